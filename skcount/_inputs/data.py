@@ -1,0 +1,239 @@
+"""Read one call's arguments into a validated, immutable bundle of arrays."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from skcount._arrays import Array
+from skcount._inputs import values
+from skcount._inputs.design import Design
+from skcount._inputs.features import Feature, check_no_target_among, code_features, learn_features
+from skcount._inputs.keys import Keys
+from skcount._inputs.roles import Roles
+from skcount._inputs.table import Column, Table
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What a fit learned about its input, by which later calls are read."""
+
+    features: list[Feature]
+    features_named: bool
+    target_names: list[str]
+    targets_named: bool
+    y_ndim: int
+    uses_exposure: bool = False
+    #: All the columns of X in fit, roles included; unknown for parameters set by hand.
+    columns: list[str] | None = None
+    n_columns: int | None = None
+    #: The column names that ``y_lag`` and ``exposure`` had as keywords.
+    keyword_columns: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def design_names(self) -> list[str]:
+        return [name for feature in self.features for name in feature.column_names]
+
+
+@dataclass(frozen=True)
+class Data:
+    """The rows of one call. The last axis of every array runs over them."""
+
+    design: Design
+    y: Array | None  #: ``(m, n)``
+    exposure: Array  #: ``(1, n)`` or ``(m, n)``
+    lags: Array | None  #: ``(lags, m, n)``
+    keys: Keys | None
+    weights: Array | None
+
+    @property
+    def n_rows(self) -> int:
+        return self.design.table.n_rows
+
+
+@dataclass(frozen=True)
+class Reader:
+    """An estimator's rules for its input."""
+
+    estimator: str
+    #: The constructor's role options, by keyword.
+    specs: Mapping[str, Any]
+    freq: str | None
+    #: None for continuous targets.
+    count_limit: values.CountLimit | None
+
+    def read_training(
+        self, X: Any, y: Any, sample_weight: Any, keywords: Mapping[str, Any]
+    ) -> tuple[Schema, Data]:
+        table = _table(X)
+        if y is None:
+            raise ValueError(f"{self.estimator} requires y to be passed, but the target y is None.")
+        roles = Roles.find(table, self.specs, keywords, None, fitting=True)
+        targets = table.beside(y, "y")
+        if not targets.n_columns:
+            raise ValueError("y has no columns. Give it one column per target.")
+        weights = _weights(table, sample_weight)
+        features, design = learn_features(table, roles.feature_positions, weights)
+        design.check_finite()
+        schema = Schema(
+            features,
+            features_named=table.names is not None,
+            target_names=targets.names or [f"y{j}" for j in range(targets.n_columns)],
+            targets_named=targets.names is not None,
+            y_ndim=targets.ndim,
+            uses_exposure="exposure" in roles,
+            columns=table.names,
+            n_columns=table.n_columns,
+        )
+        data = self._bundle(schema, schema.keyword_columns, roles, design, targets, weights, True)
+        assert data.y is not None
+        check_no_target_among(design, features, data.y, targets.names)
+        return schema, data
+
+    def read(
+        self,
+        schema: Schema,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        keywords: Mapping[str, Any],
+        with_keys: bool,
+        keys_beside_lags: bool = False,
+        needs_exposure: bool = True,
+    ) -> Data:
+        """Read new rows for a fitted model.
+
+        Ids and times are read if ``with_keys``; where lags make them needless, only if
+        ``keys_beside_lags`` too.
+        """
+        table = self._named_as_in_fit(_table(X), schema)
+        roles = Roles.find(table, self.specs, keywords, schema.columns, fitting=False)
+        expects_exposure = schema.uses_exposure or self.specs["exposure"] is not None
+        if needs_exposure and expects_exposure and "exposure" not in roles:
+            column = self.specs["exposure"]
+            raise ValueError(
+                f"This {self.estimator} was fitted with exposure, but is called without. Pass "
+                "exposure= (exposure=1 gives the rate for a whole period), or "
+                + ("refit with exposure_col" if column is None else f"keep {column!r} in X")
+                + ". In a search or cross-validation, only exposure_col reaches the scorer, unless "
+                "metadata routing is enabled."
+            )
+        design = code_features(table, self._feature_positions(roles, schema), schema.features)
+        targets = None if y is None else table.beside(y, "y")
+        weights = _weights(table, sample_weight)
+        known = dict(schema.keyword_columns)
+        with_keys &= keys_beside_lags or "y_lag" not in roles
+        return self._bundle(schema, known, roles, design, targets, weights, with_keys)
+
+    def _named_as_in_fit(self, table: Table, schema: Schema) -> Table:
+        if schema.n_columns is None or (table.names and schema.columns):
+            return table
+        if table.n_columns != schema.n_columns:
+            raise ValueError(
+                f"X has {table.n_columns} features, but {self.estimator} is expecting "
+                f"{schema.n_columns} features as input. Pass the columns that were passed to fit."
+            )
+        if table.names or schema.columns:
+            have, had = ("has", "without") if table.names else ("does not have valid", "with")
+            warnings.warn(
+                f"X {have} feature names, but {self.estimator} was fitted {had} feature names. "
+                "Its columns are taken by position.",
+                stacklevel=5,
+            )
+            table = copy.copy(table)
+            table.names = schema.columns
+        return table
+
+    def _feature_positions(self, roles: Roles, schema: Schema) -> list[int]:
+        positions, names = roles.feature_positions, roles.table.names
+        wanted = [feature.name for feature in schema.features]
+        if names is None or not schema.features_named:
+            if len(positions) != len(wanted):
+                raise ValueError(
+                    f"X has {len(positions)} features, but {self.estimator} is expecting "
+                    f"{len(wanted)} features as input, apart from any role columns."
+                )
+            return positions
+        present = {names[i]: i for i in positions}
+        if missing := [name for name in wanted if name not in present]:
+            raise ValueError(f"X lacks the features {missing}, which the model uses. Add them.")
+        if extra := sorted(set(present) - set(wanted)):
+            raise ValueError(
+                f"X has the columns {extra}, which were unseen at fit time and have no role. "
+                "Drop them."
+            )
+        return [present[name] for name in wanted]
+
+    def _bundle(
+        self,
+        schema: Schema,
+        known: dict[str, list[str]],
+        roles: Roles,
+        design: Design,
+        targets: Table | None,
+        weights: Array | None,
+        with_keys: bool,
+    ) -> Data:
+        pairing = (schema.target_names, schema.targets_named, known)
+        exposure = np.broadcast_to(1.0, (1, roles.table.n_rows))
+        if columns := roles.per_target("exposure", *pairing):
+            exposure = values.read_exposure(columns[0])
+        limit, y, lags = self.count_limit, None, None
+        if targets is not None:
+            observed = target_columns(targets, schema.target_names, schema.targets_named)
+            y = values.read_counts(observed, limit) if limit else values.read_amounts(observed)
+            values.check_claims_are_covered(observed, y, exposure)
+        if columns := roles.per_target("y_lag", *pairing):
+            if limit:
+                lags = values.read_lags(columns, limit)
+            else:
+                lags = np.stack([values.read_amounts(one_lag) for one_lag in columns])
+        keys = (
+            Keys.read(roles.single("ids"), roles.single("time"), self.freq) if with_keys else None
+        )
+        return Data(design, y, exposure, lags, keys, weights)
+
+
+def target_columns(y: Table, names: list[str], by_name: bool) -> list[Column]:
+    """The columns of ``y`` in the order of the fitted targets."""
+    if y.names and by_name:
+        if sorted(y.names) != sorted(names):
+            raise ValueError(
+                f"{y.name} has the columns {y.names}, but the model's targets are {names}. Pass "
+                "exactly those, in any order."
+            )
+        return y.columns([y.names.index(name) for name in names])
+    if y.n_columns != len(names):
+        raise ValueError(
+            f"{y.name} has {y.n_columns} columns, but the model has {len(names)} targets."
+        )
+    return y.columns()
+
+
+def _table(X: Any) -> Table:
+    table = Table(X, "X")
+    shape = (table.n_rows, table.n_columns)
+    if not table.n_rows:
+        raise ValueError(f"X has 0 sample(s) (shape={shape}) while a minimum of 1 is required.")
+    if not table.n_columns and table.index is None:
+        raise ValueError(
+            f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required. For a model "
+            "without features, pass a column of zeros or a data frame without columns."
+        )
+    return table
+
+
+def _weights(table: Table, sample_weight: Any) -> Array | None:
+    if sample_weight is None:
+        return None
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(table.n_rows, sample_weight)
+    weights = table.beside(sample_weight, "sample_weight")
+    if weights.n_columns != 1:
+        raise ValueError("sample_weight must hold one number per row.")
+    return values.read_weights(weights.column(0))

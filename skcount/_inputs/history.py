@@ -1,0 +1,177 @@
+"""Observed rows by subject and time, and the look-up of any row's strictly earlier ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from skcount._arrays import Array, expand, offsets, select
+from skcount._inputs.keys import Keys, label_index, sort_key
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Rows sorted by subject and time; subject ``i`` has the rows ``bounds[i]:bounds[i + 1]``."""
+
+    bounds: Array
+    time: Array
+    #: Arrays ``(k, rows)``: the targets ``y`` and, for a long memory, ``eta`` and ``exposure``.
+    columns: dict[str, Array]
+
+    @classmethod
+    def of(cls, keys: Keys, order: Array | None, columns: dict[str, Array]) -> Timeline:
+        assert keys.time is not None
+        bounds = offsets(np.bincount(keys.code, minlength=keys.n_subjects))
+        unsorted = cls(bounds, keys.time, columns)
+        return unsorted if order is None else unsorted._rows(order, bounds)
+
+    def _rows(self, rows: Array, bounds: Array) -> Timeline:
+        columns = {name: select(values, rows) for name, values in self.columns.items()}
+        return Timeline(bounds, self.time[rows], columns)
+
+    def without(self, rows: Array) -> Timeline:
+        keep = np.ones(len(self.time), dtype=bool)
+        keep[rows] = False
+        return self._rows(np.flatnonzero(keep), offsets(keep)[self.bounds])
+
+    def codes(self) -> Array:
+        return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
+
+    def subjects(self, codes: Array) -> Timeline:
+        """The histories of some subjects, renumbered from 0; code -1 gives an empty one."""
+        first = self.bounds[codes]
+        lengths = np.where(codes >= 0, self.bounds[codes + 1] - first, 0)
+        bounds = offsets(lengths)
+        if bounds[-1] == len(self.time) and np.array_equal(first, bounds[:-1]):
+            return replace(self, bounds=bounds)
+        owner, place = expand(lengths)
+        return self._rows(first[owner] + place, bounds)
+
+    def locate(self, code: Array, time: Array, order: Array | None) -> Array:
+        """Where each subject's rows before ``time`` end. ``order`` sorts by code and time."""
+        if not len(self.time):
+            return np.zeros(len(code), dtype=np.intp)
+        low, high = int(self.time.min()), int(self.time.max()) + 1
+        known = sort_key(self.codes(), self.time, low, high)
+        wanted = sort_key(code, np.clip(time, low, high), low, high)
+        if order is not None:  # a search is several times faster in order
+            wanted[order] = np.searchsorted(known, wanted[order])
+            return wanted
+        return np.searchsorted(known, wanted)
+
+    def merge(self, newer: Timeline) -> Timeline:
+        """Both sets of rows, for the same subject numbers; ``newer`` wins where they meet."""
+        if not len(self.time):
+            return newer
+        if np.array_equal(self.bounds, newer.bounds) and np.array_equal(self.time, newer.time):
+            return newer
+        code = np.concatenate([self.codes(), newer.codes()])
+        time = np.concatenate([self.time, newer.time])
+        key = sort_key(code, time)
+        order = np.argsort(key, kind="stable")
+        key = key[order]
+        order = order[np.append(key[1:] != key[:-1], True)]
+        columns = {}
+        for name, values in newer.columns.items():
+            height = max(len(values), len(self.columns[name]))  # one exposure, or one per target
+            parts = [np.broadcast_to(a, (height, a.shape[1])) for a in (self.columns[name], values)]
+            columns[name] = np.concatenate(parts, axis=1)
+        bounds = offsets(np.bincount(code[order], minlength=len(self.bounds) - 1))
+        return Timeline(bounds, time, columns)._rows(order, bounds)
+
+    def lags(self, code: Array, time: Array, stop: Array, order: int) -> Array:
+        """The counts of the last ``order`` periods, ``(order, m, n)``, NaN where unknown."""
+        y = self.columns["y"]
+        dtype = y.dtype if y.dtype.kind == "f" else np.float32
+        out = np.full((order, len(y), len(code)), np.nan, dtype=dtype)
+        if not len(self.time):
+            return out
+        available = stop - self.bounds[code]
+        for back in range(1, order + 1):
+            row = np.maximum(stop - back, 0)
+            gap = (time - self.time[row]) * (available >= back)
+            counts = select(y, row)
+            for lag in range(back, order + 1):
+                np.copyto(out[lag - 1], counts, where=gap == lag, casting="unsafe")
+        return out
+
+
+@dataclass(frozen=True)
+class History:
+    """What an estimator stores: a timeline, and its subjects' labels (None for one series)."""
+
+    labels: pd.Index | None
+    time_unit: str | None
+    timeline: Timeline
+
+    @cached_property
+    def _labels_are_text(self) -> bool | None:
+        return _is_text(self.labels)
+
+    def _codes(self, keys: Keys) -> Array:
+        """The stored number of each subject of ``keys``, or -1."""
+        assert keys.time_column is not None
+        if keys.time_unit != self.time_unit:
+            raise ValueError(
+                f"{keys.time_column.label} counts time in {keys.time_unit!r} units, but the stored "
+                f"history does in {self.time_unit!r} units. Pass times as they were in fit."
+            )
+        if self.labels is None or keys.labels is None:
+            if self.labels is not keys.labels:
+                raise ValueError(
+                    "The stored history and these rows must both have ids (id_col or ids=), or "
+                    "both be one series without. Pass them as they were in fit."
+                )
+            return np.zeros(1, dtype=np.intp)
+        if {self._labels_are_text, _is_text(keys.labels)} == {True, False}:
+            assert keys.id_column is not None
+            raise ValueError(
+                f"{keys.id_column.label} has ids such as {keys.labels[:1].tolist()[0]!r}, but the "
+                f"stored history has ids such as {self.labels[:1].tolist()[0]!r}, so no past would "
+                "be found. Give the ids the type that they had in fit."
+            )
+        return np.asarray(self.labels.get_indexer(keys.labels))
+
+    def of_subjects(self, keys: Keys) -> Timeline:
+        """The stored rows of the subjects in ``keys``, under those subject numbers."""
+        return self.timeline.subjects(self._codes(keys))
+
+    def updated(self, keys: Keys, newer: Timeline) -> History:
+        """This history with ``newer``, whose subjects are numbered as in ``keys``, taken in."""
+        codes = self._codes(keys)
+        n_stored, unseen = len(self.timeline.bounds) - 1, codes < 0
+        codes[unseen] = n_stored + np.arange(unseen.sum())
+        source = np.full(n_stored + unseen.sum(), -1)
+        source[codes] = np.arange(len(codes))
+        bounds = np.pad(self.timeline.bounds, (0, unseen.sum()), mode="edge")
+        labels = self.labels
+        if labels is not None and keys.labels is not None and unseen.any():
+            labels = label_index(labels.append(keys.labels[unseen]))
+        merged = replace(self.timeline, bounds=bounds).merge(newer.subjects(source))
+        return History(labels, self.time_unit, merged)
+
+
+def _is_text(labels: pd.Index | None) -> bool | None:
+    """True for text, False for numbers, None for anything else or a mixture."""
+    kind = None if labels is None else labels.inferred_type
+    return {"string": True, "integer": False, "floating": False}.get(kind or "")
+
+
+def declared_periods(lags: Array) -> tuple[Array, Timeline]:
+    """Read ``lags`` ``(depth, m, n)`` as one history per row, at the times -1, -2, ...
+
+    Returns each period's row, and the timeline. A known count has an exposure of 1; an unknown
+    one is a count of 0 on no exposure.
+    """
+    oldest_first = lags[::-1].transpose(1, 2, 0)
+    known = ~np.isnan(oldest_first)
+    row, position = np.nonzero(known.any(axis=0))
+    columns = {
+        "y": np.ascontiguousarray(np.nan_to_num(oldest_first[:, row, position]), dtype=float),
+        "exposure": np.ascontiguousarray(known[:, row, position], dtype=float),
+    }
+    bounds = offsets(np.bincount(row, minlength=lags.shape[-1]))
+    return row, Timeline(bounds, position - len(lags), columns)

@@ -1,0 +1,172 @@
+"""Ids and times: which subject and which period each row belongs to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._arrays import Array
+from skcount._inputs.table import Column
+from skcount._inputs.values import SCALER_HINT
+
+_DATES = {"date", "datetime", "datetime64"}
+
+
+def label_index(labels: Any) -> pd.Index:
+    """Labels in the one form used for look-up: int64 where exact, otherwise Python objects."""
+    values = np.asarray(labels) if getattr(labels.dtype, "kind", "O") in "iuf" else None
+    if values is None:
+        objects = pd.Index(labels, dtype=object, tupleize_cols=False)
+        if objects.inferred_type == "integer" and -(2**63) <= min(objects) <= max(objects) < 2**63:
+            return objects.astype(np.int64)
+        return objects
+    whole = values.dtype.kind != "f" or (values == np.floor(values)).all()
+    if whole and int(values.max(initial=0)) < 2**63:
+        return pd.Index(values.astype(np.int64, copy=False), copy=False)
+    return pd.Index(values.tolist(), dtype=object)
+
+
+def read_ids(column: Column) -> tuple[Array, pd.Index]:
+    """Each row's subject number, and the subjects' labels."""
+    values = column.values
+    if values.dtype.kind == "f":
+        numbers = column.numbers() if isinstance(values.dtype, np.dtype) else None
+        if numbers is None:
+            numbers = values.to_numpy(dtype=values.dtype.numpy_dtype, na_value=np.nan)
+        column.refuse(
+            np.abs(numbers) >= 2.0 ** (np.finfo(numbers.dtype).nmant + 1),
+            f"holds ids too large to tell apart as {numbers.dtype}",
+            'Keep the ids as integers or text (in a Pipeline, use set_output(transform="pandas")).',
+        )
+    if isinstance(values, np.ndarray) and values.dtype.kind in "US":
+        values = values.astype(object)
+    codes, labels = pd.factorize(values)
+    column.refuse(codes < 0, "has a missing id", "Give every row the id of its subject.")
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = labels.astype(labels.categories.dtype)
+    return codes, label_index(labels)
+
+
+def read_time(column: Column, freq: str | None) -> tuple[Array, str]:
+    """Periods as int64, and their unit: ``"number"`` or a pandas frequency."""
+    if column.is_numeric:
+        values = column.numbers()
+        if values.dtype.kind == "f":
+            column.refuse(~np.isfinite(values), "has a missing time", "Give every row its period.")
+            column.refuse(
+                values != np.floor(values),
+                "has a fractional time",
+                f"Times are whole numbers one apart, such as years. {SCALER_HINT}",
+            )
+        return values.astype(np.int64), "number"
+    series = pd.Series(column.values, copy=False)
+    column.refuse(series.isna().to_numpy(), "has a missing time", "Give every row its period.")
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        plain = series.astype(series.cat.categories.dtype)
+        return read_time(Column(plain, column.label, column.index), freq)
+    kind = pd.api.types.infer_dtype(series)
+    if kind == "period":
+        periods = pd.PeriodIndex(series)
+        periods = periods if freq is None else periods.asfreq(freq)
+    elif series.dtype.kind == "M" or kind in _DATES:
+        if freq is None:
+            raise ValueError(
+                f"{column.label} holds dates, which do not say how long a period is. "
+                'Set freq, for example freq="Y", "Q" or "M".'
+            )
+        periods = pd.DatetimeIndex(series).tz_localize(None).to_period(freq)
+    else:
+        raise ValueError(
+            f"{column.label} must hold whole numbers, pandas periods or dates, but it has "
+            f"{series.iloc[0]!r} in {column.row_name(0)}. Convert it with pandas.to_numeric or "
+            "pandas.to_datetime."
+        )
+    return periods.asi8.copy(), periods.freqstr
+
+
+@dataclass(frozen=True)
+class Keys:
+    """Subject numbers ``code`` into ``labels``, and periods. Without ids there is one subject."""
+
+    code: Array
+    labels: pd.Index | None
+    time: Array | None
+    time_unit: str | None
+    id_column: Column | None
+    time_column: Column | None
+
+    @classmethod
+    def read(cls, ids: Column | None, time: Column | None, freq: str | None) -> Keys | None:
+        periods, unit = (None, None) if time is None else read_time(time, freq)
+        if ids is not None:
+            return cls(*read_ids(ids), periods, unit, ids, time)
+        if periods is None:
+            return None
+        return cls(np.zeros(len(periods), dtype=np.intp), None, periods, unit, None, time)
+
+    @property
+    def n_subjects(self) -> int:
+        return 1 if self.labels is None else len(self.labels)
+
+    def order(self) -> Array | None:
+        """The rows by subject and time, or None if they are so already."""
+        key = self.code if self.time is None else sort_key(self.code, self.time)
+        return None if (key[1:] >= key[:-1]).all() else np.argsort(key, kind="stable")
+
+    def unique_order(self) -> Array | None:
+        """`order`, for rows of which no two may share an id and a time."""
+        order = self.order()
+        if self.time is None or self.time_column is None:
+            return order
+        code, time = (a if order is None else a[order] for a in (self.code, self.time))
+        repeats = np.flatnonzero((code[1:] == code[:-1]) & (time[1:] == time[:-1]))
+        if len(repeats):
+            pairs = np.stack([repeats, repeats + 1])
+            pairs = pairs if order is None else order[pairs]
+            first, second = pairs[:, np.argmin(pairs[1])].tolist()
+            period, when = self.time_column, np.asarray(self.time_column.values)[second]
+            rows = f"{period.row_name(second)} repeats {period.row_name(first)}"
+            if self.id_column is None or self.labels is None:
+                raise ValueError(
+                    f"{period.label} has a duplicate time, {when}: {rows}. Without ids the rows "
+                    "are one series; for several subjects, set id_col or pass ids=."
+                )
+            raise ValueError(
+                f"Duplicate (id, time) pair ({self.labels[self.code[second]]}, {when}): {rows}. "
+                f"{self.id_column.label} gives the id, and {period.label} the time. Keep one row "
+                "per subject and period, adding up the counts and exposures of its parts."
+            )
+        return order
+
+    def check_spacing(self, order: Array | None) -> None:
+        """Refuse times that would leave every row without a previous period."""
+        assert self.time is not None and self.time_column is not None
+        code, time = (a if order is None else a[order] for a in (self.code, self.time))
+        gaps = np.diff(time)[code[1:] == code[:-1]]
+        if not len(gaps) or (gaps == 1).any():
+            return
+        # A small random subset of a good panel may hold no neighbours by chance.
+        if len(gaps) >= 30 or not (np.diff(np.unique(time)) == 1).any():
+            raise ValueError(
+                f"{self.time_column.label} has times that are never one apart within a subject "
+                f"(the smallest step is {gaps.min()}), so no row has a previous period. Number "
+                f"the periods consecutively, or pass dates and their freq. {SCALER_HINT}"
+            )
+
+
+def sort_key(code: Array, time: Array, low: int | None = None, high: int | None = None) -> Array:
+    """One integer that sorts by subject and then by a time between ``low`` and ``high``."""
+    low = int(time.min()) if low is None else low
+    span = (int(time.max()) if high is None else high) - low + 1
+    if span * (int(code.max(initial=0)) + 1) >= 2**63:
+        raise ValueError(
+            f"The times span {span:,} periods. Number the periods consecutively, or pass dates "
+            "and their freq."
+        )
+    key = np.multiply(code, span, dtype=np.int64)
+    key += time
+    key -= low
+    return key

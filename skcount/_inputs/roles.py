@@ -1,0 +1,176 @@
+"""The four row inputs, each given as columns of X or as a keyword."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._inputs.matching import arrange
+from skcount._inputs.table import Column, Table, find_column, require_column
+
+#: Each keyword, and the constructor option that names its columns.
+OPTIONS = {"y_lag": "lag_cols", "exposure": "exposure_col", "ids": "id_col", "time": "time_col"}
+
+
+def _is_list(spec: Any) -> bool:
+    return isinstance(spec, list | tuple | range | np.ndarray | pd.Index)
+
+
+def flatten(spec: Any) -> list[Any]:
+    """The column names or numbers in an option, which may nest or map targets to them."""
+    if isinstance(spec, Mapping):
+        spec = list(spec.values())
+    if _is_list(spec):
+        return [key for part in spec for key in flatten(part)]
+    return [] if spec is None else [spec]
+
+
+def find_target(key: Any, targets: Sequence[str], option: str) -> int:
+    if str(key) in targets:
+        return targets.index(str(key))
+    if isinstance(key, int | np.integer) and 0 <= key < len(targets):
+        return int(key)
+    raise ValueError(f"{option} mentions the target {key!r}, but the targets are {list(targets)}.")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Where the row inputs of one call are."""
+
+    table: Table
+    #: By keyword: the constructor's option, and what the call passed.
+    specs: Mapping[str, Any]
+    keywords: Mapping[str, Any]
+    #: By keyword: the positions of its columns in ``table``, if they are there.
+    positions: Mapping[str, list[int]]
+
+    @classmethod
+    def find(
+        cls,
+        table: Table,
+        specs: Mapping[str, Any],
+        keywords: Mapping[str, Any],
+        fitted_columns: Sequence[str] | None,
+        fitting: bool,
+    ) -> Roles:
+        """Locate the columns. After the fit, they may be left out of X where none is needed."""
+        positions = {}
+        for role, option in OPTIONS.items():
+            keys = flatten(specs[role])
+            if fitted_columns is not None and table.names is not None:
+                fitted = [find_column(k, fitted_columns, len(fitted_columns)) for k in keys]
+                pairs = zip(keys, fitted, strict=True)
+                keys = [key if i is None else fitted_columns[i] for key, i in pairs]
+            found = [find_column(key, table.names, table.n_columns) is not None for key in keys]
+            if keywords.get(role) is not None and (any(found) or (fitting and keys)):
+                raise ValueError(
+                    f"{role} is given twice: as a keyword, and by {option}={specs[role]!r}. "
+                    "Keep one of the two."
+                )
+            if any(found) or (fitting and keys):
+                positions[role] = [
+                    require_column(key, table.names, table.n_columns, option) for key in keys
+                ]
+        taken = [i for role in positions for i in set(positions[role])]
+        if len(set(taken)) < len(taken):
+            twice = table.column(next(i for i in taken if taken.count(i) > 1))
+            raise ValueError(f"{twice.label} is given two roles. Each role needs its own column.")
+        return cls(table, specs, keywords, positions)
+
+    def __contains__(self, role: str) -> bool:
+        return role in self.positions or self.keywords.get(role) is not None
+
+    @property
+    def feature_positions(self) -> list[int]:
+        taken = {i for positions in self.positions.values() for i in positions}
+        return [i for i in range(self.table.n_columns) if i not in taken]
+
+    def single(self, role: str) -> Column | None:
+        """The ids or the times."""
+        if role not in self:
+            return None
+        if role in self.positions:
+            columns = self.table.columns(self.positions[role])
+        else:
+            values = self.keywords[role]
+            if isinstance(values, list) and values and isinstance(values[0], tuple):
+                values = pd.Index(values, tupleize_cols=False)
+            elif isinstance(values, pd.MultiIndex):
+                values = values.to_flat_index()
+            columns = self.table.beside(values, role).columns()
+        if len(columns) != 1:
+            raise ValueError(f"{role} ({OPTIONS[role]}) must be one column, not {len(columns)}.")
+        return columns[0]
+
+    def per_target(
+        self, role: str, targets: Sequence[str], named: bool, known: dict[str, Any]
+    ) -> list[list[Column]] | None:
+        """The lags or exposures as ``[lag][target]``; one exposure may stand for all targets.
+
+        ``known`` records how a keyword's named columns were paired, so that later calls agree.
+        """
+        if role not in self:
+            return None
+        m, option = len(targets), OPTIONS[role]
+        if role in self.positions:
+            table, positions, what = self.table, self.positions[role], option
+            if isinstance(spec := self.specs[role], Mapping):
+                return self._from_mapping(spec, positions, targets, option)
+        else:
+            table, what = self._keyword_table(role, m), role
+            positions = list(range(table.n_columns))
+            if table.names and sorted(table.names) == sorted(known.setdefault(role, table.names)):
+                positions = [table.names.index(name) for name in known[role]]
+        if role == "exposure" and len(positions) == 1:
+            return [table.columns(positions)]
+        if role == "exposure" and len(positions) != m:
+            raise ValueError(
+                f"{what} has {len(positions)} columns for {m} targets. Give one exposure for all "
+                "targets, or one for each."
+            )
+        names = table.names and [table.names[i] for i in positions]
+        grid = arrange(names, len(positions), targets if named else None, m, what)
+        return [table.columns([positions[i] for i in by_target]) for by_target in grid]
+
+    def _from_mapping(
+        self, spec: Mapping[Any, Any], positions: list[int], targets: Sequence[str], option: str
+    ) -> list[list[Column]]:
+        remaining = iter(positions)
+        by_target = {
+            find_target(target, targets, option): [next(remaining) for _ in flatten(keys)]
+            for target, keys in spec.items()
+        }
+        depths = {len(by_target.get(j, ())) for j in range(len(targets))}
+        if len(depths) > 1 or (option == "exposure_col" and depths != {1}):
+            raise ValueError(
+                f"{option} must give each of the targets {list(targets)} "
+                f"{'one column' if option == 'exposure_col' else 'the same number of columns'}."
+            )
+        ordered = [by_target[j] for j in range(len(targets))]
+        return [self.table.columns(one_lag) for one_lag in zip(*ordered, strict=True)]
+
+    def _keyword_table(self, role: str, m: int) -> Table:
+        values, n_rows = self.keywords[role], self.table.n_rows
+        if np.isscalar(values) or getattr(values, "ndim", None) == 0:
+            width = (m,) if role == "y_lag" else ()
+            values = np.broadcast_to(values, (n_rows, *width))
+        elif role == "y_lag" and not hasattr(values, "columns") and np.ndim(values) == 3:
+            values = np.asanyarray(values)
+            if values.shape[2] != m:
+                raise ValueError(
+                    f"y_lag has the shape {values.shape}; it must be (rows, lags, {m} targets)."
+                )
+            values = values.reshape(len(values), -1)
+        elif role == "y_lag" and m > 1:
+            table = self.table.beside(values, role)
+            if table.names is None and table.n_columns != m:
+                raise ValueError(
+                    f"y_lag has {table.n_columns} columns for {m} targets. Give it the shape "
+                    f"(rows, {m}), or (rows, lags, {m}) for several periods."
+                )
+            return table
+        return self.table.beside(values, role)
