@@ -1,0 +1,1 @@
+"""The mathematics, in NumPy alone. The last axis of every array runs over rows."""

@@ -1,0 +1,231 @@
+"""Values that carry their exact first and second derivatives.
+
+A model writes its formula once, on `Jet` objects. With constant inputs that is the prediction;
+with variable inputs the same code yields the gradient and the Hessian by the chain rule. Partials
+are kept in dictionaries, so a quantity pays only for the variables it depends on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from skcount._arrays import Array, Selection, Value, select
+
+Pair = tuple[int, int]
+Key = TypeVar("Key")
+
+#: Recognised by identity, so that multiplying by it costs nothing.
+ONE = np.float64(1.0)
+
+
+def _times(a: Value, b: Value) -> Value:
+    return b if a is ONE else a if b is ONE else a * b
+
+
+def _accumulate(partials: dict[Key, Value], key: Key, term: Value) -> None:
+    partials[key] = partials[key] + term if key in partials else term
+
+
+def _add_scaled(partials: dict[Key, Value], others: Mapping[Key, Value] | None, by: Value) -> None:
+    for key, partial in (others or {}).items():
+        _accumulate(partials, key, _times(partial, by))
+
+
+class Jet:
+    """A value per row, with its partial derivatives with respect to numbered variables.
+
+    ``first[v]`` is d/dv and ``second[v, w]``, for ``v <= w``, is d2/dv dw; absent entries are
+    zero. ``second`` is None when second derivatives are not tracked. Jets are never changed.
+    """
+
+    __slots__ = ("first", "second", "value")
+    __array_ufunc__ = None  # makes ``array * jet`` defer to the Jet
+
+    def __init__(
+        self,
+        value: Value,
+        first: dict[int, Value] | None = None,
+        second: dict[Pair, Value] | None = None,
+    ) -> None:
+        self.value: Value = np.float64(value) if type(value) in (int, float) else value
+        self.first = first or {}
+        self.second = second
+
+    @classmethod
+    def variable(cls, value: Value, key: int, order: int) -> Jet:
+        """Variable number ``key``, tracking derivatives up to ``order`` (0, 1 or 2)."""
+        return cls(value, {key: ONE} if order else None, {} if order == 2 else None)
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether this is the constant 0, so that a term it multiplies can be skipped."""
+        return not self.first and not np.any(self.value)
+
+    def map(self, linear: Callable[[Value], Value]) -> Jet:
+        """Apply a linear operation to the value and to every partial."""
+        second = None if self.second is None else {k: linear(p) for k, p in self.second.items()}
+        return Jet(linear(self.value), {k: linear(p) for k, p in self.first.items()}, second)
+
+    def __getitem__(self, rows: Selection) -> Jet:
+        return self.map(lambda part: select(part, rows) if part.ndim else part)
+
+    def __add__(self, other: Jet | Value) -> Jet:
+        if not isinstance(other, Jet):
+            return Jet(self.value + other, self.first, self.second)
+        first = dict(self.first)
+        _add_scaled(first, other.first, ONE)
+        if self.second is None and other.second is None:
+            return Jet(self.value + other.value, first)
+        second = dict(self.second or {})
+        _add_scaled(second, other.second, ONE)
+        return Jet(self.value + other.value, first, second)
+
+    def __mul__(self, other: Jet | Value) -> Jet:
+        if not isinstance(other, Jet):
+            factor = np.float64(other) if type(other) in (int, float) else other
+            return self.map(lambda part: _times(part, factor))
+        first: dict[int, Value] = {}
+        _add_scaled(first, self.first, other.value)
+        _add_scaled(first, other.first, self.value)
+        value = _times(self.value, other.value)
+        if self.second is None and other.second is None:
+            return Jet(value, first)
+        second: dict[Pair, Value] = {}
+        _add_scaled(second, self.second, other.value)
+        _add_scaled(second, other.second, self.value)
+        for v, a in self.first.items():
+            for w, b in other.first.items():
+                cross = _times(a, b)
+                _accumulate(second, (v, w) if v < w else (w, v), 2 * cross if v == w else cross)
+        return Jet(value, first, second)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Jet:
+        return self.map(np.negative)
+
+    def __sub__(self, other: Jet | Value) -> Jet:
+        return self + -other
+
+    def __rsub__(self, other: Value) -> Jet:
+        return -self + other
+
+    def __truediv__(self, other: Jet | Value) -> Jet:
+        return self * (other.reciprocal() if isinstance(other, Jet) else 1.0 / other)
+
+    def __rtruediv__(self, other: Value) -> Jet:
+        return self.reciprocal() * other
+
+    def apply(self, value: Value, slope: Callable[[], Value], bend: Callable[[], Value]) -> Jet:
+        """A function of this Jet, from its value and its first and second derivatives."""
+        return compose(value, [self], lambda: [slope()], lambda: {(0, 0): bend()})
+
+    def reciprocal(self) -> Jet:
+        value = 1.0 / self.value
+        return self.apply(value, lambda: -value * value, lambda: 2 * value * value * value)
+
+    def exp(self) -> Jet:
+        value = np.exp(self.value)
+        return self.apply(value, lambda: value, lambda: value)
+
+    def log(self) -> Jet:
+        return self._logarithm(np.log(self.value), self.value)
+
+    def log1p(self) -> Jet:
+        return self._logarithm(np.log1p(self.value), 1.0 + self.value)
+
+    def _logarithm(self, value: Value, argument: Value) -> Jet:
+        if not self.first:
+            return Jet(value)
+        scaled = Jet(ONE, self.first, self.second) * (1.0 / argument)
+        if scaled.second is not None:
+            for w, b in scaled.first.items():
+                minus = -b
+                for v, a in scaled.first.items():
+                    if v <= w:
+                        _accumulate(scaled.second, (v, w), a * minus)
+        return Jet(value, scaled.first, scaled.second)
+
+    def clip(self, low: float, high: float = np.inf) -> Jet:
+        """Limit the value; a limited entry becomes a constant."""
+        if low <= self.value.min(initial=high) and self.value.max(initial=low) <= high:
+            return self
+        value = np.clip(self.value, low, high)
+        inside = self * (value == self.value).astype(float) if self.first else self
+        return Jet(value, inside.first, inside.second)
+
+    def put(self, rows: Array, other: Jet, n_rows: int) -> Jet:
+        """A copy with the entries at ``rows`` replaced by ``other``."""
+
+        def replaced(parts: Sequence[Value]) -> Array:
+            out = np.full(n_rows, parts[0], dtype=float)
+            out[rows] = parts[1]
+            return out
+
+        return combine(replaced, [self, other])
+
+
+ZERO = Jet(0.0)
+
+
+def compose(
+    value: Value,
+    inputs: Sequence[Jet],
+    slopes: Callable[[], Sequence[Value]],
+    bends: Callable[[], Mapping[Pair, Value]],
+) -> Jet:
+    """A function of several Jets, by the chain rule.
+
+    ``slopes()`` gives its derivative for each input, and ``bends()`` its second derivatives for
+    pairs of input positions ``a <= b``. Each is called only when needed.
+    """
+    if not any(x.first for x in inputs):
+        return Jet(value)
+    slope = slopes()
+    first: dict[int, Value] = {}
+    for x, by in zip(inputs, slope, strict=True):
+        _add_scaled(first, x.first, by)
+    if all(x.second is None for x in inputs):
+        return Jet(value, first)
+    bend = bends()
+    second: dict[Pair, Value] = {}
+    for a, x in enumerate(inputs):
+        if not x.first:
+            continue
+        _add_scaled(second, x.second, slope[a])
+        pulled: dict[int, Value] = {}
+        for b, other in enumerate(inputs):
+            if (pair := (min(a, b), max(a, b))) in bend:
+                _add_scaled(pulled, other.first, bend[pair])
+        for v, left in x.first.items():
+            for w, right in pulled.items():
+                if v <= w:
+                    _accumulate(second, (v, w), _times(left, right))
+    return Jet(value, first, second)
+
+
+def combine(linear: Callable[[Sequence[Value]], Value], jets: Sequence[Jet]) -> Jet:
+    """Apply a linear operation on several arrays to the Jets' values and to each partial."""
+
+    def across(partials: list[dict[Key, Value]]) -> dict[Key, Value]:
+        keys = dict.fromkeys(key for each in partials for key in each)
+        return {key: linear([each.get(key, 0.0) for each in partials]) for key in keys}
+
+    tracked = any(jet.second is not None for jet in jets)
+    return Jet(
+        linear([jet.value for jet in jets]),
+        across([jet.first for jet in jets]),
+        across([jet.second or {} for jet in jets]) if tracked else None,
+    )
+
+
+def total(jets: Iterable[Jet]) -> Jet:
+    """The sum of some Jets."""
+    result = ZERO
+    for jet in jets:
+        result = jet if result is ZERO else result + jet
+    return result

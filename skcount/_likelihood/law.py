@@ -1,0 +1,140 @@
+"""What a model hands to the other layers: the law of each row's vector of counts."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from skcount._arrays import Array, Selection, Value, select
+from skcount._likelihood.jet import Jet
+from skcount._likelihood.tables import quantiles
+
+
+def _take(item: Any, rows: Selection) -> Any:
+    if isinstance(item, Jet):
+        return item[rows]
+    if isinstance(item, PerRow):
+        return item.take(rows)
+    if isinstance(item, np.ndarray) and item.ndim:
+        return select(item, rows)
+    if isinstance(item, tuple):
+        return tuple(_take(part, rows) for part in item)
+    if isinstance(item, dict):
+        return {key: _take(part, rows) for key, part in item.items()}
+    return item
+
+
+@dataclass(frozen=True)
+class PerRow:
+    """A record whose arrays and Jets all run over the same rows on their last axis."""
+
+    def take(self, rows: Selection) -> Self:
+        """The same record for some of the rows, which may repeat."""
+        return replace(self, **{f.name: _take(getattr(self, f.name), rows) for f in fields(self)})
+
+
+class Corners(NamedTuple):
+    """What the Sarmanov validity rule needs to know of some rows."""
+
+    #: The coefficient of each product of kernels, by tuple of targets.
+    omega: Mapping[tuple[int, ...], Jet]
+    #: For each target, the candidates for its kernel's lowest value, then its highest value.
+    extremes: Sequence[Sequence[Jet]]
+
+
+@dataclass(frozen=True)
+class Margin(PerRow, ABC):
+    """One target's pmf ``P(y)`` and, under a Sarmanov coupling, its kernel ``r(y)``."""
+
+    @abstractmethod
+    def evaluate(self, y: Array) -> tuple[Jet, Jet | None]:
+        """``log P(y)`` and ``r(y)``, for integers ``y`` of shape ``(n,)``."""
+
+    @abstractmethod
+    def mean(self) -> Array: ...
+
+    @abstractmethod
+    def var(self) -> Array: ...
+
+    def table(self, size: int) -> tuple[Array, Value]:
+        """``P(y)`` and ``r(y)`` (0 without a kernel) on ``0..size-1``, as ``(size, n)``.
+
+        This default needs an `evaluate` that broadcasts ``y`` of shape ``(size, 1)``.
+        """
+        log_p, kernel = self.evaluate(np.arange(size)[:, None])
+        return np.exp(log_p.value), 0.0 if kernel is None else kernel.value
+
+    def extremes(self) -> list[Jet]:
+        """This target's entry in `Corners.extremes`."""
+        raise NotImplementedError
+
+    def kernel_moment(self) -> Array:
+        """``E[Y r(Y)]``."""
+        raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator, tilt: Array) -> tuple[Array, Value]:
+        """Draw from ``P(y) (1 + tilt r(y))``; return the counts and their kernel values."""
+
+        def tilted(rows: Array, size: int) -> Array:
+            p, kernel = self.take(rows).table(size)
+            return np.asarray(p * np.maximum(1.0 + tilt[rows] * kernel, 0.0))
+
+        y = quantiles(tilted, rng.random((1, len(tilt))))[0]
+        kernel = self.evaluate(y)[1]
+        return y, 0.0 if kernel is None else kernel.value
+
+
+@dataclass(frozen=True)
+class Law(PerRow, ABC):
+    """The joint distribution of ``m`` targets, for each of ``n`` rows given its past."""
+
+    @abstractmethod
+    def log_pmf(self, y: Array) -> Jet:
+        """The log-probability (for amounts, log-density) of each row's vector ``y``, ``(m, n)``."""
+
+    @abstractmethod
+    def mean(self) -> Array:
+        """``(m, n)``."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Array:
+        """One vector per row, ``(m, n)``."""
+
+    def corners(self) -> Corners | None:
+        """The constraints that a fit must respect, if any."""
+        return None
+
+
+@dataclass(frozen=True)
+class CountLaw(Law):
+    """The law of a vector of counts."""
+
+    @abstractmethod
+    def cov(self) -> Array:
+        """``(m, m, n)``."""
+
+    @abstractmethod
+    def margin_log_pmf(self, target: int, y: Array) -> Array:
+        """The log-probability of one target's counts ``y``, ``(n,)``."""
+
+    @abstractmethod
+    def margin_table(self, target: int, size: int) -> Array:
+        """One target's pmf on ``0..size-1``, ``(size, n)``."""
+
+    @abstractmethod
+    def total_table(self, size: int) -> Array:
+        """The pmf of the sum over targets on ``0..size-1``, ``(size, n)``."""
+
+    @abstractmethod
+    def grid(self, sizes: Sequence[int]) -> Array:
+        """The joint pmf, ``(*sizes, n)``; each target's last level means "or more"."""
+
+
+def diagonal(variances: Sequence[Array]) -> Array:
+    """Covariance matrices ``(m, m, n)`` of independent targets."""
+    m = len(variances)
+    cov = np.zeros((m, m, len(variances[0])))
+    cov[range(m), range(m)] = variances
+    return cov

@@ -1,0 +1,111 @@
+"""The negative binomial margin, with the Poisson as its limit, and zero inflation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skcount._arrays import Array, Value
+from skcount._likelihood.jet import ONE, ZERO, Jet
+from skcount._likelihood.kernels import Kernel, KernelType
+from skcount._likelihood.law import Margin
+from skcount._likelihood.ragged import Scaled, off_zero
+from skcount._likelihood.special import log_negative_binomial
+
+_UNIT = Jet(ONE)
+
+
+def draw_gamma(rng: np.random.Generator, dispersion: Value, n_rows: int) -> Array:
+    """Gamma factors with mean 1 and variance ``dispersion``."""
+    d = np.maximum(dispersion, 1e-100)
+    return np.asarray(rng.gamma(1.0 / d, d, n_rows))
+
+
+def draw_poisson(rng: np.random.Generator, mean: Array) -> Array:
+    if mean.max() > 1e15:
+        raise ValueError(
+            f"Cannot draw counts with a mean of {mean.max():.3g}. Check the features and "
+            "exposures, which may lie far outside the training data."
+        )
+    return np.asarray(rng.poisson(mean))
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Margin):
+    """Mean ``rate`` and variance ``rate + dispersion rate^2``. A rate of 0 is a certain zero."""
+
+    rate: Jet
+    dispersion: Jet = ZERO
+    kernel_type: KernelType | None = None
+    #: The mean of the gamma factor, which is already included in ``rate``.
+    factor: Jet = _UNIT
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        assert self.kernel_type is not None
+        return self.kernel_type(self.rate, self.dispersion, self.factor)
+
+    def evaluate(self, y: Array) -> tuple[Jet, Jet | None]:
+        log_p = log_negative_binomial(y, self.rate, self.dispersion)
+        return log_p, self.kernel.at(y) if self.kernel_type else None
+
+    def mean(self) -> Array:
+        return np.asarray(self.rate.value)
+
+    def var(self) -> Array:
+        return np.asarray(self.rate.value * (1.0 + self.dispersion.value * self.rate.value))
+
+    def extremes(self) -> list[Jet]:
+        extremes = [*self.kernel.lowest(), self.kernel.at(0)]
+        if self.rate.value.min() > 0:
+            return extremes
+        return [extreme * (self.rate.value > 0).astype(float) for extreme in extremes]
+
+    def kernel_moment(self) -> Array:
+        return self.kernel.moment()
+
+    def draw(self, rng: np.random.Generator, tilt: Array) -> tuple[Array, Value]:
+        if tilt.any():
+            return super().draw(rng, tilt)
+        y = draw_poisson(rng, self.rate.value * draw_gamma(rng, self.dispersion.value, len(tilt)))
+        return y, self.kernel.at(y).value if self.kernel_type else 0.0
+
+
+@dataclass(frozen=True)
+class ZeroInflated(Margin):
+    """``zero [y = 0] + (1 - zero) P(y)``, with the kernel of ``P`` centred again."""
+
+    counts: NegativeBinomial
+    zero: Jet
+
+    @cached_property
+    def _shift(self) -> Jet:
+        return self.counts.kernel.at(0) * -self.zero
+
+    def evaluate(self, y: Array) -> tuple[Jet, Jet | None]:
+        log_p, kernel = self.counts.evaluate(y)
+        ordinary = Scaled.from_log(log_p + (-self.zero).log1p())
+        zero = off_zero(self.zero)
+        unit = Jet(ONE, zero.first, zero.second) / zero.value
+        extra = Scaled(np.where(y == 0, np.log(zero.value), -np.inf), unit)
+        return (ordinary + extra).to_log(), None if kernel is None else kernel + self._shift
+
+    def mean(self) -> Array:
+        return np.asarray((1.0 - self.zero.value) * self.counts.mean())
+
+    def var(self) -> Array:
+        zero = self.zero.value
+        return np.asarray((1.0 - zero) * (self.counts.var() + zero * self.counts.mean() ** 2))
+
+    def extremes(self) -> list[Jet]:
+        return [extreme + self._shift for extreme in self.counts.extremes()]
+
+    def kernel_moment(self) -> Array:
+        unshifted = (1.0 - self.zero.value) * self.counts.kernel_moment()
+        return np.asarray(unshifted + self._shift.value * self.mean())
+
+
+def count_margin(rate: Jet, dispersion: Jet, zero: Jet, kernel: KernelType | None) -> Margin:
+    """The Poisson or negative binomial margin, zero-inflated unless ``zero`` is the constant 0."""
+    counts = NegativeBinomial(rate, dispersion, kernel)
+    return counts if zero.is_zero else ZeroInflated(counts, zero)

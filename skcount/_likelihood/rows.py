@@ -1,0 +1,95 @@
+"""What a model is given: parameters, and some rows with their past."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from skcount._arrays import Array
+from skcount._likelihood.jet import Jet
+from skcount._likelihood.recursion import CarriedSum, Scan
+
+#: Shared parameters by name, then by index in their array. Only the free entries are present.
+Parameters = Mapping[str, dict[tuple[int, ...], Jet]]
+
+#: Rates stay within 1e-100 and 1e100, so that their squares and cubes are finite.
+_ETA_LIMIT = 230.0
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Linear predictors (one per target, then any others) and exposures ``(m, n)``."""
+
+    eta: tuple[Jet, ...]
+    exposure: Array
+
+    @cached_property
+    def rates(self) -> tuple[Jet, ...]:
+        """``exposure * exp(eta)`` for each target."""
+        rates = []
+        for eta, exposure in zip(self.eta, self.exposure, strict=False):
+            eta = eta.clip(-_ETA_LIMIT, _ETA_LIMIT)
+            rate = exposure * np.exp(eta.value)
+            rates.append(eta.apply(rate, rate.view, rate.view))
+        return tuple(rates)
+
+
+@dataclass(frozen=True)
+class Past(Covariates):
+    """Observed periods, sorted by subject and time, and how far each row may look into them.
+
+    In a fit the rows are these very periods, and each looks at those before it.
+    """
+
+    y: Array  #: ``(m, periods)``
+    time: Array  #: ``(periods,)``
+    place: Array  #: ``(periods,)``: how many periods of the same subject come before
+    last: Array  #: ``(n,)``: each row's latest earlier period, or -1
+    now: Array  #: ``(n,)``: each row's own time
+    #: The variables made by `discounted_sums`, for the fitting layer to differentiate through.
+    carried: list[CarriedSum] = field(default_factory=list)
+
+    def at_last(self, values: Array) -> Array:
+        """Each row's entry of ``values`` ``(..., periods)``; 0 for a row without a past."""
+        if not values.shape[-1]:
+            return np.zeros((*values.shape[:-1], len(self.last)), dtype=values.dtype)
+        return np.asarray(values.take(self.last, axis=-1) * (self.last >= 0))
+
+    @cached_property
+    def _period_age(self) -> Array:
+        return np.asarray(self.time - self.time[np.arange(len(self.time)) - self.place], float)
+
+    @cached_property
+    def _wait(self) -> Array:
+        """Periods from each row's latest earlier one to itself."""
+        return np.asarray((self.now - self.at_last(self.time)) * (self.last >= 0), float)
+
+    @cached_property
+    def age(self) -> Array:
+        """Periods from the subject's first one to each row."""
+        return np.asarray(self.at_last(self._period_age) + self._wait)
+
+    def discounted_sums(self, inputs: list[Jet], discount: Jet) -> list[Jet]:
+        """``sum_{s < now} discount^(now - s) input_s`` over each row's past, for each input."""
+        scan = Scan(self._period_age, self.place, float(discount.value))
+        fade = np.exp(self._wait * np.log(discount.value))
+        sums = []
+        for term in inputs:
+            if term.first or discount.first:
+                self.carried.append(CarriedSum(len(self.carried), scan, term, discount))
+                sums.append(self.carried[-1].variable)
+            else:
+                sums.append(Jet(fade * self.at_last(term.value + scan.forward(term.value))))
+        return sums
+
+
+@dataclass(frozen=True)
+class Rows(Covariates):
+    """The rows to describe. A model with a short memory gets ``lags``; a long one, ``past``."""
+
+    #: ``(order, m, n)``, most recent first, NaN where unknown.
+    lags: Array | None = None
+    past: Past | None = None

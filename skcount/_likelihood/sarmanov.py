@@ -1,0 +1,161 @@
+"""The Sarmanov coupling: ``P(y) = prod_j P_j(y_j) F`` with ``F`` multilinear in the kernels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import combinations
+
+import numpy as np
+
+from skcount._arrays import Array, Value, slices
+from skcount._likelihood.jet import Jet, total
+from skcount._likelihood.law import Corners, CountLaw, Margin, diagonal
+from skcount._likelihood.tables import BLOCK_CELLS, convolve, on_own_axes, with_tail
+
+#: The least value of ``F`` at any corner. Above 0, so that no possible vector scores -inf.
+FLOOR = 1e-6
+
+#: Coefficients by increasing tuple of targets; the empty tuple is the constant.
+Terms = Mapping[tuple[int, ...], Value]
+
+
+def multilinear(terms: Terms, kernels: Sequence[Value]) -> Value:
+    """``sum_S terms[S] prod_{j in S} kernels[j]``, for arrays or Jets, by Horner's rule."""
+    result = terms.get(())
+    for last in sorted({targets[-1] for targets in terms if targets}):
+        inner = {targets[:-1]: c for targets, c in terms.items() if targets[-1:] == (last,)}
+        part = multilinear(inner, kernels) * kernels[last]
+        result = part if result is None else result + part
+    return 0.0 if result is None else result
+
+
+def ranges(corners: Corners) -> list[Array]:
+    """Each target's lowest and highest kernel value, ``(2, n)``."""
+    bounds = []
+    for *lows, high in corners.extremes:
+        low = reduce(np.minimum, [candidate.value for candidate in lows])
+        bounds.append(np.stack(np.broadcast_arrays(np.atleast_1d(low), high.value)))
+    return bounds
+
+
+def corner_factors(omega: Mapping[tuple[int, ...], Jet], bounds: Sequence[Array]) -> Array:
+    """``F`` at every corner, ``(2^m, n)``; a corner's bits say which kernels are at their top."""
+    terms = {(): 1.0, **{targets: c.value for targets, c in omega.items()}}
+    factors = multilinear(terms, on_own_axes(bounds))
+    n_rows = max(bound.shape[-1] for bound in bounds)
+    return np.broadcast_to(factors, (2,) * len(bounds) + (n_rows,)).reshape(-1, n_rows)
+
+
+def envelope(bounds: Sequence[Array]) -> list[Array]:
+    """One box that holds every row's: where it is valid, all the rows are."""
+    return [np.array([[bound[0].min()], [bound[1].max()]]) for bound in bounds]
+
+
+def valid_scale(lowest: Value) -> Value:
+    """The largest factor on omega, up to 1, that lifts a row's lowest ``F`` to the floor."""
+    return (1.0 - FLOOR) / np.maximum(1.0 - lowest, 1.0 - FLOOR)
+
+
+@dataclass(frozen=True)
+class Sarmanov(CountLaw):
+    """Margins joined by ``F = 1 + sum_S omega[S] prod_{j in S} r_j``; independent if no omega."""
+
+    margins: tuple[Margin, ...]
+    omega: dict[tuple[int, ...], Jet]
+
+    def corners(self) -> Corners | None:
+        return Corners(self.omega, self._extremes()) if self.omega else None
+
+    def _extremes(self) -> list[list[Jet]]:
+        """The values that the arguments of ``F`` can take in these rows."""
+        return [margin.extremes() for margin in self.margins]
+
+    @cached_property
+    def _valid_omega(self) -> dict[tuple[int, ...], Jet]:
+        """Omega, scaled down in the rows that it would make invalid."""
+        if not self.omega or any(c.first for c in self.omega.values()):
+            return self.omega  # the solver keeps every training row valid
+        bounds = ranges(Corners(self.omega, self._extremes()))
+        if corner_factors(self.omega, envelope(bounds)).min() >= FLOOR:
+            return self.omega
+        lowest = [
+            corner_factors(self.omega, [bound[:, rows] for bound in bounds]).min(axis=0)
+            for rows in slices(bounds[0].shape[1], BLOCK_CELLS >> len(bounds))
+        ]
+        scale = valid_scale(np.concatenate(lowest))
+        return {targets: c * scale for targets, c in self.omega.items()}
+
+    @cached_property
+    def _terms(self) -> Terms:
+        """``F`` as a polynomial in the margins' own kernels."""
+        return {(): 1.0, **{targets: c.value for targets, c in self._valid_omega.items()}}
+
+    def _log_factor(self, kernels: Sequence[Jet]) -> Jet:
+        excess: Jet = multilinear(self._valid_omega, kernels)
+        return excess.log1p()
+
+    def log_pmf(self, y: Array) -> Jet:
+        parts = [margin.evaluate(counts) for margin, counts in zip(self.margins, y, strict=True)]
+        log_p = total(log_p for log_p, _ in parts)
+        if not self.omega:
+            return log_p
+        return log_p + self._log_factor([kernel for _, kernel in parts if kernel is not None])
+
+    def mean(self) -> Array:
+        return np.stack([margin.mean() for margin in self.margins])
+
+    def cov(self) -> Array:
+        cov = diagonal([margin.var() for margin in self.margins])
+        if self.omega:
+            u = [margin.kernel_moment() for margin in self.margins]
+            for j, k in combinations(range(len(u)), 2):
+                cov[j, k] = cov[k, j] = self._terms.get((j, k), 0.0) * u[j] * u[k]
+        return cov
+
+    def margin_log_pmf(self, target: int, y: Array) -> Array:
+        return np.asarray(self.margins[target].evaluate(y)[0].value)
+
+    def margin_table(self, target: int, size: int) -> Array:
+        return self.margins[target].table(size)[0]
+
+    def total_table(self, size: int) -> Array:
+        tables = [margin.table(size) for margin in self.margins]
+
+        def summed(terms: Terms, last: int) -> Array:
+            """The convolution over targets ``0..last``, with or without the last one's kernel."""
+            p, kernel = tables[last]
+            if last == 0:
+                return np.asarray(p * multilinear(terms, [kernel]))
+            plain = {targets: c for targets, c in terms.items() if last not in targets}
+            tilted = {targets[:-1]: c for targets, c in terms.items() if last in targets}
+            out = convolve(summed(plain, last - 1), p) if plain else np.zeros(p.shape)
+            return out + convolve(summed(tilted, last - 1), p * kernel) if tilted else out
+
+        return np.maximum(summed(self._terms, len(tables) - 1), 0.0)
+
+    def grid(self, sizes: Sequence[int]) -> Array:
+        tables = [margin.table(size) for margin, size in zip(self.margins, sizes, strict=True)]
+        cells = [with_tail(p) for p, _ in tables]
+        product = reduce(np.multiply, on_own_axes(cells))
+        if not self.omega:
+            return np.asarray(product)
+        bounds = ranges(Corners(self.omega, [margin.extremes() for margin in self.margins]))
+        kernels = []
+        for (p, kernel), cell, (low, high) in zip(tables, cells, bounds, strict=True):
+            # The tail's mean kernel is a ratio of two rounding errors when the tail is empty.
+            tail = -(p * kernel)[:-1].sum(axis=0) / np.maximum(cell[-1], 1e-300)
+            kernels.append(np.vstack([kernel[:-1], np.clip(tail, low, high)]))
+        return np.asarray(product * np.maximum(multilinear(self._terms, on_own_axes(kernels)), 0))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        n_rows = len(self.margins[0].mean())
+        counts, kernels = [], []
+        for j, margin in enumerate(self.margins):
+            # Summing out the later targets removes every term with one of their kernels.
+            before = {t: c for t, c in self._terms.items() if not t or t[-1] < j}
+            slope = {t[:-1]: c for t, c in self._terms.items() if t[-1:] == (j,)}
+            tilt = multilinear(slope, kernels) / multilinear(before, kernels)
+            y, kernel = margin.draw(rng, np.broadcast_to(tilt, n_rows))
+            counts.append(y)
+            kernels.append(kernel)
+        return np.stack(counts)

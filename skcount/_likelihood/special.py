@@ -1,0 +1,154 @@
+"""Special functions in terms of the dispersion ``d = 1 / shape``.
+
+All are smooth down to ``d = 0``, so the Poisson limit is an ordinary point on a bound.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from skcount._arrays import Array, Value
+from skcount._likelihood.jet import ZERO, Jet, compose
+
+_TABLE_SIZE = 2048
+_LOG_FACTORIALS: Array = special.gammaln(np.arange(_TABLE_SIZE) + 1.0)
+
+
+def log_factorial(y: Array) -> Value:
+    """``log(y!)`` for an integer array."""
+    return _LOG_FACTORIALS.take(y) if y.max() < _TABLE_SIZE else special.gammaln(y + 1.0)
+
+
+def log_gamma(x: Jet) -> Jet:
+    """``log Gamma(x)``."""
+    return x.apply(
+        special.gammaln(x.value),
+        lambda: special.digamma(x.value),
+        lambda: special.zeta(2, x.value),
+    )
+
+
+def count_times_log(y: Array, mean: Jet) -> Jet:
+    """``y log(mean)``, which is 0 when both are 0."""
+    inverse = 1.0 / np.maximum(mean.value, 1e-150) if mean.first else None
+    if mean.value.min() > 0:
+        value = y * np.log(mean.value)
+    else:
+        value = special.xlogy(y, mean.value)
+    return mean.apply(value, lambda: y * inverse, lambda: -y * inverse * inverse)
+
+
+class LogRatio:
+    """``h(x) = log1p(x) / x`` and its derivatives, by series where the closed forms cancel."""
+
+    def __init__(self, x: Value) -> None:
+        self.x = np.maximum(x, 1e-300)
+        self.log1p = np.log1p(self.x)
+        self.value = self.log1p / self.x
+
+    @cached_property
+    def shrink(self) -> Value:
+        """``1 / (1 + x)``."""
+        return 1.0 / (1.0 + self.x)
+
+    @cached_property
+    def slope(self) -> Value:
+        closed = (self.shrink - self.value) / self.x
+        return self._near_zero(closed, [-5 / 6, 4 / 5, -3 / 4, 2 / 3, -1 / 2])
+
+    @cached_property
+    def bend(self) -> Value:
+        closed = (self.shrink * self.shrink + 2.0 * self.slope) / -self.x
+        return self._near_zero(closed, [30 / 7, -10 / 3, 12 / 5, -3 / 2, 2 / 3])
+
+    def _near_zero(self, closed: Value, series: list[float]) -> Value:
+        if self.x.min() >= 1e-3:
+            return closed
+        out, small = np.asarray(closed), self.x < 1e-3
+        out[small] = np.polyval(series, np.asarray(self.x)[small])
+        return out
+
+
+def log_laplace(mean: Jet, dispersion: Jet, at: float = 1.0) -> Jet:
+    """``log E[exp(-at G)] = -log1p(at d mean) / d`` for a gamma variable ``G`` of shape 1/d."""
+    if dispersion.is_zero:
+        return mean * -at
+    mu, d = at * mean.value, dispersion.value
+    h = LogRatio(d * mu)
+
+    def bends() -> dict[tuple[int, int], Value]:
+        square = at * h.shrink * h.shrink
+        return {(0, 0): at * d * square, (0, 1): mu * square, (1, 1): -mu * mu * mu * h.bend}
+
+    return compose(
+        -mu * h.value, [mean, dispersion], lambda: [-at * h.shrink, -mu * mu * h.slope], bends
+    )
+
+
+def log_rising(y: Array, dispersion: Jet) -> Jet:
+    """``sum_{i < y} log1p(i d)``, which is ``log(Gamma(a + y) / (Gamma(a) a^y))``."""
+    top = int(y.max())
+    if top < 2:
+        return ZERO
+    if dispersion.value.ndim == 0 and top < _TABLE_SIZE:
+        i = np.maximum(np.arange(-1.0, top), 0.0)
+        slope = i / (1.0 + i * dispersion.value)
+        return dispersion.apply(
+            np.cumsum(np.log1p(i * dispersion.value)).take(y),
+            lambda: np.cumsum(slope).take(y),
+            lambda: np.cumsum(-slope * slope).take(y),
+        )
+    shape = np.broadcast_shapes(y.shape, dispersion.value.shape)
+    flat = np.broadcast_to(y, shape).ravel()
+    d = dispersion.map(lambda part: np.broadcast_to(part, shape).ravel())
+    several = np.flatnonzero(flat > 1)
+    y, d = flat[several], d[several]
+    result = d.log1p()  # exact for y = 2, the commonest case
+    for formula, where in ((_by_log_gamma, d.value > 0.05), (_by_stirling, d.value <= 0.05)):
+        if len(rows := np.flatnonzero(where & (y > 2))):
+            result = result.put(rows, formula(y[rows].astype(float), d[rows]), len(y))
+    return ZERO.put(several, result, len(flat)).map(lambda part: part.reshape(shape))
+
+
+def _by_log_gamma(y: Array, d: Jet) -> Jet:
+    a = d.reciprocal()
+    return log_gamma(a + y) - log_gamma(a + 1.0) + d.log() * (y - 1.0)
+
+
+def _by_stirling(y: Array, d: Jet) -> Jet:
+    """For large shapes, where the two log-gammas would cancel."""
+
+    def remainder(inverse: Jet) -> Jet:
+        square = inverse * inverse
+        series = Jet(1 / 1188)
+        for coefficient in (-1 / 1680, 1 / 1260, -1 / 360, 1 / 12):
+            series = series * square + coefficient
+        return series * inverse
+
+    leading = (d * y).log1p() * (y - 0.5) - log_laplace(Jet(y), d) - y
+    return leading + remainder(d / (d * y + 1.0)) - remainder(d)
+
+
+def log_negative_binomial(y: Array, mean: Jet, dispersion: Jet) -> Jet:
+    """The log pmf at integers ``y``, for the variance ``mean + d mean^2``."""
+    count = y.astype(float)
+    common = count_times_log(count, mean) - log_factorial(y)
+    if dispersion.is_zero:
+        return common - mean
+    mu, d = mean.value, dispersion.value
+    h = LogRatio(d * mu)
+
+    def slopes() -> list[Value]:
+        return [(-1.0 - d * count) * h.shrink, -mu * (count * h.shrink + mu * h.slope)]
+
+    def bends() -> dict[tuple[int, int], Value]:
+        square = h.shrink * h.shrink
+        return {
+            (0, 0): (1.0 + d * count) * (d * square),
+            (0, 1): (mu - count) * square,
+            (1, 1): mu * mu * (count * square - mu * h.bend),
+        }
+
+    tail = compose(-count * h.log1p - mu * h.value, [mean, dispersion], slopes, bends)
+    return common + tail + log_rising(y, dispersion)
