@@ -1,0 +1,1 @@
+"""Constrained maximum likelihood. This layer knows no model, only the `Model` interface."""

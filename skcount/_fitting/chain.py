@@ -1,0 +1,125 @@
+"""From per-row derivatives to derivatives in the coefficients, by matrix products.
+
+Variable ``k`` of a Jet is predictor ``k``; the next ones are the shared entries; and those from
+`FIRST_CARRIED` on are sums over earlier rows. Results are in the wide vector of `Layout`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skcount._arrays import Array, Value
+from skcount._fitting.sample import Shard
+from skcount._likelihood.jet import Jet, total
+from skcount._likelihood.recursion import FIRST_CARRIED, CarriedSum
+from skcount._likelihood.rows import Rows
+
+
+class Chain:
+    """The derivatives of the weighted sum of ``jet`` over a shard's rows."""
+
+    def __init__(
+        self, jet: Jet, rows: Rows, shard: Shard, n_shared: int, weights: Array | None
+    ) -> None:
+        self._jet, self._shard, self._block, self._weights = jet, shard, shard.block, weights
+        self._width, self._n_rows = self._block.matrix.shape
+        self._n_predictors = len(rows.eta)
+        self._size = self._n_predictors * self._width + n_shared
+        carried = rows.past.carried if rows.past else []
+        self._carried = [z for z in carried if z.key in jet.first]
+        pulled = [z.pull_back(self._per_row(jet.first[z.key])) for z in self._carried]
+        local = total([jet, *pulled])
+        self._first = {v: p for v, p in local.first.items() if v < FIRST_CARRIED}
+        self._second = {vw: p for vw, p in (local.second or {}).items() if vw[1] < FIRST_CARRIED}
+
+    def _per_row(self, partial: Value) -> Array:
+        return np.broadcast_to(partial, self._n_rows) if np.size(partial) == 1 else partial  # type: ignore[no-any-return]
+
+    def _weighted(self, partial: Value) -> Array:
+        return self._per_row(partial if self._weights is None else partial * self._weights)
+
+    def _sum(self, partial: Value) -> float:
+        partial = self._per_row(partial)
+        return float(partial.sum() if self._weights is None else partial @ self._weights)
+
+    def _span(self, variable: int) -> slice:
+        if variable < self._n_predictors:
+            return slice(variable * self._width, (variable + 1) * self._width)
+        start = self._n_predictors * (self._width - 1) + variable
+        return slice(start, start + 1)
+
+    def _project(self, partials: Sequence[Value]) -> Array:
+        return self._block.project(np.stack([self._weighted(p) for p in partials]))
+
+    def gradient(self) -> Array:
+        out = np.zeros(self._size)
+        if predictors := [v for v in self._first if v < self._n_predictors]:
+            projected = self._project([self._first[v] for v in predictors])
+            for v, values in zip(predictors, projected, strict=True):
+                out[self._span(v)] = values
+        for v in self._first.keys() - predictors:
+            out[self._span(v)] = self._sum(self._first[v])
+        return out
+
+    def unit_gradients(self) -> Any:
+        """The gradient of each unit's sum, ``(units, wide)``; sparse if the design is."""
+        bounds, is_sparse = self._shard.bounds, self._block.is_sparse
+        n_shared = self._size - self._n_predictors * self._width
+        parts = [
+            self._weighted(self._first.get(v, 0.0)) for v in range(self._n_predictors + n_shared)
+        ]
+        stack = [self._block.scaled(part) for part in parts[: self._n_predictors]]
+        stack.append(np.reshape(parts[self._n_predictors :], (n_shared, self._n_rows)))
+        if not is_sparse:
+            return np.add.reduceat(np.vstack(stack), bounds[:-1], axis=1).T
+        members = (np.ones(self._n_rows), np.arange(self._n_rows), bounds)
+        return sparse.csr_array(members) @ sparse.vstack([*map(sparse.csr_array, stack)]).T
+
+    def hessian(self) -> Array:
+        out = np.zeros((self._size, self._size))
+
+        def place(v: int, w: int, values: Value) -> None:
+            out[self._span(v), self._span(w)] = values
+            out[self._span(w), self._span(v)] = np.transpose(values)
+
+        mixed = [(v, w) for v, w in self._second if v < self._n_predictors <= w]
+        if mixed:
+            projected = self._project([self._second[pair] for pair in mixed])
+            for (v, w), values in zip(mixed, projected, strict=True):
+                place(v, w, values[:, None])
+        for (v, w), partial in self._second.items():
+            if w < self._n_predictors:
+                place(v, w, self._block.gram(self._weighted(partial)))
+            elif v >= self._n_predictors:
+                place(v, w, self._sum(partial))
+        if self._carried:
+            self._add_carried(out)
+        return out
+
+    def _add_carried(self, out: Array) -> None:
+        """Add ``J_z' W_zv J_v`` for each carried sum ``z``, the only place that needs Jacobians."""
+        jacobians = {z.key: self._jacobian(z) for z in self._carried}
+        for key, jacobian in jacobians.items():
+            partner = np.zeros((self._size, self._n_rows))
+            for (v, w), partial in (self._jet.second or {}).items():
+                if w != key:
+                    continue
+                weight = self._weighted(0.5 * partial if v == w else partial)
+                for u, factor in (jacobians[v] if v in jacobians else {v: self._own(v)}).items():
+                    partner[self._span(u)] += factor * weight
+            for u, factor in jacobian.items():
+                cross = factor @ partner.T
+                out[self._span(u)] += cross
+                out[:, self._span(u)] += cross.T
+
+    def _own(self, variable: int) -> Array:
+        return self._block.dense if variable < self._n_predictors else np.ones((1, self._n_rows))
+
+    def _jacobian(self, z: CarriedSum) -> dict[int, Array]:
+        """``dz / d parameters`` for each row, by the variable that the parameters belong to."""
+        parts = {v: z.scan.forward(self._own(v) * p) for v, p in z.term.first.items()}
+        for v, partial in z.discount.first.items():
+            parts[v] = parts.get(v, 0.0) + partial * z.discount_slope()[None]
+        return parts

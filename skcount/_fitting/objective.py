@@ -1,0 +1,188 @@
+"""The penalised mean negative log-likelihood: a plain sum over shards."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import iadd
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from skcount._arrays import Array
+from skcount._fitting.chain import Chain
+from skcount._fitting.layout import Layout
+from skcount._fitting.sample import Sample, Shard
+from skcount._likelihood.jet import Jet
+from skcount._likelihood.law import Corners
+from skcount._likelihood.rows import Parameters, Rows
+from skcount._parallel import ordered_map
+
+Result = TypeVar("Result")
+
+#: Rows per chunk: long enough to hide Python's overhead, short enough to stay in the cache.
+CHUNK_ROWS = 32768
+
+
+class Condition(NamedTuple):
+    """Functions of the shared parameters that must not be negative."""
+
+    margins: Callable[[Parameters], Sequence[Jet]]
+    #: The shared parameter that meets the condition when it is scaled towards 0.
+    parameter: str
+
+
+@dataclass(frozen=True)
+class Model:
+    """All that the fitting layer knows of a model."""
+
+    #: ``(parameters, rows, y, counted)`` to a Jet whose sum over a subject's rows is its
+    #: log-likelihood. ``counted`` is None, or marks the rows whose terms belong in the sum.
+    log_likelihood: Callable[[Parameters, Rows, Array, Array | None], Jet]
+    corners: Callable[[Parameters, Rows], Corners | None]
+    conditions: Sequence[Condition] = ()
+    #: Set for a likelihood that integrates numerically: the points it takes per row. Such a model
+    #: gives first derivatives only.
+    integration_points: int | None = None
+    #: The number of targets, if each has a likelihood and parameters of its own.
+    separate_targets: int | None = None
+
+
+class Point(NamedTuple):
+    x: Array
+    value: float
+    gradient: Array
+    hessian: Array | None = None
+
+
+@dataclass(frozen=True)
+class Objective:
+    """``-log likelihood / total weight + sum(ridge x^2) / 2``, over the entries ``moving``."""
+
+    model: Model
+    sample: Sample
+    layout: Layout
+    ridge: Array
+    moving: Array
+    n_jobs: int | None = None
+
+    @property
+    def accuracy(self) -> float:
+        """How far the values may disagree with the gradient, through rounding or integration."""
+        return 1e-8 if self.model.integration_points is None else 1e-3
+
+    @cached_property
+    def hessian_cost(self) -> float:
+        """The price of a Hessian in gradients; 0 where overheads hide it."""
+        if self.model.integration_points is not None:
+            return self.layout.size / (self.model.separate_targets or 1)
+        return 3.0 if self.sample.n_rows > 100_000 else 0.0
+
+    def _chunk_rows(self, order: int) -> int:
+        """Depends on the model and the data alone, so results do not depend on ``n_jobs``."""
+        layout, design = self.layout, self.sample.design
+        if self.model.integration_points is not None:
+            return max(4 * CHUNK_ROWS // self.model.integration_points, 32)
+        n_variables = len(layout.active) + len(layout.entries)
+        arrays = 20 * n_variables + (n_variables**2 if order == 2 else 0)
+        if order == 2 and (self.sample.time is not None or self.sample.declared):
+            arrays += (len(layout.active) + 2) * layout.active.size
+        elif design.is_sparse:
+            # Each chunk ends in a dense Hessian, which few and long chunks amortise.
+            return max(min(layout.size**2 // 64, 4 * CHUNK_ROWS), CHUNK_ROWS // 2, 1)
+        else:
+            arrays += 2 * design.n_columns
+        return int(np.clip(2**23 // arrays, 512, CHUNK_ROWS))
+
+    def over_shards(self, work: Callable[[Shard, slice], Result], order: int) -> Iterator[Result]:
+        chunks = self.sample.chunks(self._chunk_rows(order))
+        if len(chunks) == 1:
+            return ordered_map(lambda units: work(self._whole, units), chunks)
+        return ordered_map(lambda units: work(self.sample.shard(units), units), chunks, self.n_jobs)
+
+    @cached_property
+    def _whole(self) -> Shard:
+        return self.sample.shard(slice(0, self.sample.n_units))
+
+    def chain(self, jet: Jet, rows: Rows, shard: Shard, weights: Array | None) -> Chain:
+        return Chain(jet, rows, shard, len(self.layout.entries), weights)
+
+    def _terms(self, x: Array, order: int) -> Callable[[Shard], tuple[float, Chain]]:
+        coef, parameters = (
+            self.layout.coefficients(x),
+            self.layout.parameters(x, self.moving, order),
+        )
+
+        def terms(shard: Shard) -> tuple[float, Chain]:
+            rows = shard.rows(coef, order)
+            jet = self.model.log_likelihood(parameters, rows, shard.y, shard.counted)
+            value = jet.value.sum() if shard.weights is None else jet.value @ shard.weights
+            return float(value), self.chain(jet, rows, shard, shard.weights)
+
+        return terms
+
+    def penalty(self, x: Array) -> float:
+        return float(0.5 * (self.ridge * x) @ x)
+
+    def log_likelihood(self, x: Array) -> float:
+        terms = self._terms(x, 0)
+        return sum(self.over_shards(lambda shard, _: terms(shard)[0], 1))
+
+    def evaluate(self, x: Array, curvature: bool = False) -> Point:
+        """The value and the gradient, with the Hessian if ``curvature``."""
+        order = 2 if curvature and self.model.integration_points is None else 1
+        terms = self._terms(x, order)
+
+        def work(shard: Shard, _: slice) -> list[Array]:
+            value, chain = terms(shard)
+            return [np.array(value), chain.gradient(), *([chain.hessian()] if order == 2 else [])]
+
+        value, wide, *second = reduce(
+            lambda sums, parts: list(map(iadd, sums, parts)), self.over_shards(work, order)
+        )
+        scale = -1.0 / self.sample.total_weight
+        gradient = (scale * self.layout.reduce_gradient(x, wide) + self.ridge * x) * self.moving
+        point = Point(x, float(scale * value) + self.penalty(x), gradient)
+        if second:
+            hessian = self.layout.reduce_hessian(x, wide, second.pop())
+            hessian *= scale
+            hessian[np.diag_indices(len(x))] += self.ridge
+            return point._replace(hessian=hessian)
+        return self.with_hessian(point) if curvature and np.isfinite(point.value) else point
+
+    def with_hessian(self, point: Point) -> Point:
+        """Add the Hessian: exact, or else by differences of the exact gradient."""
+        if self.model.integration_points is None:
+            return self.evaluate(point.x, curvature=True)
+        x, layout = point.x, self.layout
+        target = np.zeros(len(x), dtype=int)
+        if m := self.model.separate_targets:
+            target[:] = [*(layout.predictor_of % m), *(e.position[0] for _, e in layout.entries)]
+        # Separate targets do not interact, so one pass moves a parameter of each.
+        queues = [np.flatnonzero(self.moving & (target == j)) for j in range(m or 1)]
+        size = 1e-6 * np.where(x + 1e-6 < layout.bounds[1], 1.0, -1.0)
+        hessian = np.zeros((len(x), len(x)))
+        for turn in range(max(map(len, queues))):
+            moved = [queue[turn] for queue in queues if turn < len(queue)]
+            step = np.zeros(len(x))
+            step[moved] = size[moved]
+            change = self.evaluate(x + step).gradient - point.gradient
+            for i in moved:
+                hessian[i] = change * (target == target[i]) / size[i]
+        return point._replace(hessian=(hessian + hessian.T) / 2)
+
+    def scores(self, x: Array) -> Callable[[Shard], sparse.csr_array | Array]:
+        """Gives a shard's scores in ``x``, by unit, scaled so that a weight repeats its unit."""
+        terms = self._terms(x, 1)
+        to_solver = self.layout.selector(x)
+
+        def scores(shard: Shard) -> sparse.csr_array | Array:
+            gradients = terms(shard)[1].unit_gradients() @ to_solver
+            if shard.weights is None:
+                return gradients
+            repeats = np.add.reduceat(shard.weights, shard.bounds[:-1]) / np.diff(shard.bounds)
+            return sparse.diags_array(repeats**-0.5) @ gradients
+
+        return scores

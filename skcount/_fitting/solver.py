@@ -1,0 +1,212 @@
+"""Newton's method under bounds and constraints (sequential quadratic programming).
+
+Every iterate is feasible, so the likelihood is always defined and is the only merit function.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcount._arrays import Array
+from skcount._fitting.constraints import WorkingSet
+from skcount._fitting.objective import Objective, Point
+from skcount._fitting.quadratic import Quadratic, Step
+
+
+@dataclass(frozen=True)
+class Solution:
+    point: Point
+    converged: bool
+    #: The last Newton step. It stays long where a parameter is on its way to infinity.
+    last_step: Array
+    #: The parameters that a binding constraint limits, and those constraints' gradients.
+    constrained: Array
+    normals: Array
+
+
+class Solver:
+    """Stops when a Newton step on the exact Hessian promises a gain of at most ``tol``.
+
+    Where a Hessian costs much more than a gradient, it is updated by BFGS between refreshes.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        tol: float,
+        max_iter: int,
+        report: Callable[[Objective, Point, float], None] | None = None,
+        exact_finish: bool = True,
+    ) -> None:
+        self.objective, self.tol, self.max_iter, self.report = objective, tol, max_iter, report
+        self.exact_finish = exact_finish
+        self.constraints = WorkingSet(objective)
+
+    def solve(self, x: Array, hessian: Array | None = None) -> Solution:
+        """Start at ``x``, with a guess at the Hessian if there is one."""
+        x, near = self.constraints.enforce(x)
+        self.constraints.watch(x, near)
+        self.point = self.objective.evaluate(x, curvature=hessian is None)
+        if not _is_finite(self.point):
+            raise FloatingPointError("The likelihood is not finite at the starting values.")
+        self.hessian = self.point.hessian if hessian is None else hessian
+        self._age, self._last_gain = 0, np.inf
+        step = Step(np.zeros(len(x)), np.zeros(0), np.inf)
+        converged, n_iter = False, 0
+        while n_iter < self.max_iter:
+            n_iter += 1
+            quadratic, step = self.propose()
+            if self.report:
+                self.report(self.objective, self.point, step.gain)
+            if converged := self.check_convergence(step):
+                self.polish(quadratic, step)
+                break
+            watched, exact = len(self.constraints.keys), self.point.hessian is not None
+            if moved := self.line_search(quadratic, step, self.wants_hessian(step)):
+                self.move_to(moved)
+            elif not exact:
+                self.move_to(self.objective.with_hessian(self.point))
+            elif len(self.constraints.keys) == watched:
+                # No step helps. That is convergence if the promise is lost in the noise.
+                converged = step.gain <= max(self.tol, 1e-3 * self.objective.accuracy)
+                break
+        if self.point.hessian is None and self.exact_finish:
+            self.point = self.objective.with_hessian(self.point)
+        binding = self.constraints.multipliers > 0
+        return Solution(
+            self.point,
+            converged,
+            step.direction,
+            self.constraints.binding(),
+            self.constraints.jacobian[binding],
+        )
+
+    def propose(self) -> tuple[Quadratic, Step]:
+        """The Newton step of the Lagrangian, damped if it would leap too far."""
+        assert self.hessian is not None
+        x, gradient, watched = self.point.x, self.point.gradient, self.constraints
+        lower, upper = np.where(self.objective.moving, self.objective.layout.bounds - x, 0.0)
+        hessian = self.hessian - watched.curvature(x)
+        # A parameter pressed against its bound should not bend the step of the others.
+        force = gradient - watched.multipliers @ watched.jacobian
+        pressed = np.flatnonzero(((lower == 0) & (force > 0)) | ((upper == 0) & (force < 0)))
+        own = np.abs(hessian[pressed, pressed])
+        hessian[pressed], hessian[:, pressed] = 0.0, 0.0
+        hessian[pressed, pressed] = own + np.abs(force[pressed])
+        reach, damping = np.maximum(np.abs(x), 4.0), 0.0
+        normals = watched.jacobian[watched.multipliers > 0]
+        while True:
+            damped = hessian.copy()
+            damped[np.diag_indices(len(x))] += damping / reach**2
+            quadratic = Quadratic(gradient, damped, lower, upper, normals)
+            step = quadratic.solve(watched.values, watched.jacobian)
+            if step is None and damping > 1e12:  # the watched constraints are beyond repair
+                step = Step(np.zeros(len(x)), np.zeros(len(watched.keys)), np.inf)
+            stretch = np.inf if step is None else np.abs(step.direction / reach).max(initial=0.0)
+            if step is not None and stretch <= 1.0:
+                watched.multipliers = step.multipliers
+                return quadratic, step
+            damping = max(4 * damping, 1e-10 if step is None else step.gain / stretch / 4, 1e-16)
+
+    def check_convergence(self, step: Step) -> bool:
+        return step.gain <= self.tol and (self.point.hessian is not None or not self.exact_finish)
+
+    def wants_hessian(self, step: Step) -> bool:
+        """Whether the next point should come with its exact Hessian."""
+        cost = self.objective.hessian_cost
+        contraction, self._last_gain = step.gain / self._last_gain, step.gain + 1e-300
+        expected = step.gain * np.clip(contraction, 1e-3, 1.0)
+        stalled = self._age >= 2 * cost / 3 and contraction > 0.2
+        return cost == 0 or stalled or (self.exact_finish and expected <= self.tol)
+
+    def feasible_trial(self, quadratic: Quadratic, length: float) -> tuple[Array, float] | None:
+        """Take the step, watching any constraint that it breaks and bending around the curved."""
+        x, watched = self.point.x, self.constraints
+        for _ in range(6):
+            if (step := quadratic.solve(watched.values, watched.jacobian, length)) is None:
+                return None
+            wanted = self._on_bounds(self._bend(quadratic, step, length))
+            trial, new = watched.enforce(wanted)
+            if new:
+                watched.watch(x, new)
+            if not new or np.allclose(trial, wanted, rtol=1e-10, atol=0.0):
+                break
+        assert step is not None
+        return trial, step.gain
+
+    def _on_bounds(self, direction: Array) -> Array:
+        x, (lower, upper) = self.point.x, self.objective.layout.bounds
+        moved = np.where(direction >= upper - x, upper, x + direction)
+        return np.where(direction <= lower - x, lower, moved)
+
+    def _bend(self, quadratic: Quadratic, step: Step, length: float) -> Array:
+        """Second-order corrections, which keep a full step on a curved boundary."""
+        watched, direction = self.constraints, step.direction
+        change = np.linalg.norm(direction)
+        for _ in range(4 if watched.keys else 0):
+            error = watched.values_at(self.point.x + direction) - watched.jacobian @ direction
+            if not np.isfinite(error).all():
+                break
+            bent = quadratic.solve(error, watched.jacobian, length)
+            if bent is None or (size := np.linalg.norm(bent.direction - direction)) > change:
+                break
+            direction, change = bent.direction, size
+            if change < 1e-11:
+                break
+        return direction
+
+    def line_search(self, quadratic: Quadratic, step: Step, curvature: bool) -> Point | None:
+        """Shorten the step along its constrained arc until the objective falls."""
+        objective, here, length = self.objective, self.point, 1.0
+        # An exact Hessian comes in the same pass, so it is worth betting on the full step.
+        bet = curvature and objective.model.integration_points is None
+        while length > 1e-10 and length * step.gain > 1e-16:
+            if found := self.feasible_trial(quadratic, length):
+                trial, gain = objective.evaluate(found[0], bet and length == 1.0), found[1]
+                fall = here.value - trial.value
+                if abs(fall) < objective.accuracy and gain < objective.accuracy:
+                    # The values are too close to compare; the gradients still can be.
+                    fall = 0.5 * (here.gradient + trial.gradient) @ (here.x - trial.x)
+                if _is_finite(trial) and fall > 1e-4 * gain:
+                    if curvature and trial.hessian is None:
+                        trial = objective.with_hessian(trial)
+                    if _is_finite(trial):
+                        return trial
+            length *= 0.3
+        return None
+
+    def move_to(self, point: Point) -> None:
+        assert self.hessian is not None
+        if point.hessian is not None and _is_finite(point):
+            self.hessian, self._age = point.hessian, 0
+        else:
+            s, y = point.x - self.point.x, point.gradient - self.point.gradient
+            hs = self.hessian @ s
+            if s @ y > 0 and s @ hs > 0:
+                self.hessian = self.hessian + np.outer(y, y / (s @ y)) - np.outer(hs, hs / (s @ hs))
+            self._age += 1
+        self.point = point
+        self.constraints.watch(point.x)
+        self.constraints.forget_slack()
+
+    def polish(self, quadratic: Quadratic, step: Step) -> None:
+        """Take the last, short step too: it squares the error, and needs no evaluation."""
+        if not self.exact_finish or (found := self.feasible_trial(quadratic, 1.0)) is None:
+            return
+        here, move = self.point, found[0] - self.point.x
+        assert here.hessian is not None
+        change = here.gradient @ move + 0.5 * move @ here.hessian @ move
+        if np.abs(move).max(initial=0.0) >= 1e-3:
+            there = self.objective.evaluate(found[0], curvature=True)
+            if _is_finite(there) and there.value <= here.value:
+                self.point = there
+        elif change <= 1e-14:
+            self.point = here._replace(x=found[0], value=here.value + change)
+
+
+def _is_finite(point: Point) -> bool:
+    parts = [point.value, point.gradient, 0.0 if point.hessian is None else point.hessian]
+    return all(np.isfinite(part).all() for part in parts)

@@ -1,0 +1,130 @@
+"""How a maximum is reached: through the nested models, on a pilot sample, then on all rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from skcount._arrays import Array
+from skcount._fitting.covariance import invert_information, score_products
+from skcount._fitting.objective import Objective, Point
+from skcount._fitting.sample import Sample
+from skcount._fitting.solver import Solution, Solver
+
+_STAGE_TOL, _STAGE_ITERATIONS = 1e-6, 30
+
+
+def pilot_sample(sample: Sample, n_parameters: int) -> Sample:
+    """A sample that locates the optimum well at a small share of the cost, or all the rows."""
+    n_rows = max(30_000, 300 * n_parameters)
+    return sample.draw(n_rows) if sample.n_rows > 4 * n_rows and sample.n_units > 1000 else sample
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A solution, and the estimating equations ``(objective, point)`` that it solves."""
+
+    solution: Solution
+    equations: list[tuple[Objective, Point]]
+    #: Maps the equations' mean scores, laid side by side, to the error of the estimate.
+    influence: Array | None = None
+
+    def covariance(self, clusters: Sample | None) -> Array:
+        """Model-based, or robust over the units of ``clusters``."""
+        objective, point = self.equations[-1]
+        weight = objective.sample.total_weight
+        influence = self.influence
+        if influence is None:
+            influence = _inverse(objective, point, self.solution.normals)
+            if clusters is None:
+                return influence / weight
+        if clusters is None:
+            spread = linalg.block_diag(*(point.hessian for _, point in self.equations)) * weight
+        else:
+            spread = score_products([(replace(o, sample=clusters), p.x) for o, p in self.equations])
+        return np.asarray(influence @ spread @ influence.T / weight**2)
+
+
+def _inverse(objective: Objective, point: Point, normals: Array) -> Array:
+    assert point.hessian is not None
+    lower, upper = objective.layout.bounds
+    interior = objective.moving & (lower < point.x) & (point.x < upper)
+    return invert_information(point.hessian, interior, normals)
+
+
+class Search:
+    """The solver's runs in one fit, which share one budget of iterations."""
+
+    def __init__(self, tol: float, max_iter: int, verbose: bool) -> None:
+        self.tol, self.max_iter, self.verbose = tol, max_iter, verbose
+        self.n_iter = 0
+
+    def _report(self, objective: Objective, point: Point, gain: float) -> None:
+        self.n_iter += 1
+        if self.verbose:
+            print(
+                f"iteration {self.n_iter:3d}: mean log-likelihood "
+                f"{objective.penalty(point.x) - point.value:.10f}, next gain {gain:.1e} "
+                f"({objective.moving.sum()} parameters, {objective.sample.n_rows:,} rows)"
+            )
+
+    def _run(self, objective: Objective, x: Array, hessian: Array | None = None) -> Solution:
+        solver = Solver(objective, self.tol, self.max_iter - self.n_iter, self._report)
+        return solver.solve(x, hessian)
+
+    def _approach(self, objective: Objective, x: Array) -> tuple[Array, Array | None]:
+        """Get close to the optimum; return the point and the Hessian there, roughly."""
+        budget = min(_STAGE_ITERATIONS, (self.max_iter - self.n_iter) // 3)
+        if not budget:
+            return x, None
+        solver = Solver(objective, max(self.tol, _STAGE_TOL), budget, self._report, False)
+        return solver.solve(x).point.x, solver.hessian
+
+    def maximise(self, objective: Objective, x: Array, warm: bool) -> Estimate:
+        """Each stage starts at the optimum of the model nested in it, and can only improve."""
+        layout, hessian = objective.layout, None
+        if not warm:
+            rough, stages = objective, np.unique(layout.stages[objective.moving])
+            pilot = pilot_sample(objective.sample, layout.size)
+            if pilot is objective.sample:
+                stages = stages[:-1]
+            else:
+                # A weak ridge keeps a level that has no claims in the pilot within reach.
+                weak = np.pad(layout.column_of > 0, (0, len(layout.entries))) / pilot.total_weight
+                rough = replace(objective, sample=pilot, ridge=objective.ridge + 0.1 * weak)
+            for stage in stages:
+                moving = objective.moving & (layout.stages <= stage)
+                x, hessian = self._approach(replace(rough, moving=moving), x)
+            hessian = None if rough is objective else hessian
+        solution = self._run(objective, x, hessian)
+        return Estimate(solution, [(objective, solution.point)])
+
+    def two_step(self, objective: Objective, x: Array, coupling: Array) -> Estimate:
+        """Coefficients from the fit without the ``coupling``; then it and the rest, in turn.
+
+        The coefficients' error is carried into the second step's covariance (Murphy and Topel).
+        """
+        separate = replace(objective, moving=~coupling)
+        first = self.maximise(separate, np.where(coupling, 0.0, x), warm=False).solution
+        shared = np.arange(len(x)) >= objective.layout.n_coefficients
+        turns = [mask for mask in (coupling, shared & ~coupling) if mask.any()]
+        last, converged = first, False
+        constrained = np.zeros(len(x), dtype=bool)
+        while not converged and self.n_iter < self.max_iter:
+            self._report(objective, last.point, np.nan)  # a round counts as one iteration
+            before = last.point.value
+            for moving in turns:
+                last = Solver(replace(objective, moving=moving), self.tol, 50).solve(last.point.x)
+                constrained = last.constrained if moving is coupling else constrained
+            converged = before - last.point.value <= self.tol
+        point = objective.evaluate(last.point.x, curvature=True)
+        assert point.hessian is not None
+        own = _inverse(separate, first.point, first.normals) * ~shared[:, None]
+        later = _inverse(replace(objective, moving=shared), point, last.normals)
+        solution = replace(
+            first, point=point, converged=first.converged and converged, constrained=constrained
+        )
+        influence = np.hstack([own - later @ point.hessian @ own, later])
+        return Estimate(solution, [(separate, first.point), (objective, point)], influence)
