@@ -1,0 +1,1 @@
+"""One base class, and a short file for each estimator that states its mathematics."""

@@ -1,0 +1,86 @@
+"""The matrix of all coefficients, ``(predictors, design columns)``: its attributes and labels."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skcount._arrays import Array
+from skcount._inputs.data import Schema
+from skcount._inputs.roles import find_target, flatten
+from skcount._inputs.table import find_column
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Rows: a predictor per target for each prefix. Columns: intercept, features, then lags."""
+
+    targets: Sequence[str]
+    columns: Sequence[str]
+    #: ``""`` for the rates, then any other set of predictors, such as ``"zero_"``.
+    prefixes: Sequence[str]
+    #: How many lags are regressors; None for a model that has no such attributes.
+    n_lags: int | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        m = len(self.targets)
+        return m * len(self.prefixes), 1 + len(self.columns) + (self.n_lags or 0) * (m + 1)
+
+    def views(self, matrix: Array) -> dict[str, Array]:
+        """The attributes (without their underscore), as views of ``matrix``."""
+        m, end = len(self.targets), 1 + len(self.columns)
+        out = {}
+        for i, prefix in enumerate(self.prefixes):
+            out[f"{prefix}intercept"] = matrix[i * m : (i + 1) * m, 0]
+            out[f"{prefix}coef"] = matrix[i * m : (i + 1) * m, 1:end]
+        if self.n_lags is not None:
+            lags = matrix[:m, end:].reshape(m, self.n_lags, m + 1).transpose(1, 0, 2)
+            out["lag_coef"], out["lag_unknown_coef"] = lags[:, :, :m], lags[:, :, m]
+        return out
+
+    def matrix(self, estimator: Any) -> Array:
+        """Gather the matrix from a fitted estimator's attributes."""
+        matrix = np.zeros(self.shape)
+        for name, view in self.views(matrix).items():
+            view[...] = getattr(estimator, name + "_")
+        return matrix
+
+    def labels(self) -> Array:
+        rows = []
+        for prefix in self.prefixes:
+            for target in self.targets:
+                row = [f"{prefix}intercept[{target}]"]
+                row += [f"{prefix}coef[{target}, {column}]" for column in self.columns]
+                for lag in range(1, (self.n_lags or 0) + 1):
+                    row += [f"lag_coef[{target}, {source}, lag {lag}]" for source in self.targets]
+                    row.append(f"lag_unknown_coef[{target}, lag {lag}]")
+                rows.append(row)
+        return np.array(rows, dtype=object)
+
+    def wanted(self, schema: Schema, positions: Sequence[int], choices: Mapping[str, Any]) -> Array:
+        """Which coefficients the options ``<prefix>features`` ask for."""
+        wanted = np.ones(self.shape, dtype=bool)
+        widths = [len(feature.column_names) for feature in schema.features]
+        for prefix, choice in choices.items():
+            option, view = f"{prefix}features", self.views(wanted)[f"{prefix}coef"]
+            if choice is None:
+                continue
+            if not isinstance(choice, Mapping):
+                choice = dict.fromkeys(self.targets, choice)
+            for target, keys in choice.items():
+                used = [_feature_position(key, schema, positions, option) for key in flatten(keys)]
+                chosen = np.repeat(np.isin(positions, used), widths)
+                view[find_target(target, self.targets, option)] = chosen
+        return wanted
+
+
+def _feature_position(key: Any, schema: Schema, positions: Sequence[int], option: str) -> int:
+    position = find_column(key, schema.columns, schema.n_columns or 0)
+    if position is None or position not in positions:
+        known = [f.name for f in schema.features] if schema.features_named else list(positions)
+        raise ValueError(f"{option} mentions {key!r}, but the feature columns are {known[:30]}.")
+    return position

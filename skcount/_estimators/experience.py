@@ -1,0 +1,180 @@
+"""Experience rating on a whole history (Abdallah, Boucher and Cossette 2016)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import permutations
+from typing import Any, ClassVar
+
+import numpy as np
+
+from skcount._arrays import Array
+from skcount._estimators import parameters as common
+from skcount._estimators.counts import CountRegressor
+from skcount._estimators.options import FLAG, Rule, one_of
+from skcount._estimators.paths import MeanRule
+from skcount._fitting.layout import LOG, LOG1P, Entry, Shared
+from skcount._likelihood.gamma_filter import NO_DISCOUNT, PosteriorSarmanov, filtered_margin
+from skcount._likelihood.kernels import Frailty
+from skcount._likelihood.law import Law
+from skcount._likelihood.rows import Parameters, Rows
+from skcount._likelihood.sarmanov import Sarmanov
+
+
+class ExperienceRated(CountRegressor):
+    """A model whose premium is an a priori rate times a factor earned by the history."""
+
+    def experience_factor(self, X: Any, **row_inputs: Any) -> Array:
+        """The a posteriori mean over the a priori mean: 1 for a new subject.
+
+        Parameters
+        ----------
+        X, **row_inputs
+            As in `fit`. The rows' own exposure may be left out.
+
+        Returns
+        -------
+        ndarray of shape (n, m)
+        """
+        data = self._read(X, None, row_inputs, with_keys=True, needs_exposure=False)
+        exposure = np.where(data.exposure > 0, data.exposure, 1.0)
+        known = self._situation(replace(data, exposure=exposure))
+        nothing = np.broadcast_to(np.nan, (1, known.n_targets, known.n_rows))
+        new = replace(known, lags=nothing, look_up=None)
+        posterior, prior = (s.source().gather(lambda law, _: law.mean()) for s in (known, new))
+        return np.asarray(posterior / prior)
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class _GammaFactors(ExperienceRated):
+    dependence: str = "sarmanov"
+    three_way: bool = False
+
+    _model_rules: ClassVar[Mapping[str, Rule]] = {
+        "dependence": one_of("sarmanov", "none"),
+        "three_way": FLAG,
+    }
+
+    def _shared(self, targets: Sequence[str]) -> list[Shared]:
+        coupling = common.coupling(targets, self.dependence == "sarmanov", self.three_way)
+        return [common.shape(targets), *coupling]
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class DynamicSarmanov(_GammaFactors):
+    """Gamma risk factors that forget old claims and learn from the other targets' claims.
+
+    Each target's factor has a state ``(A, B)`` that starts at its shape and is multiplied by
+    ``discount`` every period. The count is ``NB(A, mu A / B)``; then ``A`` gains the count and
+    ``B`` the rate ``mu``, and both gain the other targets', weighted by ``discount * borrowing``.
+    A row's counts are joined by a Sarmanov coupling of the factors.
+
+    Parameters
+    ----------
+    dynamic : bool, default=True
+        Whether to estimate the discount; otherwise it is 1.
+    borrowing : bool, default=True
+        Whether one target's claims move the others' factors.
+    dependence : {"sarmanov", "none"}, default="sarmanov"
+    three_way : bool, default=False
+        Add the Sarmanov terms for triples of targets.
+    mean_reversion : bool, default=False
+        Discount towards the prior, not towards 0, so that claim-free years cannot take the
+        premium to nothing. It costs no parameter, and usually fits better.
+    {shared_parameters}
+
+    Attributes
+    ----------
+    discount_ : ndarray of shape (m,)
+    borrowing_ : ndarray of shape (m, m)
+        ``borrowing_[j, k]`` weighs target ``k``'s experience in target ``j``'s factor.
+    {shared_attributes}
+
+    Examples
+    --------
+    >>> from skcount import DynamicSarmanov
+    >>> model = DynamicSarmanov(mean_reversion=True).set_fitted_params(
+    ...     intercept=[-2.0], coef=[[0.0]], shape=[1.0], discount=[0.8]
+    ... )
+    >>> recent, old = [[1], [0], [0]], [[0], [0], [1]]
+    >>> model.experience_factor([[0], [0]], y_lag=[recent, old]).round(2).tolist()
+    [[1.42], [1.2]]
+    """
+
+    dynamic: bool = True
+    borrowing: bool = True
+    mean_reversion: bool = False
+
+    _model_rules: ClassVar[Mapping[str, Rule]] = {
+        **_GammaFactors._model_rules,
+        "dynamic": FLAG,
+        "borrowing": FLAG,
+        "mean_reversion": FLAG,
+    }
+
+    def _shared(self, targets: Sequence[str]) -> list[Shared]:
+        m, (shape, *coupling) = len(targets), super()._shared(targets)
+        discounts = common.per_target(targets, self.dynamic, 0.8)
+        pairs = permutations(range(m), 2) if self.borrowing else ()
+        weights = [Entry((j, k), f"{targets[j]}, {targets[k]}", stage=1) for j, k in pairs]
+        return [
+            shape,
+            Shared("discount", (m,), discounts, (1e-3, 1.0), 1.0, (1e-300, 1.0), LOG),
+            Shared("borrowing", (m, m), weights, (0.0, 1e4), domain=(0.0, np.inf), link=LOG1P),
+            *coupling,
+        ]
+
+    def _law(self, parameters: Parameters, rows: Rows) -> Law:
+        omega = common.omega_terms(parameters)
+        margins = tuple(
+            filtered_margin(
+                rows,
+                j,
+                common.entry(parameters, "dispersion", j),
+                Frailty if omega else None,
+                parameters["discount"].get((j,), NO_DISCOUNT),
+                {k: weight for (i, k), weight in parameters["borrowing"].items() if i == j},
+                self.mean_reversion,
+            )
+            for j in range(len(rows.rates))
+        )
+        return Sarmanov(margins, omega)
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class StationarySarmanov(_GammaFactors):
+    """One Sarmanov vector of Gamma(shape, shape) risk factors per subject, for all time.
+
+    Given the factors, the counts are Poisson. Predictions use the exact posterior, so claims on
+    one target move the premiums of the others, and old claims count as much as recent ones.
+
+    Parameters
+    ----------
+    dependence : {"sarmanov", "none"}, default="sarmanov"
+    three_way : bool, default=False
+        Add the terms for triples of targets.
+    {shared_parameters}
+
+    Attributes
+    ----------
+    {shared_attributes}
+
+    Examples
+    --------
+    >>> from skcount import StationarySarmanov
+    >>> model = StationarySarmanov().set_fitted_params(
+    ...     intercept=[-2.0, -2.0], coef=[[0.0], [0.0]], shape=[1.0, 1.0], omega=[[0, 3], [3, 0]]
+    ... )
+    >>> model.experience_factor([[0]], y_lag=[[1, 0]]).round(2).tolist()
+    [[1.74, 1.02]]
+    """
+
+    _mean_rule: ClassVar[MeanRule] = "direct"
+
+    def _law(self, parameters: Parameters, rows: Rows) -> Law:
+        omega = common.omega_terms(parameters)
+        priors = tuple(common.entry(parameters, "dispersion", j) for j in range(len(rows.rates)))
+        kernel = Frailty if omega else None
+        margins = tuple(filtered_margin(rows, j, d, kernel) for j, d in enumerate(priors))
+        return PosteriorSarmanov(margins, omega, priors) if omega else Sarmanov(margins, {})

@@ -1,0 +1,77 @@
+"""Shared parameters that several models have in common."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+from skcount._fitting.layout import LOG1P, Entry, Shared
+from skcount._likelihood.jet import ZERO, Jet
+from skcount._likelihood.kernels import KernelType
+from skcount._likelihood.law import Margin
+from skcount._likelihood.margins import count_margin
+from skcount._likelihood.rows import Parameters
+
+#: The largest probability that a fit tries, so that ``log(1 - p)`` stays finite.
+ALMOST_ONE = 1.0 - 1e-6
+MAX_COUPLED_TARGETS = 8
+
+
+def per_target(targets: Sequence[str], free: bool, start: float, stage: int = 0) -> list[Entry]:
+    return [Entry((j,), name, start, stage) for j, name in enumerate(targets) if free]
+
+
+def shape(targets: Sequence[str], free: bool = True, common: bool = False) -> Shared:
+    """Estimated as the dispersion ``1 / shape``, whose bound at 0 is the Poisson."""
+    return Shared(
+        "shape",
+        (len(targets),),
+        [Entry((0,), "", 0.5)] if common else per_target(targets, free, 0.5),
+        bounds=(0.0, 1e8),
+        link=LOG1P,
+        inverse="dispersion",
+        tie="all" if common else "none",
+    )
+
+
+def coupling(targets: Sequence[str], free: bool = False, three_way: bool = False) -> list[Shared]:
+    """``omega`` and ``omega3``."""
+    m = len(targets)
+    if free and m > MAX_COUPLED_TARGETS:
+        raise ValueError(
+            f"A Sarmanov coupling takes at most {MAX_COUPLED_TARGETS} targets, since each row has "
+            f'2^m validity corners; y has {m}. Add up related targets, or set dependence="none".'
+        )
+    blocks = []
+    for name, size, wanted in (("omega", 2, free), ("omega3", 3, free and three_way)):
+        groups = combinations(range(m), size) if wanted else ()
+        entries = [Entry(g, ", ".join(targets[j] for j in g), stage=size) for g in groups]
+        blocks.append(Shared(name, (m,) * size, entries, tie="symmetric"))
+    return blocks
+
+
+def zero_probability(targets: Sequence[str], free: bool) -> Shared:
+    entries = per_target(targets, free, 0.0, stage=1)
+    return Shared("zero_probability", (len(targets),), entries, bounds=(0.0, ALMOST_ONE))
+
+
+def omega_terms(parameters: Parameters) -> dict[tuple[int, ...], Jet]:
+    return {**parameters["omega"], **parameters["omega3"]}
+
+
+def entry(parameters: Parameters, name: str, *position: int) -> Jet:
+    """One entry of a parameter whose absent entries are 0."""
+    return parameters.get(name, {}).get(position, ZERO)
+
+
+def margins(
+    parameters: Parameters, rates: Sequence[Jet], kernel: KernelType | None
+) -> tuple[Margin, ...]:
+    """Each target's Poisson or negative binomial margin, with a kernel if it is coupled."""
+    return tuple(
+        count_margin(
+            rate,
+            entry(parameters, "dispersion", j),
+            entry(parameters, "zero_probability", j),
+            kernel if omega_terms(parameters) else None,
+        )
+        for j, rate in enumerate(rates)
+    )

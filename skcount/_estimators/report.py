@@ -1,0 +1,126 @@
+"""What a fit has to say: notes on its parameters, warnings, and the summary table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from skcount._arrays import Array
+from skcount._fitting.layout import LOG, Layout, Shared
+from skcount._fitting.sample import Sample
+from skcount._fitting.solver import Solution
+
+REDUNDANT = "redundant (collinear): fixed at 0"
+ON_BOUND = "on the boundary of its range"
+AT_LIMIT = "on the boundary: ran to a limit"
+BINDING = "validity boundary binds: the usual standard error does not hold"
+UNBOUNDED = "no finite estimate"
+UNIDENTIFIED = "not identified"
+
+
+@dataclass(frozen=True)
+class Report:
+    """The listed parameters are the ``wanted`` coefficients, then the shared entries."""
+
+    wanted: Array
+    notes: list[str]
+    cov: Array | None = None
+
+    @classmethod
+    def of(
+        cls, wanted: Array, layout: Layout, solution: Solution, cov: Array | None, centre: Array
+    ) -> Report:
+        """``cov`` is on the solver's scale, for columns from which ``centre`` was subtracted."""
+        x, (lower, upper) = solution.point.x, layout.bounds
+        jacobian = layout.reporting_jacobian(x, centre)
+        notes = np.full(len(x), "", dtype=object)
+        if cov is not None:
+            notes[np.diag(cov) == 0] = UNIDENTIFIED
+        notes[solution.constrained] = BINDING
+        if solution.converged:
+            drift = (jacobian @ solution.last_step)[: layout.n_coefficients]
+            running = np.abs(drift * layout.scale[layout.column_of]) > 0.2
+            running &= (np.abs(solution.last_step[: layout.n_coefficients]) > 0.2) | (
+                layout.column_of == 0
+            )
+            notes[np.flatnonzero(running)] = UNBOUNDED
+        for i in np.flatnonzero((x <= lower) | (x >= upper)):
+            block = layout.entries[i - layout.n_coefficients][0]
+            notes[i] = AT_LIMIT if block.limits_are_degenerate else ON_BOUND
+        estimated = np.append(layout.active[wanted], np.ones(len(layout.entries), dtype=bool))
+        listed = np.full(len(estimated), REDUNDANT, dtype=object)
+        listed[estimated] = notes
+        if cov is None:
+            return cls(wanted, listed.tolist())
+        full = np.zeros((len(listed), len(listed)))
+        full[np.ix_(estimated, estimated)] = jacobian @ (jacobian @ cov).T
+        return cls(wanted, listed.tolist(), full)
+
+    def table(self, params: pd.Series, shared: Sequence[Shared], level: float) -> pd.DataFrame:
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
+        estimate = params.to_numpy()
+        variance = np.zeros(len(params)) if self.cov is None else np.diag(self.cov)
+        error = np.sqrt(np.where(variance > 0, variance, np.nan))
+        reach = stats.norm.ppf((1 + level) / 2) * error
+        low, high = estimate - reach, estimate + reach
+        blocks = [block for block in shared for _ in block.entries]
+        for i, block in enumerate(blocks, start=len(params) - len(blocks)):
+            if block.inverse or (block.link is LOG and block.name != "discount"):
+                # A shape's sampling error is skewed, and much closer to normal in logs.
+                factor = np.exp(np.minimum(reach[i] / estimate[i], 300.0))
+                low[i], high[i] = estimate[i] / factor, estimate[i] * factor
+            else:
+                low[i], high[i] = np.clip([low[i], high[i]], *(block.domain or block.bounds))
+        columns = {
+            "estimate": estimate,
+            "std_error": error,
+            "z": estimate / error,
+            "p_value": 2 * stats.norm.sf(np.abs(estimate / error)),
+            "ci_lower": low,
+            "ci_upper": high,
+            "note": self.notes,
+        }
+        return pd.DataFrame(columns, index=params.index)
+
+    def warning(self, labels: Sequence[str], sample: Sample, targets: Sequence[str]) -> str:
+        """What the user should be told of parameters that the data leave open, if anything."""
+        sentences = []
+        empty = [
+            target
+            for target, y in zip(targets, sample.y, strict=True)
+            if not (sample.in_use(y) > 0).any()
+        ]
+        if empty:
+            sentences.append(
+                f"There are no claims at all for {_some(empty)}, so nothing can be learned about "
+                "them. Drop such a target, or add it to another."
+            )
+        noted = {
+            note: [
+                label
+                for label, own in zip(labels, self.notes, strict=True)
+                if own == note and not any(f"[{t}," in label or f"[{t}]" in label for t in empty)
+            ]
+            for note in (UNBOUNDED, AT_LIMIT)
+        }
+        if noted[UNBOUNDED]:
+            sentences.append(
+                f"There is no finite estimate of {_some(noted[UNBOUNDED])}. The usual cause is a "
+                "factor level or a group of rows with no claims, whose premium is then nearly 0. "
+                "Merge rare levels, or set alpha above 0."
+            )
+        if noted[AT_LIMIT]:
+            sentences.append(
+                f"The estimate of {_some(noted[AT_LIMIT])} ran to a limit: a simpler family fits "
+                "as well. Predictions hold, but such a value means little by itself."
+            )
+        return " ".join(sentences)
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

@@ -1,0 +1,132 @@
+"""Rows to predict, each with its past, from which their laws are built on demand."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skcount._arrays import Array, Selection, expand, select, slices
+from skcount._estimators.training import Memory
+from skcount._inputs.design import Design, lag_regressors
+from skcount._inputs.history import Timeline, declared_periods
+from skcount._likelihood.jet import Jet
+from skcount._likelihood.law import Law
+from skcount._likelihood.rows import Past, Rows
+from skcount._parallel import ordered_map
+from skcount.distributions._source import LawSource
+
+
+def linear_predictors(design: Design, coef: Array, n_jobs: int | None) -> Array:
+    """``(predictors, n)``, from the intercepts and the features."""
+    coef = coef[:, : design.n_columns]
+    out = np.empty((len(coef), design.table.n_rows))
+
+    def fill(rows: slice) -> bool:
+        out[:, rows] = design.block(rows).predictors(coef)
+        return bool(np.isfinite(out[:, rows]).all())
+
+    size = 1 << 16 if design.is_sparse else max(2**19 // design.n_columns, 64)
+    if not all(list(ordered_map(fill, slices(out.shape[1], size), n_jobs))):
+        design.check_finite()
+        raise ValueError("The features are so large that their linear predictor overflows.")
+    return out
+
+
+@dataclass(frozen=True)
+class LookUp:
+    """Where each row stands in a timeline: its subject, its time, and the end of its past."""
+
+    timeline: Timeline
+    code: Array
+    time: Array
+    stop: Array
+
+
+@dataclass(frozen=True)
+class Situation:
+    """The past is either ``lags``, or found by ``look_up``, or not needed."""
+
+    model: Callable[[Rows], Law]
+    memory: Memory
+    eta: Array
+    exposure: Array
+    n_targets: int
+    #: The coefficients of the lag regressors, ``(m, lag columns)``.
+    lag_coef: Array
+    chunk_rows: int
+    n_jobs: int | None
+    lags: Array | None = None
+    look_up: LookUp | None = None
+    order: Array | None = None
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.eta.shape[1])
+
+    def source(self) -> LawSource[Law]:
+        order = self.order if self.memory.kind == "history" else None
+        return LawSource(self.law, self.n_rows, self.chunk_rows, order, self.n_jobs)
+
+    def without_own_rows(self) -> Situation:
+        """Take the rows out of the timeline that they were placed in."""
+        found = self.look_up
+        assert found is not None
+        timeline = found.timeline.without(found.stop)
+        stop = timeline.locate(found.code, found.time, self.order)
+        return replace(self, look_up=replace(found, timeline=timeline, stop=stop))
+
+    def law(self, rows: Selection) -> Law:
+        eta = select(self.eta, rows)
+        exposure = np.broadcast_to(select(self.exposure, rows), (self.n_targets, eta.shape[1]))
+        lags = None if self.lags is None else select(self.lags, rows)
+        if self.memory.kind == "history":
+            past = self._recorded_past(rows) if lags is None else _declared_past(lags, eta)
+            return self.model(Rows(_constants(eta), exposure, past=past))
+        if found := self.look_up:
+            where = (found.code[rows], found.time[rows], found.stop[rows])
+            lags = found.timeline.lags(*where, self.memory.order)
+        if lags is not None and self.memory.kind == "regressors":
+            eta = eta + self.lag_coef @ lag_regressors(lags)
+        return self.model(Rows(_constants(eta), exposure, lags))
+
+    def _recorded_past(self, rows: Selection) -> Past:
+        found = self.look_up
+        assert found is not None
+        code = found.code[rows]
+        if (code[1:] >= code[:-1]).all():
+            new = np.append(True, code[1:] != code[:-1])
+            subjects, local = code[new], np.cumsum(new) - 1
+        else:
+            subjects, local = np.unique(code, return_inverse=True)
+        n_earlier = found.stop[rows] - found.timeline.bounds[code]
+        return _past(found.timeline.subjects(subjects), local, n_earlier, found.time[rows])
+
+
+def _constants(eta: Array) -> tuple[Jet, ...]:
+    return tuple(map(Jet, eta))
+
+
+def _past(timeline: Timeline, code: Array, n_earlier: Array, now: Array) -> Past:
+    columns = timeline.columns
+    return Past(
+        _constants(columns["eta"]),
+        np.broadcast_to(columns["exposure"], columns["y"].shape),
+        columns["y"],
+        timeline.time,
+        place=expand(np.diff(timeline.bounds))[1],
+        last=np.where(n_earlier > 0, timeline.bounds[code] + n_earlier - 1, -1),
+        now=now,
+    )
+
+
+def declared_timeline(lags: Array, eta: Array) -> Timeline:
+    """Declared histories, whose periods have their row's own linear predictors."""
+    row, timeline = declared_periods(lags)
+    return replace(timeline, columns={**timeline.columns, "eta": select(eta, row)})
+
+
+def _declared_past(lags: Array, eta: Array) -> Past:
+    timeline, n_rows = declared_timeline(lags, eta), eta.shape[1]
+    return _past(timeline, np.arange(n_rows), np.diff(timeline.bounds), np.zeros(n_rows, np.int64))

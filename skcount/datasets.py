@@ -1,0 +1,76 @@
+"""Simulated data to try the estimators on."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._estimators.inar import MultivariateINARRegressor
+from skcount.distributions._source import generator
+
+__all__ = ["make_motor_panel"]
+
+#: Each rating factor's share of the policies.
+_SHARES = {"GEN": 0.16, "ZON": 0.19, "LOY": 0.6, "AGE": 0.1, "POW": 0.8}
+_TRUTH: dict[str, Any] = {
+    "target_names": ["liability", "damage", "assistance"],
+    "feature_names": list(_SHARES),
+    "intercept": [-2.672, -3.0, -2.4594],
+    "coef": [
+        [0.052, 0.2167, -0.0189, 0.2634, -0.0124],
+        [0.1, 0.12, -0.09, 0.3, 0.25],
+        [0.0358, -0.17, -0.1919, 0.2819, 0.1757],
+    ],
+    "thinning": [np.diag([0.0338, 0.02, 0.0609])],
+    "shape": [0.2, 0.6, 0.33],
+    "omega": [[0.0, 2.5, 4.0], [2.5, 0.0, 1.5], [4.0, 1.5, 0.0]],
+}
+
+
+def make_motor_panel(
+    n_policies: int = 14386, n_years: int = 7, random_state: Any = None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A simulated motor portfolio like that of Bermúdez and Karlis (2021). No row is real.
+
+    The counts come from a negative binomial INAR(1)-Sarmanov model. The coefficients and the
+    thinning of ``liability`` and ``assistance`` are those of the paper's Table 3. All other
+    values are made up; in particular ``damage`` has far more claims than the paper's second
+    coverage, which has too few to fit.
+
+    Parameters
+    ----------
+    n_policies : int, default=14386
+    n_years : int, default=7
+    random_state : int, Generator or RandomState, optional
+
+    Returns
+    -------
+    X : DataFrame of shape (n_policies * n_years, 8)
+        ``policy``, ``year`` (from 1), ``exposure``, and five indicators: ``GEN`` (a woman),
+        ``ZON`` (a high-risk zone), ``LOY`` (over five years with the insurer), ``AGE`` (at most
+        30) and ``POW`` (a powerful car).
+    y : DataFrame of shape (n_policies * n_years, 3)
+        The claim counts ``liability``, ``damage`` and ``assistance``.
+
+    Examples
+    --------
+    >>> from skcount.datasets import make_motor_panel
+    >>> X, y = make_motor_panel(n_policies=100, n_years=3, random_state=0)
+    >>> X.shape, list(y)
+    ((300, 8), ['liability', 'damage', 'assistance'])
+    """
+    if n_policies < 1 or n_years < 1:
+        raise ValueError(f"n_policies and n_years must be at least 1, not {n_policies}, {n_years}.")
+    rng, n_rows = generator(random_state), n_policies * n_years
+    policy, year = np.divmod(np.arange(n_rows), n_years)
+    part_year = rng.random(n_rows) < 0.05
+    exposure = np.where(part_year, rng.integers(1, 12, n_rows) / 12, 1.0)
+    X = pd.DataFrame({"policy": policy + 1, "year": year + 1, "exposure": exposure})
+    # Customers become loyal and drivers age, so two of the factors change over the years.
+    drift = {"LOY": 0.03, "AGE": -0.008}
+    for name, share in _SHARES.items():
+        threshold = share + drift.get(name, 0.0) * np.minimum(year, 6)
+        X[name] = (rng.random(n_policies)[policy] < threshold).astype(np.int64)
+    model = MultivariateINARRegressor(id_col="policy", time_col="year", exposure_col="exposure")
+    counts = model.set_fitted_params(**_TRUTH).simulate(X, random_state=rng)
+    return X, pd.DataFrame(counts, columns=_TRUTH["target_names"])

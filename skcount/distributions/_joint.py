@@ -1,0 +1,139 @@
+"""The joint predictive distribution of several counts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from skcount._arrays import Array, Selection
+from skcount._inputs.data import target_columns
+from skcount._inputs.roles import find_target
+from skcount._inputs.table import Table
+from skcount._likelihood.law import CountLaw
+from skcount.distributions._broadcast import against_rows, as_counts
+from skcount.distributions._source import LawSource, check_table_size, generator
+from skcount.distributions._univariate import CountDistribution
+
+
+class JointDistribution:
+    """The distribution of ``m`` counts, for each of ``n`` rows given its past.
+
+    It comes from an estimator's ``predict_distribution``, and does not change if the estimator
+    is fitted again.
+
+    Attributes
+    ----------
+    n_rows : int
+    target_names : list of str
+    """
+
+    def __init__(self, source: LawSource[CountLaw], target_names: Sequence[str], named: bool):
+        self._source, self._named = source, named
+        self.n_rows, self.target_names = source.n_rows, list(target_names)
+
+    def __repr__(self) -> str:
+        return f"JointDistribution({self.n_rows} rows, targets={self.target_names})"
+
+    def mean(self) -> Array:
+        """The expected counts, ``(n, m)``."""
+        return self._source.gather(lambda law, _: law.mean())
+
+    def var(self) -> Array:
+        """The variances, ``(n, m)``."""
+        return self._source.gather(lambda law, _: np.diagonal(law.cov()).T)
+
+    def cov(self) -> Array:
+        """The covariance matrices, ``(n, m, m)``."""
+        return self._source.gather(lambda law, _: law.cov())
+
+    def corr(self) -> Array:
+        """The correlation matrices, ``(n, m, m)``; a certain count is uncorrelated with any."""
+        cov = self.cov()
+        deviation = np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
+        deviation = np.where((deviation > 0) & np.isfinite(deviation), deviation, 1.0)
+        corr = cov / deviation[:, :, None] / deviation[:, None, :]
+        return np.where(np.eye(cov.shape[1], dtype=bool), 1.0, corr)
+
+    def logpmf(self, counts: Any) -> Array:
+        """The log-probability of vectors of counts.
+
+        Parameters
+        ----------
+        counts : array of shape (..., m)
+            Broadcast against the rows: ``(m,)`` is one vector for all rows and ``(n, m)`` one for
+            each, both giving ``(n,)``; ``(k, 1, m)`` gives ``(k, n)``. The columns of a data
+            frame are matched to the targets by name.
+        """
+        m = len(self.target_names)
+        if hasattr(counts, "columns"):
+            columns = target_columns(Table(counts, "counts"), self.target_names, self._named)
+            counts = np.column_stack([column.numbers() for column in columns])
+        counts = np.asarray(counts, dtype=float)
+        if m == 1 and counts.ndim < 2:
+            counts = counts[..., None]
+        if counts.shape[-1:] != (m,):
+            raise ValueError(f"counts has the shape {counts.shape}; it must end in {m} targets.")
+        vectors, shape = against_rows(counts, self.n_rows, trailing=1)
+
+        def work(law: CountLaw, times: slice, rows: Selection) -> Array:
+            y, possible = as_counts(np.ascontiguousarray(vectors[times, rows].reshape(-1, m).T))
+            return np.where(possible.all(axis=0), law.log_pmf(y).value, -np.inf)
+
+        return self._source.repeat(work, len(vectors)).reshape(shape)
+
+    def pmf(self, counts: Any) -> Array:
+        """The probability of vectors of counts; see `logpmf`."""
+        return np.asarray(np.exp(self.logpmf(counts)))
+
+    def grid(self, max_count: Any) -> Array:
+        """The probabilities on the grid ``0..max_count[j]`` in C order, ``(n, cells)``.
+
+        Each target's top level means "or more", so every row sums to 1.
+        """
+        sizes = grid_sizes(max_count, self.target_names)
+        cells = math.prod(sizes)
+        check_table_size(
+            self.n_rows * cells,
+            f"A table of {self.n_rows:,} rows and {cells:,} count vectors",
+            "Lower max_count, pass the counts of interest, or predict fewer rows at a time.",
+        )
+        return self._source.gather(lambda law, _: law.grid(sizes).reshape(cells, -1), cells)
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Array:
+        """Random vectors: ``(n, m)``, or ``(*size, n, m)``. Rows are drawn independently."""
+        rng = generator(random_state)
+        shape = () if size is None else tuple(np.atleast_1d(size).tolist())
+        result = (*shape, self.n_rows, len(self.target_names))
+        check_table_size(math.prod(result), "The sample", "Draw fewer at a time.")
+        if not math.prod(shape):
+            return np.zeros(result, dtype=np.int64)
+        draws = self._source.repeat(lambda law, *_: law.draw(rng), math.prod(shape), serial=True)
+        return draws.reshape(result)
+
+    def marginal(self, j: int | str) -> CountDistribution:
+        """The distribution of one target, given by position or by name."""
+        return CountDistribution(self, self._source, find_target(j, self.target_names, "marginal"))
+
+    def total(self) -> CountDistribution:
+        """The distribution of each row's sum over the targets."""
+        return CountDistribution(self, self._source, 0 if len(self.target_names) == 1 else None)
+
+
+def grid_sizes(max_count: Any, targets: Sequence[str]) -> list[int]:
+    """The number of levels per target, from a top count for all, for each, or by name."""
+    if hasattr(max_count, "keys"):
+        by_target = {find_target(key, targets, "max_count"): top for key, top in max_count.items()}
+        max_count = [by_target[j] for j in sorted(by_target)]
+    tops = np.asarray(max_count)
+    if tops.dtype.kind not in "iu" or tops.shape not in ((), (len(targets),)) or (tops < 0).any():
+        raise ValueError(
+            f"max_count must be a whole number from 0, or one for each of the {len(targets)} "
+            f"targets, not {max_count!r}."
+        )
+    sizes = [int(top) + 1 for top in np.broadcast_to(tops, len(targets))]
+    cells = math.prod(sizes)
+    check_table_size(cells * len(sizes), f"A grid of {cells:,} count vectors", "Lower max_count.")
+    return sizes

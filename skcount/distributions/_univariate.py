@@ -1,0 +1,180 @@
+"""The predictive distribution of one count: a single target, or the total over the targets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import signal, stats
+
+from skcount._arrays import Array, Selection
+from skcount._likelihood.law import CountLaw
+from skcount._likelihood.tables import Tabulate, exhausted, growing_tables, quantiles
+from skcount.distributions._broadcast import against_rows, as_counts
+from skcount.distributions._source import LawSource
+
+if TYPE_CHECKING:
+    from skcount.distributions._joint import JointDistribution
+
+
+class CountDistribution:
+    """One count for each of ``n`` rows, from `JointDistribution.marginal` or ``.total``.
+
+    Arguments broadcast against the rows as in SciPy: a scalar or ``(n,)`` gives ``(n,)``, and
+    ``(k, 1)`` gives ``(k, n)``.
+    """
+
+    def __init__(self, joint: JointDistribution, source: LawSource[CountLaw], target: int | None):
+        self._joint, self._source, self._target = joint, source, target
+        self._targets = slice(None) if target is None else slice(target, target + 1)
+
+    def __repr__(self) -> str:
+        name = "total" if self._target is None else repr(self._joint.target_names[self._target])
+        return f"CountDistribution({self._source.n_rows} rows, {name})"
+
+    def mean(self) -> Array:
+        """The expected counts, ``(n,)``."""
+        return np.asarray(self._joint.mean()[:, self._targets].sum(axis=1))
+
+    def var(self) -> Array:
+        """The variances, ``(n,)``."""
+        chosen = self._targets
+        return self._source.gather(lambda law, _: law.cov()[chosen, chosen].sum(axis=(0, 1)))
+
+    def std(self) -> Array:
+        """The standard deviations, ``(n,)``."""
+        return np.asarray(np.sqrt(self.var()))
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Array:
+        """Random counts: ``(n,)``, or ``(*size, n)``."""
+        return np.asarray(self._joint.rvs(size, random_state)[..., self._targets].sum(axis=-1))
+
+    def _tabulate(self, law: CountLaw) -> Tabulate:
+        if (target := self._target) is None:
+            return lambda rows, size: law.take(rows).total_table(size)
+        return lambda rows, size: law.take(rows).margin_table(target, size)
+
+    def _from_tables(self, values: Any, read: Callable[[Tabulate, Array], Array]) -> Array:
+        points, shape = against_rows(values, self._source.n_rows)
+        out = self._source.gather(
+            lambda law, rows: read(self._tabulate(law), points[:, rows]), len(points)
+        )
+        return out.T.reshape(shape)
+
+    def logpmf(self, counts: Any) -> Array:
+        """The log-probability of ``counts``."""
+        if (target := self._target) is None:
+            with np.errstate(divide="ignore"):
+                return np.asarray(np.log(self._from_tables(counts, _pmf)))
+        points, shape = against_rows(counts, self._source.n_rows)
+
+        def work(law: CountLaw, times: slice, rows: Selection) -> Array:
+            y, possible = as_counts(points[times, rows].ravel())
+            return np.where(possible, law.margin_log_pmf(target, y), -np.inf)
+
+        return self._source.repeat(work, len(points)).reshape(shape)
+
+    def pmf(self, counts: Any) -> Array:
+        """The probability of ``counts``."""
+        return np.asarray(np.exp(self.logpmf(counts)))
+
+    def cdf(self, counts: Any) -> Array:
+        """The probability of at most ``counts``."""
+        return self._from_tables(counts, _cdf)
+
+    def sf(self, counts: Any) -> Array:
+        """The probability of more than ``counts``, accurate far into the tail."""
+        return self._from_tables(counts, _sf)
+
+    def ppf(self, q: Any) -> Array:
+        """The smallest count whose `cdf` is at least ``q``, as a float; infinite for ``q = 1``."""
+        if not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+            raise ValueError(f"q must lie between 0 and 1, not {q!r}.")
+        counts = self._from_tables(q, lambda table, q: quantiles(table, np.where(q < 1, q, 0.0)))
+        if np.all(np.asarray(q) < 1):
+            return counts.astype(float)
+        return np.where((np.asarray(q) == 1) & (self.mean() > 0), np.inf, counts)
+
+    def sum(self) -> Any:
+        """The distribution of the sum over all rows, taken as independent.
+
+        Returns
+        -------
+        scipy.stats.rv_discrete
+            Exact, but for tails of about 1e-13 per row.
+        """
+        partial: list[tuple[int, Array]] = []
+
+        def work(law: CountLaw, _: Selection) -> Array:
+            pending = np.ones(law.mean().shape[1], dtype=bool)
+            for rows, pmf in growing_tables(self._tabulate(law), pending):
+                done = exhausted(pmf, 1e-10)
+                pending[rows] = ~done
+                if done.any():
+                    partial.append(_sum_of_columns(pmf[:, done]))
+            return pending
+
+        self._source.gather(work, serial=True)
+        start, pmf = 0, np.ones(1)
+        for shift, part in partial:
+            offset, pmf = _trimmed(signal.convolve(pmf, part))
+            start += shift + offset
+        return stats.rv_discrete(values=(start + np.arange(len(pmf)), pmf / pmf.sum()))
+
+
+def _trimmed(pmf: Array) -> tuple[int, Array]:
+    """Drop the ends that hold only the rounding noise of a Fourier transform."""
+    heights = pmf.reshape(len(pmf), -1).max(axis=1)
+    used = np.flatnonzero(heights > 1e-15 * heights.max())
+    return int(used[0]), np.maximum(pmf[used[0] : used[-1] + 1], 0.0)
+
+
+def _sum_of_columns(pmf: Array) -> tuple[int, Array]:
+    """Convolve the columns in pairs until one is left; return its first count, and its pmf."""
+    start = 0
+    while pmf.shape[1] > 1:
+        if pmf.shape[1] % 2:
+            pmf = np.column_stack([pmf, np.arange(len(pmf)) == 0])
+        offset, pmf = _trimmed(signal.fftconvolve(pmf[:, ::2], pmf[:, 1::2], axes=0))
+        start += offset * pmf.shape[1]
+    return start, pmf[:, 0]
+
+
+def _look_up(table: Array, counts: Array) -> Array:
+    return np.take_along_axis(table, np.clip(counts, 0, len(table) - 1).astype(np.intp), axis=0)
+
+
+def _pmf(table: Tabulate, points: Array) -> Array:
+    counts, possible = as_counts(points)
+    out, pending = np.zeros(points.shape), np.ones(points.shape[1], dtype=bool)
+    for rows, pmf in growing_tables(table, pending):
+        inside = counts[:, rows] < len(pmf)
+        out[:, rows] = _look_up(pmf, counts[:, rows]) * inside
+        pending[rows] = ~inside.all(axis=0) & ~exhausted(pmf, 1e-300)
+    return np.asarray(out * possible)
+
+
+def _cdf(table: Tabulate, points: Array) -> Array:
+    counts = np.where(np.isinf(points), 0.0, np.floor(points))
+    out, pending = np.zeros(points.shape), np.ones(points.shape[1], dtype=bool)
+    for rows, pmf in growing_tables(table, pending):
+        out[:, rows] = _look_up(np.cumsum(pmf, axis=0), counts[:, rows])
+        pending[rows] = (counts[:, rows].max(axis=0) >= len(pmf)) & ~exhausted(pmf)
+    return np.where(points == np.inf, 1.0, np.minimum(out, 1.0) * (points >= 0))
+
+
+def _sf(table: Tabulate, points: Array) -> Array:
+    out = 1.0 - _cdf(table, points)
+    # Where that difference has lost its digits, add up the tail itself.
+    far = (out < 1e-6) & np.isfinite(points)
+    counts, pending = np.where(far, np.floor(points), 0.0), far.any(axis=0)
+    for rows, pmf in growing_tables(table, pending):
+        tail = np.vstack([np.cumsum(pmf[::-1], axis=0)[::-1], np.zeros(len(rows))])
+        summed, rest = _look_up(tail, counts[:, rows] + 1), tail[3 * len(pmf) // 4]
+        settled = (rest <= 1e-9 * summed) & (tail[0] > 0.999)
+        out[:, rows] = np.where(far[:, rows] & settled, summed, out[:, rows])
+        # A tail that is still open this far out is heavy, and the difference is good enough.
+        hopeful = len(pmf) < np.minimum(64 * (counts[:, rows].max(axis=0) + 1), 1 << 20)
+        pending[rows] = (far[:, rows] & ~settled).any(axis=0) & hopeful
+    return np.asarray(out)
