@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -22,6 +23,13 @@ from skcount._inputs.history import History, Timeline
 from skcount._inputs.roles import OPTIONS
 from skcount._inputs.table import Column
 from skcount.distributions._source import generator
+
+
+def check_levels(levels: Any, name: str) -> Array:
+    array = np.atleast_1d(np.asarray(levels, dtype=float))
+    if array.ndim > 1 or not np.all((array > 0) & (array < 1)):
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {levels!r}.")
+    return array
 
 
 class BaseRegressor(Fittable):
@@ -68,11 +76,8 @@ class BaseRegressor(Fittable):
 
     def _situation(self, data: Data, own_counts: Array | None = None) -> Situation:
         """The rows with their past, which includes the call's ``own_counts`` if there are any."""
-        memory, coef, points = (
-            self._memory(),
-            self._coefficient_matrix(),
-            self._integration_points(),
-        )
+        memory, coef = self._memory(), self._coefficient_matrix()
+        points = self._integration_points(len(self.target_names_))
         eta = linear_predictors(data.design, coef, self.n_jobs)
         frozen = self._unfitted_copy()  # a distribution must not change with the estimator
         vars(frozen).update({k: v for k, v in vars(self).items() if k != "_history"})
@@ -128,8 +133,15 @@ class BaseRegressor(Fittable):
         ndarray of shape (n, m), or (n,) if the model was fitted to a 1-D ``y``
         """
         inputs = {"y_lag": y_lag, "exposure": exposure, "ids": ids, "time": time}
-        source = self._situation(self._rows(X, None, inputs)).source()
-        return self._like_y(source.gather(lambda law, _: law.mean()))
+        return self._like_y(self._means(self._situation(self._rows(X, None, inputs))))
+
+    def _means(self, situation: Situation) -> Array:
+        """``(n, m)``."""
+        return situation.source().gather(lambda law, _: law.mean())
+
+    @abstractmethod
+    def _quantiles(self, situation: Situation, levels: Array) -> Array:
+        """``(levels, n, m)``."""
 
     def _pointwise(self, data: Data) -> Array:
         y = data.y
@@ -263,18 +275,17 @@ class BaseRegressor(Fittable):
             both ``y_lag`` and times, each subject's first row carries its past, and the lags of
             its later rows are NaN.
         quantiles : sequence of float, default=(0.05, 0.5, 0.95)
-            Found by simulation; pass ``()`` for the mean alone.
+            Pass ``()`` for the mean alone.
         n_paths : int, default=2000
-            Simulated paths per subject. The mean is exact, except where lags are regressors.
+            Simulated paths per subject, for what has no closed form: the quantiles of the INAR
+            and dynamic models, and both results where lags are regressors.
         random_state : int, Generator or RandomState, optional
 
         Returns
         -------
         Forecast
         """
-        levels = np.atleast_1d(np.asarray(quantiles, dtype=float))
-        if levels.ndim > 1 or not np.all((levels > 0) & (levels < 1)):
-            raise ValueError(f"quantiles must lie strictly between 0 and 1, not {quantiles!r}.")
+        levels = check_levels(quantiles, "quantiles")
         if not whole(1).allows(n_paths):
             raise ValueError(f"n_paths must be a whole number from 1, not {n_paths!r}.")
         self._check_fitted()
@@ -282,19 +293,20 @@ class BaseRegressor(Fittable):
         data = self._read(X, None, row_inputs, with_keys=needed, keys_beside_lags=True)
         seeded = needed and data.lags is not None and is_timed(data.keys)
         situation = self._from_declared_start(data) if seeded else self._unobserved(data)
-        rule = self._mean_rule if situation.look_up else "recursive"
-        spread = np.zeros((0, situation.n_targets, data.n_rows))
-        if len(levels) or rule == "simulated":
-            rng = generator(random_state)
-            spread, mean = sample_paths(situation, levels, n_paths, rng, rule == "simulated")
-        if rule == "recursive":
-            mean = run_forward(situation, lambda law, _: law.mean())
-        elif rule == "direct":
-            mean = situation.without_own_rows().source().gather(lambda law, _: law.mean()).T
-        spread, index = np.swapaxes(spread, 1, 2), data.design.table.index
-        return Forecast(
-            self._like_y(mean.T), self._like_y(spread), levels, self.target_names_, index
-        )
+        spread = np.zeros((0, data.n_rows, situation.n_targets))
+        if situation.look_up is None or self._mean_rule == "direct":
+            situation = situation.without_own_rows() if situation.look_up else situation
+            mean = self._means(situation)
+            spread = self._quantiles(situation, levels) if len(levels) else spread
+        else:
+            simulated = self._mean_rule == "simulated"
+            if len(levels) or simulated:
+                rng = generator(random_state)
+                spread, mean = sample_paths(situation, levels, n_paths, rng, simulated)
+            if not simulated:
+                mean = run_forward(situation, lambda law, _: law.mean()).T
+        names, index = self.target_names_, data.design.table.index
+        return Forecast(self._like_y(mean), self._like_y(spread), levels, names, index)
 
     def _from_declared_start(self, data: Data) -> Situation:
         """A timeline of these rows, after the ``y_lag`` of each subject's first row."""

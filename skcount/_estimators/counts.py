@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
@@ -11,17 +10,14 @@ import numpy as np
 from skcount._arrays import Array
 from skcount._estimators.base import BaseRegressor
 from skcount._estimators.fitting import ROW_INPUTS
+from skcount._estimators.situation import Situation
 from skcount._fitting.objective import Objective
 from skcount._fitting.sample import Sample
-from skcount._inputs.data import Schema, target_columns
-from skcount._inputs.table import Table
-from skcount._inputs.values import CountLimit, read_counts
+from skcount._inputs.data import Schema, read_count_vectors
 from skcount._likelihood.law import CountLaw
 from skcount.distributions import JointDistribution
-from skcount.distributions._joint import grid_sizes
-from skcount.distributions._source import LawSource, check_table_size
-
-_COVERAGE, _MOST_CELLS = 0.999, 1000
+from skcount.distributions._grid import default_tops, grid_sizes, shrink_to_cells, support
+from skcount.distributions._source import LawSource
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -39,26 +35,21 @@ class CountRegressor(BaseRegressor):
             grid_sizes(self.max_count, schema.target_names)
 
     def _finish(self, sample: Sample, objective: Objective, x: Array) -> None:
+        super()._finish(sample, objective, x)
         weights = None if sample.weights is None else sample.in_use(sample.weights)
-        cumulative = [np.cumsum(np.bincount(sample.in_use(y), weights)) for y in sample.y]
-        self._set_grid([int(np.searchsorted(c, _COVERAGE * c[-1])) + 1 for c in cumulative])
+        self._set_grid(default_tops([sample.in_use(y) for y in sample.y], weights))
 
     def _set_extras(self, given: dict[str, Any]) -> None:
-        self._set_grid([10] * len(self.target_names_), given.get("max_count"))
+        self._set_grid(shrink_to_cells([10] * len(self.target_names_)), given.get("max_count"))
 
     def _set_grid(self, tops: list[int], stored: Any = None) -> None:
-        tops = [min(top, _MOST_CELLS) for top in tops]
-        while math.prod(top + 1 for top in tops) > _MOST_CELLS:
-            tops[int(np.argmax(tops))] -= 1
         choice = next(c for c in (self.max_count, stored, tops) if c is not None)
         self.max_count_ = np.array(grid_sizes(choice, self.target_names_)) - 1
 
     @property
     def support_(self) -> Array:
         """The count vector of each column of `predict_proba`, ``(K, m)``."""
-        sizes = self.max_count_ + 1
-        strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
-        return np.asarray(np.arange(sizes.prod())[:, None] // strides % sizes)
+        return support(self.max_count_)
 
     def predict_distribution(
         self, X: Any, *, y: Any = None, **row_inputs: Any
@@ -77,8 +68,16 @@ class CountRegressor(BaseRegressor):
         skcount.distributions.JointDistribution
         """
         data = self._rows(X, y, row_inputs)
-        source = cast(LawSource[CountLaw], self._situation(data, data.y).source())
+        return self._distribution(self._situation(data, data.y))
+
+    def _distribution(self, situation: Situation) -> JointDistribution:
+        source = cast(LawSource[CountLaw], situation.source())
         return JointDistribution(source, self.target_names_, self._schema.targets_named)
+
+    def _quantiles(self, situation: Situation, levels: Array) -> Array:
+        joint = self._distribution(situation)
+        margins = [joint.marginal(name) for name in joint.target_names]
+        return np.stack([margin.ppf(levels[:, None]) for margin in margins], axis=-1)
 
     def predict_proba(
         self,
@@ -134,14 +133,5 @@ class CountRegressor(BaseRegressor):
             table = distribution.grid(self.max_count_)
             with np.errstate(divide="ignore"):
                 return np.asarray(np.log(table, out=table))
-        if np.ndim(counts) == 1 and len(self.target_names_) > 1:
-            counts = counts.to_frame().T if hasattr(counts, "iloc") else np.asarray(counts)[None]
-        given = Table(counts, "counts", vector=True)
-        check_table_size(
-            distribution.n_rows * given.n_rows,
-            f"A table of {distribution.n_rows:,} rows and {given.n_rows:,} count vectors",
-            "Pass fewer counts, or predict fewer rows at a time.",
-        )
-        columns = target_columns(given, self.target_names_, self._schema.targets_named)
-        vectors = read_counts(columns, self._count_limit() or CountLimit()).T
+        vectors = read_count_vectors(counts, self.target_names_, self._schema.targets_named)
         return distribution.logpmf(vectors[:, None]).T

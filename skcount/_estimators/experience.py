@@ -22,8 +22,19 @@ from skcount._likelihood.rows import Parameters, Rows
 from skcount._likelihood.sarmanov import Sarmanov
 
 
-class ExperienceRated(CountRegressor):
-    """A model whose premium is an a priori rate times a factor earned by the history."""
+@dataclass(kw_only=True, repr=False, eq=False)
+class _GammaFactors(CountRegressor):
+    dependence: str = "sarmanov"
+    three_way: bool = False
+
+    _model_rules: ClassVar[Mapping[str, Rule]] = {
+        "dependence": one_of("sarmanov", "none"),
+        "three_way": FLAG,
+    }
+
+    def _shared(self, targets: Sequence[str]) -> list[Shared]:
+        coupling = common.coupling(targets, self.dependence == "sarmanov", self.three_way)
+        return [common.shape(targets), *coupling]
 
     def experience_factor(self, X: Any, **row_inputs: Any) -> Array:
         """The a posteriori mean over the a priori mean: 1 for a new subject.
@@ -44,21 +55,6 @@ class ExperienceRated(CountRegressor):
         new = replace(known, lags=nothing, look_up=None)
         posterior, prior = (s.source().gather(lambda law, _: law.mean()) for s in (known, new))
         return np.asarray(posterior / prior)
-
-
-@dataclass(kw_only=True, repr=False, eq=False)
-class _GammaFactors(ExperienceRated):
-    dependence: str = "sarmanov"
-    three_way: bool = False
-
-    _model_rules: ClassVar[Mapping[str, Rule]] = {
-        "dependence": one_of("sarmanov", "none"),
-        "three_way": FLAG,
-    }
-
-    def _shared(self, targets: Sequence[str]) -> list[Shared]:
-        coupling = common.coupling(targets, self.dependence == "sarmanov", self.three_way)
-        return [common.shape(targets), *coupling]
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -120,8 +116,18 @@ class DynamicSarmanov(_GammaFactors):
         weights = [Entry((j, k), f"{targets[j]}, {targets[k]}", stage=1) for j, k in pairs]
         return [
             shape,
-            Shared("discount", (m,), discounts, (1e-3, 1.0), 1.0, (1e-300, 1.0), LOG),
-            Shared("borrowing", (m, m), weights, (0.0, 1e4), domain=(0.0, np.inf), link=LOG1P),
+            Shared(
+                "discount", (m,), discounts, (1e-3, 1.0), 1.0, (1e-300, 1.0), LOG, needs_past=True
+            ),
+            Shared(
+                "borrowing",
+                (m, m),
+                weights,
+                (0.0, 1e4),
+                domain=(0.0, np.inf),
+                link=LOG1P,
+                needs_past=True,
+            ),
             *coupling,
         ]
 

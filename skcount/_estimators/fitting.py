@@ -115,9 +115,9 @@ class Fittable(Storable):
         ridge[: layout.n_coefficients] = (layout.column_of > 0) / layout.scale[
             layout.column_of
         ] ** 2
-        everything = np.ones(layout.size, dtype=bool)
+        held = layout.named(*(b.name for b in shared if b.needs_past and not compact.has_past()))
         model = self._model(compact)
-        objective = Objective(model, compact, layout, self.alpha * ridge, everything, self.n_jobs)
+        objective = Objective(model, compact, layout, self.alpha * ridge, ~held, self.n_jobs)
         search = Search(self.tol, self.max_iter, bool(self.verbose))
         estimate = self._optimise(
             search, objective, *self._first_point(objective, schema, previous)
@@ -131,9 +131,9 @@ class Fittable(Storable):
             values[block.name] = block.to_attribute([next(remaining) for _ in block.entries])
         self._adopt(schema, values)
         cov = None if self.cov_type is None else estimate.covariance(clusters)
-        self._report = Report.of(wanted, layout, estimate.solution, cov, centre)
+        self._report = Report.of(wanted, objective, estimate.solution, cov, centre)
         self.converged_, self.n_iter_ = bool(estimate.solution.converged), search.n_iter
-        self.n_params_, self.n_samples_fit_ = layout.size, sample.total_weight
+        self.n_params_, self.n_samples_fit_ = int((~held).sum()), sample.total_weight
         self.log_likelihood_ = float(objective.penalty(point.x) - point.value) * sample.total_weight
         self.aic_ = 2 * self.n_params_ - 2 * self.log_likelihood_
         self.bic_ = float(np.log(sample.total_weight)) * self.n_params_ - 2 * self.log_likelihood_
@@ -174,15 +174,16 @@ class Fittable(Storable):
                 coef[:, 0] += (coef * layout.active) @ sample.design.centre
             given = {block.name: getattr(previous, block.name + "_") for block in layout.shared}
         else:
-            coef = np.zeros(layout.active.shape)
-            given = self._start(pilot_sample(sample, layout.size), coef)
+            coef, given = self._start(pilot_sample(sample, layout.size), layout.active)
         shared: list[float] = []
         for block in layout.shared:
             default = [entry.start for entry in block.entries]
             shared.extend(
                 block.from_attribute(given[block.name]) if block.name in given else default
             )
-        return layout.pack(coef, shared), warm
+        moving = objective.moving[layout.n_coefficients :]
+        neutral = [block.neutral for block, _ in layout.entries]
+        return layout.pack(coef, np.where(moving, shared, neutral)), warm
 
     def _timeline(
         self, data: Data, order: Array | None, y: Array | None, eta: Array | None = None

@@ -111,7 +111,12 @@ class MultivariateINARRegressor(CountRegressor):
         shock = [Entry((), "", stage=2)] if self.dependence == "common_shock" and m > 1 else []
         return [
             Shared(
-                "thinning", (self.order, m, m), entries, (0.0, common.ALMOST_ONE), domain=(0, 1)
+                "thinning",
+                (self.order, m, m),
+                entries,
+                (0.0, common.ALMOST_ONE),
+                domain=(0, 1),
+                needs_past=True,
             ),
             common.shape(targets, self.margins == "negbin"),
             common.zero_probability(targets, self.zero_inflated),

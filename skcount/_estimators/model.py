@@ -63,7 +63,7 @@ class Specification(Options, ABC):
         """For each set of linear predictors, by prefix: the option that chooses its features."""
         return {"": self.features}
 
-    def _integration_points(self) -> int | None:
+    def _integration_points(self, m: int) -> int | None:
         """Set by a model that integrates numerically; see `Model`."""
         return None
 
@@ -77,17 +77,20 @@ class Specification(Options, ABC):
         return self._law(parameters, rows).corners()
 
     def _model(self, sample: Sample) -> Model:
-        return Model(self._log_likelihood, self._corners, (), self._integration_points())
+        return Model(
+            self._log_likelihood, self._corners, (), self._integration_points(len(sample.y))
+        )
 
-    def _start(self, sample: Sample, coef: Array) -> dict[str, Array]:
-        """Fill in starting coefficients; return any shared starting values, by attribute."""
+    def _start(self, sample: Sample, active: Array) -> tuple[Array, dict[str, Array]]:
+        """Starting coefficients, and any shared starting values by attribute."""
+        coef = np.zeros(active.shape)
         weights = (
             np.ones(sample.n_rows) if sample.weights is None else sample.in_use(sample.weights)
         )
         claims = np.maximum(sample.in_use(sample.y) @ weights, 0.01 * weights.mean())
         at_risk = sample.in_use(sample.exposure) @ weights
         coef[: len(claims), 0] = np.log(claims / np.where(at_risk > 0, at_risk, claims))
-        return {}
+        return coef, {}
 
     def _optimise(self, search: Search, objective: Objective, x: Array, warm: bool) -> Estimate:
         return search.maximise(objective, x, warm)

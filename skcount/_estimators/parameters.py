@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from itertools import combinations
 
-from skcount._fitting.layout import LOG1P, Entry, Shared
+import numpy as np
+
+from skcount._fitting.layout import LOG, LOG1P, SQUARE, Entry, Shared
 from skcount._likelihood.jet import ZERO, Jet
 from skcount._likelihood.kernels import KernelType
 from skcount._likelihood.law import Margin
@@ -51,6 +53,28 @@ def coupling(targets: Sequence[str], free: bool = False, three_way: bool = False
 def zero_probability(targets: Sequence[str], free: bool) -> Shared:
     entries = per_target(targets, free, 0.0, stage=1)
     return Shared("zero_probability", (len(targets),), entries, bounds=(0.0, ALMOST_ONE))
+
+
+def positive(
+    name: str,
+    targets: Sequence[str],
+    start: float,
+    bounds: tuple[float, float],
+    stage: int = 0,
+    least: float = 1e-300,
+) -> Shared:
+    """A shape parameter per target, beyond whose ``bounds`` lie only limiting families."""
+    entries = per_target(targets, True, start, stage)
+    domain = (least, np.inf)
+    return Shared(
+        name, (len(targets),), entries, bounds, np.nan, domain, LOG, limits_are_degenerate=True
+    )
+
+
+def deviation(name: str, targets: Sequence[str], free: bool = True) -> Shared:
+    """A normal effect's standard deviation, estimated as a variance, whose slope at 0 is not 0."""
+    entries = per_target(targets, free, 0.7)
+    return Shared(name, (len(targets),), entries, (1e-4, 10.0), domain=(0.0, np.inf), link=SQUARE)
 
 
 def omega_terms(parameters: Parameters) -> dict[tuple[int, ...], Jet]:

@@ -81,12 +81,12 @@ def run_forward(situation: Situation, outcome: Callable[[Law, Array], Array]) ->
 def sample_paths(
     situation: Situation, levels: Array, n_paths: int, rng: np.random.Generator, with_mean: bool
 ) -> tuple[Array, Array]:
-    """Quantiles ``(levels, m, n)`` over simulated paths, and the mean of the one-step means."""
+    """Quantiles ``(levels, n, m)`` over simulated paths, and the mean of the one-step means."""
     m, n_rows, found = situation.n_targets, situation.n_rows, situation.look_up
+    assert found is not None
     quantiles, mean = np.empty((len(levels), m, n_rows)), np.empty((m, n_rows))
-    by_subject = np.argsort(found.stop, kind="stable") if found else np.arange(n_rows)
-    starts = offsets(np.bincount(found.code)) if found else np.arange(n_rows + 1)
-    for subjects in group_runs(found.timeline.bounds if found else starts, _BLOCK_ROWS // n_paths):
+    by_subject, starts = np.argsort(found.stop, kind="stable"), offsets(np.bincount(found.code))
+    for subjects in group_runs(found.timeline.bounds, _BLOCK_ROWS // n_paths):
         rows = by_subject[starts[subjects.start] : starts[subjects.stop]]
         copies = _copies(situation, subjects, rows, n_paths)
         means = np.zeros((m, copies.n_rows))
@@ -99,27 +99,21 @@ def sample_paths(
         paths = run_forward(copies, draw).reshape(m, n_paths, len(rows))
         quantiles[..., rows] = np.quantile(paths, levels, axis=1, method="inverted_cdf")
         mean[:, rows] = means.reshape(paths.shape).mean(axis=1)
-    return quantiles, mean
+    return np.swapaxes(quantiles, 1, 2), mean.T
 
 
 def _copies(situation: Situation, subjects: slice, rows: Array, n_paths: int) -> Situation:
     """Some subjects, whose rows are ``rows``, repeated as new subjects once for each path."""
     tiled, found = np.tile(rows, n_paths), situation.look_up
-    if found:
-        path, bounds = np.repeat(np.arange(n_paths), len(rows)), found.timeline.bounds
-        codes = np.arange(subjects.start, subjects.stop)
-        first, end = bounds[subjects.start], bounds[subjects.stop]
-        found = LookUp(
-            found.timeline.subjects(np.tile(codes, n_paths)),
-            found.code[tiled] - subjects.start + path * len(codes),
-            found.time[tiled],
-            found.stop[tiled] - first + path * (end - first),
-        )
-    return replace(
-        situation,
-        eta=select(situation.eta, tiled),
-        exposure=select(situation.exposure, tiled),
-        lags=None if situation.lags is None else select(situation.lags, tiled),
-        look_up=found,
-        order=None,
+    assert found is not None
+    path, bounds = np.repeat(np.arange(n_paths), len(rows)), found.timeline.bounds
+    codes = np.arange(subjects.start, subjects.stop)
+    first, end = bounds[subjects.start], bounds[subjects.stop]
+    look_up = LookUp(
+        found.timeline.subjects(np.tile(codes, n_paths)),
+        found.code[tiled] - subjects.start + path * len(codes),
+        found.time[tiled],
+        found.stop[tiled] - first + path * (end - first),
     )
+    eta, exposure = select(situation.eta, tiled), select(situation.exposure, tiled)
+    return replace(situation, eta=eta, exposure=exposure, look_up=look_up, order=None)

@@ -10,7 +10,8 @@ import pandas as pd
 from scipy import stats
 
 from skcount._arrays import Array
-from skcount._fitting.layout import LOG, Layout, Shared
+from skcount._fitting.layout import LOG, Shared
+from skcount._fitting.objective import Objective
 from skcount._fitting.sample import Sample
 from skcount._fitting.solver import Solution
 
@@ -20,6 +21,7 @@ AT_LIMIT = "on the boundary: ran to a limit"
 BINDING = "validity boundary binds: the usual standard error does not hold"
 UNBOUNDED = "no finite estimate"
 UNIDENTIFIED = "not identified"
+NO_PAST = "not identified: no row has a past"
 
 
 @dataclass(frozen=True)
@@ -32,9 +34,15 @@ class Report:
 
     @classmethod
     def of(
-        cls, wanted: Array, layout: Layout, solution: Solution, cov: Array | None, centre: Array
+        cls,
+        wanted: Array,
+        objective: Objective,
+        solution: Solution,
+        cov: Array | None,
+        centre: Array,
     ) -> Report:
         """``cov`` is on the solver's scale, for columns from which ``centre`` was subtracted."""
+        layout = objective.layout
         x, (lower, upper) = solution.point.x, layout.bounds
         jacobian = layout.reporting_jacobian(x, centre)
         notes = np.full(len(x), "", dtype=object)
@@ -51,6 +59,7 @@ class Report:
         for i in np.flatnonzero((x <= lower) | (x >= upper)):
             block = layout.entries[i - layout.n_coefficients][0]
             notes[i] = AT_LIMIT if block.limits_are_degenerate else ON_BOUND
+        notes[~objective.moving] = NO_PAST
         estimated = np.append(layout.active[wanted], np.ones(len(layout.entries), dtype=bool))
         listed = np.full(len(estimated), REDUNDANT, dtype=object)
         listed[estimated] = notes
@@ -106,18 +115,24 @@ class Report:
                 for label, own in zip(labels, self.notes, strict=True)
                 if own == note and not any(f"[{t}," in label or f"[{t}]" in label for t in empty)
             ]
-            for note in (UNBOUNDED, AT_LIMIT)
+            for note in (UNBOUNDED, AT_LIMIT, NO_PAST)
         }
         if noted[UNBOUNDED]:
             sentences.append(
                 f"There is no finite estimate of {_some(noted[UNBOUNDED])}. The usual cause is a "
-                "factor level or a group of rows with no claims, whose premium is then nearly 0. "
+                "factor level or a group of rows with no claims, whose premium is then nearly 0 "
+                "(or, for zero_intercept, no extra zeros). "
                 "Merge rare levels, or set alpha above 0."
             )
         if noted[AT_LIMIT]:
             sentences.append(
                 f"The estimate of {_some(noted[AT_LIMIT])} ran to a limit: a simpler family fits "
                 "as well. Predictions hold, but such a value means little by itself."
+            )
+        if noted[NO_PAST]:
+            sentences.append(
+                f"No row has a known past, so {_some(noted[NO_PAST])} could not be estimated and "
+                "are left out of the model. Fit to two periods or more."
             )
         return " ".join(sentences)
 

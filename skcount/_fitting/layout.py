@@ -43,7 +43,7 @@ class Entry(NamedTuple):
     position: tuple[int, ...]
     label: str
     start: float = 0.0
-    #: The stage of the fit that frees it. Until then it is absent, which is the nested model.
+    #: The stage of the fit that frees it. Until then it stays at its start: the nested model.
     stage: int = 0
 
 
@@ -62,9 +62,11 @@ class Shared:
     link: Link = LINEAR
     #: If set, the model works with the attribute's reciprocal, under this name.
     inverse: str | None = None
-    tie: Literal["none", "symmetric", "all"] = "none"
+    tie: Literal["none", "symmetric", "correlation", "all"] = "none"
     #: Whether a fit that ends on a bound has run off to a limiting family, and should say so.
     limits_are_degenerate: bool = False
+    #: Whether only rows with a known past say anything about it.
+    needs_past: bool = False
 
     @property
     def key(self) -> str:
@@ -77,8 +79,10 @@ class Shared:
 
     def to_attribute(self, values: Sequence[float] | Array) -> Array:
         out = np.full(self.shape, self.neutral)
+        if self.tie == "correlation":
+            np.fill_diagonal(out, 1.0)
         for entry, value in zip(self.entries, values, strict=True):
-            tied = permutations(entry.position) if self.tie == "symmetric" else [entry.position]
+            tied = [entry.position] if self.tie == "none" else permutations(entry.position)
             for position in tied:
                 out[() if self.tie == "all" else position] = value
         return self.flip(out)

@@ -162,7 +162,7 @@ class Objective:
             target[:] = [*(layout.predictor_of % m), *(e.position[0] for _, e in layout.entries)]
         # Separate targets do not interact, so one pass moves a parameter of each.
         queues = [np.flatnonzero(self.moving & (target == j)) for j in range(m or 1)]
-        size = 1e-6 * np.where(x + 1e-6 < layout.bounds[1], 1.0, -1.0)
+        size = 1e-5 * np.where(x + 1e-5 < layout.bounds[1], 1.0, -1.0)
         hessian = np.zeros((len(x), len(x)))
         for turn in range(max(map(len, queues))):
             moved = [queue[turn] for queue in queues if turn < len(queue)]

@@ -77,6 +77,19 @@ class Sample:
     def in_use(self, values: Array) -> Array:
         return values if self.rows is None else select(values, self.rows)
 
+    def has_past(self) -> bool:
+        """Whether any row has a known past."""
+        if self.lags is None:
+            return self.time is not None and self.n_units < self.n_rows
+        return any(not np.isnan(self.in_use(lag)).all() for lags in self.lags for lag in lags)
+
+    def longest_span(self) -> int:
+        """The most periods that one subject's history covers."""
+        if self.time is None or self.bounds is None:
+            return 1 + (0 if self.lags is None else len(self.lags))
+        time = self.in_use(self.time)
+        return int((time[self.bounds[1:] - 1] - time[self.bounds[:-1]]).max()) + 1
+
     def chunks(self, size: int) -> list[slice]:
         """Slices of units, of about ``size`` rows each."""
         if self.declared and self.lags is not None:

@@ -106,7 +106,7 @@ class Search:
 
         The coefficients' error is carried into the second step's covariance (Murphy and Topel).
         """
-        separate = replace(objective, moving=~coupling)
+        separate = replace(objective, moving=objective.moving & ~coupling)
         first = self.maximise(separate, np.where(coupling, 0.0, x), warm=False).solution
         shared = np.arange(len(x)) >= objective.layout.n_coefficients
         turns = [mask for mask in (coupling, shared & ~coupling) if mask.any()]

@@ -77,7 +77,7 @@ class Reader:
         targets = table.beside(y, "y")
         if not targets.n_columns:
             raise ValueError("y has no columns. Give it one column per target.")
-        weights = _weights(table, sample_weight)
+        weights = read_sample_weight(table, sample_weight)
         features, design = learn_features(table, roles.feature_positions, weights)
         design.check_finite()
         schema = Schema(
@@ -125,7 +125,7 @@ class Reader:
             )
         design = code_features(table, self._feature_positions(roles, schema), schema.features)
         targets = None if y is None else table.beside(y, "y")
-        weights = _weights(table, sample_weight)
+        weights = read_sample_weight(table, sample_weight)
         known = dict(schema.keyword_columns)
         with_keys &= keys_beside_lags or "y_lag" not in roles
         return self._bundle(schema, known, roles, design, targets, weights, with_keys)
@@ -215,6 +215,14 @@ def target_columns(y: Table, names: list[str], by_name: bool) -> list[Column]:
     return y.columns()
 
 
+def read_count_vectors(counts: Any, names: list[str], by_name: bool) -> Array:
+    """A ``counts`` argument as ``(K, m)``; with several targets, a flat list is one vector."""
+    if np.ndim(counts) == 1 and len(names) > 1:
+        counts = counts.to_frame().T if hasattr(counts, "iloc") else np.asarray(counts)[None]
+    table = Table(np.atleast_1d(counts) if np.isscalar(counts) else counts, "counts", vector=True)
+    return values.read_counts(target_columns(table, names, by_name), values.CountLimit()).T
+
+
 def _table(X: Any) -> Table:
     table = Table(X, "X")
     shape = (table.n_rows, table.n_columns)
@@ -228,7 +236,7 @@ def _table(X: Any) -> Table:
     return table
 
 
-def _weights(table: Table, sample_weight: Any) -> Array | None:
+def read_sample_weight(table: Table, sample_weight: Any) -> Array | None:
     if sample_weight is None:
         return None
     if np.isscalar(sample_weight):

@@ -6,10 +6,13 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from skcount._arrays import Array, Selection, Value, select
 from skcount._likelihood.jet import Jet
 from skcount._likelihood.tables import quantiles
+
+_EXACT_COUNTS = 33
 
 
 def _take(item: Any, rows: Selection) -> Any:
@@ -84,6 +87,30 @@ class Margin(PerRow, ABC):
         y = quantiles(tilted, rng.random((1, len(tilt))))[0]
         kernel = self.evaluate(y)[1]
         return y, 0.0 if kernel is None else kernel.value
+
+
+@dataclass(frozen=True)
+class IntegratedMargin(Margin):
+    """A margin whose every probability is an integral, and so too dear to tabulate in full."""
+
+    @property
+    @abstractmethod
+    def n_rows(self) -> int: ...
+
+    def table(self, size: int) -> tuple[Array, Value]:
+        """Exact up to 32. Beyond, a quintic spline of ``log P`` in ``log y``, 12 knots an octave."""
+        counts = np.arange(min(size, _EXACT_COUNTS))
+        if size > _EXACT_COUNTS:
+            n_knots = int(12 * np.log2(size / _EXACT_COUNTS)) + 2
+            sparse = np.geomspace(_EXACT_COUNTS, size - 1, n_knots).round().astype(np.intp)
+            counts = np.union1d(counts, sparse)
+        log_p = np.array([self.evaluate(np.full(self.n_rows, k))[0].value for k in counts])
+        if len(counts) < size:
+            spline = make_interp_spline(np.log(counts[16:]), np.maximum(log_p[16:], -1e4), k=5)
+            log_p = np.vstack(
+                [log_p[:_EXACT_COUNTS], spline(np.log(np.arange(_EXACT_COUNTS, size)))]
+            )
+        return np.exp(log_p), 0.0
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,12 @@ class Past(Covariates):
             return np.zeros((*values.shape[:-1], len(self.last)), dtype=values.dtype)
         return np.asarray(values.take(self.last, axis=-1) * (self.last >= 0))
 
+    @property
+    def extent(self) -> tuple[Array, Array]:
+        """Where each row's earlier periods start, and how many there are."""
+        length = self.at_last(self.place + 1)
+        return self.last + 1 - length, length
+
     @cached_property
     def _period_age(self) -> Array:
         return np.asarray(self.time - self.time[np.arange(len(self.time)) - self.place], float)

@@ -14,6 +14,7 @@ from skcount._inputs.roles import find_target
 from skcount._inputs.table import Table
 from skcount._likelihood.law import CountLaw
 from skcount.distributions._broadcast import against_rows, as_counts
+from skcount.distributions._grid import grid_sizes
 from skcount.distributions._source import LawSource, check_table_size, generator
 from skcount.distributions._univariate import CountDistribution
 
@@ -120,20 +121,3 @@ class JointDistribution:
     def total(self) -> CountDistribution:
         """The distribution of each row's sum over the targets."""
         return CountDistribution(self, self._source, 0 if len(self.target_names) == 1 else None)
-
-
-def grid_sizes(max_count: Any, targets: Sequence[str]) -> list[int]:
-    """The number of levels per target, from a top count for all, for each, or by name."""
-    if hasattr(max_count, "keys"):
-        by_target = {find_target(key, targets, "max_count"): top for key, top in max_count.items()}
-        max_count = [by_target[j] for j in sorted(by_target)]
-    tops = np.asarray(max_count)
-    if tops.dtype.kind not in "iu" or tops.shape not in ((), (len(targets),)) or (tops < 0).any():
-        raise ValueError(
-            f"max_count must be a whole number from 0, or one for each of the {len(targets)} "
-            f"targets, not {max_count!r}."
-        )
-    sizes = [int(top) + 1 for top in np.broadcast_to(tops, len(targets))]
-    cells = math.prod(sizes)
-    check_table_size(cells * len(sizes), f"A grid of {cells:,} count vectors", "Lower max_count.")
-    return sizes

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import signal, stats
 
 from skcount._arrays import Array, Selection
 from skcount._likelihood.law import CountLaw
 from skcount._likelihood.tables import Tabulate, exhausted, growing_tables, quantiles
 from skcount.distributions._broadcast import against_rows, as_counts
+from skcount.distributions._portfolio import PortfolioDistribution, sum_of_columns
 from skcount.distributions._source import LawSource
 
 if TYPE_CHECKING:
@@ -96,14 +96,12 @@ class CountDistribution:
             return counts.astype(float)
         return np.where((np.asarray(q) == 1) & (self.mean() > 0), np.inf, counts)
 
-    def sum(self) -> Any:
-        """The distribution of the sum over all rows, taken as independent.
+    def ranked_probability_score(self, counts: Any) -> Array:
+        """``sum_k (cdf(k) - [counts <= k])^2``, a proper score for which lower is better."""
+        return self._from_tables(counts, _ranked_probability_score)
 
-        Returns
-        -------
-        scipy.stats.rv_discrete
-            Exact, but for tails of about 1e-13 per row.
-        """
+    def sum(self) -> PortfolioDistribution:
+        """The distribution of the sum over all rows, taken as independent."""
         partial: list[tuple[int, Array]] = []
 
         def work(law: CountLaw, _: Selection) -> Array:
@@ -112,33 +110,11 @@ class CountDistribution:
                 done = exhausted(pmf, 1e-10)
                 pending[rows] = ~done
                 if done.any():
-                    partial.append(_sum_of_columns(pmf[:, done]))
+                    partial.append(sum_of_columns(pmf[:, done]))
             return pending
 
         self._source.gather(work, serial=True)
-        start, pmf = 0, np.ones(1)
-        for shift, part in partial:
-            offset, pmf = _trimmed(signal.convolve(pmf, part))
-            start += shift + offset
-        return stats.rv_discrete(values=(start + np.arange(len(pmf)), pmf / pmf.sum()))
-
-
-def _trimmed(pmf: Array) -> tuple[int, Array]:
-    """Drop the ends that hold only the rounding noise of a Fourier transform."""
-    heights = pmf.reshape(len(pmf), -1).max(axis=1)
-    used = np.flatnonzero(heights > 1e-15 * heights.max())
-    return int(used[0]), np.maximum(pmf[used[0] : used[-1] + 1], 0.0)
-
-
-def _sum_of_columns(pmf: Array) -> tuple[int, Array]:
-    """Convolve the columns in pairs until one is left; return its first count, and its pmf."""
-    start = 0
-    while pmf.shape[1] > 1:
-        if pmf.shape[1] % 2:
-            pmf = np.column_stack([pmf, np.arange(len(pmf)) == 0])
-        offset, pmf = _trimmed(signal.fftconvolve(pmf[:, ::2], pmf[:, 1::2], axes=0))
-        start += offset * pmf.shape[1]
-    return start, pmf[:, 0]
+        return PortfolioDistribution(partial)
 
 
 def _look_up(table: Array, counts: Array) -> Array:
@@ -178,3 +154,15 @@ def _sf(table: Tabulate, points: Array) -> Array:
         hopeful = len(pmf) < np.minimum(64 * (counts[:, rows].max(axis=0) + 1), 1 << 20)
         pending[rows] = (far[:, rows] & ~settled).any(axis=0) & hopeful
     return np.asarray(out)
+
+
+def _ranked_probability_score(table: Tabulate, points: Array) -> Array:
+    out, pending = np.zeros(points.shape), np.ones(points.shape[1], dtype=bool)
+    for rows, pmf in growing_tables(table, pending):
+        cdf, levels = np.cumsum(pmf, axis=0), np.arange(len(pmf))[:, None]
+        for score, counts in zip(out, points[:, rows], strict=True):
+            beyond = np.maximum(counts - len(pmf), 0.0)
+            score[rows] = ((cdf - (counts <= levels)) ** 2).sum(axis=0) + beyond
+        inside = points[:, rows].max(axis=0) < len(pmf)
+        pending[rows] = ~(inside & (cdf[-1] > 1 - 1e-7)) & ~exhausted(pmf, 1e-12)
+    return out

@@ -1,0 +1,235 @@
+"""Count regressions joined over time by a copula (Valdez 2012)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from skcount._arrays import Array
+from skcount._estimators import parameters as common
+from skcount._estimators.counts import CountRegressor
+from skcount._estimators.options import MARGINS, Rule, one_of, whole
+from skcount._estimators.paths import MeanRule
+from skcount._fitting.layout import Entry, Shared
+from skcount._fitting.objective import Condition, Model, Objective
+from skcount._fitting.sample import Sample
+from skcount._inputs.data import Schema
+from skcount._likelihood.copulas import Copula, CopulaMargin, copula_log_likelihood, normal_score
+from skcount._likelihood.correlation import SerialCorrelation, least_eigenvalue
+from skcount._likelihood.jet import Jet, total
+from skcount._likelihood.latent import Normal
+from skcount._likelihood.law import Law
+from skcount._likelihood.margins import NegativeBinomial
+from skcount._likelihood.rows import Covariates, Parameters, Rows
+from skcount._likelihood.sarmanov import Sarmanov
+from skcount.distributions._source import generator
+
+_REPLICATES = 8
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class LongitudinalCopulaGLM(CountRegressor):
+    """Negative binomial or Poisson regressions whose periods are joined by an elliptical copula.
+
+    The likelihood of a history is a rectangle probability of the latent vector, simulated on
+    fixed scrambled Sobol points. Several targets each have their own copula, and are independent.
+
+    Parameters
+    ----------
+    margins : {"negbin", "poisson"}, default="negbin"
+    copula : {"gaussian", "t"}, default="gaussian"
+    correlation : {"ar1", "exchangeable", "toeplitz"}, default="ar1"
+        At a distance of ``d`` periods: ``rho^d``, ``rho``, or ``rho[d - 1]`` up to ``order`` and 0
+        beyond. The matrix is kept positive definite over the training histories. Where it is not
+        so over a longer one, a prediction leaves out the oldest periods.
+    order : int, default=1
+        The number of Toeplitz correlations.
+    method : {"exact", "jitter"}, default="exact"
+        The GHK recursion, or the mean copula density of jittered counts. The second estimates the
+        same likelihood with more noise, and is there for comparison. Predictions use the first.
+    n_draws : int, default=512
+        Best a power of 2.
+    random_state : int, Generator or RandomState, optional
+        Chooses the scrambling, which then stays fixed.
+    {shared_parameters}
+
+    Attributes
+    ----------
+    rho_ : ndarray of shape (m,), or (m, order) for "toeplitz"
+    df_ : ndarray of shape (m,)
+        The t copula's degrees of freedom, from 2 to 1,000; ``inf`` for the Gaussian one.
+    log_likelihood_se_ : float
+        The simulation error of ``log_likelihood_``: its standard deviation over 8 scramblings.
+    seed_ : int
+        The scrambling in use.
+    {shared_attributes}
+
+    Examples
+    --------
+    >>> from skcount import LongitudinalCopulaGLM
+    >>> model = LongitudinalCopulaGLM(margins="poisson", random_state=0)
+    >>> model = model.set_fitted_params(intercept=0.0, coef=[0.0], rho=0.5)
+    >>> model.predict([[0.0], [0.0]], y_lag=[0, 3]).round(1).tolist()
+    [0.5, 1.9]
+    """
+
+    margins: str = "negbin"
+    copula: str = "gaussian"
+    correlation: str = "ar1"
+    order: int = 1
+    method: str = "exact"
+    n_draws: int = 512
+    random_state: Any = None
+
+    _model_rules: ClassVar[Mapping[str, Rule]] = {
+        "margins": MARGINS,
+        "copula": one_of("gaussian", "t"),
+        "correlation": one_of("ar1", "exchangeable", "toeplitz"),
+        "order": whole(1),
+        "method": one_of("exact", "jitter"),
+        "n_draws": whole(2),
+    }
+    _mean_rule: ClassVar[MeanRule] = "direct"
+    _extras: ClassVar[tuple[str, ...]] = ("max_count", "seed")
+
+    def _integration_points(self, m: int) -> int:
+        return self.n_draws
+
+    def _prepare(self, schema: Schema) -> None:
+        super()._prepare(schema)
+        self.seed_ = int(generator(self.random_state).integers(2**31))
+
+    def _set_extras(self, given: dict[str, Any]) -> None:
+        super()._set_extras(given)
+        self._prepare(self._schema)
+        self.seed_ = int(given.get("seed", self.seed_))
+
+    def _shared(self, targets: Sequence[str]) -> list[Shared]:
+        m, bounds = len(targets), (-0.999, 0.999)
+        rho = Shared("rho", (m,), common.per_target(targets, True, 0.1), bounds, needs_past=True)
+        if self.correlation == "toeplitz":
+            lags = np.ndindex(m, self.order)
+            entries = [Entry((j, d), f"{targets[j]}, lag {d + 1}") for j, d in lags]
+            rho = Shared("rho", (m, self.order), entries, bounds, needs_past=True)
+        tails = common.per_target(targets, self.copula == "t", 0.03)
+        df = Shared("df", (m,), tails, (1e-3, 0.5), domain=(1e-6, 1.0), inverse="tail")
+        return [common.shape(targets, self.margins == "negbin"), rho, df, *common.coupling(targets)]
+
+    def _copula(self, parameters: Parameters, j: int) -> Copula:
+        positions = (
+            [(j, d) for d in range(self.order)] if self.correlation == "toeplitz" else [(j,)]
+        )
+        rho = tuple(common.entry(parameters, "rho", *position) for position in positions)
+        tail = common.entry(parameters, "tail", j)
+        return Copula(SerialCorrelation(self.correlation, rho), tail, self.n_draws, self.seed_)
+
+    def _law(self, parameters: Parameters, rows: Rows) -> Law:
+        assert rows.past is not None
+        margins = []
+        for j, rate in enumerate(rows.rates):
+            own = NegativeBinomial(rate, common.entry(parameters, "dispersion", j))
+            margins.append(CopulaMargin.given(self._copula(parameters, j), rows.past, j, own))
+        return Sarmanov(tuple(margins), {})
+
+    def _log_likelihood(
+        self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
+    ) -> Jet:
+        assert rows.past is not None
+        return total(
+            copula_log_likelihood(
+                self._copula(parameters, j),
+                rows.past,
+                j,
+                common.entry(parameters, "dispersion", j),
+                counted,
+                self.method == "jitter",
+            )
+            for j in range(len(y))
+        )
+
+    def _model(self, sample: Sample) -> Model:
+        # Beyond a few hundred periods the least eigenvalue hardly moves any more.
+        periods = np.arange(min(sample.longest_span(), 300))
+
+        def margins(parameters: Parameters) -> list[Jet]:
+            least = []
+            for j in range(len(sample.y)):
+                correlation = self._copula(parameters, j).correlation
+                matrix, slopes = correlation.with_slopes(periods)
+                least.append(least_eigenvalue(matrix, correlation.rho, slopes) - 1e-3)
+            return least
+
+        conditions = [] if self.correlation == "ar1" else [Condition(margins, "rho")]
+        return replace(
+            super()._model(sample), conditions=conditions, separate_targets=len(sample.y)
+        )
+
+    def _finish(self, sample: Sample, objective: Objective, x: Array) -> None:
+        super()._finish(sample, objective, x)
+        seed, totals = self.seed_, []
+        for other in range(1, _REPLICATES + 1):
+            self.seed_ = seed + other
+            totals.append(objective.log_likelihood(x))
+        self.seed_, self.log_likelihood_se_ = seed, float(np.std(totals, ddof=1))
+
+    def t_plot_values(
+        self, X: Any, y: Any, random_state: Any = None, **row_inputs: Any
+    ) -> pd.DataFrame:
+        """Each subject's t-plot value, which is uniform if the copula is elliptical as fitted.
+
+        A subject's jittered latent scores ``z`` are whitened by the inverse square root of their
+        correlation matrix; ``sqrt(T) mean(z) / sd(z)`` then has Student's t law with ``T - 1``
+        degrees of freedom, whose cdf is the value.
+
+        Parameters
+        ----------
+        X, y, **row_inputs
+            As in `fit`, with ids and times.
+        random_state : int, Generator or RandomState, optional
+            For the jitters.
+
+        Returns
+        -------
+        DataFrame
+            A row per subject and a column per target; NaN with fewer than two periods.
+        """
+        data = self._read(X, y, row_inputs, with_keys=True)
+        keys, rng, parameters = data.keys, generator(random_state), self._parameters()
+        if keys is None or keys.time is None:
+            raise ValueError("The t-plot needs whole histories: pass ids and times, not y_lag.")
+        timeline = self._timeline(data, keys.unique_order(), data.y)
+        counts, owner = timeline.columns["y"], timeline.codes()
+        exposure = np.broadcast_to(timeline.columns["exposure"], counts.shape)
+        out = np.full((keys.n_subjects, len(counts)), np.nan)
+        rates = Covariates(tuple(map(Jet, timeline.columns["eta"])), exposure).rates
+        for j, rate in enumerate(rates):
+            copula, dispersion = (
+                self._copula(parameters, j),
+                common.entry(parameters, "dispersion", j),
+            )
+            with np.errstate(all="ignore"):
+                low, high = (normal_score(counts[j] - k, rate, dispersion).value for k in (1, 0))
+                jittered = Normal().interval(low, high, rng.uniform(1e-12, 1 - 1e-12, len(low)))[1]
+                scores = copula.latent().from_normal(jittered)
+            held = np.flatnonzero(exposure[j] > 0)
+            lengths = np.bincount(owner[held], minlength=len(out))
+            for length in np.unique(lengths[lengths > 1]):
+                index = held[lengths[owner[held]] == length].reshape(-1, length)
+                values, vectors = np.linalg.eigh(
+                    copula.correlation.with_slopes(timeline.time[index])[0]
+                )
+                if values.min() <= 0:
+                    raise ValueError(
+                        f"The fitted correlations are not valid over {length} periods. Pass "
+                        "histories no longer than those in fit."
+                    )
+                along = np.einsum("stk,st->sk", vectors, scores[index]) / np.sqrt(values)
+                white = np.einsum("stk,sk->st", vectors, along)
+                statistic = np.sqrt(length) * white.mean(axis=1) / white.std(axis=1, ddof=1)
+                out[lengths == length, j] = stats.t.cdf(statistic, length - 1)
+        return pd.DataFrame(out, index=keys.labels, columns=self.target_names_)

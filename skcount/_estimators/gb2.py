@@ -1,0 +1,212 @@
+"""Regression for positive amounts: GB2 margins, a Gaussian copula and subject effects."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any, ClassVar, cast
+
+import numpy as np
+
+from skcount._arrays import Array, expand, select
+from skcount._estimators import parameters as common
+from skcount._estimators.base import check_levels
+from skcount._estimators.options import FLAG, Rule
+from skcount._estimators.paths import MeanRule
+from skcount._estimators.quadrature import NODES, NormalEffectsRegressor
+from skcount._estimators.situation import Situation
+from skcount._estimators.training import Memory
+from skcount._fitting.layout import Entry, Shared
+from skcount._fitting.objective import Condition, Model
+from skcount._fitting.sample import Sample
+from skcount._likelihood.correlation import least_eigenvalue
+from skcount._likelihood.gb2 import GB2Law, Shapes, gb2_density
+from skcount._likelihood.jet import Jet
+from skcount._likelihood.law import Law
+from skcount._likelihood.quadrature import Conditioned, Effects, hermite_rule, histories
+from skcount._likelihood.rows import Parameters, Rows
+from skcount.distributions._source import LawSource
+
+_MOST_EFFECTS = 3
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class GB2CopulaRegressor(NormalEffectsRegressor):
+    """Positive continuous responses with GB2 margins and a Gaussian copula (Valdez 2012).
+
+    Response ``k`` has the cdf ``I_z(p, q)`` with ``z = (y/b)^a / (1 + (y/b)^a)``, and the scale
+    ``b = exposure * exp(intercept + X @ coef + u)``, where ``u ~ Normal(0, sigma^2)`` is the
+    subject's effect. A missing response (NaN) drops out of the copula. ``score`` is the mean
+    log-density per row.
+
+    Parameters
+    ----------
+    random_effects : bool, default=True
+        With them, there can be at most 3 responses.
+    n_nodes : int, optional
+        Adaptive Gauss-Hermite nodes per effect: by default 25, 15 or 9, for 1, 2 or 3 responses.
+    {shared_parameters}
+
+    Attributes
+    ----------
+    a_, p_, q_ : ndarrays of shape (m,)
+        The shapes. ``p`` and ``q`` are kept between 0.1 and 100; beyond lie the limiting
+        families, such as the lognormal and the generalised gamma.
+    sigma_ : ndarray of shape (m,)
+    correlation_ : ndarray of shape (m, m)
+    {shared_attributes}
+
+    Examples
+    --------
+    >>> from skcount import GB2CopulaRegressor
+    >>> model = GB2CopulaRegressor(random_effects=False)
+    >>> model = model.set_fitted_params(intercept=0.0, coef=[1.0], a=2.0, p=1.0, q=1.0)
+    >>> model.predict_quantile([[0.0]], 0.9).round(3).tolist()
+    [3.0]
+    """
+
+    random_effects: bool = True
+
+    _model_rules: ClassVar[Mapping[str, Rule]] = {"random_effects": FLAG, "n_nodes": NODES}
+    _mean_rule: ClassVar[MeanRule] = "direct"
+
+    def _memory(self) -> Memory:
+        return Memory("history" if self.random_effects else "none")
+
+    def _count_limit(self) -> None:
+        return None
+
+    def _dimensions(self, m: int) -> int:
+        return m if self.random_effects else 0
+
+    def _integration_points(self, m: int) -> int:
+        return int(self._nodes(m) ** self._dimensions(m))
+
+    def _shared(self, targets: Sequence[str]) -> list[Shared]:
+        m = len(targets)
+        if self.random_effects and m > _MOST_EFFECTS:
+            raise ValueError(
+                f"Random effects take at most {_MOST_EFFECTS} responses, since the integral's cost "
+                f"grows exponentially; y has {m}. Set random_effects=False, or fit fewer."
+            )
+        pairs = [Entry((j, k), f"{targets[j]}, {targets[k]}") for j, k in combinations(range(m), 2)]
+        return [
+            common.positive("a", targets, 1.0, (1e-3, 1e5)),
+            *(common.positive(name, targets, 1.0, (0.1, 100.0), stage=1) for name in "pq"),
+            common.deviation("sigma", targets, self.random_effects),
+            Shared("correlation", (m, m), pairs, (-0.999, 0.999), tie="correlation"),
+        ]
+
+    def _start(self, sample: Sample, active: Array) -> tuple[Array, dict[str, Array]]:
+        """Least squares on the logs, with the residuals split between and within subjects."""
+        shard = sample.shard(slice(0, sample.n_units))
+        subject, design = expand(np.diff(shard.bounds))[0], shard.block.dense
+        coef, a, sigma = np.zeros(active.shape), np.ones(len(active)), np.zeros(len(active))
+        for j, log_y in enumerate(np.log(shard.y / shard.exposure)):
+            if not (seen := np.isfinite(log_y)).any():
+                raise ValueError(f"Response {j} of y is missing in every row. Drop it.")
+            columns = design[active[j]][:, seen].T
+            size = np.maximum(np.abs(columns).max(axis=0), 1e-300)
+            coef[j, active[j]] = np.linalg.lstsq(columns / size, log_y[seen])[0] / size
+            residual, owner = log_y[seen] - columns @ coef[j, active[j]], subject[seen]
+            between = np.bincount(owner, residual)[owner] / np.bincount(owner)[owner]
+            within = (residual - between).std() or residual.std()
+            a[j], sigma[j] = 1.8 / max(within, 1e-2), max(between.std(), 0.05)
+        return coef, {"a": a, "sigma": sigma}
+
+    def _shapes(self, parameters: Parameters, m: int) -> tuple[Jet, ...]:
+        own = [parameters[name][j,] for name in "apq" for j in range(m)]
+        pairs = combinations(range(m), 2)
+        return (*own, *(common.entry(parameters, "correlation", *pair) for pair in pairs))
+
+    def _effects(self, parameters: Parameters, rows: Rows) -> Effects:
+        assert rows.past is not None
+        targets = range(len(rows.eta))
+        sigma = [common.entry(parameters, "sigma", j) for j in targets]
+        shapes = self._shapes(parameters, len(targets))
+        return histories(gb2_density, sigma, shapes, rows.past, targets, targets)
+
+    def _law(self, parameters: Parameters, rows: Rows) -> Law:
+        eta, past = np.array([eta.value for eta in rows.eta]), None
+        if rows.past is not None:
+            effects, n_nodes = self._effects(parameters, rows), self._nodes(len(eta))
+            past = Conditioned(effects, n_nodes, *rows.past.extent, eta, rows.exposure)
+        return GB2Law(eta, rows.exposure, self._shapes(parameters, len(eta)), past)
+
+    def _log_likelihood(
+        self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
+    ) -> Jet:
+        if rows.past is None:
+            return gb2_density(rows.eta, self._shapes(parameters, len(y)), y, rows.exposure)
+        rule = hermite_rule(self._nodes(len(y)), len(y))
+        return self._effects(parameters, rows).counted_log_likelihood(rule, counted)
+
+    def _least_eigenvalue(self, parameters: Parameters, m: int) -> Jet:
+        shapes, unit = Shapes.unpack(self._shapes(parameters, m), m), np.eye(m)
+        slopes = [
+            np.outer(unit[j], unit[k]) + np.outer(unit[k], unit[j]) for j, k in shapes.correlation
+        ]
+        return least_eigenvalue(shapes.matrix(), [*shapes.correlation.values()], slopes)
+
+    def _model(self, sample: Sample) -> Model:
+        m = len(sample.y)
+        valid = Condition(lambda p: [self._least_eigenvalue(p, m) - 1e-3], "correlation")
+        return replace(super()._model(sample), conditions=[valid] if m > 2 else [])
+
+    def _check_parameters(self) -> None:
+        if self._least_eigenvalue(self._parameters(), len(self.target_names_)).value <= 0:
+            raise ValueError("correlation must be positive definite.")
+
+    def _means(self, situation: Situation) -> Array:
+        for name, index in zip(
+            self.target_names_, vars(self)["a_"] * vars(self)["q_"], strict=True
+        ):
+            if index <= 1:
+                raise ValueError(
+                    f"The mean of {name!r} does not exist: its tail index a * q is {index:.3g}, "
+                    "and must exceed 1. Use predict_quantile."
+                )
+        return super()._means(situation)
+
+    def _quantiles(self, situation: Situation, levels: Array) -> Array:
+        source = cast(LawSource[GB2Law], situation.source())
+        return np.swapaxes(source.gather(lambda law, _: law.quantiles(levels)), 0, 1)
+
+    def predict_quantile(self, X: Any, q: Any = 0.5, **row_inputs: Any) -> Array:
+        """Each response's quantiles, given the row's past.
+
+        Parameters
+        ----------
+        X, **row_inputs
+            As in `fit`.
+        q : float or sequence of float, default=0.5
+
+        Returns
+        -------
+        ndarray
+            Shaped as `predict`'s result, with a leading axis if ``q`` is a sequence.
+        """
+        situation = self._situation(self._rows(X, None, row_inputs))
+        quantiles = self._like_y(self._quantiles(situation, check_levels(q, "q")))
+        return quantiles if np.ndim(q) else quantiles[0]  # type: ignore[no-any-return]
+
+    def predict_cdf(self, X: Any, y: Any, **row_inputs: Any) -> Array:
+        """Each response's cdf at its observed value, given the row's past: uniform if right.
+
+        Parameters
+        ----------
+        X, y, **row_inputs
+            As in `score`.
+
+        Returns
+        -------
+        ndarray
+            Shaped as `predict`'s result; NaN where the response is missing.
+        """
+        data = self._rows(X, y, row_inputs)
+        observed = data.y
+        if observed is None:
+            raise ValueError("predict_cdf needs the observed y, but y is None.")
+        source = cast(LawSource[GB2Law], self._situation(data, observed).source())
+        return self._like_y(source.gather(lambda law, rows: law.cdf(select(observed, rows))))

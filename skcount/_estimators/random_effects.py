@@ -1,0 +1,162 @@
+"""Count regressions with a random effect per subject (Valdez 2012)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from skcount._arrays import Array
+from skcount._estimators import parameters as common
+from skcount._estimators.counts import CountRegressor
+from skcount._estimators.options import FLAG, Rule, one_of
+from skcount._estimators.paths import MeanRule
+from skcount._estimators.quadrature import NODES, NormalEffectsRegressor
+from skcount._fitting.layout import Shared
+from skcount._fitting.objective import Model
+from skcount._fitting.sample import Sample
+from skcount._likelihood.gamma_filter import NO_DISCOUNT, filtered_margin
+from skcount._likelihood.jet import Jet, total
+from skcount._likelihood.law import Law, Margin
+from skcount._likelihood.quadrature import Conditioned, Effects, hermite_rule, histories
+from skcount._likelihood.random_effects import BetaNegativeBinomial, NormalEffects, count_density
+from skcount._likelihood.rows import Parameters, Rows
+from skcount._likelihood.sarmanov import Sarmanov
+
+_START_A, _START_B = 6.0, 2.0
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class RandomEffectsGLM(CountRegressor, NormalEffectsRegressor):
+    """Counts that are independent given an effect which a subject keeps for all time.
+
+    A row's distribution is the ratio of its history's likelihood with and without it. Several
+    targets each have their own effect and parameters, and are independent.
+
+    Parameters
+    ----------
+    family : str, default="poisson_gamma"
+        With ``mu = exposure * exp(intercept + X @ coef)``:
+
+        - ``"poisson_gamma"``: Poisson(``mu e``) with ``e ~ Gamma(shape, shape)``.
+        - ``"poisson_normal"``: Poisson(``mu exp(u)``) with ``u ~ Normal(0, sigma^2)``.
+        - ``"negbin_normal"``: NB(``shape``, ``mu exp(u)``), with the same ``u``.
+        - ``"negbin_beta"``: a negative binomial of size ``mu`` whose probability is
+          ``Beta(a, b)``; its mean is ``mu b / (a - 1)``.
+    zero_inflated : bool, default=False
+        For the normal families: extra zeros, whose logit has a second normal effect.
+    zero_features : list or dict, optional
+        The columns in that logit, for all targets or by target. By default there are none.
+    n_nodes : int, optional
+        Adaptive Gauss-Hermite nodes per effect: by default 25, or 15 with zero inflation.
+    {shared_parameters}
+
+    Attributes
+    ----------
+    sigma_ : ndarray of shape (m,)
+        For the normal families.
+    a_, b_ : ndarrays of shape (m,)
+        For ``"negbin_beta"``. The fit keeps ``a`` above 1, so that the mean exists.
+    zero_intercept_, zero_coef_, zero_sigma_ : ndarrays of shape (m,), (m, p) and (m,)
+        With zero inflation.
+    {shared_attributes}
+
+    Examples
+    --------
+    >>> from skcount import RandomEffectsGLM
+    >>> model = RandomEffectsGLM().set_fitted_params(intercept=0.0, coef=[0.0], shape=1.0)
+    >>> model.predict([[0.0]], y_lag=[[[3], [2]]]).round(2).tolist()
+    [2.0]
+    """
+
+    family: str = "poisson_gamma"
+    zero_inflated: bool = False
+    zero_features: Any = None
+
+    _model_rules: ClassVar[Mapping[str, Rule]] = {
+        "family": one_of("poisson_gamma", "poisson_normal", "negbin_normal", "negbin_beta"),
+        "zero_inflated": FLAG,
+        "n_nodes": NODES,
+    }
+    _mean_rule: ClassVar[MeanRule] = "direct"
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        if self.zero_inflated and not self._is_normal:
+            raise ValueError(
+                f"family={self.family!r} rests on a closed form that extra zeros would break. With "
+                'zero_inflated=True, use "poisson_normal" or "negbin_normal".'
+            )
+
+    @property
+    def _is_normal(self) -> bool:
+        return self.family.endswith("_normal")
+
+    def _dimensions(self, m: int) -> int:
+        return 1 + self.zero_inflated if self._is_normal else 0
+
+    def _integration_points(self, m: int) -> int | None:
+        return int(self._nodes(m) ** self._dimensions(m)) if self._is_normal else None
+
+    def _predictors(self) -> dict[str, Any]:
+        zero = [] if self.zero_features is None else self.zero_features
+        return {"": self.features, **({"zero_": zero} if self.zero_inflated else {})}
+
+    def _shared(self, targets: Sequence[str]) -> list[Shared]:
+        has_shape = self.family in ("poisson_gamma", "negbin_normal")
+        blocks = [common.shape(targets, has_shape), *common.coupling(targets)]
+        if self.family == "negbin_beta":
+            a = common.positive("a", targets, _START_A, (1.01, 1e4), least=1.0 + 1e-12)
+            return [*blocks, a, common.positive("b", targets, _START_B, (1e-4, 1e4))]
+        names = ["sigma"] * self._is_normal + ["zero_sigma"] * self.zero_inflated
+        return blocks + [common.deviation(name, targets) for name in names]
+
+    def _start(self, sample: Sample, active: Array) -> tuple[Array, dict[str, Array]]:
+        coef, given = super()._start(sample, active)
+        m = len(sample.y)
+        coef[:m, 0] += np.log((_START_A - 1) / _START_B) if self.family == "negbin_beta" else 0.0
+        coef[m:, 0] = -1.0
+        return coef, given
+
+    def _effects(self, parameters: Parameters, rows: Rows, j: int) -> Effects:
+        assert rows.past is not None
+        names = ["sigma", "zero_sigma"][: 1 + self.zero_inflated]
+        sigma = [common.entry(parameters, name, j) for name in names]
+        predictors = range(j, len(rows.eta), len(rows.exposure))
+        dispersion = common.entry(parameters, "dispersion", j)
+        return histories(count_density, sigma, [dispersion], rows.past, predictors, [j])
+
+    def _margin(self, parameters: Parameters, rows: Rows, j: int) -> Margin:
+        past = rows.past
+        assert past is not None
+        if self.family == "poisson_gamma":
+            return filtered_margin(rows, j, common.entry(parameters, "dispersion", j))
+        if self.family == "negbin_beta":
+            sizes, claims = past.discounted_sums([past.rates[j], Jet(1.0 * past.y[j])], NO_DISCOUNT)
+            a, b = parameters["a"][j,], parameters["b"][j,]
+            return BetaNegativeBinomial(rows.rates[j], sizes + a, claims + b)
+        eta = np.array([eta.value for eta in rows.eta[j :: len(rows.exposure)]])
+        effects = self._effects(parameters, rows, j)
+        return NormalEffects(
+            Conditioned(effects, self._nodes(1), *past.extent, eta, rows.exposure[[j]])
+        )
+
+    def _law(self, parameters: Parameters, rows: Rows) -> Law:
+        return Sarmanov(
+            tuple(self._margin(parameters, rows, j) for j in range(len(rows.rates))), {}
+        )
+
+    def _log_likelihood(
+        self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
+    ) -> Jet:
+        if not self._is_normal:
+            return super()._log_likelihood(parameters, rows, y, counted)
+        # One integral per subject gives the sum of its one-step terms.
+        rule = hermite_rule(self._nodes(1), self._dimensions(1))
+        effects = (self._effects(parameters, rows, j) for j in range(len(y)))
+        return total(each.counted_log_likelihood(rule, counted) for each in effects)
+
+    def _model(self, sample: Sample) -> Model:
+        return replace(super()._model(sample), separate_targets=len(sample.y))

@@ -1,0 +1,45 @@
+"""Tails of the beta distribution in logs, which give the cdfs that the copulas need."""
+
+import numpy as np
+from scipy import special
+
+from skcount._arrays import Array, Value
+
+
+def _log_far_tail(a: Array, b: Array, logit: Array) -> Array:
+    """``log I_x(a, b)`` where it underflows; its continued fraction converges fast there."""
+    x, fraction = special.expit(logit), np.ones(len(logit))
+    for k in range(12, -1, -1):
+        even = (k + 1) * (b - k - 1) * x / ((a + 2 * k + 1) * (a + 2 * k + 2))
+        odd = -(a + k) * (a + b + k) * x / ((a + 2 * k) * (a + 2 * k + 1))
+        fraction = 1.0 + odd / (1.0 + even / fraction)
+    front = a * special.log_expit(logit) + b * special.log_expit(-logit) - special.betaln(a, b)
+    return np.asarray(front - np.log(a * fraction))
+
+
+def log_beta_tails(a: Value, b: Value, logit: Array) -> tuple[Array, Array]:
+    """``log I_x(a, b)`` and ``log(1 - I_x(a, b))`` at ``x = expit(logit)``."""
+    # Mirror to x <= 1/2, since an x near 1 has lost the digits that matter.
+    mirrored = logit > 0
+    a, b, logit = np.where(mirrored, b, a), np.where(mirrored, a, b), -np.abs(logit)
+    x = special.expit(logit)
+    below = special.betainc(a, b, x)
+    above = 1.0 - below
+    small = above < 1e-3
+    above[small] = special.betaincc(a[small], b[small], x[small])
+    lower, upper = np.log(below), np.log(above)
+    if (far := (below < 1e-280) | (x < 1e-280)).any():
+        lower[far] = _log_far_tail(a[far], b[far], logit[far])
+    if (far := above < 1e-280).any():
+        upper[far] = _log_far_tail(b[far], a[far], -logit[far])
+    return np.where(mirrored, upper, lower), np.where(mirrored, lower, upper)
+
+
+def beta_normal_score(a: Value, b: Value, logit: Array) -> Array:
+    """The standard normal quantile of ``I_x(a, b)``."""
+    lower, upper = log_beta_tails(a, b, logit)
+    return np.asarray(special.ndtri_exp(np.minimum(lower, upper)) * np.sign(upper - lower))
+
+
+def log_normal_density(z: Array) -> Array:
+    return np.asarray(-0.5 * z * z - 0.5 * np.log(2 * np.pi))

@@ -1,0 +1,45 @@
+"""Correlation matrices: over a subject's periods, and whether they are positive definite."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcount._arrays import Array
+from skcount._likelihood.jet import Jet, compose
+
+
+@dataclass(frozen=True)
+class SerialCorrelation:
+    """The correlation at a distance of ``d`` periods: ``rho^d``, ``rho``, or ``rho[d - 1]``."""
+
+    structure: str
+    rho: tuple[Jet, ...]
+
+    def with_slopes(self, time: Array) -> tuple[Array, list[Array]]:
+        """For times ``(..., T)``: the matrices ``(..., T, T)``, and their slope in each rho."""
+        distance = np.abs(time[..., :, None] - time[..., None, :])
+        if self.structure == "ar1":
+            rho = self.rho[0].value
+            return rho**distance, [distance * rho ** np.maximum(distance - 1, 0)]
+        if self.structure == "exchangeable":
+            slopes = [1.0 * (distance > 0)]
+        else:
+            slopes = [1.0 * (distance == d + 1) for d in range(len(self.rho))]
+        off = sum(rho.value * slope for rho, slope in zip(self.rho, slopes, strict=True))
+        return (distance == 0) + off, slopes
+
+
+def least_eigenvalue(matrix: Array, parameters: Sequence[Jet], slopes: Sequence[Array]) -> Jet:
+    """Of a symmetric matrix with these ``slopes`` in the parameters; first derivatives only."""
+    values, vectors = np.linalg.eigh(matrix)
+    v = vectors[:, 0]
+    return compose(values[0], parameters, lambda: [v @ slope @ v for slope in slopes], dict)
+
+
+def through_cholesky(root: Array, d_root: Array) -> Array:
+    """From a gradient in Cholesky factors to one in their matrices, for symmetric changes."""
+    inner = np.tril(np.swapaxes(root, -1, -2) @ d_root)
+    inner -= 0.5 * inner * np.eye(root.shape[-1])
+    inverse = np.linalg.inv(root)
+    return np.asarray(np.swapaxes(inverse, -1, -2) @ inner @ inverse)

@@ -1,0 +1,301 @@
+"""Adaptive Gauss-Hermite integration over each subject's normal random effects."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import special
+
+from skcount._arrays import Array, Value, expand, group_runs, offsets, select
+from skcount._likelihood.beta_tails import log_normal_density
+from skcount._likelihood.jet import Jet
+from skcount._likelihood.law import PerRow
+from skcount._likelihood.rows import Past
+from skcount._likelihood.tables import on_own_axes
+
+#: ``density(eta, shared, y, exposure)``: each period's log-density given its linear predictors,
+#: which may have leading axes of nodes. A period without exposure must give 0.
+Density = Callable[[Sequence[Jet], Sequence[Jet], Array, Array], Jet]
+#: For each axis: the nodes, and their log-weights for integrating over the whole line.
+Rule = Sequence[tuple[Array, Array]]
+
+_BLOCK_POINTS = 1 << 18
+
+
+@cache
+def _hermite(n_nodes: int) -> tuple[Array, Array]:
+    nodes, weights = special.roots_hermitenorm(n_nodes)
+    return nodes, np.log(weights) + 0.5 * nodes**2
+
+
+def hermite_rule(n_nodes: int, dimensions: int) -> Rule:
+    return [_hermite(n_nodes)] * dimensions
+
+
+def fine_rule(n_nodes: int, dimensions: int) -> Rule:
+    """Dense along the first axis, for an integrand there that is steeper than the posterior."""
+    grid, step = np.linspace(-2.4, 2.4, 241, retstep=True)
+    trapezoid = (3.0 * np.sinh(grid), np.log(3.0 * np.cosh(grid) * step))
+    return [trapezoid, *hermite_rule(n_nodes, dimensions - 1)]
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Histories in which predictor ``k`` is shifted by ``sigma[k] v[k]``, with ``v`` N(0, I).
+
+    Subject ``i`` has the periods ``bounds[i]:bounds[i + 1]``, possibly none.
+    """
+
+    density: Density
+    sigma: tuple[Jet, ...]
+    shared: tuple[Jet, ...]
+    eta: tuple[Jet, ...]
+    y: Array
+    exposure: Array
+    bounds: Array
+
+    @cached_property
+    def _owner(self) -> Array:
+        return expand(np.diff(self.bounds))[0]
+
+    def _by_subject(self, values: Value) -> Array:
+        values = np.broadcast_to(values, (*np.shape(values)[:-1], len(self._owner)))
+        out, observed = (
+            np.zeros((*values.shape[:-1], len(self.bounds) - 1)),
+            np.diff(self.bounds) > 0,
+        )
+        if observed.any():
+            out[..., observed] = np.add.reduceat(values, self.bounds[:-1][observed], axis=-1)
+        return out
+
+    def _log_joint(self, v: Array | Sequence[Array], order: int = 0) -> tuple[Array, Jet]:
+        """``log p(history, v)``, and the periods' terms with each predictor as a variable."""
+        terms = Jet(np.zeros(0))
+        if len(self._owner):
+            eta = [
+                Jet.variable(eta.value + sigma.value * select(effect, self._owner), k, order)
+                for k, (eta, sigma, effect) in enumerate(zip(self.eta, self.sigma, v, strict=True))
+            ]
+            terms = self.density(eta, [Jet(s.value) for s in self.shared], self.y, self.exposure)
+        return self._by_subject(terms.value) + _log_prior(v), terms
+
+    def _newton(self, v: Array) -> tuple[Array, Array, Array]:
+        """The log joint density, its gradient ``(subjects, d)`` and a positive curvature."""
+        value, terms = self._log_joint(v, 2)
+        sigma = [s.value for s in self.sigma]
+        gradient, curvature = -v.T.copy(), np.tile(np.eye(len(v)), (v.shape[1], 1, 1))
+        for k, partial in terms.first.items():
+            gradient[:, k] += sigma[k] * self._by_subject(partial)
+        for (j, k), partial in (terms.second or {}).items():
+            curvature[:, j, k] -= sigma[j] * sigma[k] * self._by_subject(partial)
+            curvature[:, k, j] = curvature[:, j, k]
+        curvature = np.nan_to_num(curvature, posinf=1e300, neginf=-1e300)
+        if len(v) == 1:
+            return value, gradient, np.maximum(curvature, 0.3)
+        least = np.linalg.eigvalsh(curvature)[:, :1, None]
+        lift = np.maximum(0.3 - least, 1e-12 * np.abs(curvature).max(axis=(1, 2), keepdims=True))
+        return value, gradient, curvature + lift * np.eye(len(v))
+
+    @cached_property
+    def _peak(self) -> tuple[Array, Array]:
+        """Each subject's mode ``(d, subjects)``, and the covariance of the normal fitted there."""
+        sigma = np.array([s.value for s in self.sigma])[:, None]
+        v = np.zeros((len(sigma), len(self.bounds) - 1))
+        value, gradient, curvature = self._newton(v)
+        length = np.ones(v.shape[1])
+        for _ in range(300):
+            covariance = 1.0 / curvature if len(v) == 1 else np.linalg.inv(curvature)
+            step = np.nan_to_num(np.einsum("sjk,sk->js", covariance, gradient))
+            step *= length / np.maximum(np.abs(step * sigma).max(axis=0) / 2.0, 1.0)
+            if np.abs(step).max() < 1e-8:
+                break
+            trial = self._newton(v + step)
+            better = trial[0] >= value - 1e-11 * (1.0 + np.abs(value))
+            v[:, better] += step[:, better]
+            for current, new in zip((value, gradient, curvature), trial, strict=True):
+                current[better] = new[better]
+            length = np.where(better, 1.0, 0.3 * length)
+        return v, covariance
+
+    def _nodes(self, rule: Rule, first: int = 0) -> tuple[list[Array], Array]:
+        """A rule moved to each posterior: each effect's nodes, and the log-weights.
+
+        The arrays broadcast to ``(*nodes, subjects)``. Effect ``first`` varies along the first
+        axis alone, the next along two, and so on, which spares most evaluations of the earlier.
+        """
+        mode, covariance = self._peak
+        order = np.roll(np.arange(len(mode)), -first)
+        root = np.linalg.cholesky(covariance[:, order][:, :, order])
+        nodes, weights = (on_own_axes([axis[i][:, None] for axis in rule]) for i in (0, 1))
+        v = [
+            mode[k] + sum(root[:, j, i] * nodes[i] for i in range(j + 1))
+            for j, k in enumerate(order)
+        ]
+        log_volume = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+        return [v[j] for j in np.argsort(order)], sum(weights) + log_volume
+
+    def posterior(self, rule: Rule, first: int = 0) -> tuple[Array, list[Array], Array]:
+        """The log-likelihoods, each effect's nodes, and the nodes' probabilities."""
+        v, log_weight = self._nodes(rule, first)
+        log_likelihood, probability = normalise(log_weight + self._log_joint(v)[0])
+        return log_likelihood, v, probability
+
+    def log_likelihood(self, rule: Rule) -> Jet:
+        """By period, with first derivatives; a subject's value stands in its first period."""
+        v, log_weight = self._nodes(rule)
+        pairs = zip(self.eta, self.sigma, v, strict=True)
+        eta = [eta + sigma * select(effect, self._owner) for eta, sigma, effect in pairs]
+        terms = self.density(eta, self.shared, self.y, self.exposure)
+        by_subject, probability = normalise(
+            log_weight + _log_prior(v) + self._by_subject(terms.value)
+        )
+        value, weight = np.zeros(len(self._owner)), select(probability, self._owner)
+        value[self.bounds[:-1]] = by_subject
+        return Jet(value, {k: _average(partial, weight) for k, partial in terms.first.items()})
+
+    def counted_log_likelihood(self, rule: Rule, counted: Array | None) -> Jet:
+        """The log-likelihood of the ``counted`` periods given the others."""
+        whole = self.log_likelihood(rule)
+        if counted is None:
+            return whole
+        given = replace(self, y=np.where(counted, 0, self.y), exposure=self.exposure * ~counted)
+        return whole - given.log_likelihood(rule)
+
+    def draw(self, rule: Rule, rng: np.random.Generator) -> Array:
+        """Effects from each posterior: a node, then Metropolis steps that smooth the nodes out."""
+        _, nodes, probability = self.posterior(rule)
+        pick = draw_index(_flat(probability), rng), np.arange(probability.shape[-1])
+        v = np.array([_flat(np.broadcast_to(effect, probability.shape))[pick] for effect in nodes])
+        mode, covariance = self._peak
+        root = np.linalg.cholesky(covariance)
+
+        def log_ratio(v: Array) -> Array:
+            z = np.linalg.solve(root, (v - mode).T[..., None])[..., 0]
+            return np.asarray(self._log_joint(v)[0] + 4.5 * np.log1p(z * z / 8.0).sum(axis=1))
+
+        current = log_ratio(v)
+        for _ in range(15):
+            proposal = mode + np.einsum("sjk,ks->js", root, rng.standard_t(8.0, v.shape))
+            ratio = log_ratio(proposal)
+            accept = np.log(rng.random(len(ratio))) < ratio - current
+            v, current = np.where(accept, proposal, v), np.where(accept, ratio, current)
+        return v
+
+
+def _log_prior(v: Array | Sequence[Array]) -> Array:
+    return np.asarray(sum(map(log_normal_density, v)))
+
+
+def _flat(values: Array) -> Array:
+    return values.reshape(-1, values.shape[-1])
+
+
+def _average(values: Array, probability: Array) -> Array:
+    spread = np.broadcast_to(values, probability.shape)
+    return np.asarray(np.einsum("qn,qn->n", _flat(spread), _flat(probability)))
+
+
+def normalise(log_weight: Array) -> tuple[Array, Array]:
+    """The log of the sum over all axes but the last, and each entry's share of it."""
+    peak = _flat(log_weight).max(axis=0)
+    peak = np.where(np.isneginf(peak), 0.0, peak)
+    weight = np.exp(log_weight - peak)
+    mass = _flat(weight).sum(axis=0)
+    return peak + np.log(mass), weight / np.maximum(mass, 1e-300)
+
+
+def draw_index(probability: Array, rng: np.random.Generator) -> Array:
+    """For each column, a row drawn with these probabilities."""
+    below = np.cumsum(probability, axis=0)[:-1] < rng.random(probability.shape[1])
+    return np.asarray(below.sum(axis=0))
+
+
+def histories(
+    density: Density,
+    sigma: Sequence[Jet],
+    shared: Sequence[Jet],
+    past: Past,
+    predictors: Sequence[int],
+    targets: Sequence[int],
+) -> Effects:
+    """The subjects of ``past``, for some of its predictors and targets."""
+    bounds = np.append(np.flatnonzero(past.place == 0), len(past.place))
+    eta = tuple(past.eta[k] for k in predictors)
+    chosen = list(targets)
+    return Effects(
+        density, (*sigma,), (*shared,), eta, past.y[chosen], past.exposure[chosen], bounds
+    )
+
+
+@dataclass(frozen=True)
+class Conditioned(PerRow):
+    """Rows, each with the periods ``first:first + length`` of ``effects`` as its past."""
+
+    effects: Effects
+    n_nodes: int
+    first: Array
+    length: Array
+    eta: Array  #: ``(d, n)``
+    exposure: Array  #: ``(targets, n)``
+
+    @property
+    def rule(self) -> Rule:
+        return hermite_rule(self.n_nodes, len(self.eta))
+
+    def blocks(self, rule: Rule) -> Iterator[tuple[slice, Conditioned]]:
+        """Groups of rows whose histories, at every node of ``rule``, fit in a bounded memory."""
+        n_points = math.prod(len(nodes) for nodes, _ in rule)
+        for rows in group_runs(offsets(self.length + 1), _BLOCK_POINTS // n_points):
+            yield rows, self.take(rows)
+
+    def past(self, y: Array | None = None) -> Effects:
+        """Each row's history as a subject of its own, ending in the row itself if ``y`` is given."""
+        lengths, source = self.length + (y is not None), self.effects
+        owner, place = expand(lengths)
+        earlier = place < self.length[owner]
+        periods = (self.first[owner] + place)[earlier]
+
+        def joined(recorded: Array, own: Array | None) -> Array:
+            out = np.empty((*recorded.shape[:-1], len(owner)))
+            out[..., earlier] = select(recorded, periods)
+            if y is not None:
+                out[..., ~earlier] = own
+            return out
+
+        return replace(
+            source,
+            eta=tuple(Jet(joined(a.value, b)) for a, b in zip(source.eta, self.eta, strict=True)),
+            y=joined(source.y, y),
+            exposure=joined(source.exposure, self.exposure),
+            bounds=offsets(lengths),
+        )
+
+    def shifted(self, v: Array | Sequence[Array]) -> list[Jet]:
+        """The rows' own predictors at the effects ``v``."""
+        pairs = zip(self.eta, self.effects.sigma, v, strict=True)
+        return [Jet(eta + sigma.value * effect) for eta, sigma, effect in pairs]
+
+    def log_likelihood(self, y: Array | None = None) -> Array:
+        """Of each row's past, together with its own ``y`` if given."""
+        parts = [
+            block.past(None if y is None else y[:, rows]).posterior(self.rule)[0]
+            for rows, block in self.blocks(self.rule)
+        ]
+        return np.concatenate(parts)
+
+    def expect(self, function: Callable[[list[Jet], Array], Sequence[Array]]) -> Array:
+        """The posterior mean of each result of ``function(eta, exposure)``, ``(results, n)``."""
+        parts = []
+        for _, block in self.blocks(self.rule):
+            _, v, probability = block.past().posterior(self.rule)
+            results = function(block.shifted(v), block.exposure)
+            parts.append(np.array([_average(values, probability) for values in results]))
+        return np.concatenate(parts, axis=-1)
+
+    def draw_predictors(self, rng: np.random.Generator) -> list[Jet]:
+        draws = [block.past().draw(self.rule, rng) for _, block in self.blocks(self.rule)]
+        return self.shifted(np.concatenate(draws, axis=-1))

@@ -1,0 +1,103 @@
+"""One target's predictive margins under subject effects that are not gamma."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from skcount._arrays import Array, Value
+from skcount._likelihood.jet import ZERO, Jet
+from skcount._likelihood.law import IntegratedMargin, Margin
+from skcount._likelihood.margins import count_margin, draw_poisson
+from skcount._likelihood.quadrature import Conditioned
+from skcount._likelihood.rows import Covariates
+from skcount._likelihood.special import log_factorial, log_gamma
+
+
+def _given_effects(eta: Sequence[Jet], dispersion: Jet, exposure: Array) -> Margin:
+    """``eta`` holds the log rate and, with zero inflation, the logit of the extra zeros."""
+    zero = ZERO
+    if len(eta) > 1:
+        logit = eta[1].clip(-30.0, 30.0)
+        p = special.expit(logit.value)
+        zero = logit.apply(p, lambda: p * (1 - p), lambda: p * (1 - p) * (1 - 2 * p))
+    return count_margin(Covariates((eta[0],), exposure).rates[0], dispersion, zero, None)
+
+
+def count_density(eta: Sequence[Jet], shared: Sequence[Jet], y: Array, exposure: Array) -> Jet:
+    """The `Density` of one count; ``shared`` holds its dispersion."""
+    return _given_effects(eta, shared[0], exposure).evaluate(y[0].astype(np.intp))[0]
+
+
+@dataclass(frozen=True)
+class NormalEffects(IntegratedMargin):
+    """The ratio of the history's likelihood with and without the new count."""
+
+    rows: Conditioned
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.rows.length)
+
+    @cached_property
+    def _log_past(self) -> Array:
+        return self.rows.log_likelihood()
+
+    def evaluate(self, y: Array) -> tuple[Jet, None]:
+        return Jet(self.rows.log_likelihood(y[None]) - self._log_past), None
+
+    @cached_property
+    def _moments(self) -> Array:
+        def moments(eta: list[Jet], exposure: Array) -> list[Array]:
+            margin = _given_effects(eta, self.rows.effects.shared[0], exposure)
+            return [margin.mean(), margin.var() + margin.mean() ** 2]
+
+        return self.rows.expect(moments)
+
+    def mean(self) -> Array:
+        return np.asarray(self._moments[0])
+
+    def var(self) -> Array:
+        return np.asarray(self._moments[1] - self._moments[0] ** 2)
+
+    def draw(self, rng: np.random.Generator, tilt: Array) -> tuple[Array, Value]:
+        eta, dispersion = self.rows.draw_predictors(rng), self.rows.effects.shared[0]
+        return _given_effects(eta, dispersion, self.rows.exposure).draw(rng, tilt)
+
+
+@dataclass(frozen=True)
+class BetaNegativeBinomial(Margin):
+    """``Gamma(y + size) / (Gamma(size) y!) * B(a + size, b + y) / B(a, b)``."""
+
+    size: Jet
+    a: Jet
+    b: Jet
+
+    def evaluate(self, y: Array) -> tuple[Jet, None]:
+        size, a, b = self.size.clip(1e-100), self.a, self.b
+        log_p = _log_ratio(size, Jet(1.0 * y)) + _log_ratio(b, Jet(1.0 * y)) - log_factorial(y)
+        log_p += _log_ratio(a, b) - _log_ratio(a + size, b + 1.0 * y)
+        return log_p + np.where((self.size.value == 0) & (y > 0), -np.inf, 0.0), None
+
+    def mean(self) -> Array:
+        return np.asarray(self.size.value * self.b.value / (self.a.value - 1.0))
+
+    def var(self) -> Array:
+        size, a, b = self.size.value, self.a.value, self.b.value
+        spread = self.mean() * (size + a - 1.0) * (a + b - 1.0) / (a - 1.0)
+        return np.where(spread > 0, spread / np.maximum(a - 2.0, 0.0), 0.0)
+
+    def draw(self, rng: np.random.Generator, tilt: Array) -> tuple[Array, Value]:
+        size, a, b = (rng.gamma(part.value, size=len(tilt)) for part in (self.size, self.a, self.b))
+        return draw_poisson(rng, size * b / a), 0.0
+
+
+def _log_ratio(x: Jet, step: Jet) -> Jet:
+    """``log(Gamma(x + step) / Gamma(x))``; through the beta function, no digits are lost."""
+    ratio = log_gamma(x + step) - log_gamma(x)
+    exact = special.gammaln(step.value) - special.betaln(x.value, step.value)
+    return Jet(np.where(step.value > 0, exact, 0.0), ratio.first, ratio.second)

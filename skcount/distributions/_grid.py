@@ -1,0 +1,51 @@
+"""The grid of count vectors that a probability table covers."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from skcount._arrays import Array
+from skcount._inputs.roles import find_target
+from skcount.distributions._source import check_table_size
+
+_COVERAGE, _MOST_CELLS = 0.999, 1000
+
+
+def shrink_to_cells(tops: Sequence[int], n_cells: int = _MOST_CELLS) -> list[int]:
+    """Lower the highest top levels until the grid has at most ``n_cells``."""
+    tops = [min(int(top), n_cells) for top in tops]
+    while math.prod(top + 1 for top in tops) > n_cells:
+        tops[int(np.argmax(tops))] -= 1
+    return tops
+
+
+def default_tops(y: Sequence[Array] | Array, weights: Array | None = None) -> list[int]:
+    """Top levels, meaning "or more", just above 99.9% of each target's counts."""
+    cumulative = [np.cumsum(np.bincount(counts, weights)) for counts in y]
+    return shrink_to_cells([int(np.searchsorted(c, _COVERAGE * c[-1])) + 1 for c in cumulative])
+
+
+def support(tops: Array) -> Array:
+    """The grid's vectors in C order, ``(cells, m)``."""
+    sizes = np.asarray(tops) + 1
+    strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
+    return np.asarray(np.arange(sizes.prod())[:, None] // strides % sizes)
+
+
+def grid_sizes(max_count: Any, targets: Sequence[str]) -> list[int]:
+    """The number of levels per target, from a top count for all, for each, or by name."""
+    if hasattr(max_count, "keys"):
+        by_target = {find_target(key, targets, "max_count"): top for key, top in max_count.items()}
+        max_count = [by_target[j] for j in sorted(by_target)]
+    tops = np.asarray(max_count)
+    if tops.dtype.kind not in "iu" or tops.shape not in ((), (len(targets),)) or (tops < 0).any():
+        raise ValueError(
+            f"max_count must be a whole number from 0, or one for each of the {len(targets)} "
+            f"targets, not {max_count!r}."
+        )
+    sizes = [int(top) + 1 for top in np.broadcast_to(tops, len(targets))]
+    cells = math.prod(sizes)
+    check_table_size(cells * len(sizes), f"A grid of {cells:,} count vectors", "Lower max_count.")
+    return sizes
