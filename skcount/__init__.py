@@ -1,9 +1,43 @@
 """Regression on several dependent counts observed over time, for scikit-learn."""
 
-from skcount import datasets
+from skcount import (
+    datasets,
+    distributions,
+    exceptions,
+    inference,
+    metrics,
+    model_selection,
+    plotting,
+    ratemaking,
+)
+from skcount._composite import predict_distribution
+from skcount._estimators.copula import LongitudinalCopulaGLM
 from skcount._estimators.experience import DynamicSarmanov, StationarySarmanov
+from skcount._estimators.gb2 import GB2CopulaRegressor
 from skcount._estimators.glm import MultivariateNegativeBinomial, SarmanovGLM
 from skcount._estimators.inar import MultivariateINARRegressor
+from skcount._estimators.random_effects import RandomEffectsGLM
 from skcount._inputs.lags import add_lags
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "DynamicSarmanov",
+    "GB2CopulaRegressor",
+    "LongitudinalCopulaGLM",
+    "MultivariateINARRegressor",
+    "MultivariateNegativeBinomial",
+    "RandomEffectsGLM",
+    "SarmanovGLM",
+    "StationarySarmanov",
+    "add_lags",
+    "datasets",
+    "distributions",
+    "exceptions",
+    "inference",
+    "metrics",
+    "model_selection",
+    "plotting",
+    "predict_distribution",
+    "ratemaking",
+]

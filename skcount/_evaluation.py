@@ -1,0 +1,63 @@
+"""A fitted model's predictions, set beside the observed counts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._arrays import Array
+from skcount._composite import predict_distribution
+from skcount._inputs.data import read_sample_weight, target_columns
+from skcount._inputs.roles import find_target
+from skcount._inputs.table import Table
+from skcount.distributions import CountDistribution
+
+
+def with_total(targets: Sequence[str]) -> list[str]:
+    """The targets' names, and a label for their sum that is none of them."""
+    return [*targets, "total" if "total" not in targets else "total of all"]
+
+
+def choose(target: Any, targets: Sequence[str]) -> str:
+    """The label, among `with_total`, that a ``target`` argument stands for."""
+    labels = with_total(targets)
+    return labels[-1] if target == labels[-1] else labels[find_target(target, targets, "target")]
+
+
+def index_of(X: Any) -> Any:
+    return X.index if isinstance(X, pd.DataFrame | pd.Series) else None
+
+
+class Evaluation:
+    """As in ``score``, a row's past includes the earlier rows of the same call."""
+
+    def __init__(
+        self, model: Any, X: Any, y: Any, row_inputs: Mapping[str, Any], sample_weight: Any = None
+    ) -> None:
+        table = Table(y, "y", vector=True)
+        if isinstance(X, pd.DataFrame):  # a Pipeline may lose the index before the estimator looks
+            Table(X, "X").beside(y, "y")
+        self.joint = predict_distribution(model, X, y=y, **row_inputs)
+        self.targets, self.index = self.joint.target_names, index_of(X)
+        named = self.targets != [f"y{j}" for j in range(len(self.targets))]
+        columns = target_columns(
+            table, self.targets, named or set(table.names or ()) == {*self.targets}
+        )
+        #: ``(n, m)``
+        self.y = np.column_stack([column.numbers() for column in columns]).astype(np.int64)
+        weights = read_sample_weight(table, sample_weight)
+        self.weights = np.ones(len(self.y)) if weights is None else weights
+
+    def margin(self, target: Any) -> tuple[CountDistribution, Array]:
+        """One target, or ``"total"``: its distribution and its observed counts."""
+        label = choose(target, self.targets)
+        if label not in self.targets:
+            return self.joint.total(), self.y.sum(axis=1)
+        return self.joint.marginal(label), self.y[:, self.targets.index(label)]
+
+    def average(self, values: Array) -> float:
+        used = self.weights > 0
+        return float(np.average(values[used], weights=self.weights[used]))

@@ -1,0 +1,158 @@
+"""The likelihood-ratio test, with parameters on a boundary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from skcount._composite import unwrap
+
+#: Parameters whose value in the smaller model is an end of their range.
+_ON_BOUNDARY = {
+    "thinning",
+    "common_shock",
+    "borrowing",
+    "discount",
+    "shape",
+    "zero_probability",
+    "sigma",
+    "df",
+}
+#: Parameters that the smaller model reaches only in a limit, where others lose their meaning.
+_IRREGULAR = {"a", "b", "zero_intercept", "zero_sigma"}
+_NOT_ESTIMATED = "redundant|no row has a past"
+
+
+@dataclass(frozen=True, repr=False)
+class LikelihoodRatioTest:
+    """The result of `likelihood_ratio_test`.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+    df : int
+        The number of parameters tested.
+    boundary, interior : list of str
+        Those parameters, by where their null value lies.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    boundary: list[str]
+    interior: list[str]
+
+    def __repr__(self) -> str:
+        return (
+            f"Likelihood ratio {self.statistic:.3f} for {self.df} parameter(s), "
+            f"{len(self.boundary)} on a boundary: p = {self.pvalue:.4g}"
+        )
+
+
+def _name(label: str) -> str:
+    return label.partition("[")[0]
+
+
+def _meanings(estimator: Any) -> dict[str, Any]:
+    """What sets apart parameters of one name in different models."""
+    options = estimator.get_params()
+    has_factor = hasattr(estimator, "experience_factor") or options.get("family") == "poisson_gamma"
+    coupling = options.get("kernel", "counts")
+    if has_factor:
+        coupling = "filtered factors" if "dynamic" in options else "stationary factors"
+    return {
+        "shape": "gamma factor" if has_factor else "negative binomial",
+        "omega": coupling,
+        "omega3": coupling,
+        "discount": options.get("mean_reversion"),
+        "rho": (options.get("correlation"), options.get("method")),
+    }
+
+
+def _check_is_maximum(estimator: Any) -> None:
+    name = type(estimator).__name__
+    if not getattr(estimator, "converged_", False):
+        raise ValueError(f"The test needs two converged fits, and this {name} is not one.")
+    if estimator.alpha > 0 or getattr(estimator, "method", None) == "two_step":
+        raise ValueError(
+            f"This {name} is not a maximum of the likelihood. Fit it with alpha=0 and, for "
+            'SarmanovGLM, method="ml".'
+        )
+
+
+def _extra_parameters(null: Any, alternative: Any) -> list[str]:
+    small, large = (model.summary()["note"] for model in (null, alternative))
+    kept = small.index[~small.str.contains(_NOT_ESTIMATED)]
+    own, theirs = _meanings(null), _meanings(alternative)
+    if lost := [
+        p for p in kept if p not in large.index or own.get(_name(p)) != theirs.get(_name(p))
+    ]:
+        raise ValueError(
+            f"The models are not nested: the second has no parameter like the first's {lost[:3]}. "
+            "Pass the smaller model first, or use compare_models."
+        )
+    extra = [p for p in large.index[~large.str.contains(_NOT_ESTIMATED)] if p not in kept]
+    names = {_name(label) for label in extra}
+    needs_shape = names & {"discount", "borrowing"} or (
+        "omega" in names and theirs["omega"] == "frailty"
+    )
+    needs_shape = needs_shape or ("omega" in names and theirs["shape"] == "gamma factor")
+    if names & _IRREGULAR or ("shape" in names and needs_shape):
+        raise ValueError(
+            "The models are not nested in the way that this test needs: some of the second's "
+            "parameters have no meaning under the first. Use compare_models."
+        )
+    return extra
+
+
+def likelihood_ratio_test(null: Any, alternative: Any) -> LikelihoodRatioTest:
+    """Test a fitted model against a larger one that contains it.
+
+    With ``k`` tested parameters on a boundary (thinning, common shock, borrowing, a discount of
+    1, an infinite shape, ...) and ``d`` in the interior (omega, coefficients), the null
+    distribution is ``sum_i C(k, i) 2^-k chi2(i + d)`` (Self and Liang 1987). That is approximate
+    when the ``k`` estimates are correlated.
+
+    Parameters
+    ----------
+    null, alternative : fitted estimators, Pipelines or searches
+        Unpenalised fits to the same rows. Parameters are matched by their labels, so a feature
+        must have the same name in both.
+
+    Returns
+    -------
+    LikelihoodRatioTest
+    """
+    null, alternative = unwrap(null)[0], unwrap(alternative)[0]
+    _check_is_maximum(null)
+    _check_is_maximum(alternative)
+    exposed = {
+        m.get_fitted_params(history=False)["inputs"]["uses_exposure"] for m in (null, alternative)
+    }
+    if null.fingerprint_ != alternative.fingerprint_ or len(exposed) > 1:
+        raise ValueError(
+            "The models are not nested: they were fitted to different rows, or only one with "
+            "exposure. Fit both to the same data, with the same initial rule."
+        )
+    extra = _extra_parameters(null, alternative)
+    boundary = [label for label in extra if _name(label) in _ON_BOUNDARY]
+    df, k = alternative.n_params_ - null.n_params_, len(boundary)
+    if df < max(k, 1):
+        raise ValueError("The models are not nested: the second has no more parameters.")
+    statistic = 2.0 * (alternative.log_likelihood_ - null.log_likelihood_)
+    noise = 0.01 + 10 * getattr(alternative, "log_likelihood_se_", 0.0)
+    if statistic < -noise:
+        raise ValueError(
+            f"The larger model fits worse, by {-statistic / 2:.3g}, so the models are not nested. "
+            "Check that both have the same features, exposures and pasts."
+        )
+    statistic, pvalue = max(statistic, 0.0), 1.0
+    if statistic > 1e-9 * null.n_samples_fit_:  # below that, both fits are the same point
+        dfs = df - k + np.arange(k + 1)
+        tails = np.where(dfs > 0, stats.chi2.sf(statistic, np.maximum(dfs, 1)), 0.0)
+        pvalue = float(stats.binom.pmf(np.arange(k + 1), k, 0.5) @ tails)
+    interior = [label for label in extra if label not in boundary]
+    return LikelihoodRatioTest(statistic, df, pvalue, boundary, interior)

@@ -1,0 +1,178 @@
+"""Observed against expected frequencies, and their chi-square test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from skcount._arrays import Array
+from skcount._composite import unwrap
+from skcount._evaluation import Evaluation
+from skcount._inputs.data import read_count_vectors
+from skcount.distributions._grid import shrink_to_cells
+
+
+def frequency_table(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    target: str | int | None = None,
+    counts: Any = None,
+    n_cells: int = 11,
+    sample_weight: Any = None,
+    **row_inputs: Any,
+) -> pd.DataFrame:
+    """How often count vectors were observed, against how often the model expects them.
+
+    Parameters
+    ----------
+    model : fitted count estimator, Pipeline or search
+    X, y, sample_weight, **row_inputs
+        As in the estimator's ``score``.
+    target : str or int, optional
+        Tabulate one margin, or ``"total"``, in place of the joint vectors.
+    counts : array of shape (K, m), or (K,) for a margin, optional
+        The cells. By default the ``n_cells`` most frequent vectors, or a margin's counts from 0.
+    n_cells : int, default=11
+
+    Returns
+    -------
+    DataFrame
+        ``observed`` and ``expected`` for each cell and for the ``"rest"``. Both sum to the number
+        of rows.
+    """
+    if n_cells < 1:
+        raise ValueError(f"n_cells must be at least 1, not {n_cells!r}.")
+    evaluation = Evaluation(model, X, y, row_inputs, sample_weight)
+    weights, names, observed = evaluation.weights, evaluation.targets, evaluation.y
+    if target is not None:
+        margin, values = evaluation.margin(target)
+        names, observed = [str(target)], values[:, None]
+    seen = pd.Series(weights).groupby(list(observed.T)).sum()
+    frequency = dict(zip(seen.index if len(names) > 1 else zip(seen.index), seen, strict=True))
+    if counts is not None:
+        cells = read_count_vectors(counts, names, by_name=target is None)
+        if len(np.unique(cells, axis=0)) < len(cells):
+            raise ValueError("counts lists a cell twice. List each once.")
+    elif target is None:
+        cells = np.array(sorted(frequency, key=lambda cell: -frequency[cell])[:n_cells])
+    else:
+        cells = np.arange(min(n_cells, observed.max() + 1))[:, None]
+    probability = evaluation.joint.pmf(cells[:, None]) if target is None else margin.pmf(cells)
+    keys = [tuple(cell) for cell in cells.tolist()]
+    table = np.column_stack([[frequency.get(key, 0.0) for key in keys], probability @ weights])
+    table = np.vstack([table, np.maximum(weights.sum() - table.sum(axis=0), 0.0)])
+    labels = [*(keys if target is None else cells[:, 0].tolist()), "rest"]
+    index = pd.Index(labels, name=", ".join(names), tupleize_cols=False)
+    frame = pd.DataFrame(table, index, ["observed", "expected"])
+    return frame.astype({"observed": int}) if sample_weight is None else frame
+
+
+@dataclass(frozen=True, repr=False)
+class GoodnessOfFit:
+    """The result of `goodness_of_fit`.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+    df : int
+    table : DataFrame
+        The cells after pooling.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"Chi-square {self.statistic:.3f} on {self.df} degrees of freedom: p = {self.pvalue:.4g}"
+
+
+def goodness_of_fit(
+    model: Any,
+    X: Any = None,
+    y: Any = None,
+    *,
+    target: str | int | None = None,
+    min_expected: float = 5.0,
+    ddof: int = 0,
+    **row_inputs: Any,
+) -> GoodnessOfFit:
+    """Pearson's chi-square test of observed against expected frequencies.
+
+    Rows that differ in their probabilities make the test a little conservative.
+
+    Parameters
+    ----------
+    model : fitted count estimator, Pipeline or search; or a table
+        A table, such as that of `frequency_table`, has ``observed`` and ``expected``. For a model
+        the cells are those of its ``support_``.
+    X, y, **row_inputs
+        For a model: as in its ``score``.
+    target : str or int, optional
+        For a model: test one margin, or ``"total"``.
+    min_expected : float, default=5
+        Cells that expect less are pooled.
+    ddof : int, default=0
+        Parameters estimated from these very rows, which reduce the degrees of freedom.
+
+    Returns
+    -------
+    GoodnessOfFit
+
+    Examples
+    --------
+    >>> from skcount.metrics import goodness_of_fit
+    >>> goodness_of_fit({"observed": [60, 34, 4, 2], "expected": [65, 28, 4, 3]})
+    Chi-square 1.813 on 2 degrees of freedom: p = 0.4039
+    """
+    if not hasattr(model, "fit"):
+        table = pd.DataFrame({name: model[name] for name in ("observed", "expected")})
+    elif target is not None:
+        table = frequency_table(model, X, y, target=target, n_cells=100, **row_inputs)
+    else:
+        table = _grid_table(Evaluation(model, X, y, row_inputs), unwrap(model)[0].max_count_)
+    totals = table.sum(skipna=False)
+    if (table < 0).any(axis=None) or not np.isclose(*totals, rtol=1e-3):
+        raise ValueError(
+            f"The frequencies must not be negative, and must have the same total, but they sum to "
+            f"{totals['observed']:g} and {totals['expected']:g}. Add a cell for the rest."
+        )
+    table = _pooled(table, min_expected)
+    if (df := len(table) - 1 - ddof) < 1:
+        raise ValueError(
+            f"Only {len(table)} cells expect {min_expected} or more, which leaves no degree of "
+            "freedom. Use more rows, or lower min_expected."
+        )
+    statistic = float(((table["observed"] - table["expected"]) ** 2 / table["expected"]).sum())
+    return GoodnessOfFit(statistic, df, float(stats.chi2.sf(statistic, df)), table)
+
+
+def _grid_table(evaluation: Evaluation, max_count: Array) -> pd.DataFrame:
+    tops = np.array(shrink_to_cells(list(max_count), max(10**8 // len(evaluation.y), 8)))
+    cell = np.ravel_multi_index(tuple(np.minimum(evaluation.y, tops).T), tops + 1)
+    labels = [
+        "("
+        + ", ".join(f"{k}+" if k == top else str(k) for k, top in zip(at, tops, strict=True))
+        + ")"
+        for at in np.ndindex(*(tops + 1))
+    ]
+    expected = evaluation.joint.grid(tops).sum(axis=0)
+    observed = np.bincount(cell, minlength=len(expected))
+    return pd.DataFrame({"observed": observed, "expected": expected}, index=labels)
+
+
+def _pooled(table: pd.DataFrame, min_expected: float) -> pd.DataFrame:
+    expected = table["expected"].to_numpy()
+    small = (expected < min_expected) | (expected == 0)
+    if not small.any():
+        return table
+    if (expected[small].sum() < min_expected or not expected[small].any()) and not small.all():
+        small[np.argmin(np.where(small, np.inf, expected))] = True
+    return pd.concat([table[~small], table[small].sum().to_frame("pooled").T])

@@ -1,0 +1,46 @@
+"""Randomised quantile residuals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skcount._composite import unwrap
+from skcount._evaluation import Evaluation, index_of
+from skcount.distributions._source import generator
+
+
+def quantile_residuals(
+    model: Any, X: Any, y: Any, *, random_state: Any = None, **row_inputs: Any
+) -> pd.DataFrame:
+    """The normal quantile of a uniform draw between ``cdf(y - 1)`` and ``cdf(y)``.
+
+    Under the true model each target's residuals are independent and standard normal. Amounts
+    need no randomisation, and a missing one gives NaN.
+
+    Parameters
+    ----------
+    model : fitted estimator, Pipeline or search
+    X, y, **row_inputs
+        As in the estimator's ``score``.
+    random_state : int, Generator or RandomState, optional
+
+    Returns
+    -------
+    DataFrame of shape (n, m)
+    """
+    if hasattr(unwrap(model)[0], "predict_cdf"):
+        estimator, transformed = unwrap(model, X)
+        cdf = np.clip(estimator.predict_cdf(transformed, y, **row_inputs), 1e-300, 1 - 1e-16)
+        return pd.DataFrame(special.ndtri(cdf), index_of(X), estimator.target_names_)
+    evaluation, rng, residuals = Evaluation(model, X, y, row_inputs), generator(random_state), {}
+    for target in evaluation.targets:
+        law, counts = evaluation.margin(target)
+        share, log_p = rng.uniform(1e-12, 1 - 1e-12, len(counts)), law.logpmf(counts)
+        # Each tail is summed from its own end and in logs, so that an outlier stays finite.
+        with np.errstate(divide="ignore"):
+            below = np.logaddexp(np.log(law.cdf(counts - 1)), np.log(share) + log_p)
+            above = np.logaddexp(np.log(law.sf(counts)), np.log1p(-share) + log_p)
+        residuals[target] = special.ndtri_exp(np.minimum(below, above)) * np.sign(above - below)
+    return pd.DataFrame(residuals, index=evaluation.index)

@@ -1,0 +1,88 @@
+"""Cross-validation that predicts each period from the periods before it."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.model_selection import BaseCrossValidator
+
+from skcount._arrays import Array
+from skcount._inputs.keys import read_time
+from skcount._inputs.table import Table, require_column
+
+
+class PanelSplit(BaseCrossValidator):  # type: ignore[misc]
+    """Train on all earlier periods and test on the next, for each of the last few periods.
+
+    Parameters
+    ----------
+    time_col : str or int, optional
+        The column of ``X`` with the period. Without it, the times are the ``groups`` argument or,
+        under metadata routing, ``time``.
+    n_splits : int, optional
+        How many periods to test on. By default the last three, or as many as have an earlier one.
+    freq : str, optional
+        The length of a period, when the times are dates.
+
+    Examples
+    --------
+    >>> from skcount.model_selection import PanelSplit
+    >>> X = [[2021], [2022], [2020], [2021]]
+    >>> [(train.tolist(), test.tolist()) for train, test in PanelSplit(time_col=0).split(X)]
+    [([2], [0, 3]), ([0, 2, 3], [1])]
+    """
+
+    __metadata_request__split: ClassVar[dict[str, bool]] = {"time": True}
+
+    def __init__(
+        self,
+        time_col: str | int | None = None,
+        n_splits: int | None = None,
+        *,
+        freq: str | None = None,
+    ) -> None:
+        self.time_col = time_col
+        self.n_splits = n_splits
+        self.freq = freq
+
+    def _periods(self, X: Any, time: Any) -> tuple[Array, Array]:
+        """Each row's period, and the periods to test on."""
+        if self.time_col is not None and X is not None:
+            table = Table(X, "X")
+            position = require_column(self.time_col, table.names, table.n_columns, "time_col")
+        elif time is not None:
+            table = (
+                Table(time, "time", vector=True)
+                if X is None
+                else Table(X, "X").beside(time, "time")
+            )
+            position = 0
+        else:
+            raise ValueError("PanelSplit needs the times: X with time_col, or groups= or time=.")
+        periods = read_time(table.column(position), self.freq)[0]
+        later = np.unique(periods)[1:]
+        wanted = min(3, max(len(later), 1)) if self.n_splits is None else self.n_splits
+        if not isinstance(wanted, int | np.integer) or wanted < 1:
+            raise ValueError(f"n_splits must be None or a whole number from 1, not {wanted!r}.")
+        if wanted > len(later):
+            raise ValueError(
+                f"{wanted} split(s) need {wanted + 1} periods, but the data have {len(later) + 1}. "
+                "Lower n_splits, or split by subject with sklearn.model_selection.GroupKFold."
+            )
+        return periods, later[-wanted:]
+
+    def split(
+        self, X: Any, y: Any = None, groups: Any = None, time: Any = None
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield the positions of the training rows and of the test rows, oldest test first."""
+        periods, tested = self._periods(X, groups if time is None else time)
+        for period in tested:
+            yield np.flatnonzero(periods < period), np.flatnonzero(periods == period)
+
+    def get_n_splits(
+        self, X: Any = None, y: Any = None, groups: Any = None, time: Any = None
+    ) -> int:
+        """The number of splits, which depends on the times unless ``n_splits`` is set."""
+        if self.n_splits is not None:
+            return self.n_splits
+        return len(self._periods(X, groups if time is None else time)[1])
