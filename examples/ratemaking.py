@@ -191,7 +191,8 @@ def main() -> None:
     notes = {}
     for warning in caught:
         if warning.category.__name__ in ("UserWarning", "UnboundedEstimateWarning"):
-            notes.setdefault(str(warning.message)[:20], str(warning.message))
+            for line in str(warning.message).splitlines():
+                notes.setdefault(line[:20], line)
         else:
             warnings.showwarning(
                 warning.message, warning.category, warning.filename, warning.lineno

@@ -21,6 +21,16 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
+@cache
+def _keep_heap_between_chunks() -> None:
+    """Spare glibc from returning each chunk's temporaries to the system and faulting them back.
+
+    Its threshold for that follows the largest block ever freed, up to 32 MB. This block is never
+    touched, so it costs no memory, and elsewhere it has no effect.
+    """
+    np.empty(31 << 20, dtype=np.uint8)
+
+
 class _SerialBlas:
     """Hold BLAS to one thread. The limit is process-wide, so concurrent fits share one hold."""
 
@@ -60,6 +70,7 @@ def ordered_map(
         with np.errstate(all="ignore"):
             return function(item)
 
+    _keep_heap_between_chunks()
     items = list(items)
     wanted = 1 if n_jobs is None else n_jobs if n_jobs > 0 else cpu_count() + 1 + n_jobs
     n_threads = min(wanted, len(items))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Self
 
@@ -22,6 +23,7 @@ from skcount._fitting.strategy import Search, pilot_sample
 from skcount._inputs.data import Data, Reader, Schema
 from skcount._inputs.history import History, Timeline
 from skcount._inputs.roles import OPTIONS
+from skcount._parallel import serial_blas
 from skcount.distributions._source import check_table_size
 from skcount.exceptions import UnboundedEstimateWarning
 
@@ -68,7 +70,9 @@ class Fittable(Storable):
         keywords = {"y_lag": y_lag, "exposure": exposure, "ids": ids, "time": time}
         schema, data = self._reader().read_training(X, y, sample_weight, keywords)
         fresh = self._unfitted_copy()
-        with np.errstate(all="ignore"):
+        # BLAS threads only slow down the small products of a fit, unless it is very wide.
+        is_narrow = data.design.n_columns < 300
+        with np.errstate(all="ignore"), serial_blas() if is_narrow else nullcontext():
             caution = fresh._fit(schema, data, self if self.warm_start else None)
         if not fresh.converged_:
             warnings.warn(
@@ -110,6 +114,7 @@ class Fittable(Storable):
             training.clusters(sample, data.keys, order) if self.cov_type == "robust" else None
         )
         compact = sample.merged()
+        compact = compact.sorted_by_work() if compact.n_rows > 100_000 else compact
         layout = Layout(*self._survey(compact, wanted), shared)
         ridge = np.zeros(layout.size)
         ridge[: layout.n_coefficients] = (layout.column_of > 0) / layout.scale[

@@ -134,9 +134,10 @@ class RandomEffectsGLM(CountRegressor, NormalEffectsRegressor):
         if self.family == "poisson_gamma":
             return filtered_margin(rows, j, common.entry(parameters, "dispersion", j))
         if self.family == "negbin_beta":
-            sizes, claims = past.discounted_sums([past.rates[j], Jet(1.0 * past.y[j])], NO_DISCOUNT)
-            a, b = parameters["a"][j,], parameters["b"][j,]
-            return BetaNegativeBinomial(rows.rates[j], sizes + a, claims + b)
+            terms, prior = [past.rates[j], Jet(1.0 * past.y[j])], [parameters[k][j,] for k in "ab"]
+            return BetaNegativeBinomial(
+                rows.rates[j], *past.discounted_sums(terms, NO_DISCOUNT, prior)
+            )
         eta = np.array([eta.value for eta in rows.eta[j :: len(rows.exposure)]])
         effects = self._effects(parameters, rows, j)
         return NormalEffects(

@@ -134,7 +134,7 @@ class Report:
                 f"No row has a known past, so {_some(noted[NO_PAST])} could not be estimated and "
                 "are left out of the model. Fit to two periods or more."
             )
-        return " ".join(sentences)
+        return "\n".join(sentences)
 
 
 def _some(names: Sequence[str]) -> str:

@@ -24,7 +24,7 @@ class Chain:
         self, jet: Jet, rows: Rows, shard: Shard, n_shared: int, weights: Array | None
     ) -> None:
         self._jet, self._shard, self._block, self._weights = jet, shard, shard.block, weights
-        self._width, self._n_rows = self._block.matrix.shape
+        self._width, self._n_rows = self._block.shape
         self._n_predictors = len(rows.eta)
         self._size = self._n_predictors * self._width + n_shared
         carried = rows.past.carried if rows.past else []
@@ -101,18 +101,31 @@ class Chain:
     def _add_carried(self, out: Array) -> None:
         """Add ``J_z' W_zv J_v`` for each carried sum ``z``, the only place that needs Jacobians."""
         jacobians = {z.key: self._jacobian(z) for z in self._carried}
-        for key, jacobian in jacobians.items():
-            partner = np.zeros((self._size, self._n_rows))
-            for (v, w), partial in (self._jet.second or {}).items():
-                if w != key:
-                    continue
-                weight = self._weighted(0.5 * partial if v == w else partial)
-                for u, factor in (jacobians[v] if v in jacobians else {v: self._own(v)}).items():
-                    partner[self._span(u)] += factor * weight
-            for u, factor in jacobian.items():
-                cross = factor @ partner.T
-                out[self._span(u)] += cross
-                out[:, self._span(u)] += cross.T
+        weights: dict[int, dict[int, Array]] = {}
+        for (v, w), partial in (self._jet.second or {}).items():
+            if w >= FIRST_CARRIED:
+                if v not in jacobians:
+                    jacobians[v] = {v: self._own(v)}
+                # The wider Jacobian goes into the matrix product, and the narrower is weighted.
+                narrow, wide = sorted((v, w), key=lambda u: sum(map(len, jacobians[u].values())))
+                weights.setdefault(wide, {})[narrow] = self._weighted(
+                    partial / 2 if v == w else partial
+                )
+        for wide, by_variable in weights.items():
+            sums: dict[int, Array] = {}
+            for narrow, weight in by_variable.items():
+                for u, factor in jacobians[narrow].items():
+                    if u in sums:
+                        sums[u] += factor * weight
+                    else:
+                        sums[u] = factor * weight
+            (rows, left), (columns, right) = self._stacked(jacobians[wide]), self._stacked(sums)
+            cross = left @ right.T
+            out[np.ix_(rows, columns)] += cross
+            out[np.ix_(columns, rows)] += cross.T
+
+    def _stacked(self, parts: dict[int, Array]) -> tuple[Array, Array]:
+        return np.r_[tuple(map(self._span, parts))], np.vstack(list(parts.values()))
 
     def _own(self, variable: int) -> Array:
         return self._block.dense if variable < self._n_predictors else np.ones((1, self._n_rows))
@@ -120,6 +133,7 @@ class Chain:
     def _jacobian(self, z: CarriedSum) -> dict[int, Array]:
         """``dz / d parameters`` for each row, by the variable that the parameters belong to."""
         parts = {v: z.scan.forward(self._own(v) * p) for v, p in z.term.first.items()}
-        for v, partial in z.discount.first.items():
-            parts[v] = parts.get(v, 0.0) + partial * z.discount_slope()[None]
+        own = [(v, partial * z.discount_slope()) for v, partial in z.discount.first.items()]
+        for v, partial in [*own, *z.base.first.items()]:
+            parts[v] = parts.get(v, 0.0) + self._own(v) * partial
         return parts

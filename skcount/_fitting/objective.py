@@ -78,7 +78,8 @@ class Objective:
         """The price of a Hessian in gradients; 0 where overheads hide it."""
         if self.model.integration_points is not None:
             return self.layout.size / (self.model.separate_targets or 1)
-        return 3.0 if self.sample.n_rows > 100_000 else 0.0
+        long_memory = self.sample.time is not None or self.sample.declared
+        return 3.0 if self.sample.n_rows > (20_000 if long_memory else 100_000) else 0.0
 
     def _chunk_rows(self, order: int) -> int:
         """Depends on the model and the data alone, so results do not depend on ``n_jobs``."""
@@ -94,7 +95,7 @@ class Objective:
             return max(min(layout.size**2 // 64, 4 * CHUNK_ROWS), CHUNK_ROWS // 2, 1)
         else:
             arrays += 2 * design.n_columns
-        return int(np.clip(2**23 // arrays, 512, CHUNK_ROWS))
+        return int(np.clip(6_000_000 // arrays, 512, CHUNK_ROWS))
 
     def over_shards(self, work: Callable[[Shard, slice], Result], order: int) -> Iterator[Result]:
         chunks = self.sample.chunks(self._chunk_rows(order))

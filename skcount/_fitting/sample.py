@@ -153,6 +153,20 @@ class Sample:
         weights[first] = np.bincount(groups, given)
         return replace(self, rows=np.sort(first), weights=weights)
 
+    def sorted_by_work(self) -> Sample:
+        """Put together the rows with an unknown lag, and those whose claims follow claims.
+
+        Both need extra work, which the shards of the other rows, the great majority, then skip.
+        """
+        if self.lags is None or self.declared or self.design.lags is not None:
+            return self
+        kind = np.zeros(self.y.shape[1], dtype=np.uint8)
+        for lags in self.lags:
+            for lag, y in zip(lags, self.y, strict=True):
+                kind |= np.isnan(lag) + 2 * ((lag > 0) & (y > 0)).view(np.uint8)
+        order = np.argsort(self.in_use(kind), kind="stable")
+        return replace(self, rows=order if self.rows is None else self.rows[order])
+
     def _groups(self, share: float) -> Array | None:
         """Number the distinct rows; None as soon as they exceed this share of all rows."""
         design = self.design

@@ -16,6 +16,10 @@ from skcount._fitting.objective import Objective, Point
 from skcount._fitting.quadratic import Quadratic, Step
 
 
+#: Over a step shorter than this, the quadratic model needs no checking.
+_SHORT_STEP = 0.02
+
+
 @dataclass(frozen=True)
 class Solution:
     point: Point
@@ -112,7 +116,15 @@ class Solver:
             damping = max(4 * damping, 1e-10 if step is None else step.gain / stretch / 4, 1e-16)
 
     def check_convergence(self, step: Step) -> bool:
-        return step.gain <= self.tol and (self.point.hessian is not None or not self.exact_finish)
+        if not self.exact_finish:
+            return step.gain <= self.tol
+        short = np.abs(step.direction).max(initial=0.0) < _SHORT_STEP
+        return self.point.hessian is not None and step.gain <= (self._close if short else self.tol)
+
+    @property
+    def _close(self) -> float:
+        """The gain from which `polish` alone gets within ``tol``, where that saves real time."""
+        return self.tol * (100.0 if self.objective.hessian_cost else 1.0)
 
     def wants_hessian(self, step: Step) -> bool:
         """Whether the next point should come with its exact Hessian."""
@@ -120,7 +132,7 @@ class Solver:
         contraction, self._last_gain = step.gain / self._last_gain, step.gain + 1e-300
         expected = step.gain * np.clip(contraction, 1e-3, 1.0)
         stalled = self._age >= 2 * cost / 3 and contraction > 0.2
-        return cost == 0 or stalled or (self.exact_finish and expected <= self.tol)
+        return cost == 0 or stalled or (self.exact_finish and expected <= self._close)
 
     def feasible_trial(self, quadratic: Quadratic, length: float) -> tuple[Array, float] | None:
         """Take the step, watching any constraint that it breaks and bending around the curved."""
@@ -199,7 +211,7 @@ class Solver:
         here, move = self.point, found[0] - self.point.x
         assert here.hessian is not None
         change = here.gradient @ move + 0.5 * move @ here.hessian @ move
-        if np.abs(move).max(initial=0.0) >= 1e-3:
+        if np.abs(move).max(initial=0.0) >= _SHORT_STEP:
             there = self.objective.evaluate(found[0], curvature=True)
             if _is_finite(there) and there.value <= here.value:
                 self.point = there

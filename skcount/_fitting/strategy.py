@@ -13,7 +13,7 @@ from skcount._fitting.objective import Objective, Point
 from skcount._fitting.sample import Sample
 from skcount._fitting.solver import Solution, Solver
 
-_STAGE_TOL, _STAGE_ITERATIONS = 1e-6, 30
+_STAGE_TOL, _STAGE_ITERATIONS = 1e-4, 30
 
 
 def pilot_sample(sample: Sample, n_parameters: int) -> Sample:

@@ -37,8 +37,13 @@ class Block:
     """Some rows of the design, stored ``(columns, rows)``, with the column of ones first."""
 
     def __init__(self, matrix: Any) -> None:
-        self.matrix = matrix
+        self._matrix = matrix
+        self.shape: tuple[int, int] = matrix.shape
         self.is_sparse: bool = sparse.issparse(matrix)
+
+    @property
+    def matrix(self) -> Any:
+        return self._matrix
 
     def predictors(self, coef: Array) -> Array:
         """``(k, columns)`` coefficients to ``(k, rows)`` linear predictors."""
@@ -69,6 +74,32 @@ class Block:
     @cached_property
     def dense(self) -> Array:
         return np.asarray(self.matrix.toarray() if self.is_sparse else self.matrix)
+
+
+class _RowMajorBlock(Block):
+    """Rows of the user's own float64 matrix, transposed only if more than a gradient is needed."""
+
+    def __init__(self, values: Array) -> None:
+        self._values, self.is_sparse = values, False
+        self.shape = (values.shape[1] + 1, len(values))
+
+    @cached_property
+    def matrix(self) -> Array:
+        out = np.empty(self.shape)
+        out[0] = 1.0
+        _transpose_into(out[1:], self._values)
+        return out
+
+    def predictors(self, coef: Array) -> Array:
+        return np.add((self._values @ coef[:, 1:].T).T, coef[:, :1], order="C")  # type: ignore[no-any-return]
+
+    def project(self, weights: Array) -> Array:
+        return np.column_stack([weights.sum(axis=1), weights @ self._values])
+
+
+def _transpose_into(out: Array, values: Array) -> None:
+    for piece in slices(len(values), 1024):  # fastest within the cache
+        out[:, piece] = values[piece].T
 
 
 @dataclass(frozen=True)
@@ -117,14 +148,21 @@ class Design:
         n_rows = len(range(self.table.n_rows)[rows] if isinstance(rows, slice) else rows)
         if self.is_sparse:
             return Block(self._sparse_block(rows, n_rows))
-        out = np.empty((self.n_columns, n_rows))
-        out[0] = 1.0
-        start = 1
+        out, start = np.empty((self.n_columns, n_rows)), 1
         if self.parts is None:
-            values = self.table.data[rows][:, self._columns]
+            data = self.table.data
+            values = (
+                data[rows]
+                if isinstance(rows, slice) or not data.flags.c_contiguous
+                else data.take(rows, axis=0)
+            )
+            values = values[:, self._columns]
+            as_it_is = self.lags is None and (self.centre is None or not self.centre.any())
+            if as_it_is and values.dtype == float and values.flags.c_contiguous:
+                return _RowMajorBlock(values)
             start += values.shape[1]
-            for piece in slices(n_rows, 1024):  # transposing is fastest within the cache
-                out[1:start, piece] = values[piece].T
+            _transpose_into(out[1:start], values)
+        out[0] = 1.0
         for part, width in zip(self.parts or (), self._widths, strict=False):
             if isinstance(part, Factor):
                 out[start : start + width] = part.codes[rows] == np.arange(1, width + 1)[:, None]

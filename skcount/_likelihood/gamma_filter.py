@@ -39,20 +39,16 @@ def filtered_margin(
     """
     past = rows.past
     assert past is not None
-    weights = {k: discount * weight for k, weight in (borrowing or {}).items()}
-
-    def pooled(values: Sequence[Jet]) -> Jet:
-        return total([values[target], *(values[k] * weight for k, weight in weights.items())])
-
-    counts = [Jet(y.astype(float)) for y in past.y]
-    claims, expected = past.discounted_sums([pooled(counts), pooled(past.rates)], discount)
+    weights = {k: dispersion * discount * weight for k, weight in (borrowing or {}).items()}
+    weights[target] = dispersion
+    claims = total(weight * past.y[k].astype(float) for k, weight in weights.items())
+    expected = total(weight * past.rates[k] for k, weight in weights.items())
     prior = NO_DISCOUNT
     if not mean_reversion and discount is not NO_DISCOUNT:
         prior = (discount.log() * (past.age + 1.0)).exp()
     # Long claim-free runs take the state to 0. Derivatives divide by its fourth power.
-    least = 1e-60 if dispersion.first or expected.first else 1e-250
-    a = (prior + dispersion * claims).clip(least)
-    b = (prior + dispersion * expected).clip(least)
+    least = 1e-60 if expected.first else 1e-250
+    a, b = (z.clip(least) for z in past.discounted_sums([claims, expected], discount, [prior] * 2))
     factor = a / b
     return NegativeBinomial(rows.rates[target] * factor, dispersion / a, kernel, factor)
 

@@ -42,12 +42,14 @@ class Scan:
 
 
 class CarriedSum:
-    """``scan.forward(term)`` as a variable of its own, since it depends on other rows."""
+    """``base + scan.forward(term)`` as a variable of its own, since it depends on other rows."""
 
-    def __init__(self, number: int, scan: Scan, term: Jet, discount: Jet) -> None:
-        self.key, self.scan, self.term, self.discount = FIRST_CARRIED + number, scan, term, discount
+    def __init__(self, number: int, scan: Scan, term: Jet, discount: Jet, base: Jet) -> None:
+        self.key, self.scan = FIRST_CARRIED + number, scan
+        self.term, self.discount, self.base = term, discount, base
+        self._sum = scan.forward(term.value)
         order = 1 if term.second is None and discount.second is None else 2
-        self.variable = Jet.variable(scan.forward(term.value), self.key, order)
+        self.variable = Jet.variable(base.value + self._sum, self.key, order)
 
     def pull_back(self, slope: Array) -> Jet:
         """``sum_t slope_t z_t``, credited to the rows that the terms come from.
@@ -57,7 +59,7 @@ class CarriedSum:
         age, v, backward = self.scan.age, self.scan.discount, self.scan.backward
         weight = backward(slope)
         if not self.discount.first:
-            return self.term * weight
+            return self.base * slope + self.term * weight
         by_age = backward(slope * age)
         by_distance = by_age - age * weight
 
@@ -65,10 +67,11 @@ class CarriedSum:
             by_square = backward(slope * age * age) - age * (by_age + by_distance)
             return np.asarray((by_square - by_distance) / v**2)
 
-        return self.term * self.discount.apply(weight, lambda: by_distance / v, bend)
+        moving_weight = self.discount.apply(weight, lambda: by_distance / v, bend)
+        return self.base * slope + self.term * moving_weight
 
     def discount_slope(self) -> Array:
         """``dz/d discount`` with the terms held fixed."""
         age = self.scan.age
-        by_distance = age * self.variable.value - self.scan.forward(age * self.term.value)
+        by_distance = age * self._sum - self.scan.forward(age * self.term.value)
         return np.asarray(by_distance / self.scan.discount)

@@ -78,17 +78,16 @@ class Past(Covariates):
         """Periods from the subject's first one to each row."""
         return np.asarray(self.at_last(self._period_age) + self._wait)
 
-    def discounted_sums(self, inputs: list[Jet], discount: Jet) -> list[Jet]:
-        """``sum_{s < now} discount^(now - s) input_s`` over each row's past, for each input."""
-        scan = Scan(self._period_age, self.place, float(discount.value))
-        fade = np.exp(self._wait * np.log(discount.value))
-        sums = []
-        for term in inputs:
+    def discounted_sums(self, terms: list[Jet], discount: Jet, bases: list[Jet]) -> list[Jet]:
+        """``base + sum_{s < now} discount^(now - s) term_s`` over each row's past, for each term."""
+        scan, sums = Scan(self._period_age, self.place, float(discount.value)), []
+        for term, base in zip(terms, bases, strict=True):
             if term.first or discount.first:
-                self.carried.append(CarriedSum(len(self.carried), scan, term, discount))
+                self.carried.append(CarriedSum(len(self.carried), scan, term, discount, base))
                 sums.append(self.carried[-1].variable)
             else:
-                sums.append(Jet(fade * self.at_last(term.value + scan.forward(term.value))))
+                fade = np.exp(self._wait * np.log(discount.value))
+                sums.append(base + fade * self.at_last(term.value + scan.forward(term.value)))
         return sums
 
 
