@@ -14,7 +14,7 @@ from skcount._estimators import parameters as common
 from skcount._estimators.counts import CountRegressor
 from skcount._estimators.options import FLAG, Rule, one_of
 from skcount._estimators.paths import MeanRule
-from skcount._fitting.layout import LOG, LOG1P, Entry, Shared
+from skcount._fitting.layout import LOG, LOG1P, LOG_FROM_ZERO, Entry, Shared
 from skcount._likelihood.gamma_filter import NO_DISCOUNT, PosteriorSarmanov, filtered_margin
 from skcount._likelihood.kernels import Frailty
 from skcount._likelihood.law import Law
@@ -115,9 +115,18 @@ class DynamicSarmanov(_GammaFactors):
         pairs = permutations(range(m), 2) if self.borrowing else ()
         weights = [Entry((j, k), f"{targets[j]}, {targets[k]}", stage=1) for j, k in pairs]
         return [
-            shape,
+            # Small data can favour a huge shape with a tiny discount or a huge borrowing.
+            replace(shape, ridge_link=LOG_FROM_ZERO),
             Shared(
-                "discount", (m,), discounts, (1e-3, 1.0), 1.0, (1e-300, 1.0), LOG, needs_past=True
+                "discount",
+                (m,),
+                discounts,
+                (1e-3, 1.0),
+                1.0,
+                (1e-300, 1.0),
+                LOG,
+                limits=(True, False),
+                needs_past=True,
             ),
             Shared(
                 "borrowing",
@@ -126,6 +135,7 @@ class DynamicSarmanov(_GammaFactors):
                 (0.0, 1e4),
                 domain=(0.0, np.inf),
                 link=LOG1P,
+                limits=(False, True),
                 needs_past=True,
             ),
             *coupling,

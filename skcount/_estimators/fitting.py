@@ -127,7 +127,8 @@ class Fittable(Storable):
         estimate = self._optimise(
             search, objective, *self._first_point(objective, schema, previous)
         )
-        point = estimate.solution.point
+        objective, point = estimate.equations[-1]
+        layout = objective.layout
 
         coef = layout.coefficients(point.x)
         coef[:, 0] -= coef @ centre

@@ -73,8 +73,8 @@ class Specification(Options, ABC):
         terms = self._law(parameters, rows).log_pmf(y)
         return terms if counted is None else terms * counted.astype(float)
 
-    def _corners(self, parameters: Parameters, rows: Rows) -> Corners | None:
-        return self._law(parameters, rows).corners()
+    def _corners(self, parameters: Parameters, rows: Rows, at: Array | None) -> Corners | None:
+        return self._law(parameters, rows).corners(at)
 
     def _model(self, sample: Sample) -> Model:
         return Model(

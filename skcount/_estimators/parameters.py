@@ -66,9 +66,7 @@ def positive(
     """A shape parameter per target, beyond whose ``bounds`` lie only limiting families."""
     entries = per_target(targets, True, start, stage)
     domain = (least, np.inf)
-    return Shared(
-        name, (len(targets),), entries, bounds, np.nan, domain, LOG, limits_are_degenerate=True
-    )
+    return Shared(name, (len(targets),), entries, bounds, np.nan, domain, LOG, limits=(True, True))
 
 
 def deviation(name: str, targets: Sequence[str], free: bool = True) -> Shared:

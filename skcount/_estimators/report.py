@@ -58,7 +58,7 @@ class Report:
             notes[np.flatnonzero(running)] = UNBOUNDED
         for i in np.flatnonzero((x <= lower) | (x >= upper)):
             block = layout.entries[i - layout.n_coefficients][0]
-            notes[i] = AT_LIMIT if block.limits_are_degenerate else ON_BOUND
+            notes[i] = AT_LIMIT if block.limits[int(x[i] >= upper[i])] else ON_BOUND
         notes[~objective.moving] = NO_PAST
         estimated = np.append(layout.active[wanted], np.ones(len(layout.entries), dtype=bool))
         listed = np.full(len(estimated), REDUNDANT, dtype=object)

@@ -49,7 +49,11 @@ class Family(ABC):
 
 
 class Validity(Family):
-    """``F >= FLOOR`` at every corner of every training row; a key is (unit, row, corner)."""
+    """``F >= FLOOR`` at every corner of every training row.
+
+    A key is (unit, row, corner). A corner has, for each target, -1 for the kernel's highest value
+    or else the `Extremes.at` of its lowest, so that every key is a smooth constraint.
+    """
 
     def scan(self, x: Array) -> tuple[float, list[Any]]:
         if not x[self.scaled].any():
@@ -58,7 +62,7 @@ class Validity(Family):
         parameters = self.layout.parameters(x, self.objective.moving, 0)
 
         def worst(shard: Shard, units: slice) -> list[tuple[float, Hashable]]:
-            corners = self.objective.model.corners(parameters, shard.rows(coef, 0))
+            corners = self.objective.model.corners(parameters, shard.rows(coef, 0), None)
             assert corners is not None
             bounds = ranges(corners)
             if corner_factors(corners.omega, envelope(bounds)).min() > _NEAR:
@@ -71,8 +75,8 @@ class Validity(Family):
                 if not factors[corner, row] > _NEAR:
                     tops = np.unravel_index(corner, (2,) * len(bounds))
                     choice = tuple(
-                        len(lows) if top else int(np.argmin([_at(low, row) for low in lows]))
-                        for top, (*lows, _) in zip(tops, corners.extremes, strict=True)
+                        -1.0 if top else float(extremes.at[row] if np.ndim(extremes.at) else 0)
+                        for top, extremes in zip(tops, corners.extremes, strict=True)
                     )
                     unit = int(np.searchsorted(shard.bounds, row, side="right")) - 1
                     key = (units.start + unit, int(row - shard.bounds[unit]), choice)
@@ -94,13 +98,13 @@ class Validity(Family):
         shard = self.objective.sample.shard(units)
         rows = shard.rows(self.layout.coefficients(x), order)
         parameters = self.layout.parameters(x, self.objective.moving, order)
-        corners = self.objective.model.corners(parameters, rows)
         owner, place = expand(np.diff(shard.bounds))
-        chosen = place == within[owner]
+        chosen, choices = place == within[owner], choices[owner].T
+        corners = self.objective.model.corners(parameters, rows, np.maximum(choices, 0.0))
         assert corners is not None
         kernels = [
-            total(extreme * (1.0 * (chosen & (choice == i))) for i, extreme in enumerate(extremes))
-            for choice, extremes in zip(choices[owner].T, corners.extremes, strict=True)
+            low * (1.0 * (chosen & (choice >= 0))) + high * (1.0 * (chosen & (choice < 0)))
+            for choice, (low, high, _) in zip(choices, corners.extremes, strict=True)
         ]
         excess: Jet = multilinear(corners.omega, kernels)
         weights = None if multipliers is None else multipliers[owner]
@@ -119,10 +123,6 @@ class Validity(Family):
     def curvature(self, x: Array, keys: list[Any], multipliers: Array) -> Array:
         chain = self._factors(x, keys, 2, multipliers)[1]
         return self.layout.reduce_hessian(x, chain.gradient(), chain.hessian())
-
-
-def _at(jet: Jet, row: int) -> float:
-    return float(jet.value[row] if jet.value.ndim else jet.value)
 
 
 class SharedCondition(Family):

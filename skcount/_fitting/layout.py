@@ -35,6 +35,12 @@ LINEAR = Link(lambda value: value, lambda x: x)
 LOG = Link(np.log, Jet.exp)
 LOG1P = Link(np.log1p, _expm1)
 SQUARE = Link(np.square, _root)
+#: The logarithm for all practical purposes, but still able to reach 0.
+_TINY = 1e-40
+LOG_FROM_ZERO = Link(
+    lambda value: np.log1p(value / _TINY) + np.log(_TINY),
+    lambda x: _expm1(x - np.log(_TINY)) * _TINY,
+)
 
 
 class Entry(NamedTuple):
@@ -63,8 +69,10 @@ class Shared:
     #: If set, the model works with the attribute's reciprocal, under this name.
     inverse: str | None = None
     tie: Literal["none", "symmetric", "correlation", "all"] = "none"
-    #: Whether a fit that ends on a bound has run off to a limiting family, and should say so.
-    limits_are_degenerate: bool = False
+    #: For each bound: whether a fit that ends there has run off to a limit, and should say so.
+    limits: tuple[bool, bool] = (False, False)
+    #: The link to change to when the solver crawls along a ridge that is curved under ``link``.
+    ridge_link: Link | None = None
     #: Whether only rows with a known past say anything about it.
     needs_past: bool = False
 

@@ -41,7 +41,7 @@ class Model:
     #: ``(parameters, rows, y, counted)`` to a Jet whose sum over a subject's rows is its
     #: log-likelihood. ``counted`` is None, or marks the rows whose terms belong in the sum.
     log_likelihood: Callable[[Parameters, Rows, Array, Array | None], Jet]
-    corners: Callable[[Parameters, Rows], Corners | None]
+    corners: Callable[[Parameters, Rows, Array | None], Corners | None]
     conditions: Sequence[Condition] = ()
     #: Set for a likelihood that integrates numerically: the points it takes per row. Such a model
     #: gives first derivatives only.

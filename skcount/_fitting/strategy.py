@@ -70,9 +70,17 @@ class Search:
                 f"({objective.moving.sum()} parameters, {objective.sample.n_rows:,} rows)"
             )
 
-    def _run(self, objective: Objective, x: Array, hessian: Array | None = None) -> Solution:
-        solver = Solver(objective, self.tol, self.max_iter - self.n_iter, self._report)
-        return solver.solve(x, hessian)
+    def _run(self, objective: Objective, x: Array, hessian: Array | None) -> Estimate:
+        layout, left = objective.layout, self.max_iter - self.n_iter
+        has_ridges = any(block.ridge_link for block in layout.shared)
+        budget = min(left, _STAGE_ITERATIONS) if has_ridges else left
+        solution = Solver(objective, self.tol, budget, self._report).solve(x, hessian)
+        if solution.converged or not has_ridges or self.n_iter >= self.max_iter:
+            return Estimate(solution, [(objective, solution.point)])
+        shared = [replace(b, link=b.ridge_link or b.link, ridge_link=None) for b in layout.shared]
+        straight, x = replace(layout, shared=shared), solution.point.x
+        x = straight.pack(layout.coefficients(x), layout.shared_values(x))
+        return self._run(replace(objective, layout=straight), x, None)
 
     def _approach(self, objective: Objective, x: Array) -> tuple[Array, Array | None]:
         """Get close to the optimum; return the point and the Hessian there, roughly."""
@@ -98,8 +106,7 @@ class Search:
                 moving = objective.moving & (layout.stages <= stage)
                 x, hessian = self._approach(replace(rough, moving=moving), x)
             hessian = None if rough is objective else hessian
-        solution = self._run(objective, x, hessian)
-        return Estimate(solution, [(objective, solution.point)])
+        return self._run(objective, x, hessian)
 
     def two_step(self, objective: Objective, x: Array, coupling: Array) -> Estimate:
         """Coefficients from the fit without the ``coupling``; then it and the rest, in turn.

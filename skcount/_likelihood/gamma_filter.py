@@ -14,7 +14,7 @@ import numpy as np
 from skcount._arrays import Array, Value
 from skcount._likelihood.jet import ONE, Jet, total
 from skcount._likelihood.kernels import Frailty, KernelType
-from skcount._likelihood.law import Corners
+from skcount._likelihood.law import Corners, Extremes
 from skcount._likelihood.margins import NegativeBinomial
 from skcount._likelihood.rows import Rows
 from skcount._likelihood.sarmanov import Sarmanov, Terms, multilinear
@@ -72,15 +72,15 @@ class PosteriorSarmanov(Sarmanov):
     @cached_property
     def _centre(self) -> list[Jet]:
         pairs = zip(self._prior_floor, self.margins, strict=True)
-        return [floor - margin.kernel.lowest()[0] for floor, margin in pairs]
+        return [floor - margin.kernel.floor for floor, margin in pairs]
 
-    def corners(self) -> Corners:
+    def corners(self, at: Array | None = None) -> Corners:
         """The factors' own density must be valid, whatever the rows."""
-        return Corners(self.omega, [[floor, floor + 1.0] for floor in self._prior_floor])
+        return Corners(self.omega, [Extremes(floor, floor + 1.0) for floor in self._prior_floor])
 
-    def _extremes(self) -> list[list[Jet]]:
+    def _extremes(self) -> list[Extremes]:
         pairs = zip(super()._extremes(), self._centre, strict=True)
-        return [[extreme + centre for extreme in extremes] for extremes, centre in pairs]
+        return [extremes.shifted(centre) for extremes, centre in pairs]
 
     def _log_factor(self, kernels: Sequence[Jet]) -> Jet:
         moved = [kernel + centre for kernel, centre in zip(kernels, self._centre, strict=True)]

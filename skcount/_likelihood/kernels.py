@@ -7,6 +7,7 @@ import numpy as np
 
 from skcount._arrays import Array, Value
 from skcount._likelihood.jet import Jet
+from skcount._likelihood.law import Extremes
 from skcount._likelihood.special import log_laplace
 
 C = 1.0 - np.exp(-1.0)
@@ -18,6 +19,8 @@ class Kernel(ABC):
     ``factor`` is that factor's mean: 1 a priori, and the experience factor after a history.
     """
 
+    floor: Jet
+
     def __init__(self, mean: Jet, dispersion: Jet, factor: Jet) -> None:
         self.mean, self.dispersion, self.factor = mean, dispersion, factor
 
@@ -25,9 +28,9 @@ class Kernel(ABC):
     def at(self, y: Value) -> Jet:
         """``r(y)``."""
 
-    @abstractmethod
-    def lowest(self) -> list[Jet]:
-        """Smooth candidates, the least of which is the infimum of ``r``."""
+    def extremes(self, at: Array | None = None) -> Extremes:
+        """By default ``r`` falls from ``r(0)`` to the limit ``floor``."""
+        return Extremes(self.floor, self.at(0))
 
     @abstractmethod
     def moment(self) -> Array:
@@ -45,16 +48,13 @@ class Counts(Kernel):
 
     def __init__(self, mean: Jet, dispersion: Jet, factor: Jet) -> None:
         super().__init__(mean, dispersion, factor)
-        self._floor = -log_laplace(mean, dispersion, C).exp()
+        self.floor = -log_laplace(mean, dispersion, C).exp()
 
     def at(self, y: Value) -> Jet:
-        return self._floor + np.exp(-1.0 * y)
-
-    def lowest(self) -> list[Jet]:
-        return [self._floor]
+        return self.floor + np.exp(-1.0 * y)
 
     def moment(self) -> Array:
-        return np.asarray(self._weighted_mean(C) + self._floor.value * self.mean.value)
+        return np.asarray(self._weighted_mean(C) + self.floor.value * self.mean.value)
 
 
 class _Posterior(Kernel):
@@ -77,17 +77,14 @@ class Frailty(_Posterior):
     def __init__(self, mean: Jet, dispersion: Jet, factor: Jet) -> None:
         super().__init__(mean, dispersion, factor)
         self._prepare(factor)
-        self._floor = -log_laplace(factor, dispersion).exp()
+        self.floor = -log_laplace(factor, dispersion).exp()
 
     def at(self, y: Value) -> Jet:
-        return self._transform(y) + self._floor
-
-    def lowest(self) -> list[Jet]:
-        return [self._floor]
+        return self._transform(y) + self.floor
 
     def moment(self) -> Array:
         odds = self.dispersion.value * self.factor.value
-        return np.asarray(self._floor.value * self.mean.value * odds / (1.0 + odds))
+        return np.asarray(self.floor.value * self.mean.value * odds / (1.0 + odds))
 
     def square_moment(self) -> Array:
         """``E[Y^2 r(Y)]``. Weighting by ``e^-factor`` leaves a gamma law with a smaller mean."""
@@ -106,13 +103,15 @@ class PoissonMixture(_Posterior):
     def at(self, y: Value) -> Jet:
         return -self._transform(y) + np.exp(-1.0 * y)
 
-    def lowest(self) -> list[Jet]:
-        # The minimum is at an integer next to the turning point. Offering the even and the odd
-        # neighbour apart gives the solver two smooth constraints in place of one with a kink.
-        log_at_zero = self._log_at_zero.value
-        decay = np.maximum(-log_at_zero * self.dispersion.value, 1e-17)
-        turn = np.maximum(-(np.log(decay) + log_at_zero) / (1.0 - decay), 0.0)
-        return [self.at(2.0 * np.round(turn / 2)), self.at(2.0 * np.floor(turn / 2) + 1.0)]
+    def extremes(self, at: Array | None = None) -> Extremes:
+        if at is None:  # the minimum is at one of the two integers around the turning point
+            log_at_zero = self._log_at_zero.value
+            slope = log_at_zero * self.dispersion.value
+            decay = np.maximum(-slope, 1e-17)
+            below = np.floor(np.maximum(-(np.log(decay) + log_at_zero) / (1.0 - decay), 0.0))
+            rise = -np.exp(log_at_zero + slope * below) * np.expm1(slope) - C * np.exp(-below)
+            at = below + (rise < 0)
+        return Extremes(self.at(at), self.at(0), at)
 
     def moment(self) -> Array:
         odds = self._after_zero.value * self.dispersion.value

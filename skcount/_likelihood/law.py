@@ -38,13 +38,25 @@ class PerRow:
         return replace(self, **{f.name: _take(getattr(self, f.name), rows) for f in fields(self)})
 
 
+class Extremes(NamedTuple):
+    """A kernel's lowest and highest value in each row."""
+
+    low: Jet
+    high: Jet
+    #: The count at which the lowest is reached, for a kernel where that moves with the parameters.
+    #: Asking for the extremes ``at`` a fixed count gives a smooth function of the parameters.
+    at: Value = 0.0
+
+    def shifted(self, by: Jet) -> "Extremes":
+        return Extremes(self.low + by, self.high + by, self.at)
+
+
 class Corners(NamedTuple):
     """What the Sarmanov validity rule needs to know of some rows."""
 
     #: The coefficient of each product of kernels, by tuple of targets.
     omega: Mapping[tuple[int, ...], Jet]
-    #: For each target, the candidates for its kernel's lowest value, then its highest value.
-    extremes: Sequence[Sequence[Jet]]
+    extremes: Sequence[Extremes]
 
 
 @dataclass(frozen=True)
@@ -69,8 +81,7 @@ class Margin(PerRow, ABC):
         log_p, kernel = self.evaluate(np.arange(size)[:, None])
         return np.exp(log_p.value), 0.0 if kernel is None else kernel.value
 
-    def extremes(self) -> list[Jet]:
-        """This target's entry in `Corners.extremes`."""
+    def extremes(self, at: Array | None = None) -> Extremes:
         raise NotImplementedError
 
     def kernel_moment(self) -> Array:
@@ -129,8 +140,8 @@ class Law(PerRow, ABC):
     def draw(self, rng: np.random.Generator) -> Array:
         """One vector per row, ``(m, n)``."""
 
-    def corners(self) -> Corners | None:
-        """The constraints that a fit must respect, if any."""
+    def corners(self, at: Array | None = None) -> Corners | None:
+        """The constraints that a fit must respect, if any; ``at`` is by target, as in `Extremes`."""
         return None
 
 

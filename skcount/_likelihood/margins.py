@@ -8,7 +8,7 @@ import numpy as np
 from skcount._arrays import Array, Value
 from skcount._likelihood.jet import ONE, ZERO, Jet
 from skcount._likelihood.kernels import Kernel, KernelType
-from skcount._likelihood.law import Margin
+from skcount._likelihood.law import Extremes, Margin
 from skcount._likelihood.ragged import Scaled, off_zero
 from skcount._likelihood.special import log_negative_binomial
 
@@ -55,11 +55,12 @@ class NegativeBinomial(Margin):
     def var(self) -> Array:
         return np.asarray(self.rate.value * (1.0 + self.dispersion.value * self.rate.value))
 
-    def extremes(self) -> list[Jet]:
-        extremes = [*self.kernel.lowest(), self.kernel.at(0)]
+    def extremes(self, at: Array | None = None) -> Extremes:
+        extremes = self.kernel.extremes(at)
         if self.rate.value.min() > 0:
             return extremes
-        return [extreme * (self.rate.value > 0).astype(float) for extreme in extremes]
+        held = (self.rate.value > 0).astype(float)
+        return Extremes(extremes.low * held, extremes.high * held, extremes.at)
 
     def kernel_moment(self) -> Array:
         return self.kernel.moment()
@@ -97,8 +98,8 @@ class ZeroInflated(Margin):
         zero = self.zero.value
         return np.asarray((1.0 - zero) * (self.counts.var() + zero * self.counts.mean() ** 2))
 
-    def extremes(self) -> list[Jet]:
-        return [extreme + self._shift for extreme in self.counts.extremes()]
+    def extremes(self, at: Array | None = None) -> Extremes:
+        return self.counts.extremes(at).shifted(self._shift)
 
     def kernel_moment(self) -> Array:
         unshifted = (1.0 - self.zero.value) * self.counts.kernel_moment()

@@ -9,7 +9,7 @@ import numpy as np
 
 from skcount._arrays import Array, Value, slices
 from skcount._likelihood.jet import Jet, total
-from skcount._likelihood.law import Corners, CountLaw, Margin, diagonal
+from skcount._likelihood.law import Corners, CountLaw, Extremes, Margin, diagonal
 from skcount._likelihood.tables import BLOCK_CELLS, convolve, on_own_axes, with_tail
 
 #: The least value of ``F`` at any corner. Above 0, so that no possible vector scores -inf.
@@ -31,11 +31,10 @@ def multilinear(terms: Terms, kernels: Sequence[Value]) -> Value:
 
 def ranges(corners: Corners) -> list[Array]:
     """Each target's lowest and highest kernel value, ``(2, n)``."""
-    bounds = []
-    for *lows, high in corners.extremes:
-        low = reduce(np.minimum, [candidate.value for candidate in lows])
-        bounds.append(np.stack(np.broadcast_arrays(np.atleast_1d(low), high.value)))
-    return bounds
+    return [
+        np.stack(np.broadcast_arrays(np.atleast_1d(low.value), high.value))
+        for low, high, _ in corners.extremes
+    ]
 
 
 def corner_factors(omega: Mapping[tuple[int, ...], Jet], bounds: Sequence[Array]) -> Array:
@@ -63,10 +62,13 @@ class Sarmanov(CountLaw):
     margins: tuple[Margin, ...]
     omega: dict[tuple[int, ...], Jet]
 
-    def corners(self) -> Corners | None:
-        return Corners(self.omega, self._extremes()) if self.omega else None
+    def corners(self, at: Array | None = None) -> Corners | None:
+        if not self.omega:
+            return None
+        extremes = [m.extremes(None if at is None else at[j]) for j, m in enumerate(self.margins)]
+        return Corners(self.omega, extremes)
 
-    def _extremes(self) -> list[list[Jet]]:
+    def _extremes(self) -> list[Extremes]:
         """The values that the arguments of ``F`` can take in these rows."""
         return [margin.extremes() for margin in self.margins]
 

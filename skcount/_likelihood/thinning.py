@@ -9,7 +9,7 @@ from scipy import special
 
 from skcount._arrays import Array, Value, expand, offsets
 from skcount._likelihood.jet import ONE, ZERO, Jet, total
-from skcount._likelihood.law import Margin
+from skcount._likelihood.law import Extremes, Margin
 from skcount._likelihood.ragged import Scaled, off_zero, ragged_sum
 from skcount._likelihood.special import log_factorial
 from skcount._likelihood.tables import convolve
@@ -90,8 +90,8 @@ class Thinned(Margin):
         spread = sum(n * p.value * (1.0 - p.value) for n, p in self._sources)
         return np.asarray(self.innovation.var() + spread)
 
-    def extremes(self) -> list[Jet]:
-        return self.innovation.extremes()
+    def extremes(self, at: Array | None = None) -> Extremes:
+        return self.innovation.extremes(at)
 
     def kernel_moment(self) -> Array:
         return self.innovation.kernel_moment()

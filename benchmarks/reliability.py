@@ -1,0 +1,131 @@
+"""Count failures to converge on random small data sets, and measure the intervals' coverage.
+
+    python benchmarks/reliability.py [--sets 500] [--only convergence|coverage]
+
+All the data are simulated.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from sklearn.base import clone
+
+from skcount import DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
+from skcount.exceptions import UnboundedEstimateWarning
+
+ESTIMATORS = [MultivariateINARRegressor, SarmanovGLM, DynamicSarmanov]
+
+
+def random_options(estimator: type, rng: np.random.Generator) -> dict:
+    def pick(*values):
+        return values[rng.integers(len(values))]
+
+    if estimator is DynamicSarmanov:
+        return {"mean_reversion": pick(False, True), "three_way": pick(False, False, True)}
+    options = {
+        "margins": pick("negbin", "negbin", "poisson"),
+        "three_way": pick(False, False, True),
+    }
+    options["zero_inflated"] = pick(False, False, False, True)
+    if estimator is SarmanovGLM:
+        plain = options["margins"] == "negbin" and not options["zero_inflated"]
+        kernel = pick("counts", "frailty", "poisson_mixture") if plain else "counts"
+        return {**options, "kernel": kernel, "order": pick(0, 1)}
+    return {
+        **options,
+        "dependence": pick("sarmanov", "sarmanov", "common_shock"),
+        "thinning": pick("diagonal", "diagonal", "full"),
+        "order": pick(1, 1, 2),
+    }
+
+
+def random_data(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, dict]:
+    """From none of the models: Poisson counts with lognormal effects per subject and per row."""
+    n_subjects, n_periods, m = rng.integers(15, 120), rng.integers(2, 7), rng.integers(1, 4)
+    ids, time = np.divmod(np.arange(n_subjects * n_periods), n_periods)
+    X = np.column_stack([rng.normal(size=len(ids)), rng.random(len(ids)) < rng.uniform(0.05, 0.5)])
+    eta = rng.uniform(-3.0, 1.0, m) + X @ rng.normal(0.0, 0.4, (2, m))
+    for owner in (ids, np.arange(len(ids))):
+        effects = rng.normal(size=(len(ids), m + 1)) * rng.uniform(-0.3, 0.9, m + 1).clip(0.0)
+        eta += (effects[:, :m] + effects[:, m:] * rng.choice([-1, 1, 1], m))[owner]
+    exposure = np.where(rng.random(len(ids)) < 0.2, rng.uniform(0.02, 1.0, len(ids)), 1.0)
+    return (
+        X,
+        rng.poisson(exposure[:, None] * np.exp(eta)),
+        {"ids": ids, "time": time, "exposure": exposure},
+    )
+
+
+def convergence(estimator: type, seed: int) -> dict:
+    rng = np.random.default_rng(seed)
+    model, (X, y, inputs) = estimator(**random_options(estimator, rng)), random_data(rng)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", UnboundedEstimateWarning)
+        try:
+            model.fit(X, y, **inputs)
+            gap = abs(model.score(X, y, **inputs) * len(X) - model.log_likelihood_)
+            sound = (
+                gap < 1e-6
+                and not model.params_.isna().any()
+                and np.isfinite(model.cov_params_).all(axis=None)
+            )
+            failure = "" if sound else "not finite, or the score disagrees with the fit"
+        except Exception as error:
+            failure = repr(error)[:90]
+    return {
+        "estimator": estimator.__name__,
+        "seed": seed,
+        "failure": failure,
+        "n_iter": getattr(model, "n_iter_", np.nan),
+    }
+
+
+def coverage(estimator: type, seed: int) -> pd.Series:
+    """Whether each 95% interval holds the truth, for 1,000 subjects over 5 periods."""
+    own = {
+        MultivariateINARRegressor: {"thinning": [np.diag([0.2, 0.3])]},
+        SarmanovGLM: {},
+        DynamicSarmanov: {"discount": [0.7, 0.8], "borrowing": [[0.0, 0.5], [0.4, 0.0]]},
+    }[estimator]
+    truth = estimator().set_fitted_params(
+        intercept=[-0.8, -0.5],
+        coef=[[0.3, -0.4], [-0.2, 0.3]],
+        shape=[1.2, 1.6],
+        omega=[0.8],
+        **own,
+    )
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([rng.uniform(-1, 1, 5000), rng.random(5000) < 0.4])
+    inputs = dict(zip(("ids", "time"), np.divmod(np.arange(5000), 5), strict=True))
+    summary = clone(truth).fit(X, truth.simulate(X, rng, **inputs), **inputs).summary()
+    return truth.params_.between(summary["ci_lower"], summary["ci_upper"])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sets", type=int, default=500)
+    parser.add_argument("--only", choices=["convergence", "coverage"])
+    args = parser.parse_args()
+    parallel, seeds = Parallel(n_jobs=-1), range(args.sets)
+    for estimator in ESTIMATORS if args.only != "coverage" else ():
+        runs = pd.DataFrame(parallel(delayed(convergence)(estimator, seed) for seed in seeds))
+        failed = runs[runs["failure"] != ""]
+        print(
+            f"{estimator.__name__}: {len(failed)} failures in {len(runs)} fits; iterations: median "
+            f"{runs['n_iter'].median():.0f}, most {runs['n_iter'].max():.0f}"
+        )
+        for run in failed.itertuples():
+            print(f"  seed {run.seed}: {run.failure}")
+    for estimator in ESTIMATORS if args.only != "convergence" else ():
+        shares = pd.DataFrame(parallel(delayed(coverage)(estimator, seed) for seed in seeds)).mean()
+        by_kind = shares.groupby(shares.index.str.partition("[").get_level_values(0), sort=False)
+        print(f"{estimator.__name__}: coverage {shares.min():.1%} to {shares.max():.1%}; by kind:")
+        print("  " + ", ".join(f"{kind} {share:.1%}" for kind, share in by_kind.mean().items()))
+
+
+if __name__ == "__main__":
+    main()
