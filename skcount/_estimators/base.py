@@ -207,6 +207,7 @@ class BaseRegressor(Fittable):
         self
         """
         data = self._read(X, y, row_inputs, with_keys=True, keys_beside_lags=True)
+        data.design.check_finite()
         if not self._memory().is_needed:
             return self
         keys = data.keys
@@ -315,9 +316,10 @@ class BaseRegressor(Fittable):
         order, lags = keys.unique_order(), situation.lags
         own = self._timeline(data, order, np.zeros(lags.shape[1:]), situation.eta)
         first = own.bounds[:-1] if order is None else order[own.bounds[:-1]]
-        later = ~np.isnan(lags).all(axis=(0, 1))
+        largest = np.fmax.reduce(lags, axis=(0, 1))
+        later = ~np.isnan(largest)
         later[first] = False
-        Column(np.fmax.reduce(lags, axis=(0, 1)), "y_lag", data.design.table.index).refuse(
+        Column(largest, "y_lag", data.design.table.index).refuse(
             later,
             "is known after a subject's first row",
             "A forecast fills in those periods itself: set the later rows' lags to NaN.",

@@ -8,24 +8,29 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from skcount._arrays import Array
 from skcount._estimators import parameters as common
 from skcount._estimators.counts import CountRegressor
 from skcount._estimators.options import MARGINS, Rule, one_of, whole
 from skcount._estimators.paths import MeanRule
+from skcount._estimators.situation import as_past
 from skcount._fitting.layout import Entry, Shared
 from skcount._fitting.objective import Condition, Model, Objective
 from skcount._fitting.sample import Sample
 from skcount._inputs.data import Schema
-from skcount._likelihood.copulas import Copula, CopulaMargin, copula_log_likelihood, normal_score
+from skcount._likelihood.copulas import (
+    Copula,
+    CopulaMargin,
+    Observed,
+    copula_log_likelihood,
+    t_plot_values,
+)
 from skcount._likelihood.correlation import SerialCorrelation, least_eigenvalue
 from skcount._likelihood.jet import Jet, total
-from skcount._likelihood.latent import Normal
 from skcount._likelihood.law import Law
 from skcount._likelihood.margins import NegativeBinomial
-from skcount._likelihood.rows import Covariates, Parameters, Rows
+from skcount._likelihood.rows import Parameters, Rows
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount.distributions._source import generator
 
@@ -184,7 +189,8 @@ class LongitudinalCopulaGLM(CountRegressor):
 
         A subject's jittered latent scores ``z`` are whitened by the inverse square root of their
         correlation matrix; ``sqrt(T) mean(z) / sd(z)`` then has Student's t law with ``T - 1``
-        degrees of freedom, whose cdf is the value.
+        degrees of freedom, whose cdf is the value. The jitters are drawn jointly from the fitted
+        copula, since independent ones would make small counts reject the true model.
 
         Parameters
         ----------
@@ -203,33 +209,10 @@ class LongitudinalCopulaGLM(CountRegressor):
         if keys is None or keys.time is None:
             raise ValueError("The t-plot needs whole histories: pass ids and times, not y_lag.")
         timeline = self._timeline(data, keys.unique_order(), data.y)
-        counts, owner = timeline.columns["y"], timeline.codes()
-        exposure = np.broadcast_to(timeline.columns["exposure"], counts.shape)
-        out = np.full((keys.n_subjects, len(counts)), np.nan)
-        rates = Covariates(tuple(map(Jet, timeline.columns["eta"])), exposure).rates
-        for j, rate in enumerate(rates):
-            copula, dispersion = (
-                self._copula(parameters, j),
-                common.entry(parameters, "dispersion", j),
-            )
-            with np.errstate(all="ignore"):
-                low, high = (normal_score(counts[j] - k, rate, dispersion).value for k in (1, 0))
-                jittered = Normal().interval(low, high, rng.uniform(1e-12, 1 - 1e-12, len(low)))[1]
-                scores = copula.latent().from_normal(jittered)
-            held = np.flatnonzero(exposure[j] > 0)
-            lengths = np.bincount(owner[held], minlength=len(out))
-            for length in np.unique(lengths[lengths > 1]):
-                index = held[lengths[owner[held]] == length].reshape(-1, length)
-                values, vectors = np.linalg.eigh(
-                    copula.correlation.with_slopes(timeline.time[index])[0]
-                )
-                if values.min() <= 0:
-                    raise ValueError(
-                        f"The fitted correlations are not valid over {length} periods. Pass "
-                        "histories no longer than those in fit."
-                    )
-                along = np.einsum("stk,st->sk", vectors, scores[index]) / np.sqrt(values)
-                white = np.einsum("stk,sk->st", vectors, along)
-                statistic = np.sqrt(length) * white.mean(axis=1) / white.std(axis=1, ddof=1)
-                out[lengths == length, j] = stats.t.cdf(statistic, length - 1)
-        return pd.DataFrame(out, index=keys.labels, columns=self.target_names_)
+        past = as_past(timeline, keys.code, np.zeros_like(keys.code), keys.time)
+        values = {}
+        with np.errstate(all="ignore"):
+            for j, target in enumerate(self.target_names_):
+                seen = Observed(past, j, common.entry(parameters, "dispersion", j))
+                values[target] = t_plot_values(self._copula(parameters, j), seen, rng)
+        return pd.DataFrame(values, index=keys.labels)

@@ -183,7 +183,7 @@ class StationarySarmanov(_GammaFactors):
     ...     intercept=[-2.0, -2.0], coef=[[0.0], [0.0]], shape=[1.0, 1.0], omega=[[0, 3], [3, 0]]
     ... )
     >>> model.experience_factor([[0]], y_lag=[[1, 0]]).round(2).tolist()
-    [[1.74, 1.02]]
+    [[1.74, 1.03]]
     """
 
     _mean_rule: ClassVar[MeanRule] = "direct"

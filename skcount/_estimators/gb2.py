@@ -94,7 +94,7 @@ class GB2CopulaRegressor(NormalEffectsRegressor):
         return [
             common.positive("a", targets, 1.0, (1e-3, 1e5)),
             *(common.positive(name, targets, 1.0, (0.1, 100.0), stage=1) for name in "pq"),
-            common.deviation("sigma", targets, self.random_effects),
+            replace(common.deviation("sigma", targets, self.random_effects), needs_past=True),
             Shared("correlation", (m, m), pairs, (-0.999, 0.999), tie="correlation"),
         ]
 
@@ -189,7 +189,7 @@ class GB2CopulaRegressor(NormalEffectsRegressor):
         """
         situation = self._situation(self._rows(X, None, row_inputs))
         quantiles = self._like_y(self._quantiles(situation, check_levels(q, "q")))
-        return quantiles if np.ndim(q) else quantiles[0]  # type: ignore[no-any-return]
+        return quantiles if np.ndim(q) else quantiles[0]
 
     def predict_cdf(self, X: Any, y: Any, **row_inputs: Any) -> Array:
         """Each response's cdf at its observed value, given the row's past: uniform if right.

@@ -62,7 +62,7 @@ class SarmanovGLM(_LaggedRegressors):
     Attributes
     ----------
     lag_coef_ : ndarray of shape (order, m, m)
-        ``lag_coef_[l, j, k]`` is the effect on target ``j`` of target ``k``, ``l + 1`` periods ago.
+        ``lag_coef_[l, j, k]`` is the effect on target ``j`` of target ``k`` at lag ``l + 1``.
     lag_unknown_coef_ : ndarray of shape (order, m)
         The effect of an unknown period.
     zero_probability_ : ndarray of shape (m,)

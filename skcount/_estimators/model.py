@@ -149,8 +149,7 @@ class Specification(Options, ABC):
         return fresh
 
     def _become(self, other: Specification) -> None:
-        vars(self).clear()
-        vars(self).update(vars(other))
+        self.__dict__ = other.__dict__
 
     @property
     def params_(self) -> pd.Series:

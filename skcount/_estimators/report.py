@@ -44,18 +44,14 @@ class Report:
         """``cov`` is on the solver's scale, for columns from which ``centre`` was subtracted."""
         layout = objective.layout
         x, (lower, upper) = solution.point.x, layout.bounds
-        jacobian = layout.reporting_jacobian(x, centre)
         notes = np.full(len(x), "", dtype=object)
         if cov is not None:
             notes[np.diag(cov) == 0] = UNIDENTIFIED
         notes[solution.constrained] = BINDING
         if solution.converged:
-            drift = (jacobian @ solution.last_step)[: layout.n_coefficients]
-            running = np.abs(drift * layout.scale[layout.column_of]) > 0.2
-            running &= (np.abs(solution.last_step[: layout.n_coefficients]) > 0.2) | (
-                layout.column_of == 0
+            notes[np.flatnonzero(np.abs(solution.last_step[: layout.n_coefficients]) > 0.2)] = (
+                UNBOUNDED
             )
-            notes[np.flatnonzero(running)] = UNBOUNDED
         for i in np.flatnonzero((x <= lower) | (x >= upper)):
             block = layout.entries[i - layout.n_coefficients][0]
             notes[i] = AT_LIMIT if block.limits[int(x[i] >= upper[i])] else ON_BOUND
@@ -65,6 +61,7 @@ class Report:
         listed[estimated] = notes
         if cov is None:
             return cls(wanted, listed.tolist())
+        jacobian = layout.reporting_jacobian(x, centre)
         full = np.zeros((len(listed), len(listed)))
         full[np.ix_(estimated, estimated)] = jacobian @ (jacobian @ cov).T
         return cls(wanted, listed.tolist(), full)

@@ -101,14 +101,14 @@ class Situation:
         else:
             subjects, local = np.unique(code, return_inverse=True)
         n_earlier = found.stop[rows] - found.timeline.bounds[code]
-        return _past(found.timeline.subjects(subjects), local, n_earlier, found.time[rows])
+        return as_past(found.timeline.subjects(subjects), local, n_earlier, found.time[rows])
 
 
 def _constants(eta: Array) -> tuple[Jet, ...]:
     return tuple(map(Jet, eta))
 
 
-def _past(timeline: Timeline, code: Array, n_earlier: Array, now: Array) -> Past:
+def as_past(timeline: Timeline, code: Array, n_earlier: Array, now: Array) -> Past:
     columns = timeline.columns
     return Past(
         _constants(columns["eta"]),
@@ -129,4 +129,6 @@ def declared_timeline(lags: Array, eta: Array) -> Timeline:
 
 def _declared_past(lags: Array, eta: Array) -> Past:
     timeline, n_rows = declared_timeline(lags, eta), eta.shape[1]
-    return _past(timeline, np.arange(n_rows), np.diff(timeline.bounds), np.zeros(n_rows, np.int64))
+    return as_past(
+        timeline, np.arange(n_rows), np.diff(timeline.bounds), np.zeros(n_rows, np.int64)
+    )

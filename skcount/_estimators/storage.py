@@ -191,9 +191,9 @@ def _numbers(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     if value is None:
         raise ValueError(f"With these options the model needs {name}, of shape {shape}.")
     array = np.asarray(value, dtype=float)
-    if array.shape != shape and array.squeeze().shape != np.empty(shape).squeeze().shape:
-        if array.size or np.prod(shape):
-            raise ValueError(f"{name} must have the shape {shape}, not {array.shape}.")
+    same = [n for n in array.shape if n != 1] == [n for n in shape if n != 1]
+    if not same and (array.size or np.prod(shape)):
+        raise ValueError(f"{name} must have the shape {shape}, not {array.shape}.")
     return array.reshape(shape)
 
 
@@ -246,7 +246,7 @@ def _schema_from(given: dict[str, Any]) -> Schema:
         features_named=features is not None,
         target_names=[f"y{j}" if targets is None else str(targets[j]) for j in range(m)],
         targets_named=targets is not None,
-        y_ndim=1 if m == 1 and np.ndim(intercept) == 0 else 2,
+        y_ndim=1 if m == 1 and np.asarray(intercept).ndim == 0 else 2,
     )
 
 

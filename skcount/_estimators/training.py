@@ -71,7 +71,7 @@ def training_sample(data: Data, memory: Memory, order: Array | None, estimator: 
                 return by_subject(replace(sample, time=keys.time), keys, order, used)
             lags = _look_up_lags(keys, order, data.y, memory.order)
         if memory.condition:
-            full = ~np.isnan(lags).any(axis=(0, 1))
+            full: Array = ~np.isnan(lags.sum(axis=(0, 1)))
             used = full if used is None else used & full
             if not used.any():
                 raise ValueError(

@@ -35,7 +35,7 @@ class Chain:
         self._second = {vw: p for vw, p in (local.second or {}).items() if vw[1] < FIRST_CARRIED}
 
     def _per_row(self, partial: Value) -> Array:
-        return np.broadcast_to(partial, self._n_rows) if np.size(partial) == 1 else partial  # type: ignore[no-any-return]
+        return np.broadcast_to(partial, self._n_rows) if np.size(partial) == 1 else partial
 
     def _weighted(self, partial: Value) -> Array:
         return self._per_row(partial if self._weights is None else partial * self._weights)

@@ -21,9 +21,8 @@ def survey(sample: Sample, wanted: Array, n_jobs: int | None) -> tuple[Array, Ar
 
     def measure(units: slice) -> tuple[Array, Array]:
         shard = sample.shard(units)
-        observed = (shard.exposure > 0) & ~np.isnan(shard.y) if by_target else shard.exposure > 0
-        if not by_target:
-            observed = observed.any(axis=0, keepdims=True)
+        observed = (shard.exposure > 0) & ~np.isnan(shard.y if by_target else shard.y[:1])
+        observed = observed if by_target else observed.max(axis=0, keepdims=True)
         return np.array([shard.block.gram(1.0 * rows) for rows in observed]), shard.block.largest()
 
     size = 1 << 17 if sample.design.is_sparse else max(2**18 // sample.design.n_columns, 512)

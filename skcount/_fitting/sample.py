@@ -64,7 +64,7 @@ class Sample:
 
     @property
     def n_rows(self) -> int:
-        return self.y.shape[1] if self.rows is None else len(self.rows)  # type: ignore[no-any-return]
+        return self.y.shape[1] if self.rows is None else len(self.rows)
 
     @property
     def n_units(self) -> int:
@@ -173,7 +173,7 @@ class Sample:
         features = design.parts
         if features is None:
             features = [design.table.data[:, position] for position in design.positions]
-        lags = [] if self.lags is None else self.lags.reshape(-1, self.y.shape[1])
+        lags = [] if self.lags is None else [*self.lags.reshape(-1, self.y.shape[1])]
         groups, n_groups = np.zeros(self.n_rows, dtype=np.int64), 1
         for column in [*features, *self.exposure, *self.y, *lags]:
             column = column.codes if isinstance(column, Factor) else column

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcount._arrays import Array
+from skcount._arrays import Array, Value
 from skcount._fitting.constraints import WorkingSet
 from skcount._fitting.objective import Objective, Point
 from skcount._fitting.quadratic import Quadratic, Step
-
 
 #: Over a step shorter than this, the quadratic model needs no checking.
 _SHORT_STEP = 0.02
@@ -216,9 +215,17 @@ class Solver:
             if _is_finite(there) and there.value <= here.value:
                 self.point = there
         elif change <= 1e-14:
-            self.point = here._replace(x=found[0], value=here.value + change)
+            x, value = found[0], here.value + change
+            if self.objective.model.integration_points is not None:  # its gradient is not exact
+                mean = self.objective.log_likelihood(x) / self.objective.sample.total_weight
+                value = self.objective.penalty(x) - mean
+            self.point = here._replace(x=x, value=value)
 
 
 def _is_finite(point: Point) -> bool:
-    parts = [point.value, point.gradient, 0.0 if point.hessian is None else point.hessian]
+    parts: list[Value] = [
+        point.value,
+        point.gradient,
+        0.0 if point.hessian is None else point.hessian,
+    ]
     return all(np.isfinite(part).all() for part in parts)

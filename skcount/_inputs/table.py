@@ -89,7 +89,7 @@ def _from_other_library(data: Any) -> Any:
 
 def _as_array(data: Any) -> Any:
     if isinstance(data, np.ma.MaskedArray):
-        return data.astype(float).filled(np.nan)
+        return np.ma.filled(data.astype(float), np.nan)
     array = np.asarray(data)
     if isinstance(data, list | tuple) and array.size:
         # NumPy would turn numbers beside text into text, and round large integers beside floats.

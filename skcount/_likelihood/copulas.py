@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +20,7 @@ from skcount._likelihood.margins import NegativeBinomial
 from skcount._likelihood.quadrature import draw_index, normalise
 from skcount._likelihood.rows import Past
 from skcount._likelihood.special import log_negative_binomial
-from skcount._likelihood.tables import exhausted, growing_tables, quantiles
+from skcount._likelihood.tables import quantiles
 
 _BLOCK_POINTS = 1 << 16
 
@@ -75,6 +75,13 @@ class Copula:
         for part in slices(len(members), _BLOCK_POINTS // (self.n_draws * max(length, 1))):
             yield members[part]
 
+    def histories(self, bounds: Array) -> Iterator[tuple[Array, Array]]:
+        """Batches of subjects with equally many periods, and those periods ``(subjects, T)``."""
+        lengths = np.diff(bounds)
+        for length in np.unique(lengths[lengths > 0]):
+            for subjects in self.batches(lengths, length):
+                yield subjects, bounds[subjects, None] + np.arange(length)
+
 
 class Observed:
     """A target's periods with exposure, which are all that the copula sees."""
@@ -83,6 +90,8 @@ class Observed:
         held = past.exposure[target] > 0
         self.periods, self.before = np.flatnonzero(held), offsets(held)
         self.time = past.time[self.periods]
+        #: Where each subject's periods start among these.
+        self.bounds = self.before[past.bounds]
         self.low = self.high = Jet(np.zeros(0))
         if held.any():
             y, rate = past.y[target, held].astype(np.intp), past.rates[target][self.periods]
@@ -94,40 +103,67 @@ def copula_log_likelihood(
 ) -> Jet:
     """By period, with first derivatives; a subject's value stands in its first period."""
     seen, rho = Observed(past, target, dispersion), copula.correlation.rho
-    bounds = seen.before[np.append(np.flatnonzero(past.place == 0), len(past.place))]
     inputs = [seen.low, seen.high, copula.tail, *rho]
     value, slopes = np.zeros(len(seen.periods)), np.zeros((len(inputs), len(seen.periods)))
     wanted = np.ones(len(value)) if counted is None else 1.0 * counted[seen.periods]
-    lengths, latent = np.diff(bounds), copula.latent()
-    for length in np.unique(lengths[lengths > 0]):
-        for subjects in copula.batches(lengths, length):
-            first = bounds[subjects]
-            index = first[:, None] + np.arange(length)
-            matrix, matrix_slopes = copula.correlation.with_slopes(seen.time[index])
-            try:
-                root = np.linalg.cholesky(matrix)
-            except np.linalg.LinAlgError:
-                return Jet(np.full(len(past.place), -np.inf))
-            limits = seen.low.value[index], seen.high.value[index]
-            # A one-step term is the difference of two prefixes.
-            coefficients = -np.diff(wanted[index], axis=1, append=0.0)
-            sweep = copula.sweep(root, *limits, jitter)
-            prefixes = sweep.log_prefixes()
-            value[first] = (coefficients * prefixes).sum(axis=1)
-            if not any(x.first for x in inputs):
-                continue
-            *d_limits, d_root = sweep.adjoint(coefficients, prefixes)
-            for slope, d_limit, z in zip(slopes, d_limits, limits, strict=False):
-                stretch = log_normal_density(z) - latent.log_density(latent.from_normal(z))
-                slope[index] = d_limit * np.exp(stretch)
-            if copula.tail.first:  # nor has the t cdf one in its degrees of freedom
-                up, down = (copula.sweep(root, *limits, jitter, h) for h in (1e-4, -1e-4))
-                change = up.log_prefixes() - down.log_prefixes()
-                slopes[2, first] = (coefficients * change).sum(axis=1) / 2e-4
-            d_matrix = through_cholesky(root, d_root)
-            slopes[3:, first] = [(d_matrix * slope).sum(axis=(1, 2)) for slope in matrix_slopes]
+    latent = copula.latent()
+    for _, index in copula.histories(seen.bounds):
+        first = index[:, 0]
+        matrix, matrix_slopes = copula.correlation.with_slopes(seen.time[index])
+        try:
+            root = np.linalg.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            return Jet(np.full(len(past.place), -np.inf))
+        limits = seen.low.value[index], seen.high.value[index]
+        # A one-step term is the difference of two prefixes.
+        coefficients = -np.diff(wanted[index], axis=1, append=0.0)
+        sweep = copula.sweep(root, *limits, jitter)
+        prefixes = sweep.log_prefixes()
+        value[first] = (coefficients * prefixes).sum(axis=1)
+        if not any(x.first for x in inputs):
+            continue
+        *d_limits, d_root = sweep.adjoint(coefficients, prefixes)
+        for slope, d_limit, z in zip(slopes, d_limits, limits, strict=False):
+            stretch = log_normal_density(z) - latent.log_density(latent.from_normal(z))
+            slope[index] = d_limit * np.exp(stretch)
+        if copula.tail.first:  # nor has the t cdf one in its degrees of freedom
+            up, down = (copula.sweep(root, *limits, jitter, h) for h in (1e-4, -1e-4))
+            change = up.log_prefixes() - down.log_prefixes()
+            slopes[2, first] = (coefficients * change).sum(axis=1) / 2e-4
+        d_matrix = through_cholesky(root, d_root)
+        slopes[3:, first] = [(d_matrix * slope).sum(axis=(1, 2)) for slope in matrix_slopes]
     terms = compose(value, inputs, lambda: list(slopes), dict)
     return Jet(0.0).put(seen.periods, terms, len(past.place))
+
+
+def t_plot_values(copula: Copula, seen: Observed, rng: np.random.Generator) -> Array:
+    """Each subject's t statistic of its whitened latent scores, through its cdf.
+
+    The scores are jittered within their counts' intervals. Independent jitters would weaken the
+    correlation of small counts, and the true copula would be rejected; so the scores are drawn
+    from the copula's own law given the intervals, by resampling the GHK draws.
+    """
+    out = np.full(len(seen.bounds) - 1, np.nan)
+    for subjects, index in copula.histories(seen.bounds):
+        if (length := index.shape[1]) < 2:
+            continue
+        matrix = copula.correlation.with_slopes(seen.time[index])[0]
+        values, vectors = np.linalg.eigh(matrix)
+        if values.min() <= 1e-8:
+            raise ValueError(
+                f"The fitted correlations are not valid over {length} periods. Pass histories no "
+                "longer than those in fit."
+            )
+        # One period more than has limits, so that the last real one is drawn too.
+        root = np.pad(np.linalg.cholesky(matrix), ((0, 0), (0, 1), (0, 1)))
+        fresh = replace(copula, n_draws=max(copula.n_draws, 1024), seed=int(rng.integers(2**31)))
+        sweep = fresh.sweep(root, seen.low.value[index], seen.high.value[index], False)
+        scores = sweep.latent_values(draw_index(normalise(sweep.log_weight[:, -1].T)[1], rng))
+        along = np.einsum("stk,st->sk", vectors, scores) / np.sqrt(values)
+        white = np.einsum("stk,sk->st", vectors, along)
+        statistic = np.sqrt(length) * white.mean(axis=1) / white.std(axis=1, ddof=1)
+        out[subjects] = special.stdtr(length - 1, statistic)
+    return out
 
 
 @dataclass(frozen=True)
@@ -192,12 +228,9 @@ class CopulaMargin(IntegratedMargin):
     @cached_property
     def _moments(self) -> Array:
         """The mean and the variance, summed from the pmf where there is a past."""
-        moments, pending = np.stack([self.own.mean(), self.own.var()]), self.n_past > 0
-        for rows, pmf in growing_tables(lambda rows, size: self.take(rows).table(size)[0], pending):
-            counts = np.arange(len(pmf))[:, None]
-            moments[0, rows] = (pmf * counts).sum(axis=0)
-            moments[1, rows] = (pmf * (counts - moments[0, rows]) ** 2).sum(axis=0)
-            pending[rows] = ~exhausted(pmf, 1e-7)
+        moments = np.stack([self.own.mean(), self.own.var()])
+        if len(rows := np.flatnonzero(self.n_past)):
+            moments[:, rows] = self.take(rows).summed_moments()
         return moments
 
     def mean(self) -> Array:

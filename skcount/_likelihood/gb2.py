@@ -45,7 +45,7 @@ class Shapes:
 
 
 def _log_expit(t: Jet) -> Jet:
-    rest = special.expit(-t.value) if t.first else None
+    rest: Value = special.expit(-t.value) if t.first else None
     return t.apply(special.log_expit(t.value), lambda: rest, lambda: -rest * (1.0 - rest))
 
 
@@ -130,7 +130,7 @@ def logit_quantile(p: Value, q: Value, z: Array) -> Array:
 
 @dataclass(frozen=True)
 class GB2Law(Law):
-    """Amounts with the scales ``exposure * exp(eta + effect)``; ``past`` is None without effects."""
+    """Amounts with the scales ``exposure * exp(eta + effect)``; no ``past``, no effects."""
 
     eta: Array
     exposure: Array

@@ -19,7 +19,7 @@ _BLOCK = 32
 def _sobol_block(seed: int, block: int, n_draws: int) -> Array:
     rng = np.random.default_rng([seed, block])
     points = qmc.Sobol(_BLOCK, rng=rng).random_base2((n_draws - 1).bit_length())[:n_draws]
-    return np.clip((rng.permutation(points) if block else points).T, 1e-12, 1 - 1e-12)
+    return np.asarray(rng.permutation(points) if block else points).T.clip(1e-12, 1 - 1e-12)
 
 
 def uniforms(seed: int, n_periods: int, n_draws: int) -> Array:
@@ -91,6 +91,11 @@ class Sweep:
         self.log_weight[:, t] = gain + (self.log_weight[:, t - 1] if t else 0.0)
         if np.any(slope):
             self._squares = self._squares + self._e[:, t] ** 2
+
+    def latent_values(self, draw: Array) -> Array:
+        """One draw's latent vector for each subject, over the periods that had limits."""
+        e = self._e[np.arange(len(draw)), :, draw]
+        return np.asarray(np.einsum("stk,sk->st", self._root[:, : e.shape[1], : e.shape[1]], e))
 
     def log_prefixes(self) -> Array:
         """The log-probability of the first 1, 2, ... periods, ``(subjects, T)``."""

@@ -109,13 +109,13 @@ class Jet:
         return self.map(np.negative)
 
     def __sub__(self, other: Jet | Value) -> Jet:
-        return self + -other
+        return self.__add__(-other)
 
     def __rsub__(self, other: Value) -> Jet:
         return -self + other
 
     def __truediv__(self, other: Jet | Value) -> Jet:
-        return self * (other.reciprocal() if isinstance(other, Jet) else 1.0 / other)
+        return self.__mul__(other.reciprocal() if isinstance(other, Jet) else 1.0 / other)
 
     def __rtruediv__(self, other: Value) -> Jet:
         return self.reciprocal() * other

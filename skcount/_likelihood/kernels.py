@@ -51,7 +51,7 @@ class Counts(Kernel):
         self.floor = -log_laplace(mean, dispersion, C).exp()
 
     def at(self, y: Value) -> Jet:
-        return self.floor + np.exp(-1.0 * y)
+        return self.floor + Jet(np.exp(-1.0 * y))
 
     def moment(self) -> Array:
         return np.asarray(self._weighted_mean(C) + self.floor.value * self.mean.value)
@@ -68,7 +68,7 @@ class _Posterior(Kernel):
     def _transform(self, y: Value) -> Jet:
         if not np.ndim(y) and y == 0:
             return self._log_at_zero.exp()
-        return (self._log_at_zero * (self.dispersion * (1.0 * y) + 1.0)).exp()
+        return (self._log_at_zero * (self.dispersion * Jet(1.0 * y) + 1.0)).exp()
 
 
 class Frailty(_Posterior):
@@ -101,7 +101,7 @@ class PoissonMixture(_Posterior):
         self._prepare(mean * C)
 
     def at(self, y: Value) -> Jet:
-        return -self._transform(y) + np.exp(-1.0 * y)
+        return Jet(np.exp(-1.0 * y)) - self._transform(y)
 
     def extremes(self, at: Array | None = None) -> Extremes:
         if at is None:  # the minimum is at one of the two integers around the turning point

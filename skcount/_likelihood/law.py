@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from skcount._arrays import Array, Selection, Value, select
+from skcount._arrays import Array, Selection, Value, select, slices
 from skcount._likelihood.jet import Jet
-from skcount._likelihood.tables import quantiles
+from skcount._likelihood.tables import BLOCK_CELLS, quantiles
 
 _EXACT_COUNTS = 33
 
@@ -109,19 +109,40 @@ class IntegratedMargin(Margin):
     def n_rows(self) -> int: ...
 
     def table(self, size: int) -> tuple[Array, Value]:
-        """Exact up to 32. Beyond, a quintic spline of ``log P`` in ``log y``, 12 knots an octave."""
-        counts = np.arange(min(size, _EXACT_COUNTS))
-        if size > _EXACT_COUNTS:
-            n_knots = int(12 * np.log2(size / _EXACT_COUNTS)) + 2
-            sparse = np.geomspace(_EXACT_COUNTS, size - 1, n_knots).round().astype(np.intp)
-            counts = np.union1d(counts, sparse)
-        log_p = np.array([self.evaluate(np.full(self.n_rows, k))[0].value for k in counts])
-        if len(counts) < size:
-            spline = make_interp_spline(np.log(counts[16:]), np.maximum(log_p[16:], -1e4), k=5)
-            log_p = np.vstack(
-                [log_p[:_EXACT_COUNTS], spline(np.log(np.arange(_EXACT_COUNTS, size)))]
-            )
-        return np.exp(log_p), 0.0
+        return self.pmf_at(np.arange(size)), 0.0
+
+    def pmf_at(self, counts: Array) -> Array:
+        """The pmf at increasing ``counts`` that start 0, 1, 2, ..., as ``(counts, n)``.
+
+        Exact up to 32. Beyond, a quintic spline of ``log P`` in ``log y``, 12 knots an octave.
+        """
+        knots = counts[:_EXACT_COUNTS]
+        if len(counts) > _EXACT_COUNTS:
+            n_knots = int(12 * np.log2(counts[-1] / _EXACT_COUNTS)) + 2
+            knots = np.union1d(knots, np.geomspace(_EXACT_COUNTS, counts[-1], n_knots).round())
+        log_p = np.array([self.evaluate(np.full(self.n_rows, int(k)))[0].value for k in knots])
+        if len(counts) > _EXACT_COUNTS:
+            spline = make_interp_spline(np.log(knots[16:]), np.maximum(log_p[16:], -1e4), k=5)
+            log_p = np.vstack([log_p[:_EXACT_COUNTS], spline(np.log(counts[_EXACT_COUNTS:]))])
+        return np.asarray(np.exp(log_p))
+
+    def summed_moments(self) -> Array:
+        """The mean and the variance, ``(2, n)``, summed in strides that grow with the count."""
+        out, pending, top = np.zeros((2, self.n_rows)), np.arange(self.n_rows), 8
+        while len(pending):
+            if top > 1e15:
+                raise ValueError("A mean is too large to sum. Check the features and the exposure.")
+            far = np.geomspace(1024, max(top, 1024), int(2048 * np.log(max(top / 1024, 1))) + 1)
+            counts = np.append(np.arange(min(top, 1024)), far if top > 1024 else [])
+            stride, done = np.gradient(counts)[:, None], np.zeros(len(pending), dtype=bool)
+            for block in slices(len(pending), BLOCK_CELLS // len(counts)):
+                mass = self.take(pending[block]).pmf_at(counts) * stride
+                mean = counts @ mass
+                out[:, pending[block]] = mean, ((counts[:, None] - mean) ** 2 * mass).sum(axis=0)
+                outer = (counts * (counts >= top / 2)) @ mass
+                done[block] = (mass.sum(axis=0) > 0.999) & (outer <= 1e-6 * np.maximum(mean, 1.0))
+            pending, top = pending[~done], 4 * top
+        return out
 
 
 @dataclass(frozen=True)
@@ -130,7 +151,7 @@ class Law(PerRow, ABC):
 
     @abstractmethod
     def log_pmf(self, y: Array) -> Jet:
-        """The log-probability (for amounts, log-density) of each row's vector ``y``, ``(m, n)``."""
+        """The log-probability, or log-density, of each row's vector; ``y`` is ``(m, n)``."""
 
     @abstractmethod
     def mean(self) -> Array:

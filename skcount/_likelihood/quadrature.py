@@ -223,11 +223,10 @@ def histories(
     targets: Sequence[int],
 ) -> Effects:
     """The subjects of ``past``, for some of its predictors and targets."""
-    bounds = np.append(np.flatnonzero(past.place == 0), len(past.place))
     eta = tuple(past.eta[k] for k in predictors)
     chosen = list(targets)
     return Effects(
-        density, (*sigma,), (*shared,), eta, past.y[chosen], past.exposure[chosen], bounds
+        density, (*sigma,), (*shared,), eta, past.y[chosen], past.exposure[chosen], past.bounds
     )
 
 
@@ -253,7 +252,7 @@ class Conditioned(PerRow):
             yield rows, self.take(rows)
 
     def past(self, y: Array | None = None) -> Effects:
-        """Each row's history as a subject of its own, ending in the row itself if ``y`` is given."""
+        """Each row's history as a subject of its own; with ``y``, it ends in the row itself."""
         lengths, source = self.length + (y is not None), self.effects
         owner, place = expand(lengths)
         earlier = place < self.length[owner]

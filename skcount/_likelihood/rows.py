@@ -15,8 +15,9 @@ from skcount._likelihood.recursion import CarriedSum, Scan
 #: Shared parameters by name, then by index in their array. Only the free entries are present.
 Parameters = Mapping[str, dict[tuple[int, ...], Jet]]
 
-#: Rates stay within 1e-100 and 1e100, so that their squares and cubes are finite.
-_ETA_LIMIT = 230.0
+#: Rates stay within 1e-100 and 1e100, so that their cubes are finite. Derivatives take their
+#: fourth power, so in a fit they stay below 1e60.
+_ETA_LIMIT, _FITTING_ETA_LIMIT = 230.0, 138.0
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Covariates:
         """``exposure * exp(eta)`` for each target."""
         rates = []
         for eta, exposure in zip(self.eta, self.exposure, strict=False):
-            eta = eta.clip(-_ETA_LIMIT, _ETA_LIMIT)
+            eta = eta.clip(-_ETA_LIMIT, _FITTING_ETA_LIMIT if eta.first else _ETA_LIMIT)
             rate = exposure * np.exp(eta.value)
             rates.append(eta.apply(rate, rate.view, rate.view))
         return tuple(rates)
@@ -59,6 +60,11 @@ class Past(Covariates):
         return np.asarray(values.take(self.last, axis=-1) * (self.last >= 0))
 
     @property
+    def bounds(self) -> Array:
+        """Where each subject's periods start, followed by where the last one's end."""
+        return np.append(np.flatnonzero(self.place == 0), len(self.place))
+
+    @property
     def extent(self) -> tuple[Array, Array]:
         """Where each row's earlier periods start, and how many there are."""
         length = self.at_last(self.place + 1)
@@ -79,7 +85,7 @@ class Past(Covariates):
         return np.asarray(self.at_last(self._period_age) + self._wait)
 
     def discounted_sums(self, terms: list[Jet], discount: Jet, bases: list[Jet]) -> list[Jet]:
-        """``base + sum_{s < now} discount^(now - s) term_s`` over each row's past, for each term."""
+        """``base + sum_{s < now} discount^(now - s) term_s`` over each row's past, by term."""
         scan, sums = Scan(self._period_age, self.place, float(discount.value)), []
         for term, base in zip(terms, bases, strict=True):
             if term.first or discount.first:

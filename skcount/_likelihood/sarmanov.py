@@ -151,7 +151,8 @@ class Sarmanov(CountLaw):
 
     def draw(self, rng: np.random.Generator) -> Array:
         n_rows = len(self.margins[0].mean())
-        counts, kernels = [], []
+        counts: list[Array] = []
+        kernels: list[Value] = []
         for j, margin in enumerate(self.margins):
             # Summing out the later targets removes every term with one of their kernels.
             before = {t: c for t, c in self._terms.items() if not t or t[-1] < j}

@@ -32,10 +32,7 @@ def log_gamma(x: Jet) -> Jet:
 def count_times_log(y: Array, mean: Jet) -> Jet:
     """``y log(mean)``, which is 0 when both are 0."""
     inverse = 1.0 / np.maximum(mean.value, 1e-150) if mean.first else None
-    if mean.value.min() > 0:
-        value = y * np.log(mean.value)
-    else:
-        value = special.xlogy(y, mean.value)
+    value = y * np.log(mean.value) if mean.value.min() > 0 else special.xlogy(y, mean.value)
     return mean.apply(value, lambda: y * inverse, lambda: -y * inverse * inverse)
 
 
@@ -133,7 +130,7 @@ def _by_stirling(y: Array, d: Jet) -> Jet:
 def log_negative_binomial(y: Array, mean: Jet, dispersion: Jet) -> Jet:
     """The log pmf at integers ``y``, for the variance ``mean + d mean^2``."""
     count = y.astype(float)
-    common = count_times_log(count, mean) - log_factorial(y)
+    common: Jet = count_times_log(count, mean) - log_factorial(y)
     if dispersion.is_zero:
         return common - mean
     mu, d = mean.value, dispersion.value

@@ -35,7 +35,8 @@ def convolve(a: Array, b: Array) -> Array:
 
 def with_tail(table: Array) -> Array:
     """Turn the last level into "that count or more"."""
-    return np.vstack([table[:-1], np.maximum(1.0 - table[:-1].sum(axis=0), 0.0)])
+    below = table[:-1].sum(axis=0)  # above 1 only through rounding or a numerical integral
+    return np.vstack([table[:-1] / np.maximum(below, 1.0), np.maximum(1.0 - below, 0.0)])
 
 
 def on_own_axes(tables: Sequence[Array]) -> list[Array]:

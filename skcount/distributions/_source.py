@@ -73,7 +73,7 @@ class LawSource(Generic[AnyLaw]):
         ``work(law, times, rows)`` gets the law of ``rows``, tiled once for each of ``times``.
         """
 
-        def tiled(law: AnyLaw, rows: Selection) -> Array:
+        def tiled(law: Any, rows: Selection) -> Array:
             n, parts = rows.stop - rows.start if isinstance(rows, slice) else len(rows), []
             for times in slices(n_times, self.chunk_rows // n):
                 copies = times.stop - times.start

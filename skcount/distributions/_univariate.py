@@ -144,7 +144,7 @@ def _sf(table: Tabulate, points: Array) -> Array:
     out = 1.0 - _cdf(table, points)
     # Where that difference has lost its digits, add up the tail itself.
     far = (out < 1e-6) & np.isfinite(points)
-    counts, pending = np.where(far, np.floor(points), 0.0), far.any(axis=0)
+    counts, pending = np.where(far, np.floor(points), 0.0), np.asarray(far.any(axis=0))
     for rows, pmf in growing_tables(table, pending):
         tail = np.vstack([np.cumsum(pmf[::-1], axis=0)[::-1], np.zeros(len(rows))])
         summed, rest = _look_up(tail, counts[:, rows] + 1), tail[3 * len(pmf) // 4]

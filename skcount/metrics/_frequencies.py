@@ -91,7 +91,8 @@ class GoodnessOfFit:
     table: pd.DataFrame
 
     def __repr__(self) -> str:
-        return f"Chi-square {self.statistic:.3f} on {self.df} degrees of freedom: p = {self.pvalue:.4g}"
+        test = f"Chi-square {self.statistic:.3f} on {self.df} degrees of freedom"
+        return f"{test}: p = {self.pvalue:.4g}"
 
 
 def goodness_of_fit(
@@ -139,7 +140,9 @@ def goodness_of_fit(
     else:
         table = _grid_table(Evaluation(model, X, y, row_inputs), unwrap(model)[0].max_count_)
     totals = table.sum(skipna=False)
-    if (table < 0).any(axis=None) or not np.isclose(*totals, rtol=1e-3):
+    if (table < 0).any(axis=None) or not np.isclose(
+        totals["observed"], totals["expected"], rtol=1e-3
+    ):
         raise ValueError(
             f"The frequencies must not be negative, and must have the same total, but they sum to "
             f"{totals['observed']:g} and {totals['expected']:g}. Add a cell for the rest."

@@ -83,12 +83,11 @@ class JointProbabilityDisplay(Display):
         from matplotlib.colors import LogNorm
 
         cells = self.table.to_numpy()
-        norm = LogNorm(np.clip(cells.min(), 1e-9, 0.1), 1.0, clip=True)
-        image = ax.imshow(
-            np.maximum(cells, norm.vmin), "Blues", norm, origin="lower", aspect="auto"
-        )
+        least = float(np.clip(cells.min(), 1e-9, 0.1))
+        norm = LogNorm(least, 1.0, clip=True)
+        image = ax.imshow(np.maximum(cells, least), "Blues", norm, origin="lower", aspect="auto")
         for (row, column), p in np.ndenumerate(cells) if len(cells) <= 8 else ():
-            text, dark = f"{p:.2g}" if p >= 1e-3 else f"{p:.0e}", norm(max(p, norm.vmin)) > 0.6
+            text, dark = f"{p:.2g}" if p >= 1e-3 else f"{p:.0e}", norm(max(p, least)) > 0.6
             ax.text(column, row, text, ha="center", va="center", color="w" if dark else "k")
         ax.set_xticks(range(len(cells)), self.table.columns)
         ax.set_yticks(range(len(cells)), self.table.index)
