@@ -1,0 +1,40 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
+settings.load_profile("seeded")
+
+DATA = Path(os.environ.get("SKCOUNT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@pytest.fixture
+def real():
+    """Reads a real data set by its file name, with the derived columns of the reference fits."""
+
+    def read(name):
+        if not (DATA / name).exists():
+            missing = pytest.fail if os.environ.get("SKCOUNT_REQUIRE_DATA") else pytest.skip
+            missing(f"{name} not found: set SKCOUNT_DATA to the folder with the real data")
+        table = pd.read_csv(DATA / name)
+        if name == "epilepsy.csv":
+            table["period"] = table.groupby("id").cumcount()
+            table["visit*trt"] = table["visit"] * table["trt"]
+        if name == "us_patents.csv":
+            for expression in ("log(rd)", "log(capital72)", "scisect == 'yes'"):
+                table[expression] = table.eval(expression)
+        return table
+
+    return read
+
+
+@pytest.fixture
+def wisconsin(real):
+    table = real("wisconsin_property_fund.csv")
+    columns = ["PolicyNum", "Year", "LnCoverage", "lnDeduct", "NoClaimCredit"]
+    return table[columns], table[["VF", "VE", "VS"]]

@@ -1,0 +1,44 @@
+"""Writes one small stored model per estimator, on simulated data, for a new format version.
+
+Run ``python -m tests.stored.write`` once after raising FORMAT_VERSION. The files of earlier
+versions stand for what users have saved, and are never written again.
+"""
+
+import json
+import pickle
+import warnings
+from functools import cache
+from pathlib import Path
+
+from skcount._estimators.storage import FORMAT_VERSION
+from skcount.exceptions import UnboundedEstimateWarning
+from tests import zoo
+
+
+def panel(name):
+    X, y = zoo.panel(name, 25)
+    X["policy"] = "P" + X["policy"].astype(str)
+    X["urban"] = X["urban"].map({0: "no", 1: "yes"}).mask(X.index % 5 == 0)
+    return X, y.mask(y > 2) if name == "gb2" else y
+
+
+@cache
+def fitted(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnboundedEstimateWarning)
+        return zoo.blank(name, alpha=1e-3).fit(*panel(name))
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / f"v{FORMAT_VERSION}"
+    folder.mkdir()
+    for name in zoo.CLASSES:
+        model, X = fitted(name), panel(name)[0].dropna()[:8]
+        stored = {
+            "params": model.get_fitted_params(),
+            "rows": X.to_dict("list"),
+            "predictions": model.predict(X).tolist(),
+            "std_errors": model.summary()["std_error"].fillna(0).tolist(),
+        }
+        (folder / f"{name}.json").write_text(json.dumps(stored, allow_nan=False) + "\n")
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(model, protocol=4))

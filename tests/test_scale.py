@@ -1,0 +1,122 @@
+"""The paths that only large data take give the small data's answers. Timings are in benchmarks/."""
+
+import tracemalloc
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from threadpoolctl import threadpool_info
+
+from skcount import SarmanovGLM
+from skcount._fitting import strategy
+from skcount._fitting.sample import Sample
+from skcount.model_selection import PanelSplit
+from tests import zoo
+
+
+@pytest.mark.parametrize("name", ["inar", "glm"])
+def test_merging_equal_rows_changes_nothing(name, monkeypatch):
+    X, y = zoo.panel(name, 5000)
+    X["age"], y = np.sign(X["age"]) / 3, y.clip(upper=2)
+    model, sizes, merge = zoo.blank(name, cov_type="robust"), [], Sample.merged
+    monkeypatch.setattr(
+        Sample, "merged", lambda self: sizes.append(merge(self).n_rows) or merge(self)
+    )
+    merged = clone(model).fit(X, y, X.index % 3)
+    assert sizes[0] < len(X) / 4
+    monkeypatch.setattr(Sample, "merged", lambda self: self)
+    assert_allclose(
+        merged.summary().iloc[:, :2], model.fit(X, y, X.index % 3).summary().iloc[:, :2], rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("name", ["inar", "dynamic_reverting"])
+def test_the_pilot_sample_and_the_threads_change_nothing(name, monkeypatch):
+    X, y = zoo.panel(name, 35_000)
+    X["age"] += np.random.default_rng(0).normal(0, 0.01, len(X))
+    X["rare"] = X.index.isin(y.index[y.min(axis=1) > 0][:2])
+    pools = threadpool_info()
+    serial, threaded = (zoo.blank(name, n_jobs=n).fit(X, y) for n in (None, 2))
+    assert serial.summary().equals(threaded.summary()) and threadpool_info() == pools
+    assert_array_equal(
+        serial.pointwise_log_likelihood(X, y), threaded.pointwise_log_likelihood(X, y)
+    )
+    assert strategy.pilot_sample(Sample(None, y.to_numpy().T, None, None), 20).n_rows < len(X) / 4
+    monkeypatch.setattr(strategy, "pilot_sample", lambda sample, _: sample)
+    plain = zoo.blank(name).fit(X, y)
+    assert_allclose(serial.log_likelihood_, plain.log_likelihood_, rtol=1e-11)
+    assert_allclose(serial.params_, plain.params_, atol=1e-3)
+    assert_allclose(serial.summary()["std_error"], plain.summary()["std_error"], rtol=0.01)
+
+
+@pytest.mark.parametrize("kind", ["float32", "memmap", "sparse"])
+def test_input_is_never_copied_whole(kind, tmp_path):
+    rng, n_rows = np.random.default_rng(0), 400_000
+    if kind == "sparse":
+        level = rng.integers(0, 2000, n_rows)
+        X = sparse.csr_array((np.ones(n_rows), (np.arange(n_rows), level)))
+        most = 300e6  # dense, it would take 6,400 MB
+    else:
+        X = rng.standard_normal((n_rows, 50), dtype=np.float32)
+        most = 8 * X.size / 2
+        if kind == "memmap":
+            np.save(tmp_path / "X.npy", X.astype(float))
+            X = np.load(tmp_path / "X.npy", mmap_mode="r")
+    y = rng.poisson(0.5, n_rows)
+    tracemalloc.start()
+    means = SarmanovGLM(margins="poisson").fit(X, y).predict(X)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < most
+    assert_allclose(X.T @ (y - means), 0, atol=0.05)
+
+
+def test_a_factor_with_many_levels_equals_its_one_hot_coding():
+    X, y = zoo.panel("dynamic_reverting", 500)
+    zone = pd.Categorical(X["policy"] % 70)
+    options = {"alpha": 1e-3, "cov_type": "robust"}
+    coded = zoo.blank("dynamic", **options).fit(X.assign(age=X["age"] + 50, zone=zone), y)
+    dummies = pd.get_dummies(zone, prefix="zone", prefix_sep="=")[coded.coef_names_[2:]]
+    dense = zoo.blank("dynamic", **options).fit(X.assign(age=X["age"] + 50).join(dummies), y)
+    assert_allclose(coded.summary().iloc[:, :2], dense.summary().iloc[:, :2], rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["inar", "glm", "dynamic", "poisson_normal"])
+def test_warm_start_cuts_the_iterations_along_a_path(name):
+    X, y = zoo.panel(name, 300)
+    X["age"] += 10
+    warm, counts = zoo.blank(name, warm_start=True, alpha=0.1).fit(X, y), []
+    for alpha in (0.03, 0.01, 0.003):
+        cold = zoo.blank(name, alpha=alpha).fit(X, y)
+        counts.append([warm.set_params(alpha=alpha).fit(X, y).n_iter_, cold.n_iter_])
+        assert_allclose(warm.params_, cold.params_, atol=1e-4)
+    assert np.divide(*np.sum(counts, axis=0)) < 0.7
+    assert warm.fit(X.drop(columns="urban"), y).coef_.shape == (2, 1)
+
+
+def test_verbose_prints_a_line_per_iteration(capsys):
+    model = zoo.blank("inar", verbose=1).fit(*zoo.panel("inar"))
+    assert len(capsys.readouterr().out.splitlines()) == model.n_iter_
+
+
+def test_search_on_a_dask_cluster():
+    X, y = zoo.panel("inar", 200)
+    grid = {"margins": ["poisson", "negbin"], "dependence": ["none", "sarmanov"]}
+    search = GridSearchCV(zoo.blank("inar"), grid, cv=PanelSplit("year", 2))
+    serial = search.fit(X, y).cv_results_["mean_test_score"]
+    options = {"n_workers": 2, "threads_per_worker": 1, "processes": True}
+    with (
+        LocalCluster(host="127.0.0.1", dashboard_address="127.0.0.1:0", **options) as cluster,
+        Client(cluster) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
+        search.set_params(n_jobs=-1).fit(X, y)
+        executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert len(executed) == 2 and sum(executed.values()) > 0
+    assert_allclose(search.cv_results_["mean_test_score"], serial, rtol=1e-12)

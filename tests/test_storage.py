@@ -1,0 +1,118 @@
+"""Stored models open whole: JSON, pickles, and the files of every released format."""
+
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+
+from skcount import DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
+from skcount._estimators.storage import FORMAT_VERSION
+from tests import zoo
+from tests.stored.write import fitted, panel
+
+STORED = Path(__file__).parent / "stored"
+
+
+def through_json(model, **options):
+    text = json.dumps(model.get_fitted_params(**options), allow_nan=False)
+    return clone(model).set_fitted_params(**json.loads(text))
+
+
+@pytest.mark.parametrize("name", zoo.ALL)
+def test_json_and_pickle_round_trips(name):
+    (X, y), model = panel(name), fitted(name)
+    for copy in (through_json(model), pickle.loads(pickle.dumps(model))):
+        assert_array_equal(copy.predict(X), model.predict(X))
+        assert copy.score(X, y) == model.score(X, y)
+        assert copy.summary().equals(model.summary()) and copy.aic_ == model.aic_
+        assert copy.get_fitted_params() == model.get_fitted_params()
+
+
+def test_infinite_shapes_and_other_ids():
+    X = zoo.rows(80).assign(exposure=1.0)
+    y = np.random.default_rng(0).binomial(2, 0.5, (len(X), 2))
+    for ids in (X["policy"] + 2**60, [(p, "a") for p in X["policy"]], X["policy"] / 2):
+        model = zoo.blank("inar").fit(X.assign(policy=ids), y)
+        assert np.isinf(through_json(model).shape_).all()
+        assert_array_equal(
+            through_json(model).predict(X.assign(policy=ids)), model.predict(X.assign(policy=ids))
+        )
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("name", zoo.CLASSES)
+def test_every_released_format_opens(name, version):
+    folder = STORED / f"v{version}"
+    stored = json.loads((folder / f"{name}.json").read_text())
+    X = pd.DataFrame(stored["rows"])
+    from_json = zoo.blank(name).set_fitted_params(**stored["params"])
+    for model in (from_json, pickle.loads((folder / f"{name}.pickle").read_bytes())):
+        assert_allclose(model.predict(X), stored["predictions"], rtol=1e-7)
+        assert_allclose(model.summary()["std_error"].fillna(0), stored["std_errors"])
+
+
+def test_pickles_cross_processes_and_name_no_private_helper(tmp_path):
+    models = {name: (fitted(name), panel(name)[0]) for name in zoo.CLASSES}
+    (tmp_path / "in").write_bytes(pickle.dumps(models))
+    script = (
+        "import pickle; models = pickle.load(open('in', 'rb'));"
+        "pickle.dump({k: m.predict(X) for k, (m, X) in models.items()}, open('out', 'wb'))"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    for name, means in pickle.loads((tmp_path / "out").read_bytes()).items():
+        assert_array_equal(means, models[name][0].predict(models[name][1]))
+        stream = pickle.dumps(models[name][0])
+        assert stream.count(b"skcount.") == 1 and b"pandas" not in stream
+
+
+def test_a_newer_format_is_refused():
+    model = fitted("inar")
+    with pytest.raises(ValueError, match=r"format version 99.*upgrade skcount"):
+        clone(model).set_fitted_params(**model.get_fitted_params() | {"format_version": 99})
+    with pytest.raises(ValueError, match="upgrade skcount"):
+        clone(model).__setstate__(model.__getstate__() | {"_format_version": 99})
+
+
+def test_parameters_of_another_model_are_refused():
+    params = fitted("glm_frailty").get_fitted_params()
+    for other in (SarmanovGLM(), DynamicSarmanov()):
+        with pytest.raises(ValueError, match=r"belong to SarmanovGLM\(.*kernel='frailty'"):
+            other.set_fitted_params(**params)
+
+
+def test_edited_parameters_do_not_keep_stale_figures():
+    model = fitted("dynamic")
+    params = model.get_fitted_params()
+    edited = clone(model).set_fitted_params(**params | {"omega": 0.1})
+    assert not hasattr(edited, "aic_") and edited.summary()["std_error"].isna().all()
+    with pytest.raises(ValueError, match="rates from other coefficients"):
+        clone(model).set_fitted_params(**params | {"intercept": [0, 0]})
+    assert "history" not in model.get_fitted_params(history=False)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"shape": None}, "needs shape"),
+        ({"shape": [1, -1]}, "shape must lie between"),
+        ({"thinning": [[[0.1, 0.1], [0, 0.1]]]}, "leave no room"),
+        ({"thinning": [np.eye(2)]}, "spectral radius"),
+        ({"omega": [[0, 1], [2, 0]]}, "leave no room"),
+        ({"coef": [[1, 2, 3], [1, 2, 3]]}, "feature_names must have 3"),
+        ({"intercept": [np.nan, 0]}, "finite"),
+        ({"omega_": 1}, r"no parameters \['omega_'\]"),
+    ],
+)
+def test_bad_parameters_leave_the_model_as_it_was(change, message):
+    model = MultivariateINARRegressor().set_fitted_params(**zoo.parameters("inar"))
+    before = model.get_fitted_params()
+    with pytest.raises(ValueError, match=message):
+        model.set_fitted_params(**zoo.parameters("inar") | change)
+    assert model.get_fitted_params() == before
