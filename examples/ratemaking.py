@@ -7,17 +7,14 @@ and year:
 """
 
 import argparse
-import csv
-import gzip
-import io
 import sys
 import textwrap
 import warnings
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from csv_table import read_table
 from sklearn.model_selection import GroupKFold
 
 from skcount import DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM, plotting
@@ -49,46 +46,6 @@ def parse_arguments() -> argparse.Namespace:
     return args
 
 
-def read_table(args: argparse.Namespace, needed: list[str]) -> pd.DataFrame:
-    """Read a CSV file as a spreadsheet saves it. The index is the line number."""
-    raw = args.csv.read_bytes()
-    raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-    marked = "utf-16" if raw.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
-    try:
-        lines = io.StringIO(raw.decode(args.encoding or marked), newline=None).read().split("\n")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"Line {line} is not {error.encoding}. Pass --encoding, such as cp1252."
-        ) from None
-    for (start, line), separator in product(enumerate(lines[:50]), ",;\t|"):
-        header = [name.strip() for name in next(csv.reader([line], delimiter=separator), [])]
-        if set(needed) <= set(header):
-            break
-    else:
-        raise ValueError(f"No header line has all of {needed}. The file starts: {lines[0][:300]!r}")
-    reader = csv.reader(lines[start + 1 :], delimiter=separator, skipinitialspace=True)
-    rows = {}
-    for row in reader:
-        cells, number = [cell.strip() for cell in row], start + 1 + reader.line_num
-        if any(cells[len(header) :]) or (any(cells) and len(cells) < len([*filter(None, header)])):
-            raise ValueError(f"Line {number} has {len(cells)} fields, the header {len(header)}.")
-        if any(cells):
-            rows[number] = cells[: len(header)]
-    text = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=range(len(header)))
-    text = text.set_axis(header, axis=1).drop(columns="", errors="ignore")
-    if text.columns.has_duplicates:
-        raise ValueError(f"The header repeats {[*text.columns[text.columns.duplicated()]]}.")
-    # Ids stay text, so that 007 and 7, or 1.1 and 1.10, stay apart.
-    table = pd.read_csv(
-        io.StringIO(text.to_csv(index=False)),
-        decimal=args.decimal,
-        dtype={args.id: str},
-        low_memory=False,
-    )
-    return table.set_axis(text.index)
-
-
 def load(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame, dict]:
     """The table, the counts, and the options that every model takes."""
     if not args.csv:
@@ -97,7 +54,8 @@ def load(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame, dict]:
         options = {"id_col": "policy", "time_col": "year", "exposure_col": "exposure"}
         return X, y, {**options, "alpha": args.alpha}
     roles = list(dict.fromkeys([args.id, args.time, *(args.exposure or [])]))
-    table = read_table(args, [*roles, *args.targets, *(args.features or [])])
+    needed = [*roles, *args.targets, *(args.features or [])]
+    table = read_table(args.csv, needed, args.id, args.decimal, args.encoding)
     features = args.features
     if features is None:
         features = [name for name in table if name not in (*roles, *args.targets)]
@@ -186,7 +144,7 @@ def main() -> None:
     with warnings.catch_warnings(record=True) as caught:
         try:
             run(*load(args), args.figures)
-        except (ValueError, OSError, csv.Error) as error:
+        except (ValueError, OSError) as error:
             sys.exit(f"error: {error}")
     notes = {}
     for warning in caught:

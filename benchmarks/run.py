@@ -1,0 +1,181 @@
+"""Time skcount and its peers in turn, and print median ratios and peak memory.
+
+    python benchmarks/run.py [--repeats 3] [--only peers|family|scale|inputs]
+
+All the data are simulated. A fit that does not converge stops the benchmark.
+"""
+
+import argparse
+import os
+import platform
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+
+import cases
+import numpy as np
+import statsmodels.api as sm
+from glum import GeneralizedLinearRegressor, NegativeBinomialDistribution
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import PoissonRegressor
+
+from skcount import DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
+
+
+def medians(jobs: dict[str, Callable], repeats: int) -> dict[str, float]:
+    """The jobs take turns, so that a slow spell of the machine hits them all."""
+    seconds = {name: [] for name in jobs}
+    for _ in range(repeats):
+        for name, job in jobs.items():
+            start = time.perf_counter()
+            job()
+            seconds[name].append(time.perf_counter() - start)
+    return {name: float(np.median(times)) for name, times in seconds.items()}
+
+
+def peak_mb(job: Callable) -> float:
+    """What Python and NumPy allocate at most during the job, beyond its input."""
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def fit(estimator: type, X, y, keys: dict):
+    model = estimator(n_jobs=-1).fit(X, y, **keys)
+    if not model.converged_:
+        raise RuntimeError(f"{estimator.__name__} did not converge")
+    return model
+
+
+def by_statsmodels(X, y) -> None:
+    design = sm.add_constant(X)
+    for counts in y.T:
+        result = sm.NegativeBinomial(counts, design).fit(disp=0, maxiter=500)
+        if not (result.mle_retvals["converged"] and np.isfinite(result.bse).all()):
+            raise RuntimeError("statsmodels did not converge")
+
+
+def separately(models: list, X, y) -> None:
+    for model, counts in zip(models, y.T, strict=True):
+        if model.fit(X, counts).n_iter_ >= model.max_iter:
+            raise RuntimeError(f"{type(model).__name__} did not converge")
+
+
+def portfolio(n_rows: int, n_features: int, binary: bool = False, dynamic: bool = False) -> tuple:
+    rng = np.random.default_rng(0)
+    X = cases.features(n_rows, n_features, binary, rng)
+    return X, *cases.panel(X, rng, dynamic)
+
+
+def against_peers(n_rows: int, n_features: int, binary: bool, repeats: int) -> None:
+    X, y, keys = portfolio(n_rows, n_features, binary)
+    glum = [
+        GeneralizedLinearRegressor(family=NegativeBinomialDistribution(1 / shape), alpha=0)
+        for shape in cases.SHAPE
+    ]
+    jobs = {
+        "skcount": lambda: fit(MultivariateINARRegressor, X, y, keys),
+        "glum": lambda: separately(glum, X, y),
+        "statsmodels": lambda: by_statsmodels(X, y),
+        "PoissonRegressor": lambda: separately([PoissonRegressor(alpha=0)] * 3, X, y),
+    }
+    seconds = medians(jobs, repeats)
+    print(f"\n{n_rows:,} rows, {n_features} {'binary' if binary else 'continuous'} features")
+    for name, job in jobs.items():
+        ratio = seconds["skcount"] / seconds[name]
+        print(
+            f"  {name:17}{seconds[name]:8.3f} s, skcount takes {ratio:5.2f} of it; peak {peak_mb(job):5.0f} MB"
+        )
+
+
+def peers(repeats: int) -> None:
+    against_peers(100_000, 5, True, 3 * repeats)
+    against_peers(1_000_000, 20, False, repeats)
+
+
+def family(repeats: int) -> None:
+    (X, y, keys), own = portfolio(1_000_000, 20), portfolio(1_000_000, 20, dynamic=True)
+    inar, dynamic = fit(MultivariateINARRegressor, X, y, keys), fit(DynamicSarmanov, *own)
+    jobs = {
+        "INAR fit": lambda: fit(MultivariateINARRegressor, X, y, keys),
+        "INAR fit, one thread": lambda: MultivariateINARRegressor().fit(X, y, **keys),
+        "INAR predict": lambda: inar.predict(X, **keys),
+        "INAR score": lambda: inar.score(X, y, **keys),
+        "SarmanovGLM fit": lambda: fit(SarmanovGLM, X, y, keys),
+        "DynamicSarmanov fit": lambda: fit(DynamicSarmanov, *own),
+        "DynamicSarmanov predict": lambda: dynamic.predict(X, **keys),
+        "DynamicSarmanov score": lambda: dynamic.score(X, own[1], **keys),
+    }
+    seconds = medians(jobs, repeats)
+    print("\n1,000,000 rows, 20 continuous features, 7-year histories")
+    for name, value in seconds.items():
+        print(f"  {name:24}{value:7.2f} s, {value / seconds['INAR fit']:5.2f} of the INAR fit")
+    one = {
+        type(m).__name__: lambda m=m: m.predict(X[:1], ids=[5], time=[7]) for m in (inar, dynamic)
+    }
+    for name, value in medians(one, 200).items():
+        print(f"  {name}: one row in {1000 * value:.1f} ms")
+
+
+def time_and_memory(label: str, X, y, keys: dict, size: float, repeats: int) -> float:
+    def job() -> None:
+        fit(MultivariateINARRegressor, X, y, keys)
+
+    seconds = medians({label: job}, repeats)[label]
+    given = (size + y.nbytes + sum(key.nbytes for key in keys.values())) / 1e6
+    print(
+        f"  {label:28}{seconds:7.2f} s; input {given:5.0f} MB, peak beyond it {peak_mb(job):5.0f} MB"
+    )
+    return seconds
+
+
+def scale(repeats: int) -> None:
+    print("\nThe INAR fit, 20 continuous features")
+    seconds = []
+    for n_rows in (1_000_000, 10_000_000):
+        X, y, keys = portfolio(n_rows, 20)
+        seconds.append(time_and_memory(f"{n_rows:,} rows", X, y, keys, X.nbytes, repeats))
+    print(f"  time grows {seconds[1] / seconds[0]:.1f}-fold")
+
+
+def inputs(_: int) -> None:
+    print("\nThe INAR fit, 1,000,000 rows, other inputs (one run each)")
+    X, y, keys = portfolio(1_000_000, 100)
+    time_and_memory("100 features, float32", X.astype(np.float32), y, keys, X.nbytes / 2, 1)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder) / "X.npy", X)
+        time_and_memory(
+            "100 features, memory-mapped", np.load(path, mmap_mode="r"), y, keys, X.nbytes, 1
+        )
+    rng = np.random.default_rng(0)
+    X = sparse.csr_array((np.ones(len(y)), (np.arange(len(y)), rng.integers(0, 2000, len(y)))))
+    size = X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
+    time_and_memory("2,000 one-hot, sparse", X, *cases.panel(X, rng), size, 1)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (peers, family, scale, inputs)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--only", choices=parts)
+    args = parser.parse_args()
+    warnings.simplefilter("error", ConvergenceWarning)
+    packages = ", ".join(
+        f"{p} {version(p)}" for p in ("numpy", "scikit-learn", "glum", "statsmodels")
+    )
+    print(
+        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}"
+    )
+    for name in [args.only] if args.only else parts:
+        parts[name](args.repeats)
+
+
+if __name__ == "__main__":
+    main()
