@@ -89,10 +89,8 @@ def against_peers(n_rows: int, n_features: int, binary: bool, repeats: int) -> N
     seconds = medians(jobs, repeats)
     print(f"\n{n_rows:,} rows, {n_features} {'binary' if binary else 'continuous'} features")
     for name, job in jobs.items():
-        ratio = seconds["skcount"] / seconds[name]
-        print(
-            f"  {name:17}{seconds[name]:8.3f} s, skcount takes {ratio:5.2f} of it; peak {peak_mb(job):5.0f} MB"
-        )
+        ratio, peak = seconds["skcount"] / seconds[name], peak_mb(job)
+        print(f"  {name:17}{seconds[name]:8.3f} s, skcount takes {ratio:.3f}; peak {peak:.0f} MB")
 
 
 def peers(repeats: int) -> None:
@@ -130,9 +128,7 @@ def time_and_memory(label: str, X, y, keys: dict, size: float, repeats: int) -> 
 
     seconds = medians({label: job}, repeats)[label]
     given = (size + y.nbytes + sum(key.nbytes for key in keys.values())) / 1e6
-    print(
-        f"  {label:28}{seconds:7.2f} s; input {given:5.0f} MB, peak beyond it {peak_mb(job):5.0f} MB"
-    )
+    print(f"  {label:28}{seconds:7.2f} s; input {given:.0f} MB, peak {peak_mb(job):.0f} MB more")
     return seconds
 
 
@@ -170,9 +166,7 @@ def main() -> None:
     packages = ", ".join(
         f"{p} {version(p)}" for p in ("numpy", "scikit-learn", "glum", "statsmodels")
     )
-    print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}"
-    )
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {packages}")
     for name in [args.only] if args.only else parts:
         parts[name](args.repeats)
 

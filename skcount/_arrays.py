@@ -42,4 +42,8 @@ def group_runs(bounds: Array, size: int) -> Iterator[slice]:
 
 def select(values: Array, rows: Selection) -> Array:
     """Index the last axis, keeping it contiguous (``values[..., rows]`` would not)."""
-    return values[..., rows] if isinstance(rows, slice) else values.take(rows, axis=-1)
+    if isinstance(rows, slice):
+        return values[..., rows]
+    if values.flags.c_contiguous:  # otherwise take would first copy the whole array
+        return values.take(rows, axis=-1)
+    return np.ascontiguousarray(values[..., rows])

@@ -109,13 +109,15 @@ class Jet:
         return self.map(np.negative)
 
     def __sub__(self, other: Jet | Value) -> Jet:
-        return self.__add__(-other)
+        difference: Jet = self + -other
+        return difference
 
     def __rsub__(self, other: Value) -> Jet:
         return -self + other
 
     def __truediv__(self, other: Jet | Value) -> Jet:
-        return self.__mul__(other.reciprocal() if isinstance(other, Jet) else 1.0 / other)
+        quotient: Jet = self * (other.reciprocal() if isinstance(other, Jet) else 1.0 / other)
+        return quotient
 
     def __rtruediv__(self, other: Value) -> Jet:
         return self.reciprocal() * other
