@@ -99,7 +99,7 @@ class SarmanovGLM(_LaggedRegressors):
         super()._check_options()
         if self.kernel != "counts" and self.margins == "poisson":
             raise ValueError(
-                f"kernel={self.kernel!r} is built on the gamma mixing of negative binomial margins, "
+                f"kernel={self.kernel!r} rests on the gamma mixing of negative binomial margins, "
                 'which Poisson margins do not have. Use margins="negbin" or kernel="counts".'
             )
         if self.kernel != "counts" and self.zero_inflated:

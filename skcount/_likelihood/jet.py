@@ -109,15 +109,13 @@ class Jet:
         return self.map(np.negative)
 
     def __sub__(self, other: Jet | Value) -> Jet:
-        difference: Jet = self + -other
-        return difference
+        return self + -_as_jet(other)
 
     def __rsub__(self, other: Value) -> Jet:
         return -self + other
 
     def __truediv__(self, other: Jet | Value) -> Jet:
-        quotient: Jet = self * (other.reciprocal() if isinstance(other, Jet) else 1.0 / other)
-        return quotient
+        return self * _as_jet(other).reciprocal()
 
     def __rtruediv__(self, other: Value) -> Jet:
         return self.reciprocal() * other
@@ -172,6 +170,10 @@ class Jet:
 
 
 ZERO = Jet(0.0)
+
+
+def _as_jet(operand: Jet | Value) -> Jet:
+    return operand if isinstance(operand, Jet) else Jet(operand)
 
 
 def compose(

@@ -162,7 +162,7 @@ class Law(PerRow, ABC):
         """One vector per row, ``(m, n)``."""
 
     def corners(self, at: Array | None = None) -> Corners | None:
-        """The constraints that a fit must respect, if any; ``at`` is by target, as in `Extremes`."""
+        """The constraints that a fit must respect, if any; ``at`` is `Extremes.at` by target."""
         return None
 
 

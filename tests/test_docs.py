@@ -1,0 +1,59 @@
+"""The code in the README and the docs runs, and every public name is documented."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+import sklearn
+from matplotlib import pyplot
+
+import skcount
+from tests import zoo
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+
+
+@pytest.mark.parametrize("page", [*filter(code_of, PAGES)], ids=lambda page: page.name)
+def test_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with sklearn.config_context():
+        exec(compile(code_of(page), page.name, "exec"), {"__name__": __name__})
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def public(module):
+    for name in module.__all__:
+        item = getattr(module, name)
+        yield from public(item) if inspect.ismodule(item) else [item]
+
+
+def test_every_public_name_has_a_docstring():
+    items = [*public(skcount)]
+    for cls in [*filter(inspect.isclass, items)]:
+        methods = inspect.getmembers(cls, inspect.isroutine)
+        own = [
+            (name, m)
+            for name, m in methods
+            if str(getattr(m, "__module__", "")).startswith("skcount")
+        ]
+        items += [method for name, method in own if not name.startswith("_")]
+    assert len(items) > 150 and [item for item in items if not item.__doc__] == []
+
+
+@pytest.mark.parametrize("name", zoo.CLASSES)
+def test_every_option_is_described(name):
+    model = zoo.blank(name)
+    entries = re.findall(r"^ *([\w, ]+) : ", model.__doc__.partition("Attributes")[0], re.MULTILINE)
+    assert {option for entry in entries for option in entry.split(", ")} == set(model.get_params())
