@@ -32,6 +32,7 @@ def medians(jobs: dict[str, Callable], repeats: int) -> dict[str, float]:
     seconds = {name: [] for name in jobs}
     for _ in range(repeats):
         for name, job in jobs.items():
+            time.sleep(0.2)  # lets the last job's BLAS and OpenMP threads stop spinning
             start = time.perf_counter()
             job()
             seconds[name].append(time.perf_counter() - start)

@@ -125,7 +125,9 @@ def run(X: pd.DataFrame, y: pd.DataFrame, options: dict, figures: Path) -> None:
     show(f"Observed and expected counts in the held-out period {last}", frequencies, 1)
     if (frequencies["expected"] >= 5).sum() > 2:
         print(goodness_of_fit(frequencies))
-    print(f"All claims: {y_test.sum(axis=None):,} observed; {portfolio_distribution(best, X_test)}")
+    print(
+        f"All claims: {y_test.to_numpy().sum():,} observed; {portfolio_distribution(best, X_test)}"
+    )
 
     rivals = {
         f"INAR ({name})": best,

@@ -96,9 +96,7 @@ def test_copula_against_scipy(copula, correlation, rho):
             high, shape=matrix, df=4.5, lower_limit=low, maxpts=200_000, random_state=0
         )
     else:
-        expected = stats.multivariate_normal(cov=matrix, seed=0, abseps=1e-8).cdf(
-            high, lower_limit=low
-        )
+        expected = stats.multivariate_normal.cdf(high, cov=matrix, abseps=1e-8, lower_limit=low)
     assert history_likelihood(model, y, time) == pytest.approx(np.log(expected), abs=2e-3)
 
 
@@ -156,6 +154,7 @@ def test_t_plot_accepts_the_true_copula_and_rejects_a_wrong_one(name):
         X, y = zoo.panel(name, 500, n_years=5, m=1, seed=seed)
         pvalues.append(t_plot_test(zoo.truth(name, 1), X, y, random_state=seed)["p_value"].item())
     assert stats.combine_pvalues(pvalues).pvalue > 0.05
+    X, y = zoo.panel(name, 1500, n_years=5, m=1)
     wrong = zoo.blank(name).set_fitted_params(**zoo.parameters(name, 1) | {"rho": -0.1})
     assert t_plot_test(wrong, X, y, random_state=0)["p_value"].item() < 1e-6
 

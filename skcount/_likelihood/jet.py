@@ -72,7 +72,7 @@ class Jet:
     def __getitem__(self, rows: Selection) -> Jet:
         return self.map(lambda part: select(part, rows) if part.ndim else part)
 
-    def __add__(self, other: Jet | Value) -> Jet:
+    def __add__(self, other: Jet | Array | float) -> Jet:
         if not isinstance(other, Jet):
             return Jet(self.value + other, self.first, self.second)
         first = dict(self.first)
@@ -83,7 +83,7 @@ class Jet:
         _add_scaled(second, other.second, ONE)
         return Jet(self.value + other.value, first, second)
 
-    def __mul__(self, other: Jet | Value) -> Jet:
+    def __mul__(self, other: Jet | Array | float) -> Jet:
         if not isinstance(other, Jet):
             factor = np.float64(other) if type(other) in (int, float) else other
             return self.map(lambda part: _times(part, factor))
@@ -108,16 +108,16 @@ class Jet:
     def __neg__(self) -> Jet:
         return self.map(np.negative)
 
-    def __sub__(self, other: Jet | Value) -> Jet:
+    def __sub__(self, other: Jet | Array | float) -> Jet:
         return self + -_as_jet(other)
 
-    def __rsub__(self, other: Value) -> Jet:
+    def __rsub__(self, other: Array | float) -> Jet:
         return -self + other
 
-    def __truediv__(self, other: Jet | Value) -> Jet:
+    def __truediv__(self, other: Jet | Array | float) -> Jet:
         return self * _as_jet(other).reciprocal()
 
-    def __rtruediv__(self, other: Value) -> Jet:
+    def __rtruediv__(self, other: Array | float) -> Jet:
         return self.reciprocal() * other
 
     def apply(self, value: Value, slope: Callable[[], Value], bend: Callable[[], Value]) -> Jet:
@@ -172,7 +172,7 @@ class Jet:
 ZERO = Jet(0.0)
 
 
-def _as_jet(operand: Jet | Value) -> Jet:
+def _as_jet(operand: Jet | Array | float) -> Jet:
     return operand if isinstance(operand, Jet) else Jet(operand)
 
 
