@@ -71,6 +71,7 @@ def main(folder: Path) -> None:
                     clone(model).set_params(**roles, n_jobs=-1).fit(X.iloc[train], y.iloc[train])
                 )
                 totals[name] = model.score(X.iloc[test], y.iloc[test]) * len(test)
+                print(f"{label}, {name}: {totals[name]:,.1f}", file=sys.stderr)
     print("| model | " + " | ".join(columns) + " |\n|---|" + "--:|" * len(columns))
     for name in MODELS:
         cells = [

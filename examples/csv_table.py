@@ -22,11 +22,18 @@ def _lines(path: Path, encoding: str | None) -> list[str]:
         ) from None
 
 
+def _tidy(fields: list[str]) -> list[str]:
+    """Every run of white space, such as a non-breaking space, becomes one plain space."""
+    return [" ".join(field.split()) for field in fields]
+
+
 def _header(lines: list[str], needed: list[str]) -> tuple[int, str, list[str]]:
     """The first line that has all the ``needed`` names: its number, separator and names."""
     for (number, line), separator in product(enumerate(lines[:50], start=1), ",;\t|"):
-        fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-        names = [name.strip() for name in fields]
+        names = _tidy(next(csv.reader([line], delimiter=separator, skipinitialspace=True), []))
+        # A needed name that is missing may stand there in another case.
+        missing = {name.casefold(): name for name in needed if name not in names}
+        names = [name if name in needed else missing.get(name.casefold(), name) for name in names]
         if set(needed) <= set(names):
             if repeated := {name for name in names if name and names.count(name) > 1}:
                 raise ValueError(f"The header repeats {sorted(repeated)}. Rename those columns.")
@@ -45,7 +52,7 @@ def read_table(
     named = [i for i, name in enumerate(names) if name]
     reader, rows = csv.reader(lines[start:], delimiter=separator, skipinitialspace=True), {}
     for fields in reader:
-        cells, number = [cell.strip() for cell in fields], start + reader.line_num
+        cells, number = _tidy(fields), start + reader.line_num
         if not any(cells) or cells == ["\x1a"]:
             continue
         if any(cells[len(names) :]) or len(cells) <= named[-1]:

@@ -64,6 +64,14 @@ def test_files_as_people_save_them(tmp_path, text, encoding, decimal):
     assert table.to_dict("list") == {"id": ["007", "7"], "zone": ["Orléans", ""], "x": [1.5, 2.0]}
 
 
+def test_odd_spaces_make_no_new_level_and_the_header_may_shout(tmp_path):
+    (path := tmp_path / "a.csv").write_text("ID,zone\n1,Le Mans\n2,Le\xa0Mans\n", encoding="utf-8")
+    assert read_table(path, ["id"], "id").to_dict("list") == {
+        "id": ["1", "2"],
+        "zone": ["Le Mans", "Le Mans"],
+    }
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [

@@ -70,8 +70,11 @@ def _check_is_a_factor(column: Column, codes: Array, levels: list[Any]) -> None:
         if numeric.sum() >= 0.6 * (len(levels) - (None in levels)) and (
             decimal.any() or numeric.sum() > 20
         ):
+            # Point at what kept the column from being read as numbers, if anything did.
+            unreadable = pd.to_numeric(pd.Series(texts), errors="coerce").isna().to_numpy()
+            unreadable = unreadable & np.array([level is not None for level in levels])
             column.refuse(
-                (decimal if decimal.any() else numeric)[codes],
+                next(mask for mask in (unreadable, decimal, numeric) if mask.any())[codes],
                 "holds numbers stored as text",
                 'Convert it to numbers (pandas.read_csv takes decimal="," and thousands=), or '
                 'with astype("category") if it really is a factor. If it is an id, name it as '
