@@ -15,8 +15,8 @@ from sklearn.utils import _safe_indexing, indexable
 from skcount._arrays import Array
 from skcount._composite import predict_distribution, unwrap
 from skcount._evaluation import choose, index_of, with_total
-from skcount._inputs.roles import OPTIONS, find_target, flatten
-from skcount._inputs.table import Table, find_column
+from skcount._inputs.roles import OPTIONS, Roles, StandIn, find_target, flatten
+from skcount._inputs.table import Table
 from skcount.distributions import JointDistribution, PortfolioDistribution
 
 __all__ = ["loaded_premiums", "portfolio_distribution", "premium_table", "relativities"]
@@ -89,24 +89,6 @@ def _with_role_columns(model: Any, profiles: pd.DataFrame) -> pd.DataFrame:
     return filled[names] if set(names) == set(filled) else filled
 
 
-def _as_keyword(X: Any, spec: Any, values: Any) -> tuple[Any, Any]:
-    """Let ``values`` stand in for the columns ``spec``; return X and the keyword, if needed."""
-    table = Table(X, "X")
-    if isinstance(spec, Mapping) and table.names is None:
-        raise ValueError("With numbered columns, list the role columns in the targets' order.")
-    found = [find_column(key, table.names, table.n_columns) for key in flatten(spec)]
-    positions = [position for position in found if position is not None]
-    if not positions:
-        return X, values
-    if table.names is not None:
-        return table.data.drop(columns=table.data.columns[positions]), values
-    X = np.array(
-        table.data.toarray() if hasattr(table.data, "toarray") else table.data, dtype=object
-    )
-    X[:, positions] = np.reshape(values, (len(X), -1))[:, : len(positions)]
-    return X, None
-
-
 def premium_table(
     model: Any, profiles: Any, histories: Any = None, *, exposure: Any = None
 ) -> pd.DataFrame:
@@ -150,22 +132,15 @@ def premium_table(
     estimator, X = unwrap(model, profiles)
     targets = estimator.target_names_
     order = max(len(getattr(estimator, name, ())) for name in ("thinning_", "lag_coef_"))
-    order = max(order, 1, len(flatten(estimator.lag_cols)) // len(targets))
-    names, y_lag = _declared(histories, targets, order)
+    names, y_lag = _declared(histories, targets, max(order, 1))
     X = _safe_indexing(indexable(X)[0], np.repeat(np.arange(len(labels)), len(names)))
-    X, y_lag = _as_keyword(X, estimator.lag_cols, np.tile(y_lag, (len(labels), 1, 1)))
     at_risk = _by_target(1.0 if exposure is None else exposure, targets, "exposure")
-    if (
-        len(flatten(estimator.exposure_col)) == 1
-        and Table(X, "X").names is None
-        and np.ptp(at_risk)
-    ):
-        raise ValueError("This model has one exposure column, so exposure must be one number.")
-    other, keyword = _as_keyword(
-        X, estimator.exposure_col, np.tile(at_risk, (len(labels) * len(names), 1))
+    joint = predict_distribution(
+        estimator,
+        X,
+        y_lag=StandIn(np.tile(y_lag, (len(labels), 1, 1)), replaces=True),
+        exposure=StandIn(np.tile(at_risk, (len(labels) * len(names), 1)), exposure is not None),
     )
-    X, keyword = (X, None) if exposure is None and other is not X else (other, keyword)
-    joint = predict_distribution(estimator, X, y_lag=y_lag, exposure=keyword)
     return pd.DataFrame(
         np.hstack(_moments(joint, np.ones(len(targets)), np.zeros(len(targets)))),
         index=pd.MultiIndex.from_tuples(
@@ -270,13 +245,12 @@ def portfolio_distribution(
     skcount.distributions.PortfolioDistribution
     """
     estimator, X = unwrap(model, X)
-    joint, table = predict_distribution(estimator, X, **row_inputs), Table(X, "X")
-    ids, position = (
-        row_inputs.get("ids"),
-        find_column(estimator.id_col, table.names, table.n_columns),
-    )
-    ids = ids if position is None else table.column(position).values
-    if ids is not None and (repeated := pd.Series(list(ids)).duplicated().to_numpy()).any():
+    joint = predict_distribution(estimator, X, **row_inputs)
+    specs = {role: getattr(estimator, option) for role, option in OPTIONS.items()}
+    fitted_columns = getattr(estimator, "feature_names_in_", None)
+    columns = None if fitted_columns is None else list(fitted_columns)
+    ids = Roles.find(Table(X, "X"), specs, row_inputs, columns, fitting=False).single("ids")
+    if ids and (repeated := pd.Series(list(ids.values)).duplicated().to_numpy()).any():
         raise ValueError(
             f"The id of row {np.argmax(repeated)} occurs twice, and one policy's periods are not "
             "independent. Pass one period, or add up the paths that simulate draws."

@@ -177,6 +177,20 @@ def test_premium_table_with_numbered_role_columns():
     )
 
 
+@pytest.mark.parametrize("as_array", [False, True])
+def test_premium_table_takes_a_history_longer_than_the_lag_columns(as_array):
+    X, y = zoo.panel("dynamic")
+    X = add_lags(X, y, id_col="policy", time_col="year").iloc[:, 2:]
+    X = X.to_numpy() if as_array else X
+    model = DynamicSarmanov(exposure_col=0, lag_cols=[3, 4], dynamic=False).fit(X, y)
+    history, plain = [[0, 0], [4, 1], [3, 2]], DynamicSarmanov(dynamic=False)
+    names = ("intercept", "coef", "shape", "omega", "borrowing")
+    plain.set_fitted_params(**{name: getattr(model, name + "_") for name in names})
+    expected = plain.predict(np.asarray(X)[:1, 1:3], y_lag=[history], exposure=2)
+    table = ratemaking.premium_table(model, X[:1], [history], exposure=2)
+    assert_allclose(table["mean"].iloc[:, :2], expected)
+
+
 @pytest.mark.parametrize("principle", ["expected_value", "variance", "standard_deviation"])
 def test_loaded_premiums_against_the_pmf(principle):
     model, row, cells = zoo.truth("glm_mixture"), zoo.rows(1)[:1], zoo.vectors(60, 2)
@@ -250,6 +264,31 @@ def test_keywords_reach_every_fold_of_a_pipeline():
     assert_allclose(
         by_keyword, compare_models([zoo.blank("inar")], X, y, cv=PanelSplit("year", 2)), rtol=1e-6
     )
+
+
+def test_weights_repeat_rows_in_a_comparison():
+    X, y = zoo.panel("glm_frailty")
+    weights = np.random.default_rng(0).integers(0, 4, len(X))
+    rows, columns = X.index.repeat(weights), ["age", "urban"]
+    models = {"all": SarmanovGLM(), "age": SarmanovGLM(features=["age"])}
+    table = compare_models(
+        models, X[columns], y, cv=PanelSplit(), groups=X["year"], sample_weight=weights
+    )
+    expected = compare_models(
+        models, X.loc[rows, columns], y.loc[rows], cv=PanelSplit(), groups=X["year"][rows]
+    )
+    assert_allclose(table, expected, rtol=1e-6)
+
+
+def test_the_default_splitter_finds_a_renamed_time_column():
+    X, y = zoo.panel("inar", 200)
+    scaler = make_column_transformer((StandardScaler(), ["age"]), remainder="passthrough")
+    models = [
+        make_pipeline(scaler.set_output(transform="pandas"), zoo.blank("inar", time_col=name))
+        for name in ("remainder__year", "year")
+    ]
+    with pytest.warns(UserWarning, match="No row has a known past"):
+        assert not compare_models(models, X, y)["cv_gap"].any()
 
 
 def test_cross_val_predict_proba_has_one_support():
@@ -331,6 +370,26 @@ def test_models_that_are_not_nested_are_refused(null, alternative):
     X, y = zoo.panel("dynamic_reverting")
     with pytest.raises(ValueError, match="not nested"):
         likelihood_ratio_test(clone(null).fit(X, y), clone(alternative).fit(X, y))
+
+
+def test_likelihood_ratio_knows_inputs_by_their_values():
+    X, y = zoo.panel("glm_frailty")
+    features, exposure = X[["age", "urban"]].to_numpy(), X["exposure"].to_numpy()
+    large = SarmanovGLM().fit(features, y, exposure=exposure)
+    small = SarmanovGLM().fit(features[:, :1], y, exposure=exposure)
+    expected = likelihood_ratio_test(small, large).statistic
+    rescaled = clone(small).fit(9 - 3 * features[::-1, :1], y[::-1], exposure=12 * exposure[::-1])
+    assert_allclose(likelihood_ratio_test(rescaled, large).statistic, expected)
+    for columns, at_risk, named in (
+        (features[:, 1:], exposure, "x0"),
+        (features[:, :1], exposure[::-1], "the exposure of fire"),
+        (features[:, :1], None, "the exposure of fire"),
+    ):
+        with pytest.raises(ValueError, match=f"not nested: {named} has other values"):
+            likelihood_ratio_test(clone(small).fit(columns, y, exposure=at_risk), large)
+    ridge = SarmanovGLM(alpha=1).fit(features[:, :1], y, exposure=exposure).get_fitted_params()
+    with pytest.raises(ValueError, match="not a maximum"):
+        likelihood_ratio_test(SarmanovGLM().set_fitted_params(**ridge), large)
 
 
 def test_dependence_tests():

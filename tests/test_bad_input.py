@@ -55,7 +55,10 @@ BAD_X = {
         lambda X: X.assign(age=X["age"].astype(str).str.replace(".", ",")),
         r"'age'.*numbers.*row 0",
     ),
-    "a stray word among numbers": (lambda X: spoiled(X, "age", "unknown"), r"'age'.*numbers"),
+    "a stray word among numbers": (
+        lambda X: spoiled(X, "age", "unknown"),
+        r"'age'.*numbers.*'unknown' in row 7",
+    ),
 }
 BAD_IN_FIT = {
     "times never one apart": (

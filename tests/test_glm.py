@@ -11,6 +11,7 @@ from sklearn.base import clone
 from sklearn.linear_model import PoissonRegressor
 
 from skcount import MultivariateNegativeBinomial, SarmanovGLM, add_lags
+from skcount.exceptions import UnboundedEstimateWarning
 from tests import zoo
 
 MU, SHAPE = np.array([0.6, 1.1, 0.4]), np.array([1.3, 2.5, 1.8])
@@ -176,6 +177,30 @@ def test_lags_are_ordinary_regressors(estimator):
     assert_allclose(lagged.lag_unknown_coef_.T, plain.coef_[:, 6:], atol=1e-6)
     automatic = estimator(**zoo.ROLES).fit(X, y, y_lag=lags.to_numpy().reshape(-1, 2, 2))
     assert_allclose(automatic.lag_coef_, lagged.lag_coef_, atol=1e-9)
+
+
+@pytest.mark.parametrize("estimator", [SarmanovGLM, MultivariateNegativeBinomial])
+@pytest.mark.parametrize("alpha", [0, 0.01])
+def test_a_kind_of_past_that_the_fit_never_saw_is_reported(estimator, alpha):
+    X, y = zoo.panel("glm")
+    X, lags, model = X[["age"]], np.roll(y, 1, axis=0).astype(float), estimator(alpha=alpha)
+    model.fit(X, y, y_lag=lags).predict(X, y_lag=lags)
+    lags[3] = np.nan
+    with pytest.warns(UserWarning, match=r"1 row\(s\), first row 3, have an unknown past"):
+        model.predict(X, y_lag=lags)
+    with pytest.warns(UnboundedEstimateWarning, match="No row has a known past"):
+        model.fit(X, y, y_lag=np.nan)
+
+
+def test_robust_errors_with_weights_that_vary_within_an_id():
+    X, y = zoo.panel("glm_frailty")
+    weights = np.random.default_rng(0).integers(0, 5, len(X))
+    model, rows = (
+        zoo.blank("glm_frailty", time_col=None, cov_type="robust"),
+        X.index.repeat(weights),
+    )
+    expected = clone(model).fit(X.drop(columns="year").loc[rows], y.loc[rows]).cov_params_
+    assert_allclose(model.fit(X.drop(columns="year"), y, weights).cov_params_, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])

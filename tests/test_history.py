@@ -77,6 +77,16 @@ def test_clear_history(name):
     with pytest.warns(UserWarning, match="holds no history"):
         means = model.predict(X)
     assert_allclose(means, model.predict(X, y_lag=np.full((len(X), 2, 2), np.nan)))
+    last = X["year"] == 2023
+    for call in (
+        lambda: model.score(X[last], y[last]),
+        lambda: model.simulate(X[last]),
+        lambda: model.forecast(X[last], (), n_paths=2),
+        lambda: model.forecast(X, (), n_paths=2),
+    ):
+        with pytest.warns(UserWarning, match="holds no history") as caught:
+            call()
+        assert len(caught) == 1
 
 
 def test_time_without_ids_is_one_series():

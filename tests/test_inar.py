@@ -124,6 +124,13 @@ def test_unknown_past_is_not_a_claim_free_past():
     assert_allclose(model.predict(row, y_lag=[[np.nan, 2]])[0], [rate[0] / 0.7, rate[1] + 0.3])
 
 
+def test_a_cover_that_is_not_held_passes_nothing_to_a_new_customer():
+    model = MultivariateINARRegressor(margins="poisson", dependence="none", thinning="full")
+    model.set_fitted_params(intercept=[0, 0], coef=[[0], [0]], thinning=[[[0.2, 0.4], [0.4, 0.2]]])
+    means = model.predict([[0], [0]], y_lag=np.nan, exposure=[[1, 0], [1, 1]])
+    assert_allclose(means, [[1 / (1 - 0.2), 0], [1 / (1 - 0.6)] * 2])
+
+
 def test_condition_fits_only_rows_with_a_past_but_scores_all():
     X, y = zoo.panel("inar")
     model = zoo.blank("inar", initial="condition").fit(X, y)

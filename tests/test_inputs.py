@@ -171,6 +171,34 @@ def test_keyword_frames_are_matched_by_name():
         model.fit(features, y, y_lag=lags.set_axis(["water", "other"], axis=1))
 
 
+@pytest.mark.parametrize("exposure_col", [["e1", "e2"], {"water": "e2", "fire": "e1"}, [2, 3]])
+def test_a_keyword_frame_with_the_role_columns_names_is_read_as_they_were(exposure_col):
+    X, y = zoo.panel("glm_frailty")
+    X = X[["age", "urban"]].assign(e1=X["exposure"], e2=2.0)
+    model = SarmanovGLM(exposure_col=exposure_col).fit(X, y)
+    assert_array_equal(model.predict(X.iloc[:, :2], exposure=X[["e2", "e1"]]), model.predict(X))
+
+
+def test_lag_names_are_heeded_when_the_targets_have_none():
+    (X, y), options = lagged(), {"order": 2, "exposure_col": "exposure"}
+    expected = zoo.blank("inar", order=2).fit(*zoo.panel("inar")).params_
+    model = MultivariateINARRegressor(lag_cols=sorted(X.filter(like="lag")), **options)
+    assert_allclose(model.fit(X, y.to_numpy()).params_, expected)
+    names = dict(zip(model.lag_cols, ["a_lag1", "b_lag2", "c_lag1", "d_lag2"], strict=True))
+    with pytest.raises(ValueError, match=r"\['a_lag1', 'c_lag1'\].*repeat a lag"):
+        model.set_params(lag_cols=[*names.values()]).fit(X.rename(columns=names), y)
+
+
+@pytest.mark.parametrize("n_rows", [1, 2, 3])
+def test_a_series_by_target_is_one_value_per_target(n_rows):
+    model, X = zoo.truth("inar"), zoo.rows(3)[["age", "urban"]][1 : 1 + n_rows]
+    named = pd.Series({"water": 2, "fire": 1})
+    plain = np.tile([1, 2], (n_rows, 1))
+    joint = model.predict_distribution(X, y_lag=named, exposure=named)
+    expected = model.predict_distribution(X, y_lag=plain, exposure=plain)
+    assert_array_equal(joint.pmf(named), expected.pmf([1, 2]))
+
+
 def test_add_lags_leaves_gaps_unknown():
     X = pd.DataFrame(
         {"id": [*"abaab"], "t": [3, 2, 1, 4, 1], "n": [5, 6, 7, 8, 9]}, index=[*"vwxyz"]

@@ -38,6 +38,27 @@ def test_quadrature_against_direct_integration(y, shape, zero_inflated):
     assert_allclose(mean, (joint * (1 - zero) * mu).sum() / joint.sum(), rtol=1e-4)
 
 
+@pytest.mark.parametrize(("sigma", "zero_sigma"), [(0.7, 3.0), (0.7, 10.0), (3.0, 4.0)])
+@pytest.mark.parametrize("y", [[0], [0, 0, 0, 0], [3, 2, 4, 1], [0, 3, 0]])
+def test_wide_effects_against_direct_integration(y, sigma, zero_sigma):
+    model = RandomEffectsGLM(family="poisson_normal", zero_inflated=True).set_fitted_params(
+        intercept=-0.5,
+        coef=[0],
+        sigma=sigma,
+        zero_intercept=-1,
+        zero_coef=[0],
+        zero_sigma=zero_sigma,
+    )
+    v = np.linspace(-9, 9, 601)
+    mu, zero = np.exp(-0.5 + sigma * v), special.expit(-1 + zero_sigma * v[:, None])
+    pmf = np.array([zero * (k == 0) + (1 - zero) * stats.poisson.pmf(k, mu) for k in range(5)])
+    posterior = pmf[y].prod(axis=0) * np.outer(stats.norm.pdf(v), stats.norm.pdf(v))
+    posterior /= posterior.sum()
+    joint = model.predict_distribution([[0.0]], y_lag=np.array(y)[None, :, None])
+    assert_allclose(joint.pmf(range(5)), (pmf * posterior).sum(axis=(1, 2)), atol=1e-5)
+    assert_allclose(joint.mean(), (posterior * (1 - zero) * mu).sum(), rtol=1e-4)
+
+
 def test_the_250_claim_policy(wisconsin):
     (X, y), target = wisconsin, "VE"
     model = RandomEffectsGLM(family="poisson_normal", **zoo.WISCONSIN).fit(X, y[target])

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_info
 from skcount import SarmanovGLM
 from skcount._fitting import strategy
 from skcount._fitting.sample import Sample
+from skcount.exceptions import UnboundedEstimateWarning
 from skcount.model_selection import PanelSplit
 from tests import zoo
 
@@ -98,6 +99,24 @@ def test_warm_start_cuts_the_iterations_along_a_path(name):
         assert_allclose(warm.params_, cold.params_, atol=1e-4)
     assert np.divide(*np.sum(counts, axis=0)) < 0.7
     assert warm.fit(X.drop(columns="urban"), y).coef_.shape == (2, 1)
+
+
+@pytest.mark.parametrize("shift", [-2000, 50, 500])
+@pytest.mark.parametrize("name", ["glm", "inar", "dynamic"])
+def test_a_warm_start_on_other_data_reaches_the_cold_optimum(name, shift):
+    X, y = zoo.panel(name)
+    model = zoo.blank(name, warm_start=True).fit(X, y)
+    expected = model.log_likelihood_
+    assert_allclose(model.fit(X.assign(age=X["age"] + shift), y).log_likelihood_, expected)
+
+
+def test_a_warm_start_leaves_a_level_that_had_no_claims():
+    X, y = zoo.panel("glm", 400)
+    X["rare"] = X["policy"] < 2
+    with pytest.warns(UnboundedEstimateWarning):
+        model = zoo.blank("glm", warm_start=True).fit(X, y.mask(X["rare"], 0))
+    y = y.mask(X["rare"], 1)
+    assert_allclose(model.fit(X, y).log_likelihood_, zoo.blank("glm").fit(X, y).log_likelihood_)
 
 
 def test_verbose_prints_a_line_per_iteration(capsys):

@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skcount._arrays import Array
 from skcount._estimators import training
+from skcount._estimators.fingerprint import fingerprint, signatures
 from skcount._estimators.report import Report
 from skcount._estimators.situation import linear_predictors
 from skcount._estimators.storage import Storable
@@ -114,6 +115,8 @@ class Fittable(Storable):
             training.clusters(sample, data.keys, order) if self.cov_type == "robust" else None
         )
         compact = sample.merged()
+        self.fingerprint_ = fingerprint(sample, schema.target_names)
+        inputs = signatures(compact, schema.target_names, schema.design_names, self.n_jobs)
         compact = compact.sorted_by_work() if compact.n_rows > 100_000 else compact
         layout = Layout(*self._survey(compact, wanted), shared)
         ridge = np.zeros(layout.size)
@@ -137,13 +140,12 @@ class Fittable(Storable):
             values[block.name] = block.to_attribute([next(remaining) for _ in block.entries])
         self._adopt(schema, values)
         cov = None if self.cov_type is None else estimate.covariance(clusters)
-        self._report = Report.of(wanted, objective, estimate.solution, cov, centre)
+        self._report = Report.of(wanted, objective, estimate.solution, cov, centre, inputs)
         self.converged_, self.n_iter_ = bool(estimate.solution.converged), search.n_iter
         self.n_params_, self.n_samples_fit_ = int((~held).sum()), sample.total_weight
         self.log_likelihood_ = float(objective.penalty(point.x) - point.value) * sample.total_weight
         self.aic_ = 2 * self.n_params_ - 2 * self.log_likelihood_
         self.bic_ = float(np.log(sample.total_weight)) * self.n_params_ - 2 * self.log_likelihood_
-        self.fingerprint_ = training.fingerprint(sample, schema.target_names)
         self._finish(compact, objective, point.x)
         if self._memory().is_needed and data.keys and data.keys.time is not None:
             timeline = self._timeline(data, order, data.y)
@@ -167,29 +169,23 @@ class Fittable(Storable):
         self, objective: Objective, schema: Schema, previous: Fittable | None
     ) -> tuple[Array, bool]:
         """Where the solver starts, and whether that is the previous fit."""
-        layout, sample = objective.layout, objective.sample
-        warm = (
-            previous is not None
-            and previous.__sklearn_is_fitted__()
-            and previous._fitted_options == self._model_options()
-            and previous._coefficients(previous._schema) == self._coefficients(schema)
-        )
-        if previous is not None and warm:
-            coef = previous._coefficient_matrix()
-            if sample.design.centre is not None:
-                coef[:, 0] += (coef * layout.active) @ sample.design.centre
-            given = {block.name: getattr(previous, block.name + "_") for block in layout.shared}
-        else:
-            coef, given = self._start(pilot_sample(sample, layout.size), layout.active)
-        shared: list[float] = []
-        for block in layout.shared:
-            default = [entry.start for entry in block.entries]
-            shared.extend(
-                block.from_attribute(given[block.name]) if block.name in given else default
-            )
-        moving = objective.moving[layout.n_coefficients :]
-        neutral = [block.neutral for block, _ in layout.entries]
-        return layout.pack(coef, np.where(moving, shared, neutral)), warm
+        layout, pilot = objective.layout, pilot_sample(objective.sample, objective.layout.size)
+        cold = _point(objective, *self._start(pilot, layout.active))
+        if (
+            previous is None
+            or not previous.__sklearn_is_fitted__()
+            or previous._fitted_options != self._model_options()
+            or previous._coefficients(previous._schema) != self._coefficients(schema)
+        ):
+            return cold, False
+        coef = previous._coefficient_matrix()
+        if pilot.design.centre is not None:
+            coef[:, 0] += (coef * layout.active) @ pilot.design.centre
+        given = {block.name: getattr(previous, block.name + "_") for block in layout.shared}
+        warm, rough = _point(objective, coef, given), replace(objective, sample=pilot)
+        # On other data, the previous fit may lie so far off that the likelihood is flat there.
+        helps = rough.log_likelihood(warm) > rough.log_likelihood(cold)
+        return (warm, True) if helps else (cold, False)
 
     def _timeline(
         self, data: Data, order: Array | None, y: Array | None, eta: Array | None = None
@@ -202,3 +198,15 @@ class Fittable(Storable):
                 eta = linear_predictors(data.design, self._coefficient_matrix(), self.n_jobs)
             columns |= {"eta": eta, "exposure": data.exposure}
         return Timeline.of(data.keys, order, columns)
+
+
+def _point(objective: Objective, coef: Array, given: dict[str, Array]) -> Array:
+    """The solver's vector, with the default start for the shared parameters not ``given``."""
+    layout = objective.layout
+    shared: list[float] = []
+    for block in layout.shared:
+        default = [entry.start for entry in block.entries]
+        shared.extend(block.from_attribute(given[block.name]) if block.name in given else default)
+    moving = objective.moving[layout.n_coefficients :]
+    neutral = [block.neutral for block, _ in layout.entries]
+    return layout.pack(coef, np.where(moving, shared, neutral))

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
+
+import numpy as np
 
 from skcount._arrays import Array
 from skcount._estimators import parameters as common
 from skcount._estimators.counts import CountRegressor
 from skcount._estimators.options import FLAG, MARGINS, Rule, one_of, whole
 from skcount._estimators.paths import MeanRule
+from skcount._estimators.situation import Situation
 from skcount._estimators.training import Memory
 from skcount._fitting.layout import Shared
 from skcount._fitting.objective import Objective
 from skcount._fitting.strategy import Estimate, Search
+from skcount._inputs.data import Data
 from skcount._likelihood.kernels import KERNELS
 from skcount._likelihood.law import Law
 from skcount._likelihood.rows import Parameters, Rows
@@ -31,6 +36,23 @@ class _LaggedRegressors(CountRegressor):
 
     def _memory(self) -> Memory:
         return Memory("regressors", self._lags_in_fit if self.order == "auto" else int(self.order))
+
+    def _situation(self, data: Data, own_counts: Array | None = None) -> Situation:
+        situation, fitted = super()._situation(data, own_counts), vars(self)
+        if not situation.memory.is_needed or "log_likelihood_" not in fitted:
+            return situation
+        unlearned = np.abs(fitted["lag_unknown_coef_"]).max(axis=1) < 1e-8
+        unlearned &= fitted["lag_coef_"].any(axis=(1, 2))
+        if unlearned.any() and (lags := situation.recent(slice(0, data.n_rows))) is not None:
+            affected = np.isnan(lags[unlearned]).all(axis=1).any(axis=0)
+            if affected.any():
+                warnings.warn(
+                    f"{affected.sum():,} row(s), first row {affected.argmax()}, have an unknown "
+                    "past period, whose effect the training rows did not show. It counts as a "
+                    "claim-free one. To price new customers, fit to rows with an unknown past too.",
+                    stacklevel=3,
+                )
+        return situation
 
 
 @dataclass(kw_only=True, repr=False, eq=False)

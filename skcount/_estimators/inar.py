@@ -138,8 +138,12 @@ class MultivariateINARRegressor(CountRegressor):
             ]
             if not shock.is_zero:
                 means = [mean + shock * shared_exposure for mean in means]
-            for j, extra in enumerate(unknown_past(thinning, unknown, means)):
-                extra = extra if held[j].all() else extra * held[j].astype(float)
+            # A cover that is not held takes in no survivors, and so passes none on.
+            reaching: Thinning = {
+                (lag, j, k): p if held[j].all() else p * held[j].astype(float)
+                for (lag, j, k), p in thinning.items()
+            }
+            for j, extra in enumerate(unknown_past(reaching, unknown, means)):
                 rates[j] += extra / kept[j] if self.zero_inflated else extra
         margins = common.margins(parameters, rates, Counts)
         if thinning and rows.lags is not None:

@@ -51,6 +51,7 @@ class RandomEffectsGLM(CountRegressor, NormalEffectsRegressor):
         The columns in that logit, for all targets or by target. By default there are none.
     n_nodes : int, optional
         Adaptive Gauss-Hermite nodes per effect: by default 25, or 15 with zero inflation.
+        Predictions take a denser rule for an effect whose deviation is above 1.5.
     {shared_parameters}
 
     Attributes
@@ -140,8 +141,9 @@ class RandomEffectsGLM(CountRegressor, NormalEffectsRegressor):
             )
         eta = np.array([eta.value for eta in rows.eta[j :: len(rows.exposure)]])
         effects = self._effects(parameters, rows, j)
+        first, length, exposure = *past.extent, rows.exposure[[j]]
         return NormalEffects(
-            Conditioned(effects, self._nodes(1), *past.extent, eta, rows.exposure[[j]])
+            Conditioned(effects, self._nodes(1), first, length, eta, exposure, smooth_up_to=1.5)
         )
 
     def _law(self, parameters: Parameters, rows: Rows) -> Law:

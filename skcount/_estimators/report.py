@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,9 @@ class Report:
     wanted: Array
     notes: list[str]
     cov: Array | None = None
+    penalised: bool = False
+    #: What tells the fitted features and exposures from others of the same name.
+    signatures: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -40,6 +43,7 @@ class Report:
         solution: Solution,
         cov: Array | None,
         centre: Array,
+        signatures: dict[str, float],
     ) -> Report:
         """``cov`` is on the solver's scale, for columns from which ``centre`` was subtracted."""
         layout = objective.layout
@@ -59,12 +63,12 @@ class Report:
         estimated = np.append(layout.active[wanted], np.ones(len(layout.entries), dtype=bool))
         listed = np.full(len(estimated), REDUNDANT, dtype=object)
         listed[estimated] = notes
-        if cov is None:
-            return cls(wanted, listed.tolist())
-        jacobian = layout.reporting_jacobian(x, centre)
-        full = np.zeros((len(listed), len(listed)))
-        full[np.ix_(estimated, estimated)] = jacobian @ (jacobian @ cov).T
-        return cls(wanted, listed.tolist(), full)
+        full = None
+        if cov is not None:
+            jacobian = layout.reporting_jacobian(x, centre)
+            full = np.zeros((len(listed), len(listed)))
+            full[np.ix_(estimated, estimated)] = jacobian @ (jacobian @ cov).T
+        return cls(wanted, listed.tolist(), full, bool(objective.ridge.any()), signatures)
 
     def table(self, params: pd.Series, shared: Sequence[Shared], level: float) -> pd.DataFrame:
         if not 0 < level < 1:
@@ -126,6 +130,8 @@ class Report:
                 f"The estimate of {_some(noted[AT_LIMIT])} ran to a limit: a simpler family fits "
                 "as well. Predictions hold, but such a value means little by itself."
             )
+        if sample.design.lags is not None and not sample.has_past():
+            noted[NO_PAST] = ["the lags' coefficients"]
         if noted[NO_PAST]:
             sentences.append(
                 f"No row has a known past, so {_some(noted[NO_PAST])} could not be estimated and "

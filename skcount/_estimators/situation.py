@@ -77,16 +77,20 @@ class Situation:
         stop = timeline.locate(found.code, found.time, self.order)
         return replace(self, look_up=replace(found, timeline=timeline, stop=stop))
 
+    def recent(self, rows: Selection) -> Array | None:
+        """The rows' lags: those given, or for a short memory those looked up."""
+        if (found := self.look_up) and self.memory.kind != "history":
+            where = (found.code[rows], found.time[rows], found.stop[rows])
+            return found.timeline.lags(*where, self.memory.order)
+        return None if self.lags is None else select(self.lags, rows)
+
     def law(self, rows: Selection) -> Law:
         eta = select(self.eta, rows)
         exposure = np.broadcast_to(select(self.exposure, rows), (self.n_targets, eta.shape[1]))
-        lags = None if self.lags is None else select(self.lags, rows)
+        lags = self.recent(rows)
         if self.memory.kind == "history":
             past = self._recorded_past(rows) if lags is None else _declared_past(lags, eta)
             return self.model(Rows(_constants(eta), exposure, past=past))
-        if found := self.look_up:
-            where = (found.code[rows], found.time[rows], found.stop[rows])
-            lags = found.timeline.lags(*where, self.memory.order)
         if lags is not None and self.memory.kind == "regressors":
             eta = eta + self.lag_coef @ lag_regressors(lags)
         return self.model(Rows(_constants(eta), exposure, lags))

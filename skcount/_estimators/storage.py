@@ -252,7 +252,9 @@ def _schema_from(given: dict[str, Any]) -> Schema:
 
 def _report_from(stored: dict[str, Any]) -> Report:
     cov = None if stored["cov"] is None else np.asarray(stored["cov"], dtype=float)
-    return Report(np.asarray(stored["wanted"], dtype=bool), list(stored["notes"]), cov)
+    signatures = {name: float(value) for name, value in stored["signatures"].items()}
+    wanted = np.asarray(stored["wanted"], dtype=bool)
+    return Report(wanted, list(stored["notes"]), cov, stored["penalised"], signatures)
 
 
 def _pack(history: History) -> dict[str, Any]:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import hashlib
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
-from skcount._arrays import Array, offsets, select, slices
+from skcount._arrays import Array, offsets, slices
 from skcount._fitting.sample import Sample
 from skcount._inputs.data import Data
 from skcount._inputs.history import Timeline
@@ -131,18 +129,3 @@ def _check_constant_weights(data: Data, keys: Keys) -> None:
         "varies within an id",
         "With a long memory a weight repeats a whole subject: give its rows one weight.",
     )
-
-
-def fingerprint(sample: Sample, targets: list[str]) -> str:
-    """A digest of the fitted counts and weights that ignores the order of rows and targets."""
-    digest = np.zeros(1, dtype=np.uint64)
-    for part in slices(sample.n_rows, 1 << 16):
-        rows = part if sample.rows is None else sample.rows[part]
-        y, mixed = select(sample.y, rows), np.zeros(part.stop - part.start, dtype=np.uint64)
-        for j in np.argsort(targets):
-            whole = y[j] if y.dtype.kind == "i" else np.nan_to_num(y[j]).view(np.uint64)
-            mixed = mixed * np.uint64(1_000_003) + whole.astype(np.uint64)
-        weights = 1.0 if sample.weights is None else sample.weights[rows]
-        repeats = np.round(np.minimum(weights, 1e12) * 2**20).astype(np.uint64)
-        digest += (pd.util.hash_array(mixed + np.uint64(1)) * repeats).sum(keepdims=True)
-    return hashlib.sha256(str(digest[0]).encode()).hexdigest()[:16]

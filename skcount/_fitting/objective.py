@@ -175,15 +175,14 @@ class Objective:
         return point._replace(hessian=(hessian + hessian.T) / 2)
 
     def scores(self, x: Array) -> Callable[[Shard], sparse.csr_array | Array]:
-        """Gives a shard's scores in ``x``, by unit, scaled so that a weight repeats its unit."""
+        """Gives a shard's scores in ``x``, by unit, scaled for a unit that a weight repeats."""
         terms = self._terms(x, 1)
         to_solver = self.layout.selector(x)
 
         def scores(shard: Shard) -> sparse.csr_array | Array:
             gradients = terms(shard)[1].unit_gradients() @ to_solver
-            if shard.weights is None:
+            if shard.weights is None or not self.sample.weights_repeat_units:
                 return gradients
-            repeats = np.add.reduceat(shard.weights, shard.bounds[:-1]) / np.diff(shard.bounds)
-            return sparse.diags_array(repeats**-0.5) @ gradients
+            return sparse.diags_array(shard.weights[shard.bounds[:-1]] ** -0.5) @ gradients
 
         return scores

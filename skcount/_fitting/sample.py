@@ -74,6 +74,14 @@ class Sample:
     def total_weight(self) -> float:
         return float(self.n_rows if self.weights is None else self.in_use(self.weights).sum())
 
+    @cached_property
+    def weights_repeat_units(self) -> bool:
+        """Whether each unit has one weight. If not, weights repeat rows within their units."""
+        if self.weights is None or self.bounds is None:
+            return True
+        weights = self.in_use(self.weights)
+        return bool((weights == np.repeat(weights[self.bounds[:-1]], np.diff(self.bounds))).all())
+
     def in_use(self, values: Array) -> Array:
         return values if self.rows is None else select(values, self.rows)
 

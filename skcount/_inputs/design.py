@@ -65,6 +65,10 @@ class Block:
             self.matrix @ sparse.diags_array(weights) if self.is_sparse else self.matrix * weights
         )
 
+    def squares(self, weights: Array) -> Array:
+        """The diagonal of `gram`."""
+        return np.asarray((self.matrix * self.matrix) @ weights)
+
     def largest(self) -> Array:
         """Each column's largest absolute value."""
         if self.is_sparse:
@@ -95,6 +99,9 @@ class _RowMajorBlock(Block):
 
     def project(self, weights: Array) -> Array:
         return np.column_stack([weights.sum(axis=1), weights @ self._values])
+
+    def squares(self, weights: Array) -> Array:
+        return np.append(weights.sum(), weights @ (self._values * self._values))
 
 
 def _transpose_into(out: Array, values: Array) -> None:

@@ -37,6 +37,21 @@ def find_target(key: Any, targets: Sequence[str], option: str) -> int:
     raise ValueError(f"{option} mentions the target {key!r}, but the targets are {list(targets)}.")
 
 
+def is_by_target(values: Any, targets: Sequence[str]) -> bool:
+    """Whether ``values`` is a Series with a value for each target, not for each row."""
+    if not isinstance(values, pd.Series) or len(values) != len(targets):
+        return False
+    return set(values.index) == set(targets)
+
+
+@dataclass(frozen=True)
+class StandIn:
+    """A keyword's values that may meet the role's columns: they replace them, or give way."""
+
+    values: Any
+    replaces: bool
+
+
 @dataclass(frozen=True)
 class Roles:
     """Where the row inputs of one call are."""
@@ -47,6 +62,8 @@ class Roles:
     keywords: Mapping[str, Any]
     #: By keyword: the positions of its columns in ``table``, if they are there.
     positions: Mapping[str, list[int]]
+    #: By keyword: the constructor's columns, by name wherever a number had a name in the fit.
+    keys: Mapping[str, list[Any]]
 
     @classmethod
     def find(
@@ -58,15 +75,18 @@ class Roles:
         fitting: bool,
     ) -> Roles:
         """Locate the columns. After the fit, they may be left out of X where none is needed."""
-        positions = {}
+        positions, named, keywords = {}, {}, dict(keywords)
         for role, option in OPTIONS.items():
-            keys = flatten(specs[role])
+            keys = given = flatten(specs[role])
             if fitted_columns is not None and table.names is not None:
                 fitted = [find_column(k, fitted_columns, len(fitted_columns)) for k in keys]
                 pairs = zip(keys, fitted, strict=True)
                 keys = [key if i is None else fitted_columns[i] for key, i in pairs]
+            named[role] = [a if isinstance(a, str) else b for a, b in zip(given, keys, strict=True)]
             found = [find_column(key, table.names, table.n_columns) is not None for key in keys]
-            if keywords.get(role) is not None and (any(found) or (fitting and keys)):
+            if isinstance(keyword := keywords.get(role), StandIn):
+                keywords[role] = keyword.values if keyword.replaces or not any(found) else None
+            elif keyword is not None and (any(found) or (fitting and keys)):
                 raise ValueError(
                     f"{role} is given twice: as a keyword, and by {option}={specs[role]!r}. "
                     "Keep one of the two."
@@ -79,7 +99,7 @@ class Roles:
         if len(set(taken)) < len(taken):
             twice = table.column(next(i for i in taken if taken.count(i) > 1))
             raise ValueError(f"{twice.label} is given two roles. Each role needs its own column.")
-        return cls(table, specs, keywords, positions)
+        return cls(table, specs, keywords, positions, named)
 
     def __contains__(self, role: str) -> bool:
         return role in self.positions or self.keywords.get(role) is not None
@@ -116,15 +136,17 @@ class Roles:
         if role not in self:
             return None
         m, option = len(targets), OPTIONS[role]
-        if role in self.positions:
+        if self.keywords.get(role) is None:
             table, positions, what = self.table, self.positions[role], option
-            if isinstance(spec := self.specs[role], Mapping):
-                return self._from_mapping(spec, positions, targets, option)
         else:
-            table, what = self._keyword_table(role, m), role
-            positions = list(range(table.n_columns))
-            if table.names and sorted(table.names) == sorted(known.setdefault(role, table.names)):
-                positions = [table.names.index(name) for name in known[role]]
+            table, what = self._keyword_table(role, targets), role
+            positions, names = list(range(table.n_columns)), table.names
+            if names and set(names) == set(self.keys[role]):
+                positions, what = [names.index(key) for key in self.keys[role]], option
+            elif names and sorted(names) == sorted(known.setdefault(role, names)):
+                positions = [names.index(name) for name in known[role]]
+        if what == option and isinstance(spec := self.specs[role], Mapping):
+            return [table.columns(lag) for lag in _from_mapping(spec, positions, targets, option)]
         if role == "exposure" and len(positions) == 1:
             return [table.columns(positions)]
         if role == "exposure" and len(positions) != m:
@@ -136,26 +158,14 @@ class Roles:
         grid = arrange(names, len(positions), targets if named else None, m, what)
         return [table.columns([positions[i] for i in by_target]) for by_target in grid]
 
-    def _from_mapping(
-        self, spec: Mapping[Any, Any], positions: list[int], targets: Sequence[str], option: str
-    ) -> list[list[Column]]:
-        remaining = iter(positions)
-        by_target = {
-            find_target(target, targets, option): [next(remaining) for _ in flatten(keys)]
-            for target, keys in spec.items()
-        }
-        depths = {len(by_target.get(j, ())) for j in range(len(targets))}
-        if len(depths) > 1 or (option == "exposure_col" and depths != {1}):
-            raise ValueError(
-                f"{option} must give each of the targets {list(targets)} "
-                f"{'one column' if option == 'exposure_col' else 'the same number of columns'}."
+    def _keyword_table(self, role: str, targets: Sequence[str]) -> Table:
+        values, n_rows, m = self.keywords[role], self.table.n_rows, len(targets)
+        if is_by_target(values, targets):
+            values = values.to_frame().T.iloc[np.zeros(n_rows, dtype=np.intp)]
+            values = values.set_axis(
+                range(n_rows) if self.table.index is None else self.table.index
             )
-        ordered = [by_target[j] for j in range(len(targets))]
-        return [self.table.columns(one_lag) for one_lag in zip(*ordered, strict=True)]
-
-    def _keyword_table(self, role: str, m: int) -> Table:
-        values, n_rows = self.keywords[role], self.table.n_rows
-        if np.isscalar(values) or getattr(values, "ndim", None) == 0:
+        elif np.isscalar(values) or getattr(values, "ndim", None) == 0:
             width = (m,) if role == "y_lag" else ()
             values = np.broadcast_to(values, (n_rows, *width))
         elif role == "y_lag" and not hasattr(values, "columns") and np.ndim(values) == 3:
@@ -174,3 +184,21 @@ class Roles:
                 )
             return table
         return self.table.beside(values, role)
+
+
+def _from_mapping(
+    spec: Mapping[Any, Any], positions: list[int], targets: Sequence[str], option: str
+) -> list[tuple[int, ...]]:
+    """The ``positions`` of a mapping's columns, as ``[lag][target]``."""
+    remaining = iter(positions)
+    by_target = {
+        find_target(target, targets, option): [next(remaining) for _ in flatten(keys)]
+        for target, keys in spec.items()
+    }
+    depths = {len(by_target.get(j, ())) for j in range(len(targets))}
+    if len(depths) > 1 or (option == "exposure_col" and depths != {1}):
+        raise ValueError(
+            f"{option} must give each of the targets {list(targets)} "
+            f"{'one column' if option == 'exposure_col' else 'the same number of columns'}."
+        )
+    return list(zip(*(by_target[j] for j in range(len(targets))), strict=True))

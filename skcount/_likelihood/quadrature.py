@@ -36,11 +36,16 @@ def hermite_rule(n_nodes: int, dimensions: int) -> Rule:
     return [_hermite(n_nodes)] * dimensions
 
 
+def _trapezoid(n_nodes: int, reach: float) -> tuple[Array, Array]:
+    """Evenly spaced near the mode and wider apart in the tails, out to ``reach`` deviations."""
+    grid, step = np.linspace(-1.0, 1.0, n_nodes, retstep=True)
+    end = np.arcsinh(reach / 3.0)
+    return 3.0 * np.sinh(end * grid), np.log(3.0 * np.cosh(end * grid) * end * step)
+
+
 def fine_rule(n_nodes: int, dimensions: int) -> Rule:
     """Dense along the first axis, for an integrand there that is steeper than the posterior."""
-    grid, step = np.linspace(-2.4, 2.4, 241, retstep=True)
-    trapezoid = (3.0 * np.sinh(grid), np.log(3.0 * np.cosh(grid) * step))
-    return [trapezoid, *hermite_rule(n_nodes, dimensions - 1)]
+    return [_trapezoid(241, 16.4), *hermite_rule(n_nodes, dimensions - 1)]
 
 
 @dataclass(frozen=True)
@@ -240,10 +245,18 @@ class Conditioned(PerRow):
     length: Array
     eta: Array  #: ``(d, n)``
     exposure: Array  #: ``(targets, n)``
+    #: An effect with a larger ``sigma`` cuts an edge into the posterior (a zero count, for one,
+    #: bounds it on one side only), on which Gauss-Hermite nodes converge too slowly.
+    smooth_up_to: float = np.inf
 
     @property
     def rule(self) -> Rule:
-        return hermite_rule(self.n_nodes, len(self.eta))
+        return [
+            _hermite(self.n_nodes)
+            if sigma <= self.smooth_up_to
+            else _trapezoid(max(self.n_nodes, int(24 * min(sigma, 20.0))), 24.0)
+            for sigma in (float(s.value) for s in self.effects.sigma)
+        ]
 
     def blocks(self, rule: Rule) -> Iterator[tuple[slice, Conditioned]]:
         """Groups of rows whose histories, at every node of ``rule``, fit in a bounded memory."""

@@ -32,8 +32,11 @@ class Covariates:
         """``exposure * exp(eta)`` for each target."""
         rates = []
         for eta, exposure in zip(self.eta, self.exposure, strict=False):
-            eta = eta.clip(-_ETA_LIMIT, _FITTING_ETA_LIMIT if eta.first else _ETA_LIMIT)
-            rate = exposure * np.exp(eta.value)
+            # A limited rate keeps its slope, so that the solver cannot take it for an optimum.
+            limited = Jet(eta.value).clip(
+                -_ETA_LIMIT, _FITTING_ETA_LIMIT if eta.first else _ETA_LIMIT
+            )
+            rate = exposure * np.exp(limited.value)
             rates.append(eta.apply(rate, rate.view, rate.view))
         return tuple(rates)
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skcount._arrays import Array, Selection
 from skcount._inputs.data import target_columns
@@ -66,9 +67,11 @@ class JointDistribution:
         counts : array of shape (..., m)
             Broadcast against the rows: ``(m,)`` is one vector for all rows and ``(n, m)`` one for
             each, both giving ``(n,)``; ``(k, 1, m)`` gives ``(k, n)``. The columns of a data
-            frame are matched to the targets by name.
+            frame, and the labels of a Series, are matched to the targets by name.
         """
         m = len(self.target_names)
+        if m > 1 and isinstance(counts, pd.Series):
+            counts = counts.to_frame().T
         if hasattr(counts, "columns"):
             columns = target_columns(Table(counts, "counts"), self.target_names, self._named)
             counts = np.column_stack([column.numbers() for column in columns])

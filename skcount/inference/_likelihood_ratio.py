@@ -72,11 +72,30 @@ def _meanings(estimator: Any) -> dict[str, Any]:
     }
 
 
+def _report(estimator: Any) -> Any:
+    return estimator.get_fitted_params(history=False)["fit"]["report"]
+
+
+def _check_same_data(null: Any, alternative: Any) -> None:
+    if null.fingerprint_ != alternative.fingerprint_:
+        raise ValueError(
+            "The models are not nested: they were fitted to different rows. Fit both to the same "
+            "data, with the same initial rule."
+        )
+    own, theirs = (_report(model)["signatures"] for model in (null, alternative))
+    if differ := [k for k in own if k in theirs and abs(float(own[k]) - float(theirs[k])) > 1e-7]:
+        raise ValueError(
+            f"The models are not nested: {differ[0]} has other values in one fit than in the "
+            "other. Give both the same exposure, and a feature the same name (in arrays, the same "
+            "place) in both."
+        )
+
+
 def _check_is_maximum(estimator: Any) -> None:
     name = type(estimator).__name__
     if not getattr(estimator, "converged_", False):
         raise ValueError(f"The test needs two converged fits, and this {name} is not one.")
-    if estimator.alpha > 0 or getattr(estimator, "method", None) == "two_step":
+    if _report(estimator)["penalised"] or getattr(estimator, "method", None) == "two_step":
         raise ValueError(
             f"This {name} is not a maximum of the likelihood. Fit it with alpha=0 and, for "
             'SarmanovGLM, method="ml".'
@@ -129,14 +148,7 @@ def likelihood_ratio_test(null: Any, alternative: Any) -> LikelihoodRatioTest:
     null, alternative = unwrap(null)[0], unwrap(alternative)[0]
     _check_is_maximum(null)
     _check_is_maximum(alternative)
-    exposed = {
-        m.get_fitted_params(history=False)["inputs"]["uses_exposure"] for m in (null, alternative)
-    }
-    if null.fingerprint_ != alternative.fingerprint_ or len(exposed) > 1:
-        raise ValueError(
-            "The models are not nested: they were fitted to different rows, or only one with "
-            "exposure. Fit both to the same data, with the same initial rule."
-        )
+    _check_same_data(null, alternative)
     extra = _extra_parameters(null, alternative)
     boundary = [label for label in extra if _name(label) in _ON_BOUNDARY]
     df, k = alternative.n_params_ - null.n_params_, len(boundary)

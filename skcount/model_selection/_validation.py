@@ -18,7 +18,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from skcount._arrays import Array
 from skcount._composite import final_estimator, fit_keywords, predict_distribution, unwrap
 from skcount._evaluation import index_of
-from skcount._inputs.data import read_count_vectors
+from skcount._inputs.data import read_count_vectors, read_sample_weight
 from skcount._inputs.table import Table
 from skcount._inputs.values import CountLimit, read_counts
 from skcount.distributions._grid import default_tops, grid_sizes, support
@@ -40,8 +40,19 @@ class _Rows:
 
         return _Rows(cut(self.X), cut(self.y), {k: cut(v) for k, v in self.inputs.items()})
 
+    @property
+    def row_inputs(self) -> dict[str, Any]:
+        return {name: values for name, values in self.inputs.items() if name != "sample_weight"}
+
     def fit(self, model: Any) -> Any:
         return clone(model).fit(self.X, self.y, **fit_keywords(model, self.inputs))
+
+    def _before_renaming(self, key: Any) -> Any:
+        """The column of X that a ColumnTransformer hands on as ``key``."""
+        names = Table(self.X, "X").names or []
+        if not isinstance(key, str) or key in names:
+            return key
+        return max((name for name in names if key.endswith(f"__{name}")), key=len, default=key)
 
     def splits(self, cv: Any, groups: Any, models: Sequence[Any]) -> list[tuple[Array, Array]]:
         if cv is None:
@@ -52,7 +63,7 @@ class _Rows:
             elif isinstance(timed[0].time_col, int) and timed[0] not in models:
                 raise ValueError("time_col numbers a column after the Pipeline's steps. Pass cv.")
             else:
-                cv = PanelSplit(timed[0].time_col, freq=timed[0].freq)
+                cv = PanelSplit(self._before_renaming(timed[0].time_col), freq=timed[0].freq)
         if isinstance(cv, PanelSplit) and groups is None:
             groups = self.inputs.get("time")
         return list(check_cv(cv).split(self.X, self.y, groups))
@@ -66,7 +77,7 @@ def _on_fold(
 
 def _log_likelihoods(model: Any, rows: _Rows) -> Array:
     estimator, X = unwrap(model, rows.X)
-    return np.asarray(estimator.pointwise_log_likelihood(X, rows.y, **rows.inputs))
+    return np.asarray(estimator.pointwise_log_likelihood(X, rows.y, **rows.row_inputs))
 
 
 def _fit_statistics(model: Any, rows: _Rows) -> dict[str, Any]:
@@ -84,11 +95,15 @@ def _fit_statistics(model: Any, rows: _Rows) -> dict[str, Any]:
     return {name: getattr(estimator, name + "_") for name in names}
 
 
-def _mean_and_error(folds: Sequence[Array]) -> tuple[float, float]:
+def _mean_and_error(folds: Sequence[Array], weights: Sequence[Array]) -> tuple[float, float]:
     """The mean of the folds' means, and its standard error from the spread of the rows."""
-    with np.errstate(invalid="ignore"):
-        variance = sum(fold.var() / max(len(fold) - 1, 1) for fold in folds)
-    return float(np.mean([fold.mean() for fold in folds])), float(np.sqrt(variance) / len(folds))
+    means, variance = [], 0.0
+    for fold, w in zip(folds, weights, strict=True):
+        terms, w = fold[w > 0], w[w > 0]
+        with np.errstate(invalid="ignore"):
+            means.append(np.average(terms, weights=w))
+            variance += np.average((terms - means[-1]) ** 2, weights=w) / max(w.sum() - 1, 1)
+    return float(np.mean(means)), float(np.sqrt(variance) / len(folds))
 
 
 def compare_models(
@@ -110,7 +125,8 @@ def compare_models(
         A fitted one reports its own fit, and an unfitted one is fitted to all of ``X``. Clones are
         cross-validated; the models themselves are not changed.
     X, y, **row_inputs
-        As in ``fit``. Without them, fitted models are compared by their fit alone.
+        As in ``fit``, with ``sample_weight`` too. Without them, fitted models are compared by
+        their fit alone.
     cv : splitter, int or list of splits, optional
         By default `PanelSplit` where there are times, and otherwise 5 shuffled folds.
     groups : array, optional
@@ -150,21 +166,25 @@ def compare_models(
     if X is None:
         return table.sort_values("aic", kind="stable")
     splits = rows.splits(cv, groups, list(models.values()))
+    given = read_sample_weight(Table(X, "X"), row_inputs.get("sample_weight"))
+    weights = [np.ones(len(test)) if given is None else given[test] for _, test in splits]
+    if not all(w.any() for w in weights):
+        raise ValueError("A fold has no test row with a positive weight. Pass another cv.")
     terms = parallel(
         delayed(_on_fold)(model, rows, split, _log_likelihoods)
         for model in models.values()
         for split in splits
     )
     folds = [terms[start : start + len(splits)] for start in range(0, len(terms), len(splits))]
-    table[["cv_score", "cv_se"]] = [_mean_and_error(own) for own in folds]
+    table[["cv_score", "cv_se"]] = [_mean_and_error(own, weights) for own in folds]
     best = folds[int(np.argmax(table["cv_score"]))]
     gaps = [[a - b for a, b in zip(own, best, strict=True)] for own in folds]
-    table[["cv_gap", "cv_gap_se"]] = [_mean_and_error(gap) for gap in gaps]
+    table[["cv_gap", "cv_gap_se"]] = [_mean_and_error(gap, weights) for gap in gaps]
     return table.sort_values("cv_score", ascending=False, kind="stable")
 
 
 def _probabilities(model: Any, rows: _Rows, tops: Array | None, cells: Array) -> Array:
-    joint = predict_distribution(model, rows.X, y=rows.y, **rows.inputs)
+    joint = predict_distribution(model, rows.X, y=rows.y, **rows.row_inputs)
     return joint.pmf(cells[:, None]).T if tops is None else joint.grid(tops)
 
 
