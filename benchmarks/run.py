@@ -27,12 +27,12 @@ from sklearn.linear_model import PoissonRegressor
 from skcount import DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
 
 
-def medians(jobs: dict[str, Callable], repeats: int) -> dict[str, float]:
+def medians(jobs: dict[str, Callable], repeats: int, pause: float = 0.2) -> dict[str, float]:
     """The jobs take turns, so that a slow spell of the machine hits them all."""
     seconds = {name: [] for name in jobs}
     for _ in range(repeats):
         for name, job in jobs.items():
-            time.sleep(0.2)  # lets the last job's BLAS and OpenMP threads stop spinning
+            time.sleep(pause)  # lets the last job's BLAS and OpenMP threads stop spinning
             start = time.perf_counter()
             job()
             seconds[name].append(time.perf_counter() - start)
@@ -119,7 +119,7 @@ def family(repeats: int) -> None:
     one = {
         type(m).__name__: lambda m=m: m.predict(X[:1], ids=[5], time=[7]) for m in (inar, dynamic)
     }
-    for name, value in medians(one, 200).items():
+    for name, value in medians(one, 200, pause=0.0).items():
         print(f"  {name}: one row in {1000 * value:.1f} ms")
 
 

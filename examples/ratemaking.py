@@ -7,6 +7,7 @@ and year:
 """
 
 import argparse
+import re
 import sys
 import textwrap
 import warnings
@@ -152,7 +153,7 @@ def main() -> None:
     for warning in caught:
         if warning.category.__name__ in ("UserWarning", "UnboundedEstimateWarning"):
             for line in str(warning.message).splitlines():
-                notes.setdefault(line[:20], line)
+                notes.setdefault(re.sub(r"[\d,]+", "", line)[:20], line)  # by its opening words
         else:
             warnings.showwarning(
                 warning.message, warning.category, warning.filename, warning.lineno

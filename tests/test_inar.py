@@ -217,7 +217,8 @@ def test_zero_thinning_is_reached_exactly():
 
 
 def test_one_period_leaves_the_thinning_out_and_says_so():
-    X, y = zoo.panel("inar", 300, n_years=1)
+    X, y = zoo.panel("inar", 300)
+    X = X.assign(policy=X.index, year=2020)
     with pytest.warns(UnboundedEstimateWarning, match="No row has a known past"):
         model = zoo.blank("inar").fit(X, y)
     plain = zoo.blank("inar", thinning="none").fit(X, y)

@@ -16,7 +16,8 @@ from tests import zoo
 
 def history_likelihood(model, y, time=None):
     time = np.arange(len(y)) if time is None else time
-    return model.pointwise_log_likelihood(np.zeros((len(y), 1)), y, time=time).sum()
+    past = {"time": time} if len(y) > 1 else {"y_lag": np.nan}
+    return model.pointwise_log_likelihood(np.zeros((len(y), 1)), y, **past).sum()
 
 
 @pytest.mark.parametrize("y", [[0, 0, 0], [1, 0, 4, 2], [250], [140, 250, 190, 120]])
@@ -38,7 +39,7 @@ def test_quadrature_against_direct_integration(y, shape, zero_inflated):
     assert_allclose(mean, (joint * (1 - zero) * mu).sum() / joint.sum(), rtol=1e-4)
 
 
-@pytest.mark.parametrize(("sigma", "zero_sigma"), [(0.7, 3.0), (0.7, 10.0), (3.0, 4.0)])
+@pytest.mark.parametrize(("sigma", "zero_sigma"), [(1.5, 0.8), (0.7, 3.0), (0.7, 10.0), (3, 4)])
 @pytest.mark.parametrize("y", [[0], [0, 0, 0, 0], [3, 2, 4, 1], [0, 3, 0]])
 def test_wide_effects_against_direct_integration(y, sigma, zero_sigma):
     model = RandomEffectsGLM(family="poisson_normal", zero_inflated=True).set_fitted_params(
@@ -260,3 +261,13 @@ def test_insurance_demand_as_it_is(real):
     assert quantile_residuals(model, X, y).isna().equals(y.isna())
     with pytest.warns(UnboundedEstimateWarning, match="ran to a limit"):
         assert clone(model).set_params(random_effects=False).fit(X, y).aic_ > model.aic_ + 100
+
+
+def test_gb2_with_more_features_than_rows():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(30, 45)), rng.lognormal(size=30)
+    model = GB2CopulaRegressor(random_effects=False, alpha=20.0)
+    with pytest.warns(UnboundedEstimateWarning, match="ran to a limit"):
+        model.fit(X, y)
+    lower, upper = model.predict_quantile(X, [0.05, 0.95])
+    assert model.converged_ and (upper > 3 * lower).all()  # it has not collapsed onto the data

@@ -8,6 +8,7 @@ import sklearn
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.inspection import permutation_importance
 from sklearn.model_selection import (
     GridSearchCV,
@@ -56,7 +57,9 @@ class CountsForChecks(ForChecks):
 def thin_subclass(name):
     model = zoo.blank(name, **dict.fromkeys(zoo.ROLES), alpha=0.01)
     if name == "gb2":
-        model.set_params(random_effects=False)  # the checks have no subjects
+        # The checks have no subjects, and some have features enough to reproduce y exactly.
+        # Under a weak penalty, a density then has no maximum.
+        model.set_params(random_effects=False, alpha=50.0)
     bases = (ForChecks if name == "gb2" else CountsForChecks, type(model))
     subclass = type("Checked" + type(model).__name__, bases, {"__module__": __name__})
     globals()[subclass.__name__] = subclass  # so that it can be pickled
@@ -78,7 +81,13 @@ def expected_failures(estimator):
     [*map(thin_subclass, zoo.CLASSES)], expected_failed_checks=expected_failures
 )
 def test_estimator_checks(estimator, check):
-    check(estimator)
+    is_gb2 = isinstance(estimator, skcount.GB2CopulaRegressor)
+    if is_gb2 and check.func.__name__ == "check_regressor_multioutput":
+        # 80 parameters for 11 rows: hundreds of iterations find no optimum, and the fit says so.
+        with pytest.warns(ConvergenceWarning):
+            check(clone(estimator).set_params(max_iter=10))
+    else:
+        check(estimator)
 
 
 def scaled(model, columns=("age",)):

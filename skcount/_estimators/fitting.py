@@ -78,8 +78,8 @@ class Fittable(Storable):
         if not fresh.converged_:
             warnings.warn(
                 f"{type(self).__name__} stopped short of the optimum after {fresh.n_iter_} "
-                "iterations. Raise max_iter, or simplify the model (fewer features, or alpha "
-                "above 0).",
+                "iterations. Raise max_iter, or simplify the model (fewer features, or a larger "
+                "alpha).",
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -144,9 +144,9 @@ class Fittable(Storable):
         self.converged_, self.n_iter_ = bool(estimate.solution.converged), search.n_iter
         self.n_params_, self.n_samples_fit_ = int((~held).sum()), sample.total_weight
         self.log_likelihood_ = float(objective.penalty(point.x) - point.value) * sample.total_weight
+        self._finish(compact, objective, point.x)
         self.aic_ = 2 * self.n_params_ - 2 * self.log_likelihood_
         self.bic_ = float(np.log(sample.total_weight)) * self.n_params_ - 2 * self.log_likelihood_
-        self._finish(compact, objective, point.x)
         if self._memory().is_needed and data.keys and data.keys.time is not None:
             timeline = self._timeline(data, order, data.y)
             self._history = History(data.keys.labels, data.keys.time_unit, timeline)

@@ -99,7 +99,7 @@ class GB2CopulaRegressor(NormalEffectsRegressor):
         ]
 
     def _start(self, sample: Sample, active: Array) -> tuple[Array, dict[str, Array]]:
-        """Least squares on the logs, with the residuals split between and within subjects."""
+        """Ridge regression on the logs, with the residuals split between and within subjects."""
         shard = sample.shard(slice(0, sample.n_units))
         subject, design = expand(np.diff(shard.bounds))[0], shard.block.dense
         coef, a, sigma = np.zeros(active.shape), np.ones(len(active)), np.zeros(len(active))
@@ -107,8 +107,11 @@ class GB2CopulaRegressor(NormalEffectsRegressor):
             if not (seen := np.isfinite(log_y)).any():
                 raise ValueError(f"Response {j} of y is missing in every row. Drop it.")
             columns = design[active[j]][:, seen].T
-            size = np.maximum(np.abs(columns).max(axis=0), 1e-300)
-            coef[j, active[j]] = np.linalg.lstsq(columns / size, log_y[seen])[0] / size
+            ridge = np.sqrt(self.alpha * seen.sum()) * log_y[seen].std()
+            padded = np.vstack([columns, np.diag(ridge * (np.flatnonzero(active[j]) > 0))])
+            size = np.maximum(np.abs(padded).max(axis=0), 1e-300)
+            wanted = np.pad(log_y[seen], (0, columns.shape[1]))
+            coef[j, active[j]] = np.linalg.lstsq(padded / size, wanted)[0] / size
             residual, owner = log_y[seen] - columns @ coef[j, active[j]], subject[seen]
             between = np.bincount(owner, residual)[owner] / np.bincount(owner)[owner]
             within = (residual - between).std() or residual.std()

@@ -42,7 +42,7 @@ class _LaggedRegressors(CountRegressor):
         if not situation.memory.is_needed or "log_likelihood_" not in fitted:
             return situation
         unlearned = np.abs(fitted["lag_unknown_coef_"]).max(axis=1) < 1e-8
-        unlearned &= fitted["lag_coef_"].any(axis=(1, 2))
+        unlearned &= np.abs(fitted["lag_coef_"]).max(axis=(1, 2)) >= 1e-8
         if unlearned.any() and (lags := situation.recent(slice(0, data.n_rows))) is not None:
             affected = np.isnan(lags[unlearned]).all(axis=1).any(axis=0)
             if affected.any():

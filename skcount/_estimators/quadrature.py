@@ -28,17 +28,20 @@ class NormalEffectsRegressor(BaseRegressor):
     def _nodes(self, m: int) -> int:
         return self.n_nodes or (1, 25, 15, 9)[self._dimensions(m)]
 
+    def _finer_log_likelihood(self, objective: Objective, x: Array) -> float:
+        given, self.n_nodes = self.n_nodes, 3 * self._nodes(len(self.target_names_)) // 2 + 1
+        finer, self.n_nodes = objective.log_likelihood(x), given
+        return finer
+
     def _finish(self, sample: Sample, objective: Objective, x: Array) -> None:
         super()._finish(sample, objective, x)
-        m, given = len(sample.y), self.n_nodes
+        m, maximised = len(sample.y), self.log_likelihood_
         if not self._dimensions(m):
             return
-        self.n_nodes = 3 * self._nodes(m) // 2 + 1
-        error = abs(objective.log_likelihood(x) - self.log_likelihood_)
-        self.n_nodes = given
+        error = abs(self._finer_log_likelihood(objective, x) - maximised)
         if error > max(0.1, 1e-4 * sample.total_weight):
             warnings.warn(
-                f"With {self._nodes(m)} nodes per effect, the log-likelihood is off by about "
-                f"{error:.2g}. Raise n_nodes.",
+                f"With {self._nodes(m)} nodes per effect, the log-likelihood that the fit "
+                f"maximised is off by about {error:.2g}. Raise n_nodes.",
                 stacklevel=4,
             )

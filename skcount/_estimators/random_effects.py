@@ -15,12 +15,12 @@ from skcount._estimators.options import FLAG, Rule, one_of
 from skcount._estimators.paths import MeanRule
 from skcount._estimators.quadrature import NODES, NormalEffectsRegressor
 from skcount._fitting.layout import Shared
-from skcount._fitting.objective import Model
+from skcount._fitting.objective import Model, Objective
 from skcount._fitting.sample import Sample
 from skcount._likelihood.gamma_filter import NO_DISCOUNT, filtered_margin
 from skcount._likelihood.jet import Jet, total
 from skcount._likelihood.law import Law, Margin
-from skcount._likelihood.quadrature import Conditioned, Effects, hermite_rule, histories
+from skcount._likelihood.quadrature import Conditioned, Effects, hermite_rule, histories, is_wide
 from skcount._likelihood.random_effects import BetaNegativeBinomial, NormalEffects, count_density
 from skcount._likelihood.rows import Parameters, Rows
 from skcount._likelihood.sarmanov import Sarmanov
@@ -143,7 +143,7 @@ class RandomEffectsGLM(CountRegressor, NormalEffectsRegressor):
         effects = self._effects(parameters, rows, j)
         first, length, exposure = *past.extent, rows.exposure[[j]]
         return NormalEffects(
-            Conditioned(effects, self._nodes(1), first, length, eta, exposure, smooth_up_to=1.5)
+            Conditioned(effects, self._nodes(1), first, length, eta, exposure, discrete=True)
         )
 
     def _law(self, parameters: Parameters, rows: Rows) -> Law:
@@ -163,3 +163,12 @@ class RandomEffectsGLM(CountRegressor, NormalEffectsRegressor):
 
     def _model(self, sample: Sample) -> Model:
         return replace(super()._model(sample), separate_targets=len(sample.y))
+
+    def _finer_log_likelihood(self, objective: Objective, x: Array) -> float:
+        sigma = np.append(vars(self)["sigma_"], vars(self).get("zero_sigma_", 0.0))
+        if not is_wide(sigma.max(), self._nodes(1)):
+            return super()._finer_log_likelihood(objective, x)
+        # Predictions then use a denser rule than the fit, and `score` should add up to this.
+        one_step = replace(objective.model, log_likelihood=super()._log_likelihood)
+        self.log_likelihood_ = replace(objective, model=one_step).log_likelihood(x)
+        return self.log_likelihood_

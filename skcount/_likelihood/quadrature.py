@@ -43,6 +43,22 @@ def _trapezoid(n_nodes: int, reach: float) -> tuple[Array, Array]:
     return 3.0 * np.sinh(end * grid), np.log(3.0 * np.cosh(end * grid) * end * step)
 
 
+def is_wide(sigma: float, n_nodes: int) -> bool:
+    """Whether an effect on counts is too wide for predictions on so many Gauss-Hermite nodes.
+
+    A wide effect cuts an edge into the posterior: a zero count, for one, bounds it on one side
+    only. Gauss-Hermite nodes converge slowly there.
+    """
+    return sigma > 0.3 * math.sqrt(n_nodes)
+
+
+def _wide_rule(sigma: float) -> tuple[Array, Array]:
+    """Steps that resolve the edge, out to where the prior ends even if the mode is narrow."""
+    sigma = min(max(sigma, 1.5), 20.0)
+    reach = 10.0 * sigma + 10.0
+    return _trapezoid(int(9.0 * sigma * math.asinh(reach / 3.0)), reach)
+
+
 def fine_rule(n_nodes: int, dimensions: int) -> Rule:
     """Dense along the first axis, for an integrand there that is steeper than the posterior."""
     return [_trapezoid(241, 16.4), *hermite_rule(n_nodes, dimensions - 1)]
@@ -245,16 +261,14 @@ class Conditioned(PerRow):
     length: Array
     eta: Array  #: ``(d, n)``
     exposure: Array  #: ``(targets, n)``
-    #: An effect with a larger ``sigma`` cuts an edge into the posterior (a zero count, for one,
-    #: bounds it on one side only), on which Gauss-Hermite nodes converge too slowly.
-    smooth_up_to: float = np.inf
+    discrete: bool = False
 
     @property
     def rule(self) -> Rule:
         return [
-            _hermite(self.n_nodes)
-            if sigma <= self.smooth_up_to
-            else _trapezoid(max(self.n_nodes, int(24 * min(sigma, 20.0))), 24.0)
+            _wide_rule(sigma)
+            if self.discrete and is_wide(sigma, self.n_nodes)
+            else _hermite(self.n_nodes)
             for sigma in (float(s.value) for s in self.effects.sigma)
         ]
 
