@@ -176,7 +176,7 @@ class Specification(Options, ABC):
         ----------
         level : float, default=0.95
             The intervals' coverage. They stay in each parameter's range; a shape's is formed in
-            logs.
+            logs, and a borrowing weight's in ``log1p``.
 
         Returns
         -------

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from skcount._arrays import Array
-from skcount._fitting.layout import LOG, Shared
+from skcount._fitting.layout import LOG, LOG1P, Shared
 from skcount._fitting.objective import Objective
 from skcount._fitting.sample import Sample
 from skcount._fitting.solver import Solution
@@ -84,6 +84,10 @@ class Report:
                 # A shape's sampling error is skewed, and much closer to normal in logs.
                 factor = np.exp(np.minimum(reach[i] / estimate[i], 300.0))
                 low[i], high[i] = estimate[i] / factor, estimate[i] * factor
+            elif block.link is LOG1P:  # so is a borrowing weight's, but it can reach 0
+                factor = np.exp(np.minimum(reach[i] / (1 + estimate[i]), 300.0))
+                low[i] = np.maximum((1 + estimate[i]) / factor - 1, 0.0)
+                high[i] = (1 + estimate[i]) * factor - 1
             else:
                 low[i], high[i] = np.clip([low[i], high[i]], *(block.domain or block.bounds))
         columns = {
