@@ -72,5 +72,6 @@ def make_motor_panel(
         threshold = share + drift.get(name, 0.0) * np.minimum(year, 6)
         X[name] = (rng.random(n_policies)[policy] < threshold).astype(np.int64)
     model = MultivariateINARRegressor(id_col="policy", time_col="year", exposure_col="exposure")
-    counts = model.set_fitted_params(**_TRUTH).simulate(X, random_state=rng)
+    past = {"y_lag": np.nan} if n_years == 1 else {}  # every policy is new
+    counts = model.set_fitted_params(**_TRUTH).simulate(X, random_state=rng, **past)
     return X, pd.DataFrame(counts, columns=_TRUTH["target_names"])

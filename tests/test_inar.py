@@ -231,4 +231,5 @@ def test_motor_panel():
     assert list(X) == ["policy", "year", "exposure", "GEN", "ZON", "LOY", "AGE", "POW"]
     assert X.shape[0] == 14386 * 7 and y.shape[1] == 3 and y.sum().min() > 3000
     assert y.equals(make_motor_panel(random_state=0)[1])
+    assert make_motor_panel(n_policies=5, n_years=1)[1].shape == (5, 3)
     assert "simulated" in make_motor_panel.__doc__
