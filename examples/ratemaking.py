@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from csv_table import read_table
-from sklearn.model_selection import GroupKFold
+from sklearn.model_selection import PredefinedSplit
 
 from skcount import DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM, plotting
 from skcount.datasets import make_motor_panel
@@ -97,10 +97,12 @@ def run(X: pd.DataFrame, y: pd.DataFrame, options: dict, figures: Path) -> None:
     print(f"{len(train):,} rows to fit; the {len(test):,} rows of period {last} are held out.")
     if len(periods) > 2:
         # Every fold trains on two periods or more, since one shows no dependence over time.
-        folds = {"cv": PanelSplit(options["time_col"], n_splits=min(3, len(periods) - 2))}
-        print(f"Cross-validation: each of the last {folds['cv'].n_splits} from those before it.")
+        cv = PanelSplit(options["time_col"], n_splits=min(3, len(periods) - 2))
+        print(f"Cross-validation: each of the last {cv.n_splits} from those before it.")
     else:
-        folds = {"cv": GroupKFold(3), "groups": X_train[options["id_col"]].astype(str)}
+        # GroupKFold breaks ties among equal groups differently from one version to the next.
+        policy = np.unique(X_train[options["id_col"]].astype(str), return_inverse=True)[1]
+        cv = PredefinedSplit(policy % 3)
         print("Cross-validation: three folds of policies, as there are too few periods to split.")
 
     models = {
@@ -115,7 +117,7 @@ def run(X: pd.DataFrame, y: pd.DataFrame, options: dict, figures: Path) -> None:
             ("time and cross", "diagonal", "sarmanov"),
         )
     }
-    scores = compare_models(models, X_train, y_train, **folds)
+    scores = compare_models(models, X_train, y_train, cv=cv)
     show("The eight INAR models, by cross-validated log-likelihood per row", scores, 5)
     # Of models that tie, take the simplest, which comes first.
     name = next(name for name in models if scores.loc[name, "cv_gap"] > -1e-8)
@@ -135,7 +137,7 @@ def run(X: pd.DataFrame, y: pd.DataFrame, options: dict, figures: Path) -> None:
         "SarmanovGLM, one lag": SarmanovGLM(order=1, **options).fit(X_train, y_train),
         "DynamicSarmanov": DynamicSarmanov(mean_reversion=True, **options).fit(X_train, y_train),
     }
-    scores = compare_models(rivals, X_train, y_train, **folds)
+    scores = compare_models(rivals, X_train, y_train, cv=cv)
     scores["held_out"] = pd.Series({k: model.score(X_test, y_test) for k, model in rivals.items()})
     show("Against the other two families", scores, 5)
     save_figures(figures, best, X_test, y_test)
