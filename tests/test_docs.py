@@ -23,7 +23,7 @@ def code_of(page):
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with sklearn.config_context():
-        exec(compile(code_of(page), page.name, "exec"), {"__name__": __name__})
+        exec(compile(code_of(page), page.name, "exec"), {"__name__": "__main__"})
     pyplot.close("all")
 
 
