@@ -51,7 +51,7 @@ class RandomEffectsGLM(CountRegressor, NormalEffectsRegressor):
         The columns in that logit, for all targets or by target. By default there are none.
     n_nodes : int, optional
         Adaptive Gauss-Hermite nodes per effect: by default 25, or 15 with zero inflation.
-        Predictions take a denser rule for an effect whose deviation is above 1.5.
+        Predictions take a denser rule for an effect whose deviation is above ``0.3 sqrt(n_nodes)``.
     {shared_parameters}
 
     Attributes
