@@ -55,20 +55,22 @@ class BaseRegressor(Fittable):
             )
         return self._reader().read(self._schema, X, y, weight, inputs, **needs)
 
-    def _stored_rows(self, data: Data, expected: bool) -> Timeline:
-        """The stored history of these subjects; warn if it is ``expected`` and there is none."""
+    def _warn_if_no_history(self) -> None:
+        if self._history is None:
+            warnings.warn(
+                "This model holds no history, so every subject is taken for a new one. Give it "
+                "the past with update(X, y), or pass y_lag (NaN for a new customer).",
+                stacklevel=4,
+            )
+
+    def _stored_rows(self, data: Data) -> Timeline:
+        """The stored history of the subjects in ``data``."""
         keys = data.keys
         assert keys is not None
         if keys.labels is None and self.id_col is not None:
             raise ValueError(f"X lacks the id column {self.id_col!r}. Add it, or pass ids=.")
         if self._history is not None:
             return self._history.of_subjects(keys)
-        if expected:
-            warnings.warn(
-                "This model holds no history, so every subject is taken for a new one. Give it "
-                "the past with update(X, y), or pass y_lag (NaN for a new customer).",
-                stacklevel=4,
-            )
         n_predictors, m = self._coefficients(self._schema).shape[0], len(self.target_names_)
         heights = {"y": m, "eta": n_predictors, "exposure": 1}
         columns = {name: np.zeros((height, 0)) for name, height in heights.items()}
@@ -102,12 +104,14 @@ class BaseRegressor(Fittable):
                 + WAYS_TO_PASS_A_PAST
             )
         if own_counts is None:
-            order, timeline = keys.order(), self._stored_rows(data, True)
+            order, timeline = keys.order(), self._stored_rows(data)
         else:
             order = keys.unique_order()
             own = self._timeline(data, order, own_counts, eta)
-            # A panel brings its own past, but a single period has none unless it is stored.
-            timeline = self._stored_rows(data, keys.n_subjects == data.n_rows).merge(own)
+            timeline = self._stored_rows(data).merge(own)
+        # A panel's counts are its own past, but a single period has none unless it is stored.
+        if own_counts is None or keys.n_subjects == data.n_rows:
+            self._warn_if_no_history()
         stop = timeline.locate(keys.code, keys.time, order)
         return replace(situation, look_up=LookUp(timeline, keys.code, keys.time, stop), order=order)
 
@@ -218,7 +222,7 @@ class BaseRegressor(Fittable):
                 "pass ids= and time=)."
             )
         own = self._timeline(data, keys.unique_order(), data.y)
-        self._stored_rows(data, False)  # refuses ids or times of another kind than in fit
+        self._stored_rows(data)  # refuses ids or times of another kind than in fit
         stored = self._history
         self._history = (
             stored.updated(keys, own) if stored else History(keys.labels, keys.time_unit, own)
@@ -296,7 +300,7 @@ class BaseRegressor(Fittable):
         seeded = needed and data.lags is not None and is_timed(data.keys)
         situation = self._from_declared_start(data) if seeded else self._unobserved(data)
         if needed and data.lags is None and data.keys and data.keys.n_subjects < data.n_rows:
-            self._stored_rows(data, True)  # unlike a scored panel, these rows hold no counts
+            self._warn_if_no_history()  # unlike a scored panel, these rows hold no counts
         spread = np.zeros((0, data.n_rows, situation.n_targets))
         if situation.look_up is None or self._mean_rule == "direct":
             situation = situation.without_own_rows() if situation.look_up else situation
