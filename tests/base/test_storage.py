@@ -17,7 +17,7 @@ from skcount._estimators.storage import FORMAT_VERSION
 from tests import zoo
 from tests.stored.write import fitted, panel
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def through_json(model, **options):
