@@ -11,6 +11,15 @@ Array: TypeAlias = NDArray[Any]
 Value: TypeAlias = Any
 Selection: TypeAlias = slice | Array
 
+TABLE_LIMIT = 4 * 2**30
+
+
+def check_table_size(n_cells: float, what: str, remedy: str) -> None:
+    if 8 * n_cells > TABLE_LIMIT:
+        raise ValueError(
+            f"{what} would take {8 * n_cells / 2**30:,.1f} GiB, above the limit of 4 GiB. {remedy}"
+        )
+
 
 def slices(n: int, size: int) -> Iterator[slice]:
     """Cut ``range(n)`` into consecutive slices of at most ``size``."""

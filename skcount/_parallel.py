@@ -72,8 +72,8 @@ def ordered_map(
 
     _keep_heap_between_chunks()
     items = list(items)
-    wanted = 1 if n_jobs is None else n_jobs if n_jobs > 0 else cpu_count() + 1 + n_jobs
-    n_threads = min(wanted, len(items))
+    allowed = 1 if n_jobs is None else n_jobs if n_jobs > 0 else cpu_count() + 1 + n_jobs
+    n_threads = min(allowed, len(items))
     with serial_blas():
         if n_threads <= 1:
             yield from map(quietly, items)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skcount._estimators.inar import MultivariateINARRegressor
-from skcount.distributions._source import generator
+from skcount._inputs.random_state import generator
 
 __all__ = ["make_motor_panel"]
 

@@ -1,1 +1,1 @@
-"""One base class, and a short file for each estimator that states its mathematics."""
+"""The estimators, a short file each that states its mathematics. Pickles name these modules."""

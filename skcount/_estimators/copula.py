@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 
 from skcount._arrays import Array
-from skcount._estimators import parameters as common
-from skcount._estimators.counts import CountRegressor
-from skcount._estimators.options import MARGINS, Rule, one_of, whole
-from skcount._estimators.paths import MeanRule
-from skcount._estimators.situation import as_past
+from skcount._base import parameters as common
+from skcount._base.counts import CountRegressor
+from skcount._base.model import MeanRule, Model, option
+from skcount._base.prediction import as_timeline
+from skcount._base.rows_with_past import as_past
+from skcount._base.rules import MARGINS, one_of, whole
 from skcount._fitting.layout import Entry, Shared
-from skcount._fitting.objective import Condition, Model, Objective
+from skcount._fitting.objective import Condition, Likelihood, Objective
 from skcount._fitting.sample import Sample
-from skcount._inputs.data import Schema
+from skcount._inputs.random_state import generator
 from skcount._likelihood.copulas import (
     Copula,
     CopulaMargin,
@@ -26,15 +27,100 @@ from skcount._likelihood.copulas import (
     copula_log_likelihood,
     t_plot_values,
 )
-from skcount._likelihood.correlation import SerialCorrelation, least_eigenvalue
-from skcount._likelihood.jet import Jet, total
 from skcount._likelihood.law import Law
 from skcount._likelihood.margins import NegativeBinomial
 from skcount._likelihood.rows import Parameters, Rows
 from skcount._likelihood.sarmanov import Sarmanov
-from skcount.distributions._source import generator
+from skcount._numerics.correlation import SerialCorrelation, least_eigenvalue
+from skcount._numerics.jet import Jet, total
 
 _REPLICATES = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class SerialCopula(Model):
+    margins: str = option(MARGINS)
+    copula: str = option(one_of("gaussian", "t"))
+    correlation: str = option(one_of("ar1", "exchangeable", "toeplitz"))
+    order: int = option(whole(1))
+    method: str = option(one_of("exact", "jitter"))
+    n_draws: int = option(whole(2))
+    #: Chooses the scrambling of the Sobol points.
+    seed: int = 0
+
+    mean_rule: ClassVar[MeanRule] = "direct"
+    stored_fields: ClassVar[tuple[str, ...]] = ("seed",)
+
+    def integration_points(self, m: int) -> int:
+        return self.n_draws
+
+    def shared(self, targets: Sequence[str]) -> list[Shared]:
+        m, bounds = len(targets), (-0.999, 0.999)
+        rho = Shared("rho", (m,), common.per_target(targets, True, 0.1), bounds, needs_past=True)
+        if self.correlation == "toeplitz":
+            lags = np.ndindex(m, self.order)
+            entries = [Entry((j, d), f"{targets[j]}, lag {d + 1}") for j, d in lags]
+            rho = Shared("rho", (m, self.order), entries, bounds, needs_past=True)
+        tails = common.per_target(targets, self.copula == "t", 0.03)
+        df = Shared("df", (m,), tails, (1e-3, 0.5), domain=(1e-6, 1.0), inverse="tail")
+        return [common.shape(targets, self.margins == "negbin"), rho, df, *common.coupling(targets)]
+
+    def of_target(self, parameters: Parameters, j: int) -> Copula:
+        positions = (
+            [(j, d) for d in range(self.order)] if self.correlation == "toeplitz" else [(j,)]
+        )
+        rho = tuple(common.entry(parameters, "rho", *position) for position in positions)
+        tail = common.entry(parameters, "tail", j)
+        return Copula(SerialCorrelation(self.correlation, rho), tail, self.n_draws, self.seed)
+
+    def law(self, parameters: Parameters, rows: Rows) -> Law:
+        assert rows.past is not None
+        margins = []
+        for j, rate in enumerate(rows.rates):
+            own = NegativeBinomial(rate, common.entry(parameters, "dispersion", j))
+            margins.append(CopulaMargin.given(self.of_target(parameters, j), rows.past, j, own))
+        return Sarmanov(tuple(margins), {})
+
+    def log_likelihood(
+        self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
+    ) -> Jet:
+        assert rows.past is not None
+        return total(
+            copula_log_likelihood(
+                self.of_target(parameters, j),
+                rows.past,
+                j,
+                common.entry(parameters, "dispersion", j),
+                counted,
+                self.method == "jitter",
+            )
+            for j in range(len(y))
+        )
+
+    def likelihood(self, sample: Sample) -> Likelihood:
+        # Beyond a few hundred periods the least eigenvalue hardly moves any more.
+        periods = np.arange(min(sample.longest_span(), 300))
+
+        def margins(parameters: Parameters) -> list[Jet]:
+            least = []
+            for j in range(len(sample.y)):
+                correlation = self.of_target(parameters, j).correlation
+                matrix, slopes = correlation.with_slopes(periods)
+                least.append(least_eigenvalue(matrix, correlation.rho, slopes) - 1e-3)
+            return least
+
+        conditions = [] if self.correlation == "ar1" else [Condition(margins, "rho")]
+        return replace(
+            super().likelihood(sample), conditions=conditions, separate_targets=len(sample.y)
+        )
+
+    def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
+        others = (replace(self, seed=self.seed + 1 + i) for i in range(_REPLICATES))
+        totals = [
+            replace(objective, likelihood=other.likelihood(objective.sample)).log_likelihood(x)
+            for other in others
+        ]
+        return {"log_likelihood": maximum, "log_likelihood_se": float(np.std(totals, ddof=1))}
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -91,96 +177,11 @@ class LongitudinalCopulaGLM(CountRegressor):
     n_draws: int = 512
     random_state: Any = None
 
-    _model_rules: ClassVar[Mapping[str, Rule]] = {
-        "margins": MARGINS,
-        "copula": one_of("gaussian", "t"),
-        "correlation": one_of("ar1", "exchangeable", "toeplitz"),
-        "order": whole(1),
-        "method": one_of("exact", "jitter"),
-        "n_draws": whole(2),
-    }
-    _mean_rule: ClassVar[MeanRule] = "direct"
-    _extras: ClassVar[tuple[str, ...]] = ("max_count", "seed")
+    _model_class: ClassVar[type[Model]] = SerialCopula
 
-    def _integration_points(self, m: int) -> int:
-        return self.n_draws
-
-    def _prepare(self, schema: Schema) -> None:
-        super()._prepare(schema)
-        self.seed_ = int(generator(self.random_state).integers(2**31))
-
-    def _set_extras(self, given: dict[str, Any]) -> None:
-        super()._set_extras(given)
-        self._prepare(self._schema)
-        self.seed_ = int(given.get("seed", self.seed_))
-
-    def _shared(self, targets: Sequence[str]) -> list[Shared]:
-        m, bounds = len(targets), (-0.999, 0.999)
-        rho = Shared("rho", (m,), common.per_target(targets, True, 0.1), bounds, needs_past=True)
-        if self.correlation == "toeplitz":
-            lags = np.ndindex(m, self.order)
-            entries = [Entry((j, d), f"{targets[j]}, lag {d + 1}") for j, d in lags]
-            rho = Shared("rho", (m, self.order), entries, bounds, needs_past=True)
-        tails = common.per_target(targets, self.copula == "t", 0.03)
-        df = Shared("df", (m,), tails, (1e-3, 0.5), domain=(1e-6, 1.0), inverse="tail")
-        return [common.shape(targets, self.margins == "negbin"), rho, df, *common.coupling(targets)]
-
-    def _copula(self, parameters: Parameters, j: int) -> Copula:
-        positions = (
-            [(j, d) for d in range(self.order)] if self.correlation == "toeplitz" else [(j,)]
-        )
-        rho = tuple(common.entry(parameters, "rho", *position) for position in positions)
-        tail = common.entry(parameters, "tail", j)
-        return Copula(SerialCorrelation(self.correlation, rho), tail, self.n_draws, self.seed_)
-
-    def _law(self, parameters: Parameters, rows: Rows) -> Law:
-        assert rows.past is not None
-        margins = []
-        for j, rate in enumerate(rows.rates):
-            own = NegativeBinomial(rate, common.entry(parameters, "dispersion", j))
-            margins.append(CopulaMargin.given(self._copula(parameters, j), rows.past, j, own))
-        return Sarmanov(tuple(margins), {})
-
-    def _log_likelihood(
-        self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
-    ) -> Jet:
-        assert rows.past is not None
-        return total(
-            copula_log_likelihood(
-                self._copula(parameters, j),
-                rows.past,
-                j,
-                common.entry(parameters, "dispersion", j),
-                counted,
-                self.method == "jitter",
-            )
-            for j in range(len(y))
-        )
-
-    def _model(self, sample: Sample) -> Model:
-        # Beyond a few hundred periods the least eigenvalue hardly moves any more.
-        periods = np.arange(min(sample.longest_span(), 300))
-
-        def margins(parameters: Parameters) -> list[Jet]:
-            least = []
-            for j in range(len(sample.y)):
-                correlation = self._copula(parameters, j).correlation
-                matrix, slopes = correlation.with_slopes(periods)
-                least.append(least_eigenvalue(matrix, correlation.rho, slopes) - 1e-3)
-            return least
-
-        conditions = [] if self.correlation == "ar1" else [Condition(margins, "rho")]
-        return replace(
-            super()._model(sample), conditions=conditions, separate_targets=len(sample.y)
-        )
-
-    def _finish(self, sample: Sample, objective: Objective, x: Array) -> None:
-        super()._finish(sample, objective, x)
-        seed, totals = self.seed_, []
-        for other in range(1, _REPLICATES + 1):
-            self.seed_ = seed + other
-            totals.append(objective.log_likelihood(x))
-        self.seed_, self.log_likelihood_se_ = seed, float(np.std(totals, ddof=1))
+    def _new_model(self) -> Model:
+        model = super()._new_model()
+        return model.with_stored_fields({"seed": int(generator(self.random_state).integers(2**31))})
 
     def t_plot_values(
         self, X: Any, y: Any, random_state: Any = None, **row_inputs: Any
@@ -204,15 +205,16 @@ class LongitudinalCopulaGLM(CountRegressor):
         DataFrame
             A row per subject and a column per target; NaN with fewer than two periods.
         """
-        data = self._read(X, y, row_inputs, with_keys=True)
-        keys, rng, parameters = data.keys, generator(random_state), self._parameters()
+        predictor, data = self._read(X, y, row_inputs)
+        fitted, keys, rng = predictor.fitted, data.keys, generator(random_state)
+        model, parameters = cast(SerialCopula, fitted.model), fitted.parameters()
         if keys is None or keys.time is None:
             raise ValueError("The t-plot needs whole histories: pass ids and times, not y_lag.")
-        timeline = self._timeline(data, keys.unique_order(), data.y)
+        timeline = as_timeline(fitted, data, keys.unique_order(), self.n_jobs)
         past = as_past(timeline, keys.code, np.zeros_like(keys.code), keys.time)
         values = {}
         with np.errstate(all="ignore"):
             for j, target in enumerate(self.target_names_):
                 seen = Observed(past, j, common.entry(parameters, "dispersion", j))
-                values[target] = t_plot_values(self._copula(parameters, j), seen, rng)
+                values[target] = t_plot_values(model.of_target(parameters, j), seen, rng)
         return pd.DataFrame(values, index=keys.labels)

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from skcount._arrays import Array
-from skcount._estimators import parameters as common
-from skcount._estimators.counts import CountRegressor
-from skcount._estimators.options import FLAG, Rule, one_of
-from skcount._estimators.paths import MeanRule
+from skcount._base import parameters as common
+from skcount._base.counts import ExperienceRatedRegressor
+from skcount._base.model import MeanRule, Model, option
+from skcount._base.rules import FLAG, one_of
 from skcount._fitting.layout import LOG, LOG1P, LOG_FROM_ZERO, Entry, Shared
 from skcount._likelihood.gamma_filter import NO_DISCOUNT, PosteriorSarmanov, filtered_margin
 from skcount._likelihood.kernels import Frailty
@@ -22,43 +21,85 @@ from skcount._likelihood.rows import Parameters, Rows
 from skcount._likelihood.sarmanov import Sarmanov
 
 
-@dataclass(kw_only=True, repr=False, eq=False)
-class _GammaFactors(CountRegressor):
-    dependence: str = "sarmanov"
-    three_way: bool = False
+@dataclass(frozen=True, kw_only=True)
+class _GammaFactors(Model):
+    dependence: str = option(one_of("sarmanov", "none"))
+    three_way: bool = option(FLAG)
 
-    _model_rules: ClassVar[Mapping[str, Rule]] = {
-        "dependence": one_of("sarmanov", "none"),
-        "three_way": FLAG,
-    }
-
-    def _shared(self, targets: Sequence[str]) -> list[Shared]:
+    def shared(self, targets: Sequence[str]) -> list[Shared]:
         coupling = common.coupling(targets, self.dependence == "sarmanov", self.three_way)
         return [common.shape(targets), *coupling]
 
-    def experience_factor(self, X: Any, **row_inputs: Any) -> Array:
-        """The a posteriori mean over the a priori mean: 1 for a new subject.
 
-        Parameters
-        ----------
-        X, **row_inputs
-            As in `fit`. The rows' own exposure may be left out.
+@dataclass(frozen=True, kw_only=True)
+class DynamicFactors(_GammaFactors):
+    dynamic: bool = option(FLAG)
+    borrowing: bool = option(FLAG)
+    mean_reversion: bool = option(FLAG)
 
-        Returns
-        -------
-        ndarray of shape (n, m)
-        """
-        data = self._read(X, None, row_inputs, with_keys=True, needs_exposure=False)
-        exposure = np.where(data.exposure > 0, data.exposure, 1.0)
-        known = self._situation(replace(data, exposure=exposure))
-        nothing = np.broadcast_to(np.nan, (1, known.n_targets, known.n_rows))
-        new = replace(known, lags=nothing, look_up=None)
-        posterior, prior = (s.source().gather(lambda law, _: law.mean()) for s in (known, new))
-        return np.asarray(posterior / prior)
+    def shared(self, targets: Sequence[str]) -> list[Shared]:
+        m, (shape, *coupling) = len(targets), super().shared(targets)
+        discounts = common.per_target(targets, self.dynamic, 0.8)
+        pairs = permutations(range(m), 2) if self.borrowing else ()
+        weights = [Entry((j, k), f"{targets[j]}, {targets[k]}", stage=1) for j, k in pairs]
+        return [
+            # Small data can favour a huge shape with a tiny discount or a huge borrowing.
+            replace(shape, ridge_link=LOG_FROM_ZERO),
+            Shared(
+                "discount",
+                (m,),
+                discounts,
+                (1e-3, 1.0),
+                1.0,
+                (1e-300, 1.0),
+                LOG,
+                limits=(True, False),
+                needs_past=True,
+            ),
+            Shared(
+                "borrowing",
+                (m, m),
+                weights,
+                (0.0, 1e4),
+                domain=(0.0, np.inf),
+                link=LOG1P,
+                limits=(False, True),
+                needs_past=True,
+            ),
+            *coupling,
+        ]
+
+    def law(self, parameters: Parameters, rows: Rows) -> Law:
+        omega = common.omega_terms(parameters)
+        margins = tuple(
+            filtered_margin(
+                rows,
+                j,
+                common.entry(parameters, "dispersion", j),
+                Frailty if omega else None,
+                parameters["discount"].get((j,), NO_DISCOUNT),
+                {k: weight for (i, k), weight in parameters["borrowing"].items() if i == j},
+                self.mean_reversion,
+            )
+            for j in range(len(rows.rates))
+        )
+        return Sarmanov(margins, omega)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StationaryFactors(_GammaFactors):
+    mean_rule: ClassVar[MeanRule] = "direct"
+
+    def law(self, parameters: Parameters, rows: Rows) -> Law:
+        omega = common.omega_terms(parameters)
+        priors = tuple(common.entry(parameters, "dispersion", j) for j in range(len(rows.rates)))
+        kernel = Frailty if omega else None
+        margins = tuple(filtered_margin(rows, j, d, kernel) for j, d in enumerate(priors))
+        return PosteriorSarmanov(margins, omega, priors) if omega else Sarmanov(margins, {})
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class DynamicSarmanov(_GammaFactors):
+class DynamicSarmanov(ExperienceRatedRegressor):
     """Gamma risk factors that forget old claims and learn from the other targets' claims.
 
     Each target's factor has a state ``(A, B)`` that starts at its shape and is multiplied by
@@ -98,68 +139,17 @@ class DynamicSarmanov(_GammaFactors):
     [[1.42], [1.2]]
     """
 
+    dependence: str = "sarmanov"
+    three_way: bool = False
     dynamic: bool = True
     borrowing: bool = True
     mean_reversion: bool = False
 
-    _model_rules: ClassVar[Mapping[str, Rule]] = {
-        **_GammaFactors._model_rules,
-        "dynamic": FLAG,
-        "borrowing": FLAG,
-        "mean_reversion": FLAG,
-    }
-
-    def _shared(self, targets: Sequence[str]) -> list[Shared]:
-        m, (shape, *coupling) = len(targets), super()._shared(targets)
-        discounts = common.per_target(targets, self.dynamic, 0.8)
-        pairs = permutations(range(m), 2) if self.borrowing else ()
-        weights = [Entry((j, k), f"{targets[j]}, {targets[k]}", stage=1) for j, k in pairs]
-        return [
-            # Small data can favour a huge shape with a tiny discount or a huge borrowing.
-            replace(shape, ridge_link=LOG_FROM_ZERO),
-            Shared(
-                "discount",
-                (m,),
-                discounts,
-                (1e-3, 1.0),
-                1.0,
-                (1e-300, 1.0),
-                LOG,
-                limits=(True, False),
-                needs_past=True,
-            ),
-            Shared(
-                "borrowing",
-                (m, m),
-                weights,
-                (0.0, 1e4),
-                domain=(0.0, np.inf),
-                link=LOG1P,
-                limits=(False, True),
-                needs_past=True,
-            ),
-            *coupling,
-        ]
-
-    def _law(self, parameters: Parameters, rows: Rows) -> Law:
-        omega = common.omega_terms(parameters)
-        margins = tuple(
-            filtered_margin(
-                rows,
-                j,
-                common.entry(parameters, "dispersion", j),
-                Frailty if omega else None,
-                parameters["discount"].get((j,), NO_DISCOUNT),
-                {k: weight for (i, k), weight in parameters["borrowing"].items() if i == j},
-                self.mean_reversion,
-            )
-            for j in range(len(rows.rates))
-        )
-        return Sarmanov(margins, omega)
+    _model_class: ClassVar[type[Model]] = DynamicFactors
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class StationarySarmanov(_GammaFactors):
+class StationarySarmanov(ExperienceRatedRegressor):
     """One Sarmanov vector of Gamma(shape, shape) risk factors per subject, for all time.
 
     Given the factors, the counts are Poisson. Predictions use the exact posterior, so claims on
@@ -186,11 +176,7 @@ class StationarySarmanov(_GammaFactors):
     [[1.74, 1.03]]
     """
 
-    _mean_rule: ClassVar[MeanRule] = "direct"
+    dependence: str = "sarmanov"
+    three_way: bool = False
 
-    def _law(self, parameters: Parameters, rows: Rows) -> Law:
-        omega = common.omega_terms(parameters)
-        priors = tuple(common.entry(parameters, "dispersion", j) for j in range(len(rows.rates)))
-        kernel = Frailty if omega else None
-        margins = tuple(filtered_margin(rows, j, d, kernel) for j, d in enumerate(priors))
-        return PosteriorSarmanov(margins, omega, priors) if omega else Sarmanov(margins, {})
+    _model_class: ClassVar[type[Model]] = StationaryFactors

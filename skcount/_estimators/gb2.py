@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, ClassVar, cast
@@ -10,29 +10,138 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from skcount._arrays import Array, expand, select
-from skcount._estimators import parameters as common
-from skcount._estimators.base import check_levels
-from skcount._estimators.options import FLAG, Rule
-from skcount._estimators.paths import MeanRule
-from skcount._estimators.quadrature import NODES, NormalEffectsRegressor
-from skcount._estimators.situation import Situation
-from skcount._estimators.training import Memory
+from skcount._base import parameters as common
+from skcount._base.estimator import BaseRegressor
+from skcount._base.forecast import check_levels
+from skcount._base.integration import NormalEffectsModel
+from skcount._base.memory import Memory
+from skcount._base.model import MeanRule, Model, option
+from skcount._base.rows_with_past import RowsWithPast
+from skcount._base.rules import FLAG
 from skcount._fitting.layout import Entry, Shared
-from skcount._fitting.objective import Condition, Model
+from skcount._fitting.objective import Condition, Likelihood
 from skcount._fitting.sample import Sample
-from skcount._likelihood.correlation import least_eigenvalue
+from skcount._likelihood.effects import Conditioned, Effects, histories
 from skcount._likelihood.gb2 import GB2Law, Shapes, gb2_density
-from skcount._likelihood.jet import Jet
 from skcount._likelihood.law import Law
-from skcount._likelihood.quadrature import Conditioned, Effects, hermite_rule, histories
 from skcount._likelihood.rows import Parameters, Rows
+from skcount._numerics.correlation import least_eigenvalue
+from skcount._numerics.jet import Jet
+from skcount._numerics.quadrature import hermite_rule
 from skcount.distributions._source import LawSource
 
 _MOST_EFFECTS = 3
 
 
+@dataclass(frozen=True, kw_only=True)
+class GB2Copula(NormalEffectsModel):
+    random_effects: bool = option(FLAG)
+
+    mean_rule: ClassVar[MeanRule] = "direct"
+
+    @property
+    def memory(self) -> Memory:
+        return Memory("history" if self.random_effects else "none")
+
+    @property
+    def count_limit(self) -> None:
+        return None
+
+    def dimensions(self, m: int) -> int:
+        return m if self.random_effects else 0
+
+    def integration_points(self, m: int) -> int:
+        return int(self.nodes(m) ** self.dimensions(m))
+
+    def shared(self, targets: Sequence[str]) -> list[Shared]:
+        m = len(targets)
+        if self.random_effects and m > _MOST_EFFECTS:
+            raise ValueError(
+                f"Random effects take at most {_MOST_EFFECTS} responses, since the integral's cost "
+                f"grows exponentially; y has {m}. Set random_effects=False, or fit fewer."
+            )
+        pairs = [Entry((j, k), f"{targets[j]}, {targets[k]}") for j, k in combinations(range(m), 2)]
+        return [
+            common.positive("a", targets, 1.0, (1e-3, 1e5)),
+            *(common.positive(name, targets, 1.0, (0.1, 100.0), stage=1) for name in "pq"),
+            replace(common.deviation("sigma", targets, self.random_effects), needs_past=True),
+            Shared("correlation", (m, m), pairs, (-0.999, 0.999), tie="correlation"),
+        ]
+
+    def start(self, sample: Sample, active: Array, alpha: float) -> tuple[Array, dict[str, Array]]:
+        """Ridge regression on the logs, with the residuals split between and within subjects."""
+        shard = sample.shard(slice(0, sample.n_units))
+        subject, design = expand(np.diff(shard.bounds))[0], shard.block.dense
+        coef, a, sigma = np.zeros(active.shape), np.ones(len(active)), np.zeros(len(active))
+        for j, log_y in enumerate(np.log(shard.y / shard.exposure)):
+            if not (seen := np.isfinite(log_y)).any():
+                raise ValueError(f"Response {j} of y is missing in every row. Drop it.")
+            columns = design[active[j]][:, seen].T
+            ridge = np.sqrt(alpha * seen.sum()) * log_y[seen].std()
+            padded = np.vstack([columns, np.diag(ridge * (np.flatnonzero(active[j]) > 0))])
+            size = np.maximum(np.abs(padded).max(axis=0), 1e-300)
+            response = np.pad(log_y[seen], (0, columns.shape[1]))
+            coef[j, active[j]] = np.linalg.lstsq(padded / size, response)[0] / size
+            residual, owner = log_y[seen] - columns @ coef[j, active[j]], subject[seen]
+            between = np.bincount(owner, residual)[owner] / np.bincount(owner)[owner]
+            within = (residual - between).std() or residual.std()
+            a[j], sigma[j] = 1.8 / max(within, 1e-2), max(between.std(), 0.05)
+        return coef, {"a": a, "sigma": sigma}
+
+    def _shapes(self, parameters: Parameters, m: int) -> tuple[Jet, ...]:
+        own = [parameters[name][j,] for name in "apq" for j in range(m)]
+        pairs = combinations(range(m), 2)
+        return (*own, *(common.entry(parameters, "correlation", *pair) for pair in pairs))
+
+    def _effects(self, parameters: Parameters, rows: Rows) -> Effects:
+        assert rows.past is not None
+        targets = range(len(rows.eta))
+        sigma = [common.entry(parameters, "sigma", j) for j in targets]
+        shapes = self._shapes(parameters, len(targets))
+        return histories(gb2_density, sigma, shapes, rows.past, targets, targets)
+
+    def law(self, parameters: Parameters, rows: Rows) -> Law:
+        eta, past = np.array([eta.value for eta in rows.eta]), None
+        if rows.past is not None:
+            effects, n_nodes = self._effects(parameters, rows), self.nodes(len(eta))
+            past = Conditioned(effects, n_nodes, *rows.past.extent, eta, rows.exposure)
+        return GB2Law(eta, rows.exposure, self._shapes(parameters, len(eta)), past)
+
+    def log_likelihood(
+        self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
+    ) -> Jet:
+        if rows.past is None:
+            return gb2_density(rows.eta, self._shapes(parameters, len(y)), y, rows.exposure)
+        rule = hermite_rule(self.nodes(len(y)), len(y))
+        return self._effects(parameters, rows).counted_log_likelihood(rule, counted)
+
+    def _least_eigenvalue(self, parameters: Parameters, m: int) -> Jet:
+        shapes, unit = Shapes.unpack(self._shapes(parameters, m), m), np.eye(m)
+        slopes = [
+            np.outer(unit[j], unit[k]) + np.outer(unit[k], unit[j]) for j, k in shapes.correlation
+        ]
+        return least_eigenvalue(shapes.matrix(), [*shapes.correlation.values()], slopes)
+
+    def likelihood(self, sample: Sample) -> Likelihood:
+        m = len(sample.y)
+        valid = Condition(lambda p: [self._least_eigenvalue(p, m) - 1e-3], "correlation")
+        return replace(super().likelihood(sample), conditions=[valid] if m > 2 else [])
+
+    def check_parameters(self, parameters: Parameters, m: int) -> None:
+        if self._least_eigenvalue(parameters, m).value <= 0:
+            raise ValueError("correlation must be positive definite.")
+
+    def check_mean(self, parameters: Parameters, targets: Sequence[str]) -> None:
+        for j, name in enumerate(targets):
+            if (index := parameters["a"][j,].value * parameters["q"][j,].value) <= 1:
+                raise ValueError(
+                    f"The mean of {name!r} does not exist: its tail index a * q is {index:.3g}, "
+                    "and must exceed 1. Use predict_quantile."
+                )
+
+
 @dataclass(kw_only=True, repr=False, eq=False)
-class GB2CopulaRegressor(NormalEffectsRegressor):
+class GB2CopulaRegressor(BaseRegressor):
     """Positive continuous responses with GB2 margins and a Gaussian copula (Valdez 2012).
 
     Response ``k`` has the cdf ``I_z(p, q)`` with ``z = (y/b)^a / (1 + (y/b)^a)``, and the scale
@@ -66,114 +175,13 @@ class GB2CopulaRegressor(NormalEffectsRegressor):
     [3.0]
     """
 
+    n_nodes: int | None = None
     random_effects: bool = True
 
-    _model_rules: ClassVar[Mapping[str, Rule]] = {"random_effects": FLAG, "n_nodes": NODES}
-    _mean_rule: ClassVar[MeanRule] = "direct"
+    _model_class: ClassVar[type[Model]] = GB2Copula
 
-    def _memory(self) -> Memory:
-        return Memory("history" if self.random_effects else "none")
-
-    def _count_limit(self) -> None:
-        return None
-
-    def _dimensions(self, m: int) -> int:
-        return m if self.random_effects else 0
-
-    def _integration_points(self, m: int) -> int:
-        return int(self._nodes(m) ** self._dimensions(m))
-
-    def _shared(self, targets: Sequence[str]) -> list[Shared]:
-        m = len(targets)
-        if self.random_effects and m > _MOST_EFFECTS:
-            raise ValueError(
-                f"Random effects take at most {_MOST_EFFECTS} responses, since the integral's cost "
-                f"grows exponentially; y has {m}. Set random_effects=False, or fit fewer."
-            )
-        pairs = [Entry((j, k), f"{targets[j]}, {targets[k]}") for j, k in combinations(range(m), 2)]
-        return [
-            common.positive("a", targets, 1.0, (1e-3, 1e5)),
-            *(common.positive(name, targets, 1.0, (0.1, 100.0), stage=1) for name in "pq"),
-            replace(common.deviation("sigma", targets, self.random_effects), needs_past=True),
-            Shared("correlation", (m, m), pairs, (-0.999, 0.999), tie="correlation"),
-        ]
-
-    def _start(self, sample: Sample, active: Array) -> tuple[Array, dict[str, Array]]:
-        """Ridge regression on the logs, with the residuals split between and within subjects."""
-        shard = sample.shard(slice(0, sample.n_units))
-        subject, design = expand(np.diff(shard.bounds))[0], shard.block.dense
-        coef, a, sigma = np.zeros(active.shape), np.ones(len(active)), np.zeros(len(active))
-        for j, log_y in enumerate(np.log(shard.y / shard.exposure)):
-            if not (seen := np.isfinite(log_y)).any():
-                raise ValueError(f"Response {j} of y is missing in every row. Drop it.")
-            columns = design[active[j]][:, seen].T
-            ridge = np.sqrt(self.alpha * seen.sum()) * log_y[seen].std()
-            padded = np.vstack([columns, np.diag(ridge * (np.flatnonzero(active[j]) > 0))])
-            size = np.maximum(np.abs(padded).max(axis=0), 1e-300)
-            wanted = np.pad(log_y[seen], (0, columns.shape[1]))
-            coef[j, active[j]] = np.linalg.lstsq(padded / size, wanted)[0] / size
-            residual, owner = log_y[seen] - columns @ coef[j, active[j]], subject[seen]
-            between = np.bincount(owner, residual)[owner] / np.bincount(owner)[owner]
-            within = (residual - between).std() or residual.std()
-            a[j], sigma[j] = 1.8 / max(within, 1e-2), max(between.std(), 0.05)
-        return coef, {"a": a, "sigma": sigma}
-
-    def _shapes(self, parameters: Parameters, m: int) -> tuple[Jet, ...]:
-        own = [parameters[name][j,] for name in "apq" for j in range(m)]
-        pairs = combinations(range(m), 2)
-        return (*own, *(common.entry(parameters, "correlation", *pair) for pair in pairs))
-
-    def _effects(self, parameters: Parameters, rows: Rows) -> Effects:
-        assert rows.past is not None
-        targets = range(len(rows.eta))
-        sigma = [common.entry(parameters, "sigma", j) for j in targets]
-        shapes = self._shapes(parameters, len(targets))
-        return histories(gb2_density, sigma, shapes, rows.past, targets, targets)
-
-    def _law(self, parameters: Parameters, rows: Rows) -> Law:
-        eta, past = np.array([eta.value for eta in rows.eta]), None
-        if rows.past is not None:
-            effects, n_nodes = self._effects(parameters, rows), self._nodes(len(eta))
-            past = Conditioned(effects, n_nodes, *rows.past.extent, eta, rows.exposure)
-        return GB2Law(eta, rows.exposure, self._shapes(parameters, len(eta)), past)
-
-    def _log_likelihood(
-        self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
-    ) -> Jet:
-        if rows.past is None:
-            return gb2_density(rows.eta, self._shapes(parameters, len(y)), y, rows.exposure)
-        rule = hermite_rule(self._nodes(len(y)), len(y))
-        return self._effects(parameters, rows).counted_log_likelihood(rule, counted)
-
-    def _least_eigenvalue(self, parameters: Parameters, m: int) -> Jet:
-        shapes, unit = Shapes.unpack(self._shapes(parameters, m), m), np.eye(m)
-        slopes = [
-            np.outer(unit[j], unit[k]) + np.outer(unit[k], unit[j]) for j, k in shapes.correlation
-        ]
-        return least_eigenvalue(shapes.matrix(), [*shapes.correlation.values()], slopes)
-
-    def _model(self, sample: Sample) -> Model:
-        m = len(sample.y)
-        valid = Condition(lambda p: [self._least_eigenvalue(p, m) - 1e-3], "correlation")
-        return replace(super()._model(sample), conditions=[valid] if m > 2 else [])
-
-    def _check_parameters(self) -> None:
-        if self._least_eigenvalue(self._parameters(), len(self.target_names_)).value <= 0:
-            raise ValueError("correlation must be positive definite.")
-
-    def _means(self, situation: Situation) -> Array:
-        for name, index in zip(
-            self.target_names_, vars(self)["a_"] * vars(self)["q_"], strict=True
-        ):
-            if index <= 1:
-                raise ValueError(
-                    f"The mean of {name!r} does not exist: its tail index a * q is {index:.3g}, "
-                    "and must exceed 1. Use predict_quantile."
-                )
-        return super()._means(situation)
-
-    def _quantiles(self, situation: Situation, levels: Array) -> Array:
-        source = cast(LawSource[GB2Law], situation.source())
+    def _quantiles(self, rows: RowsWithPast, levels: Array) -> Array:
+        source = cast(LawSource[GB2Law], rows.source())
         return np.swapaxes(source.gather(lambda law, _: law.quantiles(levels)), 0, 1)
 
     def predict_quantile(self, X: Any, q: Any = 0.5, **row_inputs: Any) -> Array:
@@ -190,8 +198,8 @@ class GB2CopulaRegressor(NormalEffectsRegressor):
         ndarray
             Shaped as `predict`'s result, with a leading axis if ``q`` is a sequence.
         """
-        situation = self._situation(self._rows(X, None, row_inputs))
-        quantiles = self._like_y(self._quantiles(situation, check_levels(q, "q")))
+        predictor, data = self._read(X, None, row_inputs)
+        quantiles = self._like_y(self._quantiles(predictor.with_past(data), check_levels(q, "q")))
         return quantiles if np.ndim(q) else quantiles[0]
 
     def predict_cdf(self, X: Any, y: Any, **row_inputs: Any) -> Array:
@@ -207,9 +215,9 @@ class GB2CopulaRegressor(NormalEffectsRegressor):
         ndarray
             Shaped as `predict`'s result; NaN where the response is missing.
         """
-        data = self._rows(X, y, row_inputs)
+        predictor, data = self._read(X, y, row_inputs)
         observed = data.y
         if observed is None:
             raise ValueError("predict_cdf needs the observed y, but y is None.")
-        source = cast(LawSource[GB2Law], self._situation(data, observed).source())
+        source = cast(LawSource[GB2Law], predictor.with_past(data).source())
         return self._like_y(source.gather(lambda law, rows: law.cdf(select(observed, rows))))

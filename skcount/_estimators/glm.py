@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
-
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 from skcount._arrays import Array
-from skcount._estimators import parameters as common
-from skcount._estimators.counts import CountRegressor
-from skcount._estimators.options import FLAG, MARGINS, Rule, one_of, whole
-from skcount._estimators.paths import MeanRule
-from skcount._estimators.situation import Situation
-from skcount._estimators.training import Memory
+from skcount._base import parameters as common
+from skcount._base.counts import CountRegressor
+from skcount._base.memory import Memory
+from skcount._base.model import MeanRule, Model, option
+from skcount._base.rules import FLAG, MARGINS, one_of, whole
 from skcount._fitting.layout import Shared
 from skcount._fitting.objective import Objective
 from skcount._fitting.strategy import Estimate, Search
-from skcount._inputs.data import Data
 from skcount._likelihood.kernels import KERNELS
 from skcount._likelihood.law import Law
 from skcount._likelihood.rows import Parameters, Rows
@@ -27,36 +22,72 @@ from skcount._likelihood.sarmanov import Sarmanov
 from skcount._likelihood.shared_gamma import SharedGamma
 
 
+@dataclass(frozen=True, kw_only=True)
+class _LaggedRegressors(Model):
+    order: int | str = option(whole(0, "auto"))
+    #: The order that ``"auto"`` stands for.
+    n_given_lags: int = 0
+
+    mean_rule: ClassVar[MeanRule] = "simulated"
+
+    def with_lags(self, n_lags: int) -> Self:
+        return replace(self, n_given_lags=n_lags)
+
+    @property
+    def memory(self) -> Memory:
+        return Memory("regressors", self.n_given_lags if self.order == "auto" else int(self.order))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoupledRegressions(_LaggedRegressors):
+    margins: str = option(MARGINS)
+    dependence: str = option(one_of("sarmanov", "none"))
+    kernel: str = option(one_of(*KERNELS))
+    three_way: bool = option(FLAG)
+    zero_inflated: bool = option(FLAG)
+    method: str = option(one_of("ml", "two_step"))
+
+    def __post_init__(self) -> None:
+        if self.kernel != "counts" and self.margins == "poisson":
+            raise ValueError(
+                f"kernel={self.kernel!r} rests on the gamma mixing of negative binomial margins, "
+                'which Poisson margins do not have. Use margins="negbin" or kernel="counts".'
+            )
+        if self.kernel != "counts" and self.zero_inflated:
+            raise ValueError(
+                f"kernel={self.kernel!r} is defined by a gamma mixture, which has no extra zeros. "
+                'Use kernel="counts" with zero_inflated=True.'
+            )
+
+    def shared(self, targets: Sequence[str]) -> list[Shared]:
+        return [
+            common.shape(targets, self.margins == "negbin"),
+            common.zero_probability(targets, self.zero_inflated),
+            *common.coupling(targets, self.dependence == "sarmanov", self.three_way),
+        ]
+
+    def law(self, parameters: Parameters, rows: Rows) -> Law:
+        margins = common.margins(parameters, rows.rates, KERNELS[self.kernel])
+        return Sarmanov(margins, common.omega_terms(parameters))
+
+    def maximise(self, search: Search, objective: Objective, x: Array, warm: bool) -> Estimate:
+        coupling = objective.layout.named("omega", "omega3")
+        if self.method == "two_step" and coupling.any():
+            return search.two_step(objective, x, coupling)
+        return search.maximise(objective, x, warm)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharedFactor(_LaggedRegressors):
+    def shared(self, targets: Sequence[str]) -> list[Shared]:
+        return [common.shape(targets, common=True), *common.coupling(targets)]
+
+    def law(self, parameters: Parameters, rows: Rows) -> Law:
+        return SharedGamma(rows.rates, common.entry(parameters, "dispersion", 0))
+
+
 @dataclass(kw_only=True, repr=False, eq=False)
-class _LaggedRegressors(CountRegressor):
-    order: int | str = "auto"
-
-    _model_rules: ClassVar[Mapping[str, Rule]] = {"order": whole(0, "auto")}
-    _mean_rule: ClassVar[MeanRule] = "simulated"
-
-    def _memory(self) -> Memory:
-        return Memory("regressors", self._lags_in_fit if self.order == "auto" else int(self.order))
-
-    def _situation(self, data: Data, own_counts: Array | None = None) -> Situation:
-        situation, fitted = super()._situation(data, own_counts), vars(self)
-        if not situation.memory.is_needed or "log_likelihood_" not in fitted:
-            return situation
-        unlearned = np.abs(fitted["lag_unknown_coef_"]).max(axis=1) < 1e-8
-        unlearned &= np.abs(fitted["lag_coef_"]).max(axis=(1, 2)) >= 1e-8
-        if unlearned.any() and (lags := situation.recent(slice(0, data.n_rows))) is not None:
-            affected = np.isnan(lags[unlearned]).all(axis=1).any(axis=0)
-            if affected.any():
-                warnings.warn(
-                    f"{affected.sum():,} row(s), first row {affected.argmax()}, have an unknown "
-                    "past period, whose effect the training rows did not show. It counts as a "
-                    "claim-free one. To price new customers, fit to rows with an unknown past too.",
-                    stacklevel=3,
-                )
-        return situation
-
-
-@dataclass(kw_only=True, repr=False, eq=False)
-class SarmanovGLM(_LaggedRegressors):
+class SarmanovGLM(CountRegressor):
     """Count regressions joined by a Sarmanov coupling.
 
     ``P(y) = prod_j P_j(y_j) * (1 + sum_{j<k} omega_jk r_j(y_j) r_k(y_k))``, where ``P_j`` has the
@@ -100,6 +131,7 @@ class SarmanovGLM(_LaggedRegressors):
     (1, 3, 3)
     """
 
+    order: int | str = "auto"
     margins: str = "negbin"
     dependence: str = "sarmanov"
     kernel: str = "counts"
@@ -107,49 +139,11 @@ class SarmanovGLM(_LaggedRegressors):
     zero_inflated: bool = False
     method: str = "ml"
 
-    _model_rules: ClassVar[Mapping[str, Rule]] = {
-        **_LaggedRegressors._model_rules,
-        "margins": MARGINS,
-        "dependence": one_of("sarmanov", "none"),
-        "kernel": one_of(*KERNELS),
-        "three_way": FLAG,
-        "zero_inflated": FLAG,
-        "method": one_of("ml", "two_step"),
-    }
-
-    def _check_options(self) -> None:
-        super()._check_options()
-        if self.kernel != "counts" and self.margins == "poisson":
-            raise ValueError(
-                f"kernel={self.kernel!r} rests on the gamma mixing of negative binomial margins, "
-                'which Poisson margins do not have. Use margins="negbin" or kernel="counts".'
-            )
-        if self.kernel != "counts" and self.zero_inflated:
-            raise ValueError(
-                f"kernel={self.kernel!r} is defined by a gamma mixture, which has no extra zeros. "
-                'Use kernel="counts" with zero_inflated=True.'
-            )
-
-    def _shared(self, targets: Sequence[str]) -> list[Shared]:
-        return [
-            common.shape(targets, self.margins == "negbin"),
-            common.zero_probability(targets, self.zero_inflated),
-            *common.coupling(targets, self.dependence == "sarmanov", self.three_way),
-        ]
-
-    def _law(self, parameters: Parameters, rows: Rows) -> Law:
-        margins = common.margins(parameters, rows.rates, KERNELS[self.kernel])
-        return Sarmanov(margins, common.omega_terms(parameters))
-
-    def _optimise(self, search: Search, objective: Objective, x: Array, warm: bool) -> Estimate:
-        coupling = objective.layout.named("omega", "omega3")
-        if self.method == "two_step" and coupling.any():
-            return search.two_step(objective, x, coupling)
-        return search.maximise(objective, x, warm)
+    _model_class: ClassVar[type[Model]] = CoupledRegressions
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class MultivariateNegativeBinomial(_LaggedRegressors):
+class MultivariateNegativeBinomial(CountRegressor):
     """Poisson regressions that share one Gamma(shape, shape) factor per row.
 
     The margins are negative binomial with a common shape, and
@@ -177,8 +171,6 @@ class MultivariateNegativeBinomial(_LaggedRegressors):
     [[1.5, 0.5], [0.5, 1.5]]
     """
 
-    def _shared(self, targets: Sequence[str]) -> list[Shared]:
-        return [common.shape(targets, common=True), *common.coupling(targets)]
+    order: int | str = "auto"
 
-    def _law(self, parameters: Parameters, rows: Rows) -> Law:
-        return SharedGamma(rows.rates, common.entry(parameters, "dispersion", 0))
+    _model_class: ClassVar[type[Model]] = SharedFactor

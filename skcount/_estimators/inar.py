@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import ClassVar
@@ -10,21 +10,126 @@ from typing import ClassVar
 import numpy as np
 
 from skcount._arrays import Array
-from skcount._estimators import parameters as common
-from skcount._estimators.counts import CountRegressor
-from skcount._estimators.options import FLAG, MARGINS, Rule, one_of, whole
-from skcount._estimators.training import Memory
+from skcount._base import parameters as common
+from skcount._base.counts import CountRegressor
+from skcount._base.memory import Memory
+from skcount._base.model import Model, option
+from skcount._base.rules import FLAG, MARGINS, one_of, whole
 from skcount._fitting.layout import Entry, Shared
-from skcount._fitting.objective import Condition, Model
+from skcount._fitting.objective import Condition, Likelihood
 from skcount._fitting.sample import Sample
 from skcount._inputs.values import CountLimit
 from skcount._likelihood.common_shock import CommonShock
-from skcount._likelihood.jet import Jet
 from skcount._likelihood.kernels import Counts
 from skcount._likelihood.law import Law, Margin
 from skcount._likelihood.rows import Parameters, Rows
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._likelihood.thinning import Thinned, Thinning, eliminate, unknown_past
+from skcount._numerics.jet import Jet
+
+
+@dataclass(frozen=True, kw_only=True)
+class INAR(Model):
+    margins: str = option(MARGINS)
+    dependence: str = option(one_of("sarmanov", "common_shock", "none"))
+    thinning: str = option(one_of("diagonal", "full", "none"))
+    order: int = option(whole(1))
+    three_way: bool = option(FLAG)
+    zero_inflated: bool = option(FLAG)
+    initial: str = option(one_of("stationary", "condition"))
+
+    @property
+    def memory(self) -> Memory:
+        condition = self.initial == "condition"
+        return Memory("none" if self.thinning == "none" else "lags", self.order, condition)
+
+    @property
+    def count_limit(self) -> CountLimit:
+        if self.thinning == "none":
+            return CountLimit()
+        return CountLimit(10**4, 'Use thinning="none", or SarmanovGLM with lags as regressors.')
+
+    def shared(self, targets: Sequence[str]) -> list[Shared]:
+        m = len(targets)
+        entries = [
+            Entry((lag, j, k), f"{targets[j]}, {targets[k]}, lag {lag + 1}", *start_and_stage)
+            for lag, j, k in product(range(self.order), range(m), range(m))
+            if self.thinning == "full" or (self.thinning == "diagonal" and j == k)
+            for start_and_stage in [(0.05, 0) if j == k and not lag else (0.0, 1)]
+        ]
+        shock = [Entry((), "", stage=2)] if self.dependence == "common_shock" and m > 1 else []
+        return [
+            Shared(
+                "thinning",
+                (self.order, m, m),
+                entries,
+                (0.0, common.ALMOST_ONE),
+                domain=(0, 1),
+                needs_past=True,
+            ),
+            common.shape(targets, self.margins == "negbin"),
+            common.zero_probability(targets, self.zero_inflated),
+            Shared("common_shock", (), shock, (0.0, np.inf)),
+            *common.coupling(targets, self.dependence == "sarmanov", self.three_way),
+        ]
+
+    def law(self, parameters: Parameters, rows: Rows) -> Law:
+        thinning, shock = parameters["thinning"], common.entry(parameters, "common_shock")
+        shared_exposure = rows.exposure.min(axis=0) if not shock.is_zero else np.zeros(())
+        rates, held = list(rows.rates), rows.exposure > 0
+        if thinning and rows.lags is not None and (unknown := np.isnan(rows.lags)).any():
+            kept = [
+                1.0 - common.entry(parameters, "zero_probability", j) for j in range(len(rates))
+            ]
+            means = [
+                r if k.value == 1 and not k.first else r * k
+                for r, k in zip(rates, kept, strict=True)
+            ]
+            if not shock.is_zero:
+                means = [mean + shock * shared_exposure for mean in means]
+            # A cover that is not held takes in no survivors, and so passes none on.
+            reaching: Thinning = {
+                (lag, j, k): p if held[j].all() else p * held[j].astype(float)
+                for (lag, j, k), p in thinning.items()
+            }
+            for j, extra in enumerate(unknown_past(reaching, unknown, means)):
+                rates[j] += extra / kept[j] if self.zero_inflated else extra
+        margins = common.margins(parameters, rates, Counts)
+        if thinning and rows.lags is not None:
+            lags = np.fmax(rows.lags, 0.0, dtype=float)
+            margins = tuple(
+                _thin(margin, j, thinning, lags, held) for j, margin in enumerate(margins)
+            )
+        law = Sarmanov(margins, common.omega_terms(parameters))
+        return law if shock.is_zero else CommonShock(law, shock, shared_exposure)
+
+    def likelihood(self, sample: Sample) -> Likelihood:
+        model = super().likelihood(sample)
+        if self.thinning == "none" or (self.thinning == "diagonal" and self.order == 1):
+            return model  # the bounds alone keep the process stationary
+
+        def margins(parameters: Parameters) -> list[Jet]:
+            return [pivot - 1e-6 for pivot in eliminate(parameters["thinning"], len(sample.y))[0]]
+
+        return replace(model, conditions=[Condition(margins, "thinning")])
+
+    def check_parameters(self, parameters: Parameters, m: int) -> None:
+        summed = np.zeros((m, m))
+        for (_, j, k), probability in parameters["thinning"].items():
+            summed[j, k] += probability.value
+        radius = np.abs(np.linalg.eigvals(summed)).max()
+        if radius >= 1:
+            raise ValueError(
+                f"thinning, summed over the lags, has the spectral radius {radius:.4g}. It must be "
+                "below 1, or the counts grow without bound."
+            )
+
+
+def _thin(innovation: Margin, target: int, thinning: Thinning, lags: Array, held: Array) -> Margin:
+    """Add the survivors. A cover that is not held has none."""
+    sources = {(lag, k): p for (lag, j, k), p in thinning.items() if j == target}
+    trials = tuple(lags[source] * held[target] for source in sources)
+    return Thinned(innovation, trials, tuple(sources.values())) if sources else innovation
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -81,100 +186,4 @@ class MultivariateINARRegressor(CountRegressor):
     zero_inflated: bool = False
     initial: str = "stationary"
 
-    _model_rules: ClassVar[Mapping[str, Rule]] = {
-        "margins": MARGINS,
-        "dependence": one_of("sarmanov", "common_shock", "none"),
-        "thinning": one_of("diagonal", "full", "none"),
-        "order": whole(1),
-        "three_way": FLAG,
-        "zero_inflated": FLAG,
-        "initial": one_of("stationary", "condition"),
-    }
-
-    def _memory(self) -> Memory:
-        condition = self.initial == "condition"
-        return Memory("none" if self.thinning == "none" else "lags", self.order, condition)
-
-    def _count_limit(self) -> CountLimit:
-        if self.thinning == "none":
-            return CountLimit()
-        return CountLimit(10**4, 'Use thinning="none", or SarmanovGLM with lags as regressors.')
-
-    def _shared(self, targets: Sequence[str]) -> list[Shared]:
-        m = len(targets)
-        entries = [
-            Entry((lag, j, k), f"{targets[j]}, {targets[k]}, lag {lag + 1}", *start_and_stage)
-            for lag, j, k in product(range(self.order), range(m), range(m))
-            if self.thinning == "full" or (self.thinning == "diagonal" and j == k)
-            for start_and_stage in [(0.05, 0) if j == k and not lag else (0.0, 1)]
-        ]
-        shock = [Entry((), "", stage=2)] if self.dependence == "common_shock" and m > 1 else []
-        return [
-            Shared(
-                "thinning",
-                (self.order, m, m),
-                entries,
-                (0.0, common.ALMOST_ONE),
-                domain=(0, 1),
-                needs_past=True,
-            ),
-            common.shape(targets, self.margins == "negbin"),
-            common.zero_probability(targets, self.zero_inflated),
-            Shared("common_shock", (), shock, (0.0, np.inf)),
-            *common.coupling(targets, self.dependence == "sarmanov", self.three_way),
-        ]
-
-    def _law(self, parameters: Parameters, rows: Rows) -> Law:
-        thinning, shock = parameters["thinning"], common.entry(parameters, "common_shock")
-        shared_exposure = rows.exposure.min(axis=0) if not shock.is_zero else np.zeros(())
-        rates, held = list(rows.rates), rows.exposure > 0
-        if thinning and rows.lags is not None and (unknown := np.isnan(rows.lags)).any():
-            kept = [
-                1.0 - common.entry(parameters, "zero_probability", j) for j in range(len(rates))
-            ]
-            means = [
-                r if k.value == 1 and not k.first else r * k
-                for r, k in zip(rates, kept, strict=True)
-            ]
-            if not shock.is_zero:
-                means = [mean + shock * shared_exposure for mean in means]
-            # A cover that is not held takes in no survivors, and so passes none on.
-            reaching: Thinning = {
-                (lag, j, k): p if held[j].all() else p * held[j].astype(float)
-                for (lag, j, k), p in thinning.items()
-            }
-            for j, extra in enumerate(unknown_past(reaching, unknown, means)):
-                rates[j] += extra / kept[j] if self.zero_inflated else extra
-        margins = common.margins(parameters, rates, Counts)
-        if thinning and rows.lags is not None:
-            lags = np.fmax(rows.lags, 0.0, dtype=float)
-            margins = tuple(
-                _thin(margin, j, thinning, lags, held) for j, margin in enumerate(margins)
-            )
-        law = Sarmanov(margins, common.omega_terms(parameters))
-        return law if shock.is_zero else CommonShock(law, shock, shared_exposure)
-
-    def _model(self, sample: Sample) -> Model:
-        model = super()._model(sample)
-        if self.thinning == "none" or (self.thinning == "diagonal" and self.order == 1):
-            return model  # the bounds alone keep the process stationary
-
-        def margins(parameters: Parameters) -> list[Jet]:
-            return [pivot - 1e-6 for pivot in eliminate(parameters["thinning"], len(sample.y))[0]]
-
-        return replace(model, conditions=[Condition(margins, "thinning")])
-
-    def _check_parameters(self) -> None:
-        radius = np.abs(np.linalg.eigvals(vars(self)["thinning_"].sum(axis=0))).max()
-        if radius >= 1:
-            raise ValueError(
-                f"thinning, summed over the lags, has the spectral radius {radius:.4g}. It must be "
-                "below 1, or the counts grow without bound."
-            )
-
-
-def _thin(innovation: Margin, target: int, thinning: Thinning, lags: Array, held: Array) -> Margin:
-    """Add the survivors. A cover that is not held has none."""
-    sources = {(lag, k): p for (lag, j, k), p in thinning.items() if j == target}
-    trials = tuple(lags[source] * held[target] for source in sources)
-    return Thinned(innovation, trials, tuple(sources.values())) if sources else innovation
+    _model_class: ClassVar[type[Model]] = INAR

@@ -2,34 +2,134 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from skcount._arrays import Array
-from skcount._estimators import parameters as common
-from skcount._estimators.counts import CountRegressor
-from skcount._estimators.options import FLAG, Rule, one_of
-from skcount._estimators.paths import MeanRule
-from skcount._estimators.quadrature import NODES, NormalEffectsRegressor
+from skcount._base import parameters as common
+from skcount._base.counts import CountRegressor
+from skcount._base.integration import NormalEffectsModel
+from skcount._base.model import MeanRule, Model, option
+from skcount._base.rules import FLAG, one_of
 from skcount._fitting.layout import Shared
-from skcount._fitting.objective import Model, Objective
+from skcount._fitting.objective import Likelihood, Objective
 from skcount._fitting.sample import Sample
+from skcount._likelihood.effects import Conditioned, Effects, histories
 from skcount._likelihood.gamma_filter import NO_DISCOUNT, filtered_margin
-from skcount._likelihood.jet import Jet, total
 from skcount._likelihood.law import Law, Margin
-from skcount._likelihood.quadrature import Conditioned, Effects, hermite_rule, histories, is_wide
 from skcount._likelihood.random_effects import BetaNegativeBinomial, NormalEffects, count_density
 from skcount._likelihood.rows import Parameters, Rows
 from skcount._likelihood.sarmanov import Sarmanov
+from skcount._numerics.jet import Jet, total
+from skcount._numerics.quadrature import hermite_rule, is_wide
 
 _START_A, _START_B = 6.0, 2.0
 
 
+@dataclass(frozen=True, kw_only=True)
+class RandomEffects(NormalEffectsModel):
+    family: str = option(one_of("poisson_gamma", "poisson_normal", "negbin_normal", "negbin_beta"))
+    zero_inflated: bool = option(FLAG)
+
+    mean_rule: ClassVar[MeanRule] = "direct"
+
+    def __post_init__(self) -> None:
+        if self.zero_inflated and not self._is_normal:
+            raise ValueError(
+                f"family={self.family!r} rests on a closed form that extra zeros would break. With "
+                'zero_inflated=True, use "poisson_normal" or "negbin_normal".'
+            )
+
+    @property
+    def _is_normal(self) -> bool:
+        return self.family.endswith("_normal")
+
+    def dimensions(self, m: int) -> int:
+        return 1 + self.zero_inflated if self._is_normal else 0
+
+    def integration_points(self, m: int) -> int | None:
+        return int(self.nodes(m) ** self.dimensions(m)) if self._is_normal else None
+
+    @property
+    def prefixes(self) -> list[str]:
+        return ["", "zero_"] if self.zero_inflated else [""]
+
+    def shared(self, targets: Sequence[str]) -> list[Shared]:
+        has_shape = self.family in ("poisson_gamma", "negbin_normal")
+        blocks = [common.shape(targets, has_shape), *common.coupling(targets)]
+        if self.family == "negbin_beta":
+            a = common.positive("a", targets, _START_A, (1.01, 1e4), least=1.0 + 1e-12)
+            return [*blocks, a, common.positive("b", targets, _START_B, (1e-4, 1e4))]
+        names = ["sigma"] * self._is_normal + ["zero_sigma"] * self.zero_inflated
+        return blocks + [common.deviation(name, targets) for name in names]
+
+    def start(self, sample: Sample, active: Array, alpha: float) -> tuple[Array, dict[str, Array]]:
+        coef, given = super().start(sample, active, alpha)
+        m = len(sample.y)
+        coef[:m, 0] += np.log((_START_A - 1) / _START_B) if self.family == "negbin_beta" else 0.0
+        coef[m:, 0] = -1.0
+        return coef, given
+
+    def _effects(self, parameters: Parameters, rows: Rows, j: int) -> Effects:
+        assert rows.past is not None
+        names = ["sigma", "zero_sigma"][: 1 + self.zero_inflated]
+        sigma = [common.entry(parameters, name, j) for name in names]
+        predictors = range(j, len(rows.eta), len(rows.exposure))
+        dispersion = common.entry(parameters, "dispersion", j)
+        return histories(count_density, sigma, [dispersion], rows.past, predictors, [j])
+
+    def _margin(self, parameters: Parameters, rows: Rows, j: int) -> Margin:
+        past = rows.past
+        assert past is not None
+        if self.family == "poisson_gamma":
+            return filtered_margin(rows, j, common.entry(parameters, "dispersion", j))
+        if self.family == "negbin_beta":
+            terms, prior = [past.rates[j], Jet(1.0 * past.y[j])], [parameters[k][j,] for k in "ab"]
+            return BetaNegativeBinomial(
+                rows.rates[j], *past.discounted_sums(terms, NO_DISCOUNT, prior)
+            )
+        eta = np.array([eta.value for eta in rows.eta[j :: len(rows.exposure)]])
+        effects = self._effects(parameters, rows, j)
+        first, length, exposure = *past.extent, rows.exposure[[j]]
+        return NormalEffects(
+            Conditioned(effects, self.nodes(1), first, length, eta, exposure, discrete=True)
+        )
+
+    def law(self, parameters: Parameters, rows: Rows) -> Law:
+        return Sarmanov(
+            tuple(self._margin(parameters, rows, j) for j in range(len(rows.rates))), {}
+        )
+
+    def log_likelihood(
+        self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
+    ) -> Jet:
+        if not self._is_normal:
+            return super().log_likelihood(parameters, rows, y, counted)
+        # One integral per subject gives the sum of its one-step terms.
+        rule = hermite_rule(self.nodes(1), self.dimensions(1))
+        effects = (self._effects(parameters, rows, j) for j in range(len(y)))
+        return total(each.counted_log_likelihood(rule, counted) for each in effects)
+
+    def likelihood(self, sample: Sample) -> Likelihood:
+        return replace(super().likelihood(sample), separate_targets=len(sample.y))
+
+    def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
+        values = objective.layout.attributes(x)
+        sigma = np.append(values.get("sigma", 0.0), values.get("zero_sigma", 0.0))
+        if not is_wide(sigma.max(), self.nodes(1)):
+            return super().assess(objective, x, maximum)
+        # Predictions then use a denser rule than the fit, and `score` should add up to this.
+        one_step = replace(objective.likelihood, terms=super().log_likelihood)
+        scored = replace(objective, likelihood=one_step).log_likelihood(x)
+        self.warn_if_coarse(objective, abs(scored - maximum))
+        return {"log_likelihood": scored}
+
+
 @dataclass(kw_only=True, repr=False, eq=False)
-class RandomEffectsGLM(CountRegressor, NormalEffectsRegressor):
+class RandomEffectsGLM(CountRegressor):
     """Counts that are independent given an effect which a subject keeps for all time.
 
     A row's distribution is the ratio of its history's likelihood with and without it. Several
@@ -72,103 +172,9 @@ class RandomEffectsGLM(CountRegressor, NormalEffectsRegressor):
     [2.0]
     """
 
+    n_nodes: int | None = None
     family: str = "poisson_gamma"
     zero_inflated: bool = False
     zero_features: Any = None
 
-    _model_rules: ClassVar[Mapping[str, Rule]] = {
-        "family": one_of("poisson_gamma", "poisson_normal", "negbin_normal", "negbin_beta"),
-        "zero_inflated": FLAG,
-        "n_nodes": NODES,
-    }
-    _mean_rule: ClassVar[MeanRule] = "direct"
-
-    def _check_options(self) -> None:
-        super()._check_options()
-        if self.zero_inflated and not self._is_normal:
-            raise ValueError(
-                f"family={self.family!r} rests on a closed form that extra zeros would break. With "
-                'zero_inflated=True, use "poisson_normal" or "negbin_normal".'
-            )
-
-    @property
-    def _is_normal(self) -> bool:
-        return self.family.endswith("_normal")
-
-    def _dimensions(self, m: int) -> int:
-        return 1 + self.zero_inflated if self._is_normal else 0
-
-    def _integration_points(self, m: int) -> int | None:
-        return int(self._nodes(m) ** self._dimensions(m)) if self._is_normal else None
-
-    def _predictors(self) -> dict[str, Any]:
-        zero = [] if self.zero_features is None else self.zero_features
-        return {"": self.features, **({"zero_": zero} if self.zero_inflated else {})}
-
-    def _shared(self, targets: Sequence[str]) -> list[Shared]:
-        has_shape = self.family in ("poisson_gamma", "negbin_normal")
-        blocks = [common.shape(targets, has_shape), *common.coupling(targets)]
-        if self.family == "negbin_beta":
-            a = common.positive("a", targets, _START_A, (1.01, 1e4), least=1.0 + 1e-12)
-            return [*blocks, a, common.positive("b", targets, _START_B, (1e-4, 1e4))]
-        names = ["sigma"] * self._is_normal + ["zero_sigma"] * self.zero_inflated
-        return blocks + [common.deviation(name, targets) for name in names]
-
-    def _start(self, sample: Sample, active: Array) -> tuple[Array, dict[str, Array]]:
-        coef, given = super()._start(sample, active)
-        m = len(sample.y)
-        coef[:m, 0] += np.log((_START_A - 1) / _START_B) if self.family == "negbin_beta" else 0.0
-        coef[m:, 0] = -1.0
-        return coef, given
-
-    def _effects(self, parameters: Parameters, rows: Rows, j: int) -> Effects:
-        assert rows.past is not None
-        names = ["sigma", "zero_sigma"][: 1 + self.zero_inflated]
-        sigma = [common.entry(parameters, name, j) for name in names]
-        predictors = range(j, len(rows.eta), len(rows.exposure))
-        dispersion = common.entry(parameters, "dispersion", j)
-        return histories(count_density, sigma, [dispersion], rows.past, predictors, [j])
-
-    def _margin(self, parameters: Parameters, rows: Rows, j: int) -> Margin:
-        past = rows.past
-        assert past is not None
-        if self.family == "poisson_gamma":
-            return filtered_margin(rows, j, common.entry(parameters, "dispersion", j))
-        if self.family == "negbin_beta":
-            terms, prior = [past.rates[j], Jet(1.0 * past.y[j])], [parameters[k][j,] for k in "ab"]
-            return BetaNegativeBinomial(
-                rows.rates[j], *past.discounted_sums(terms, NO_DISCOUNT, prior)
-            )
-        eta = np.array([eta.value for eta in rows.eta[j :: len(rows.exposure)]])
-        effects = self._effects(parameters, rows, j)
-        first, length, exposure = *past.extent, rows.exposure[[j]]
-        return NormalEffects(
-            Conditioned(effects, self._nodes(1), first, length, eta, exposure, discrete=True)
-        )
-
-    def _law(self, parameters: Parameters, rows: Rows) -> Law:
-        return Sarmanov(
-            tuple(self._margin(parameters, rows, j) for j in range(len(rows.rates))), {}
-        )
-
-    def _log_likelihood(
-        self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
-    ) -> Jet:
-        if not self._is_normal:
-            return super()._log_likelihood(parameters, rows, y, counted)
-        # One integral per subject gives the sum of its one-step terms.
-        rule = hermite_rule(self._nodes(1), self._dimensions(1))
-        effects = (self._effects(parameters, rows, j) for j in range(len(y)))
-        return total(each.counted_log_likelihood(rule, counted) for each in effects)
-
-    def _model(self, sample: Sample) -> Model:
-        return replace(super()._model(sample), separate_targets=len(sample.y))
-
-    def _finer_log_likelihood(self, objective: Objective, x: Array) -> float:
-        sigma = np.append(vars(self)["sigma_"], vars(self).get("zero_sigma_", 0.0))
-        if not is_wide(sigma.max(), self._nodes(1)):
-            return super()._finer_log_likelihood(objective, x)
-        # Predictions then use a denser rule than the fit, and `score` should add up to this.
-        one_step = replace(objective.model, log_likelihood=super()._log_likelihood)
-        self.log_likelihood_ = replace(objective, model=one_step).log_likelihood(x)
-        return self.log_likelihood_
+    _model_class: ClassVar[type[Model]] = RandomEffects

@@ -1,1 +1,1 @@
-"""Constrained maximum likelihood. This layer knows no model, only the `Model` interface."""
+"""Constrained maximum likelihood. This layer knows no model, only its `Likelihood`."""

@@ -12,9 +12,9 @@ from scipy import sparse
 
 from skcount._arrays import Array, Value
 from skcount._fitting.sample import Shard
-from skcount._likelihood.jet import Jet, total
-from skcount._likelihood.recursion import FIRST_CARRIED, CarriedSum
 from skcount._likelihood.rows import Rows
+from skcount._numerics.jet import Jet, total
+from skcount._numerics.recursion import FIRST_CARRIED, CarriedSum
 
 
 class Chain:

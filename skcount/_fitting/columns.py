@@ -11,8 +11,10 @@ from skcount._parallel import ordered_map
 _UNEXPLAINED = 1e-11
 
 
-def survey(sample: Sample, wanted: Array, n_jobs: int | None) -> tuple[Array, Array]:
-    """Of the ``wanted`` coefficients, those with independent columns; and each column's size.
+def independent_columns(
+    sample: Sample, requested: Array, n_jobs: int | None
+) -> tuple[Array, Array]:
+    """Of the ``requested`` coefficients, those with independent columns; and each column's size.
 
     A target's columns are judged on the rows in which that target is observed.
     """
@@ -32,8 +34,8 @@ def survey(sample: Sample, wanted: Array, n_jobs: int | None) -> tuple[Array, Ar
         grams += gram
         scale = np.maximum(scale, largest)
     found: dict[tuple[int, bytes], Array] = {}
-    active = np.zeros_like(wanted)
-    for k, columns in enumerate(wanted):
+    active = np.zeros_like(requested)
+    for k, columns in enumerate(requested):
         key = (k % m if by_target else 0, columns.tobytes())
         if key not in found:
             found[key] = _independent(grams[key[0]], columns)
@@ -41,9 +43,9 @@ def survey(sample: Sample, wanted: Array, n_jobs: int | None) -> tuple[Array, Ar
     return active, np.where(scale > 0, scale, 1.0)
 
 
-def _independent(gram: Array, wanted: Array) -> Array:
+def _independent(gram: Array, requested: Array) -> Array:
     """Cholesky's elimination in the columns' own order, skipping those with no pivot left."""
-    keep = wanted & (np.diag(gram) > 0)
+    keep = requested & (np.diag(gram) > 0)
     columns = np.flatnonzero(keep)
     size = np.sqrt(np.diag(gram)[columns])
     rest = gram[np.ix_(columns, columns)] / size / size[:, None]

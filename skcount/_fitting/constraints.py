@@ -13,7 +13,6 @@ from skcount._arrays import Array, expand
 from skcount._fitting.chain import Chain
 from skcount._fitting.objective import Condition, Objective
 from skcount._fitting.sample import Shard
-from skcount._likelihood.jet import Jet, total
 from skcount._likelihood.sarmanov import (
     FLOOR,
     corner_factors,
@@ -22,6 +21,7 @@ from skcount._likelihood.sarmanov import (
     ranges,
     valid_scale,
 )
+from skcount._numerics.jet import Jet, total
 
 #: A constraint is watched once its slack is below this.
 _NEAR = 0.05
@@ -62,7 +62,7 @@ class Validity(Family):
         parameters = self.layout.parameters(x, self.objective.moving, 0)
 
         def worst(shard: Shard, units: slice) -> list[tuple[float, Hashable]]:
-            corners = self.objective.model.corners(parameters, shard.rows(coef, 0), None)
+            corners = self.objective.likelihood.corners(parameters, shard.rows(coef, 0), None)
             assert corners is not None
             bounds = ranges(corners)
             if corner_factors(corners.omega, envelope(bounds)).min() > _NEAR:
@@ -100,7 +100,7 @@ class Validity(Family):
         parameters = self.layout.parameters(x, self.objective.moving, order)
         owner, place = expand(np.diff(shard.bounds))
         chosen, choices = place == within[owner], choices[owner].T
-        corners = self.objective.model.corners(parameters, rows, np.maximum(choices, 0.0))
+        corners = self.objective.likelihood.corners(parameters, rows, np.maximum(choices, 0.0))
         assert corners is not None
         kernels = [
             low * (1.0 * (chosen & (choice >= 0))) + high * (1.0 * (chosen & (choice < 0)))
@@ -178,7 +178,7 @@ class WorkingSet:
 
     def __init__(self, objective: Objective) -> None:
         # Conditions come first: the corners mean nothing where they fail.
-        families = [SharedCondition(objective, c) for c in objective.model.conditions]
+        families = [SharedCondition(objective, c) for c in objective.likelihood.conditions]
         self.families: list[Family] = [*families, Validity(objective, ["omega", "omega3"])]
         self.keys: list[tuple[int, Hashable]] = []
         self.values = self.multipliers = np.zeros(0)

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from skcount._arrays import Array, Value
-from skcount._likelihood.jet import Jet
 from skcount._likelihood.rows import Parameters
+from skcount._numerics.jet import Jet
 
 
 class Link(NamedTuple):
@@ -168,6 +168,11 @@ class Layout:
 
     def shared_values(self, x: Array) -> Array:
         return np.array([jet.value for jet in self._linked(x, 0)])
+
+    def attributes(self, x: Array) -> dict[str, Array]:
+        """The shared parameters by name, as users see them."""
+        values = iter(self.shared_values(x))
+        return {b.name: b.to_attribute([next(values) for _ in b.entries]) for b in self.shared}
 
     def _linked(self, x: Array, order: int) -> list[Jet]:
         pairs = zip(self.entries, x[self.n_coefficients :], strict=True)

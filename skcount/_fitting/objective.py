@@ -15,9 +15,9 @@ from skcount._arrays import Array
 from skcount._fitting.chain import Chain
 from skcount._fitting.layout import Layout
 from skcount._fitting.sample import Sample, Shard
-from skcount._likelihood.jet import Jet
 from skcount._likelihood.law import Corners
 from skcount._likelihood.rows import Parameters, Rows
+from skcount._numerics.jet import Jet
 from skcount._parallel import ordered_map
 
 Result = TypeVar("Result")
@@ -35,12 +35,12 @@ class Condition(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Model:
+class Likelihood:
     """All that the fitting layer knows of a model."""
 
     #: ``(parameters, rows, y, counted)`` to a Jet whose sum over a subject's rows is its
     #: log-likelihood. ``counted`` is None, or marks the rows whose terms belong in the sum.
-    log_likelihood: Callable[[Parameters, Rows, Array, Array | None], Jet]
+    terms: Callable[[Parameters, Rows, Array, Array | None], Jet]
     corners: Callable[[Parameters, Rows, Array | None], Corners | None]
     conditions: Sequence[Condition] = ()
     #: Set for a likelihood that integrates numerically: the points it takes per row. Such a model
@@ -61,7 +61,7 @@ class Point(NamedTuple):
 class Objective:
     """``-log likelihood / total weight + sum(ridge x^2) / 2``, over the entries ``moving``."""
 
-    model: Model
+    likelihood: Likelihood
     sample: Sample
     layout: Layout
     ridge: Array
@@ -71,21 +71,21 @@ class Objective:
     @property
     def accuracy(self) -> float:
         """How far the values may disagree with the gradient, through rounding or integration."""
-        return 1e-8 if self.model.integration_points is None else 1e-3
+        return 1e-8 if self.likelihood.integration_points is None else 1e-3
 
     @cached_property
     def hessian_cost(self) -> float:
         """The price of a Hessian in gradients; 0 where overheads hide it."""
-        if self.model.integration_points is not None:
-            return self.layout.size / (self.model.separate_targets or 1)
+        if self.likelihood.integration_points is not None:
+            return self.layout.size / (self.likelihood.separate_targets or 1)
         long_memory = self.sample.time is not None or self.sample.declared
         return 3.0 if self.sample.n_rows > (20_000 if long_memory else 100_000) else 0.0
 
     def _chunk_rows(self, order: int) -> int:
         """Depends on the model and the data alone, so results do not depend on ``n_jobs``."""
         layout, design = self.layout, self.sample.design
-        if self.model.integration_points is not None:
-            return max(4 * CHUNK_ROWS // self.model.integration_points, 32)
+        if self.likelihood.integration_points is not None:
+            return max(4 * CHUNK_ROWS // self.likelihood.integration_points, 32)
         n_variables = len(layout.active) + len(layout.entries)
         arrays = 20 * n_variables + (n_variables**2 if order == 2 else 0)
         if order == 2 and (self.sample.time is not None or self.sample.declared):
@@ -118,7 +118,7 @@ class Objective:
 
         def terms(shard: Shard) -> tuple[float, Chain]:
             rows = shard.rows(coef, order)
-            jet = self.model.log_likelihood(parameters, rows, shard.y, shard.counted)
+            jet = self.likelihood.terms(parameters, rows, shard.y, shard.counted)
             value = jet.value.sum() if shard.weights is None else jet.value @ shard.weights
             return float(value), self.chain(jet, rows, shard, shard.weights)
 
@@ -133,7 +133,7 @@ class Objective:
 
     def evaluate(self, x: Array, curvature: bool = False) -> Point:
         """The value and the gradient, with the Hessian if ``curvature``."""
-        order = 2 if curvature and self.model.integration_points is None else 1
+        order = 2 if curvature and self.likelihood.integration_points is None else 1
         terms = self._terms(x, order)
 
         def work(shard: Shard, _: slice) -> list[Array]:
@@ -155,11 +155,11 @@ class Objective:
 
     def with_hessian(self, point: Point) -> Point:
         """Add the Hessian: exact, or else by differences of the exact gradient."""
-        if self.model.integration_points is None:
+        if self.likelihood.integration_points is None:
             return self.evaluate(point.x, curvature=True)
         x, layout = point.x, self.layout
         target = np.zeros(len(x), dtype=int)
-        if m := self.model.separate_targets:
+        if m := self.likelihood.separate_targets:
             target[:] = [*(layout.predictor_of % m), *(e.position[0] for _, e in layout.entries)]
         # Separate targets do not interact, so one pass moves a parameter of each.
         queues = [np.flatnonzero(self.moving & (target == j)) for j in range(m or 1)]

@@ -11,8 +11,8 @@ import pandas as pd
 from skcount._arrays import Array, Selection, expand, group_runs, offsets, select, slices
 from skcount._inputs.design import Block, Design, Factor
 from skcount._inputs.history import declared_periods
-from skcount._likelihood.jet import Jet
 from skcount._likelihood.rows import Past, Rows
+from skcount._numerics.jet import Jet
 
 _PROBE_ROWS = 4096
 

@@ -139,11 +139,11 @@ class Solver:
         for _ in range(6):
             if (step := quadratic.solve(watched.values, watched.jacobian, length)) is None:
                 return None
-            wanted = self._on_bounds(self._bend(quadratic, step, length))
-            trial, new = watched.enforce(wanted)
+            aim = self._on_bounds(self._bend(quadratic, step, length))
+            trial, new = watched.enforce(aim)
             if new:
                 watched.watch(x, new)
-            if not new or np.allclose(trial, wanted, rtol=1e-10, atol=0.0):
+            if not new or np.allclose(trial, aim, rtol=1e-10, atol=0.0):
                 break
         assert step is not None
         return trial, step.gain
@@ -173,7 +173,7 @@ class Solver:
         """Shorten the step along its constrained arc until the objective falls."""
         objective, here, length = self.objective, self.point, 1.0
         # An exact Hessian comes in the same pass, so it is worth betting on the full step.
-        bet = curvature and objective.model.integration_points is None
+        bet = curvature and objective.likelihood.integration_points is None
         while length > 1e-10 and length * step.gain > 1e-16:
             if found := self.feasible_trial(quadratic, length):
                 trial, gain = objective.evaluate(found[0], bet and length == 1.0), found[1]
@@ -216,7 +216,9 @@ class Solver:
                 self.point = there
         elif change <= 1e-14:
             x, value = found[0], here.value + change
-            if self.objective.model.integration_points is not None:  # its gradient is not exact
+            if (
+                self.objective.likelihood.integration_points is not None
+            ):  # its gradient is not exact
                 mean = self.objective.log_likelihood(x) / self.objective.sample.total_weight
                 value = self.objective.penalty(x) - mean
             self.point = here._replace(x=x, value=value)

@@ -26,6 +26,7 @@ def pilot_sample(sample: Sample, n_parameters: int) -> Sample:
 class Estimate:
     """A solution, and the estimating equations ``(objective, point)`` that it solves."""
 
+    objective: Objective
     solution: Solution
     equations: list[tuple[Objective, Point]]
     #: Maps the equations' mean scores, laid side by side, to the error of the estimate.
@@ -76,7 +77,7 @@ class Search:
         budget = min(left, _STAGE_ITERATIONS) if has_ridges else left
         solution = Solver(objective, self.tol, budget, self._report).solve(x, hessian)
         if solution.converged or not has_ridges or self.n_iter >= self.max_iter:
-            return Estimate(solution, [(objective, solution.point)])
+            return Estimate(objective, solution, [(objective, solution.point)])
         shared = [replace(b, link=b.ridge_link or b.link, ridge_link=None) for b in layout.shared]
         straight, x = replace(layout, shared=shared), solution.point.x
         x = straight.pack(layout.coefficients(x), layout.shared_values(x))
@@ -134,4 +135,5 @@ class Search:
             first, point=point, converged=first.converged and converged, constrained=constrained
         )
         influence = np.hstack([own - later @ point.hessian @ own, later])
-        return Estimate(solution, [(separate, first.point), (objective, point)], influence)
+        equations = [(separate, first.point), (objective, point)]
+        return Estimate(objective, solution, equations, influence)

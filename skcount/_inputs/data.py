@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,8 +14,9 @@ from skcount._inputs import values
 from skcount._inputs.design import Design
 from skcount._inputs.features import Feature, check_no_target_among, code_features, learn_features
 from skcount._inputs.keys import Keys
-from skcount._inputs.roles import Roles
+from skcount._inputs.roles import OPTIONS, Roles
 from skcount._inputs.table import Column, Table
+from skcount._warn import warn
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,10 @@ class Data:
     @property
     def n_rows(self) -> int:
         return self.design.table.n_rows
+
+    @property
+    def is_timed(self) -> bool:
+        return self.keys is not None and self.keys.time is not None
 
 
 @dataclass(frozen=True)
@@ -111,6 +115,10 @@ class Reader:
         Ids and times are read if ``with_keys``; where lags make them needless, only if
         ``keys_beside_lags`` too.
         """
+        if unknown := keywords.keys() - OPTIONS:
+            raise TypeError(
+                f"Unexpected keywords {sorted(unknown)}; the row inputs are {[*OPTIONS]}."
+            )
         table = self._named_as_in_fit(_table(X), schema)
         roles = Roles.find(table, self.specs, keywords, schema.columns, fitting=False)
         expects_exposure = schema.uses_exposure or self.specs["exposure"] is not None
@@ -140,10 +148,9 @@ class Reader:
             )
         if table.names or schema.columns:
             have, had = ("has", "without") if table.names else ("does not have valid", "with")
-            warnings.warn(
+            warn(
                 f"X {have} feature names, but {self.estimator} was fitted {had} feature names. "
-                "Its columns are taken by position.",
-                stacklevel=5,
+                "Its columns are taken by position."
             )
             table = copy.copy(table)
             table.names = schema.columns
@@ -151,23 +158,23 @@ class Reader:
 
     def _feature_positions(self, roles: Roles, schema: Schema) -> list[int]:
         positions, names = roles.feature_positions, roles.table.names
-        wanted = [feature.name for feature in schema.features]
+        expected = [feature.name for feature in schema.features]
         if names is None or not schema.features_named:
-            if len(positions) != len(wanted):
+            if len(positions) != len(expected):
                 raise ValueError(
                     f"X has {len(positions)} features, but {self.estimator} is expecting "
-                    f"{len(wanted)} features as input, apart from any role columns."
+                    f"{len(expected)} features as input, apart from any role columns."
                 )
             return positions
         present = {names[i]: i for i in positions}
-        if missing := [name for name in wanted if name not in present]:
+        if missing := [name for name in expected if name not in present]:
             raise ValueError(f"X lacks the features {missing}, which the model uses. Add them.")
-        if extra := sorted(set(present) - set(wanted)):
+        if extra := sorted(set(present) - set(expected)):
             raise ValueError(
                 f"X has the columns {extra}, which were unseen at fit time and have no role. "
                 "Drop them."
             )
-        return [present[name] for name in wanted]
+        return [present[name] for name in expected]
 
     def _bundle(
         self,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +14,7 @@ from scipy import sparse
 from skcount._arrays import Array
 from skcount._inputs.design import Design, Factor
 from skcount._inputs.table import Column, Table
+from skcount._warn import warn
 
 _NUMBER = re.compile(r"\s*[-+]?(\d{1,3}([ '\xa0\u202f]\d{3})+|\d*)([.,]\d+)*([eE][-+]\d+)?\s*%?\s*")
 
@@ -153,9 +153,7 @@ def code_features(table: Table, positions: Sequence[int], features: Sequence[Fea
         numbers = np.array([known.get(level, 0) for level in levels], dtype=np.int32)
         parts.append(Factor(numbers[codes], len(known) - 1))
     if unseen:
-        warnings.warn(
-            f"Levels unseen in fit count as the base level: {'; '.join(unseen)}.", stacklevel=5
-        )
+        warn(f"Levels unseen in fit count as the base level: {'; '.join(unseen)}.")
     return Design(table, positions, parts)
 
 

@@ -56,11 +56,11 @@ class Timeline:
             return np.zeros(len(code), dtype=np.intp)
         low, high = int(self.time.min()), int(self.time.max()) + 1
         known = sort_key(self.codes(), self.time, low, high)
-        wanted = sort_key(code, np.clip(time, low, high), low, high)
+        sought = sort_key(code, np.clip(time, low, high), low, high)
         if order is not None:  # a search is several times faster in order
-            wanted[order] = np.searchsorted(known, wanted[order])
-            return wanted
-        return np.searchsorted(known, wanted)
+            sought[order] = np.searchsorted(known, sought[order])
+            return sought
+        return np.searchsorted(known, sought)
 
     def merge(self, newer: Timeline) -> Timeline:
         """Both sets of rows, for the same subject numbers; ``newer`` wins where they meet."""

@@ -1,1 +1,1 @@
-"""The mathematics, in NumPy alone. The last axis of every array runs over rows."""
+"""The probability laws, one to a file. The last axis of every array runs over rows."""

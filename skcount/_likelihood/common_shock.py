@@ -8,13 +8,13 @@ import numpy as np
 from scipy import special
 
 from skcount._arrays import Array
-from skcount._likelihood.jet import ONE, Jet
 from skcount._likelihood.law import CountLaw
 from skcount._likelihood.margins import draw_poisson
-from skcount._likelihood.ragged import Scaled, off_zero, ragged_sum
 from skcount._likelihood.sarmanov import Sarmanov
-from skcount._likelihood.special import log_factorial
-from skcount._likelihood.tables import convolve, on_own_axes, with_tail
+from skcount._numerics.jet import ONE, Jet
+from skcount._numerics.ragged import Scaled, off_zero, ragged_sum
+from skcount._numerics.special import log_factorial
+from skcount._numerics.tables import convolve, on_own_axes, with_tail
 
 
 @dataclass(frozen=True)

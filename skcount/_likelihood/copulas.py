@@ -10,17 +10,17 @@ import numpy as np
 from scipy import special
 
 from skcount._arrays import Array, Value, offsets, slices
-from skcount._likelihood.beta_tails import beta_normal_score, log_normal_density
-from skcount._likelihood.correlation import SerialCorrelation, through_cholesky
-from skcount._likelihood.ghk import Sweep, uniforms
-from skcount._likelihood.jet import Jet, compose
-from skcount._likelihood.latent import FAR, Normal, Student
 from skcount._likelihood.law import IntegratedMargin
 from skcount._likelihood.margins import NegativeBinomial
-from skcount._likelihood.quadrature import draw_index, normalise
 from skcount._likelihood.rows import Past
-from skcount._likelihood.special import log_negative_binomial
-from skcount._likelihood.tables import quantiles
+from skcount._numerics.beta_tails import beta_normal_score, log_normal_density
+from skcount._numerics.correlation import SerialCorrelation, through_cholesky
+from skcount._numerics.ghk import Sweep, uniforms
+from skcount._numerics.jet import Jet, compose
+from skcount._numerics.latent import FAR, Normal, Student
+from skcount._numerics.quadrature import draw_index, normalise
+from skcount._numerics.special import log_negative_binomial
+from skcount._numerics.tables import quantiles
 
 _BLOCK_POINTS = 1 << 16
 
@@ -105,7 +105,7 @@ def copula_log_likelihood(
     seen, rho = Observed(past, target, dispersion), copula.correlation.rho
     inputs = [seen.low, seen.high, copula.tail, *rho]
     value, slopes = np.zeros(len(seen.periods)), np.zeros((len(inputs), len(seen.periods)))
-    wanted = np.ones(len(value)) if counted is None else 1.0 * counted[seen.periods]
+    in_sum = np.ones(len(value)) if counted is None else 1.0 * counted[seen.periods]
     latent = copula.latent()
     for _, index in copula.histories(seen.bounds):
         first = index[:, 0]
@@ -116,7 +116,7 @@ def copula_log_likelihood(
             return Jet(np.full(len(past.place), -np.inf))
         limits = seen.low.value[index], seen.high.value[index]
         # A one-step term is the difference of two prefixes.
-        coefficients = -np.diff(wanted[index], axis=1, append=0.0)
+        coefficients = -np.diff(in_sum[index], axis=1, append=0.0)
         sweep = copula.sweep(root, *limits, jitter)
         prefixes = sweep.log_prefixes()
         value[first] = (coefficients * prefixes).sum(axis=1)

@@ -12,13 +12,13 @@ from itertools import combinations
 import numpy as np
 
 from skcount._arrays import Array, Value
-from skcount._likelihood.jet import ONE, Jet, total
 from skcount._likelihood.kernels import Frailty, KernelType
 from skcount._likelihood.law import Corners, Extremes
 from skcount._likelihood.margins import NegativeBinomial
 from skcount._likelihood.rows import Rows
 from skcount._likelihood.sarmanov import Sarmanov, Terms, multilinear
-from skcount._likelihood.special import log_laplace
+from skcount._numerics.jet import ONE, Jet, total
+from skcount._numerics.special import log_laplace
 
 NO_DISCOUNT = Jet(ONE)
 

@@ -13,11 +13,12 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import elementwise
 
 from skcount._arrays import Array, Value
-from skcount._likelihood.beta_tails import beta_normal_score
-from skcount._likelihood.jet import Jet, compose, total
+from skcount._likelihood.effects import Conditioned
 from skcount._likelihood.law import Law
-from skcount._likelihood.quadrature import Conditioned, fine_rule
-from skcount._likelihood.special import log_gamma
+from skcount._numerics.beta_tails import beta_normal_score
+from skcount._numerics.jet import Jet, compose, total
+from skcount._numerics.quadrature import fine_rule
+from skcount._numerics.special import log_gamma
 
 
 @dataclass(frozen=True)

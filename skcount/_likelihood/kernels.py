@@ -6,9 +6,9 @@ from typing import TypeAlias
 import numpy as np
 
 from skcount._arrays import Array, Value
-from skcount._likelihood.jet import Jet
 from skcount._likelihood.law import Extremes
-from skcount._likelihood.special import log_laplace
+from skcount._numerics.jet import Jet
+from skcount._numerics.special import log_laplace
 
 C = 1.0 - np.exp(-1.0)
 

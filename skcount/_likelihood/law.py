@@ -9,8 +9,8 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from skcount._arrays import Array, Selection, Value, select, slices
-from skcount._likelihood.jet import Jet
-from skcount._likelihood.tables import BLOCK_CELLS, quantiles
+from skcount._numerics.jet import Jet
+from skcount._numerics.tables import BLOCK_CELLS, quantiles
 
 _EXACT_COUNTS = 33
 

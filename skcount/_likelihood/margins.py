@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from skcount._arrays import Array, Value
-from skcount._likelihood.jet import ONE, ZERO, Jet
 from skcount._likelihood.kernels import Kernel, KernelType
 from skcount._likelihood.law import Extremes, Margin
-from skcount._likelihood.ragged import Scaled, off_zero
-from skcount._likelihood.special import log_negative_binomial
+from skcount._numerics.jet import ONE, ZERO, Jet
+from skcount._numerics.ragged import Scaled, off_zero
+from skcount._numerics.special import log_negative_binomial
 
 _UNIT = Jet(ONE)
 

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import special
 
 from skcount._arrays import Array, Value
-from skcount._likelihood.jet import ZERO, Jet
+from skcount._likelihood.effects import Conditioned
 from skcount._likelihood.law import IntegratedMargin, Margin
 from skcount._likelihood.margins import count_margin, draw_poisson
-from skcount._likelihood.quadrature import Conditioned
 from skcount._likelihood.rows import Covariates
-from skcount._likelihood.special import log_factorial, log_gamma
+from skcount._numerics.jet import ZERO, Jet
+from skcount._numerics.special import log_factorial, log_gamma
 
 
 def _given_effects(eta: Sequence[Jet], dispersion: Jet, exposure: Array) -> Margin:

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from skcount._arrays import Array
-from skcount._likelihood.jet import Jet
-from skcount._likelihood.recursion import CarriedSum, Scan
+from skcount._numerics.jet import Jet
+from skcount._numerics.recursion import CarriedSum, Scan
 
 #: Shared parameters by name, then by index in their array. Only the free entries are present.
 Parameters = Mapping[str, dict[tuple[int, ...], Jet]]

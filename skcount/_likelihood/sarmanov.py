@@ -8,9 +8,9 @@ from itertools import combinations
 import numpy as np
 
 from skcount._arrays import Array, Value, slices
-from skcount._likelihood.jet import Jet, total
 from skcount._likelihood.law import Corners, CountLaw, Extremes, Margin, diagonal
-from skcount._likelihood.tables import BLOCK_CELLS, convolve, on_own_axes, with_tail
+from skcount._numerics.jet import Jet, total
+from skcount._numerics.tables import BLOCK_CELLS, convolve, on_own_axes, with_tail
 
 #: The least value of ``F`` at any corner. Above 0, so that no possible vector scores -inf.
 FLOOR = 1e-6

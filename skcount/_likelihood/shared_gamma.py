@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcount._arrays import Array
-from skcount._likelihood.jet import Jet, total
 from skcount._likelihood.law import CountLaw, diagonal
 from skcount._likelihood.margins import NegativeBinomial, draw_gamma, draw_poisson
-from skcount._likelihood.special import count_times_log, log_factorial, log_laplace, log_rising
-from skcount._likelihood.tables import on_own_axes
+from skcount._numerics.jet import Jet, total
+from skcount._numerics.special import count_times_log, log_factorial, log_laplace, log_rising
+from skcount._numerics.tables import on_own_axes
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import special
 
 from skcount._arrays import Array, Value, expand, offsets
-from skcount._likelihood.jet import ONE, ZERO, Jet, total
 from skcount._likelihood.law import Extremes, Margin
-from skcount._likelihood.ragged import Scaled, off_zero, ragged_sum
-from skcount._likelihood.special import log_factorial
-from skcount._likelihood.tables import convolve
+from skcount._numerics.jet import ONE, ZERO, Jet, total
+from skcount._numerics.ragged import Scaled, off_zero, ragged_sum
+from skcount._numerics.special import log_factorial
+from skcount._numerics.tables import convolve
 
 #: Probabilities by ``(lag - 1, target, source)``; absent entries are 0.
 Thinning = Mapping[tuple[int, ...], Jet]

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skcount._arrays import Array
-from skcount.distributions._source import check_table_size
+from skcount._arrays import Array, check_table_size
 
 
 def against_rows(values: Any, n_rows: int, trailing: int = 0) -> tuple[Array, tuple[int, ...]]:

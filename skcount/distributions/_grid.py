@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from skcount._arrays import Array
+from skcount._arrays import Array, check_table_size
 from skcount._inputs.roles import find_target
-from skcount.distributions._source import check_table_size
 
 _COVERAGE, _MOST_CELLS = 0.999, 1000
 
@@ -49,3 +48,8 @@ def grid_sizes(max_count: Any, targets: Sequence[str]) -> list[int]:
     cells = math.prod(sizes)
     check_table_size(cells * len(sizes), f"A grid of {cells:,} count vectors", "Lower max_count.")
     return sizes
+
+
+def grid_tops(max_count: Any, targets: Sequence[str]) -> Array:
+    """Each target's top level, from what `grid_sizes` takes."""
+    return np.array([size - 1 for size in grid_sizes(max_count, targets)])

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._arrays import Array, Selection
+from skcount._arrays import Array, Selection, check_table_size
 from skcount._inputs.data import target_columns
 from skcount._inputs.roles import find_target
 from skcount._inputs.table import Table
 from skcount._likelihood.law import CountLaw
 from skcount.distributions._broadcast import against_rows, as_counts
 from skcount.distributions._grid import grid_sizes
-from skcount.distributions._source import LawSource, check_table_size, generator
+from skcount.distributions._source import LawSource, draw
 from skcount.distributions._univariate import CountDistribution
 
 
@@ -108,14 +108,7 @@ class JointDistribution:
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Array:
         """Random vectors: ``(n, m)``, or ``(*size, n, m)``. Rows are drawn independently."""
-        rng = generator(random_state)
-        shape = () if size is None else tuple(np.atleast_1d(size).tolist())
-        result = (*shape, self.n_rows, len(self.target_names))
-        check_table_size(math.prod(result), "The sample", "Draw fewer at a time.")
-        if not math.prod(shape):
-            return np.zeros(result, dtype=np.int64)
-        draws = self._source.repeat(lambda law, *_: law.draw(rng), math.prod(shape), serial=True)
-        return draws.reshape(result)
+        return draw(self._source, len(self.target_names), size, random_state)
 
     def marginal(self, j: int | str) -> CountDistribution:
         """The distribution of one target, given by position or by name."""

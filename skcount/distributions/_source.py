@@ -2,34 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-from sklearn.utils import check_random_state
 
-from skcount._arrays import Array, Selection, slices
+from skcount._arrays import Array, Selection, check_table_size, slices
+from skcount._inputs.random_state import generator
 from skcount._likelihood.law import Law
 from skcount._parallel import ordered_map
 
 AnyLaw = TypeVar("AnyLaw", bound=Law, covariant=True)
-
-TABLE_LIMIT = 4 * 2**30
-
-
-def check_table_size(n_cells: float, what: str, remedy: str) -> None:
-    if 8 * n_cells > TABLE_LIMIT:
-        raise ValueError(
-            f"{what} would take {8 * n_cells / 2**30:,.1f} GiB, above the limit of 4 GiB. {remedy}"
-        )
-
-
-def generator(random_state: Any) -> np.random.Generator:
-    """A Generator from whatever scikit-learn or NumPy takes as a seed."""
-    if isinstance(random_state, np.random.Generator | np.random.SeedSequence | int | np.integer):
-        return np.random.default_rng(random_state)
-    return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1, size=4))
 
 
 @dataclass(frozen=True)
@@ -84,3 +69,17 @@ class LawSource(Generic[AnyLaw]):
             return np.moveaxis(np.concatenate(parts, axis=-2), -2, 0)
 
         return np.swapaxes(self.gather(tiled, max(n_times // 8, 1), serial), 0, 1)
+
+
+def draw(
+    source: LawSource[Law], m: int, size: int | tuple[int, ...] | None, random_state: Any
+) -> Array:
+    """Independent draws of every row's ``m`` counts, ``(*size, n, m)``."""
+    rng = generator(random_state)
+    shape = () if size is None else tuple(np.atleast_1d(size).tolist())
+    result = (*shape, source.n_rows, m)
+    check_table_size(math.prod(result), "The sample", "Draw fewer at a time.")
+    if not math.prod(shape):
+        return np.zeros(result, dtype=np.int64)
+    draws = source.repeat(lambda law, *_: law.draw(rng), math.prod(shape), serial=True)
+    return draws.reshape(result)

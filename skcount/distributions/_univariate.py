@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from skcount._arrays import Array, Selection
 from skcount._likelihood.law import CountLaw
-from skcount._likelihood.tables import Tabulate, exhausted, growing_tables, quantiles
+from skcount._numerics.tables import Tabulate, exhausted, growing_tables, quantiles
 from skcount.distributions._broadcast import against_rows, as_counts
 from skcount.distributions._portfolio import PortfolioDistribution, sum_of_columns
-from skcount.distributions._source import LawSource
+from skcount.distributions._source import LawSource, draw
 
-if TYPE_CHECKING:
-    from skcount.distributions._joint import JointDistribution
+
+class _HasTargets(Protocol):
+    target_names: list[str]
 
 
 class CountDistribution:
@@ -25,17 +26,17 @@ class CountDistribution:
     ``(k, 1)`` gives ``(k, n)``.
     """
 
-    def __init__(self, joint: JointDistribution, source: LawSource[CountLaw], target: int | None):
-        self._joint, self._source, self._target = joint, source, target
+    def __init__(self, joint: _HasTargets, source: LawSource[CountLaw], target: int | None):
+        self._source, self._names, self._target = source, joint.target_names, target
         self._targets = slice(None) if target is None else slice(target, target + 1)
 
     def __repr__(self) -> str:
-        name = "total" if self._target is None else repr(self._joint.target_names[self._target])
+        name = "total" if self._target is None else repr(self._names[self._target])
         return f"CountDistribution({self._source.n_rows} rows, {name})"
 
     def mean(self) -> Array:
         """The expected counts, ``(n,)``."""
-        return np.asarray(self._joint.mean()[:, self._targets].sum(axis=1))
+        return self._source.gather(lambda law, _: law.mean()[self._targets].sum(axis=0))
 
     def var(self) -> Array:
         """The variances, ``(n,)``."""
@@ -48,7 +49,8 @@ class CountDistribution:
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Array:
         """Random counts: ``(n,)``, or ``(*size, n)``."""
-        return np.asarray(self._joint.rvs(size, random_state)[..., self._targets].sum(axis=-1))
+        vectors = draw(self._source, len(self._names), size, random_state)
+        return np.asarray(vectors[..., self._targets].sum(axis=-1))
 
     def _tabulate(self, law: CountLaw) -> Tabulate:
         if (target := self._target) is None:

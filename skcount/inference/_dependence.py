@@ -11,9 +11,9 @@ from scipy import stats
 
 from skcount._arrays import Array, slices
 from skcount._composite import unwrap
+from skcount._inputs.random_state import generator
 from skcount._inputs.table import Table
 from skcount._inputs.values import CountLimit, read_counts
-from skcount.distributions._source import generator
 
 
 def _chi_square(

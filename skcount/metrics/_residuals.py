@@ -8,7 +8,7 @@ from scipy import special
 
 from skcount._composite import unwrap
 from skcount._evaluation import Evaluation, index_of
-from skcount.distributions._source import generator
+from skcount._inputs.random_state import generator
 
 
 def quantile_residuals(

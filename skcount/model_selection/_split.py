@@ -61,15 +61,16 @@ class PanelSplit(BaseCrossValidator):  # type: ignore[misc]
             raise ValueError("PanelSplit needs the times: X with time_col, or groups= or time=.")
         periods = read_time(table.column(position), self.freq)[0]
         later = np.unique(periods)[1:]
-        wanted = min(3, max(len(later), 1)) if self.n_splits is None else self.n_splits
-        if not isinstance(wanted, int | np.integer) or wanted < 1:
-            raise ValueError(f"n_splits must be None or a whole number from 1, not {wanted!r}.")
-        if wanted > len(later):
+        n_splits = min(3, max(len(later), 1)) if self.n_splits is None else self.n_splits
+        if not isinstance(n_splits, int | np.integer) or n_splits < 1:
+            raise ValueError(f"n_splits must be None or a whole number from 1, not {n_splits!r}.")
+        if n_splits > len(later):
             raise ValueError(
-                f"{wanted} split(s) need {wanted + 1} periods, but the data have {len(later) + 1}. "
-                "Lower n_splits, or split by subject with sklearn.model_selection.GroupKFold."
+                f"{n_splits} split(s) need {n_splits + 1} periods, but the data have "
+                f"{len(later) + 1}. Lower n_splits, or split by subject with "
+                "sklearn.model_selection.GroupKFold."
             )
-        return periods, later[-wanted:]
+        return periods, later[-n_splits:]
 
     def split(
         self, X: Any, y: Any = None, groups: Any = None, time: Any = None

@@ -15,14 +15,13 @@ from sklearn.model_selection import KFold, check_cv
 from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.parallel import Parallel, delayed
 
-from skcount._arrays import Array
+from skcount._arrays import Array, check_table_size
 from skcount._composite import final_estimator, fit_keywords, predict_distribution, unwrap
 from skcount._evaluation import index_of
 from skcount._inputs.data import read_count_vectors, read_sample_weight
 from skcount._inputs.table import Table
 from skcount._inputs.values import CountLimit, read_counts
-from skcount.distributions._grid import default_tops, grid_sizes, support
-from skcount.distributions._source import check_table_size
+from skcount.distributions._grid import default_tops, grid_tops, support
 from skcount.model_selection._split import PanelSplit
 
 
@@ -226,7 +225,7 @@ def cross_val_predict_proba(
         choice = getattr(final_estimator(model), "max_count", None)
         if choice is None:
             choice = default_tops(read_counts(targets.columns(), CountLimit()))
-        tops = np.array(grid_sizes(choice, names)) - 1
+        tops = grid_tops(choice, names)
         cells = support(tops)
     splits = rows.splits(cv, groups, [model])
     tested = np.concatenate([test for _, test in splits])

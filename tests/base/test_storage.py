@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from skcount import DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
-from skcount._estimators.storage import FORMAT_VERSION
+from skcount._base.storage import FORMAT_VERSION
 from tests import zoo
 from tests.stored.write import fitted, panel
 

@@ -10,8 +10,8 @@ from scipy import special
 from skcount import LongitudinalCopulaGLM, MultivariateINARRegressor, SarmanovGLM
 from skcount._fitting.constraints import SharedCondition, Validity
 from skcount._fitting.strategy import Search
-from skcount._likelihood.jet import Jet
-from skcount._likelihood.special import log_negative_binomial
+from skcount._numerics.jet import Jet
+from skcount._numerics.special import log_negative_binomial
 from tests import zoo
 
 
@@ -44,7 +44,7 @@ def differences(function, x, step=1e-5):
 
 
 def check(objective, x, tolerance=1e-7):
-    point = objective.evaluate(x, curvature=objective.model.integration_points is None)
+    point = objective.evaluate(x, curvature=objective.likelihood.integration_points is None)
 
     def value_and_gradient(x):
         there = objective.evaluate(x)
@@ -69,7 +69,7 @@ def test_every_model(objective_of, name, declared):
     if "n_nodes" in model.get_params():
         model.set_params(n_nodes=40)  # the gradient is that of the integral, not of a coarse rule
     objective, x = objective_of(model, X, y, **keywords)
-    check(objective, x, 1e-7 if objective.model.integration_points is None else 2e-6)
+    check(objective, x, 1e-7 if objective.likelihood.integration_points is None else 2e-6)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,7 @@ def check_constraints(family, x, keys):
 
 def test_stationarity_condition(objective_of):
     objective, x = objective_of(zoo.blank("inar_full_shock"), *zoo.panel("inar", 15, m=3))
-    check_constraints(SharedCondition(objective, objective.model.conditions[0]), x, [0, 1, 2])
+    check_constraints(SharedCondition(objective, objective.likelihood.conditions[0]), x, [0, 1, 2])
 
 
 @pytest.mark.parametrize("copula", ["gaussian", "t"])

@@ -10,7 +10,7 @@ import warnings
 from functools import cache
 from pathlib import Path
 
-from skcount._estimators.storage import FORMAT_VERSION
+from skcount._base.storage import FORMAT_VERSION
 from skcount.exceptions import UnboundedEstimateWarning
 from tests import zoo
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from skcount._arrays import Array, Value
-from skcount._likelihood.jet import ZERO, Jet, compose
+from skcount._numerics.jet import ZERO, Jet, compose
 
 _TABLE_SIZE = 2048
 _LOG_FACTORIALS: Array = special.gammaln(np.arange(_TABLE_SIZE) + 1.0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skcount._arrays import Array
-from skcount._likelihood.jet import Jet
+from skcount._numerics.jet import Jet
 
 #: Carried sums are numbered from here, above the predictors and the shared parameters.
 FIRST_CARRIED = 1 << 20

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcount._arrays import Array, Value, expand, group_runs, offsets
-from skcount._likelihood.jet import ONE, Jet, combine
+from skcount._numerics.jet import ONE, Jet, combine
 
 _BLOCK_TERMS = 1 << 16
 

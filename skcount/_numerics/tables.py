@@ -78,8 +78,8 @@ def quantiles(table: Tabulate, levels: Array) -> Array:
     for rows, pmf in growing_tables(table, pending):
         cdf = np.cumsum(pmf, axis=0)
         # The allowance keeps ppf(cdf(k)) at k, whatever the order of summation.
-        wanted = levels[:, rows] * (1.0 - 1e-15)
-        for counts, level in zip(out, wanted, strict=True):
+        sought = levels[:, rows] * (1.0 - 1e-15)
+        for counts, level in zip(out, sought, strict=True):
             counts[rows] = (cdf < np.minimum(level, cdf[-1])).sum(axis=0)
-        pending[rows] = (cdf[-1] < wanted.max(axis=0)) & ~exhausted(pmf)
+        pending[rows] = (cdf[-1] < sought.max(axis=0)) & ~exhausted(pmf)
     return out

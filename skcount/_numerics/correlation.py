@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcount._arrays import Array
-from skcount._likelihood.jet import Jet, compose
+from skcount._numerics.jet import Jet, compose
 
 
 @dataclass(frozen=True)

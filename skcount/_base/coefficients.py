@@ -42,11 +42,11 @@ class Coefficients:
             out["lag_coef"], out["lag_unknown_coef"] = lags[:, :, :m], lags[:, :, m]
         return out
 
-    def matrix(self, estimator: Any) -> Array:
-        """Gather the matrix from a fitted estimator's attributes."""
+    def matrix(self, values: Mapping[str, Array]) -> Array:
+        """Gather the matrix from its `views`."""
         matrix = np.zeros(self.shape)
         for name, view in self.views(matrix).items():
-            view[...] = getattr(estimator, name + "_")
+            view[...] = values[name]
         return matrix
 
     def labels(self) -> Array:
@@ -61,12 +61,14 @@ class Coefficients:
                 rows.append(row)
         return np.array(rows, dtype=object)
 
-    def wanted(self, schema: Schema, positions: Sequence[int], choices: Mapping[str, Any]) -> Array:
+    def requested(
+        self, schema: Schema, positions: Sequence[int], choices: Mapping[str, Any]
+    ) -> Array:
         """Which coefficients the options ``<prefix>features`` ask for."""
-        wanted = np.ones(self.shape, dtype=bool)
+        requested = np.ones(self.shape, dtype=bool)
         widths = [len(feature.column_names) for feature in schema.features]
         for prefix, choice in choices.items():
-            option, view = f"{prefix}features", self.views(wanted)[f"{prefix}coef"]
+            option, view = f"{prefix}features", self.views(requested)[f"{prefix}coef"]
             if choice is None:
                 continue
             if not isinstance(choice, Mapping):
@@ -75,7 +77,7 @@ class Coefficients:
                 used = [_feature_position(key, schema, positions, option) for key in flatten(keys)]
                 chosen = np.repeat(np.isin(positions, used), widths)
                 view[find_target(target, self.targets, option)] = chosen
-        return wanted
+        return requested
 
 
 def _feature_position(key: Any, schema: Schema, positions: Sequence[int], option: str) -> int:

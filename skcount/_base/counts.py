@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, cast
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
 from skcount._arrays import Array
-from skcount._estimators.base import BaseRegressor
-from skcount._estimators.fitting import ROW_INPUTS
-from skcount._estimators.situation import Situation
-from skcount._fitting.objective import Objective
-from skcount._fitting.sample import Sample
-from skcount._inputs.data import Schema, read_count_vectors
+from skcount._base.estimator import ROW_INPUTS, BaseRegressor
+from skcount._base.rows_with_past import RowsWithPast
+from skcount._inputs.data import read_count_vectors
 from skcount._likelihood.law import CountLaw
 from skcount.distributions import JointDistribution
-from skcount.distributions._grid import default_tops, grid_sizes, shrink_to_cells, support
+from skcount.distributions._grid import support
 from skcount.distributions._source import LawSource
 
 
@@ -26,25 +23,8 @@ class CountRegressor(BaseRegressor):
 
     max_count: Any = None
 
-    _extras: ClassVar[tuple[str, ...]] = ("max_count",)
     __metadata_request__predict_proba = ROW_INPUTS
     __metadata_request__predict_log_proba = ROW_INPUTS
-
-    def _prepare(self, schema: Schema) -> None:
-        if self.max_count is not None:
-            grid_sizes(self.max_count, schema.target_names)
-
-    def _finish(self, sample: Sample, objective: Objective, x: Array) -> None:
-        super()._finish(sample, objective, x)
-        weights = None if sample.weights is None else sample.in_use(sample.weights)
-        self._set_grid(default_tops([sample.in_use(y) for y in sample.y], weights))
-
-    def _set_extras(self, given: dict[str, Any]) -> None:
-        self._set_grid(shrink_to_cells([10] * len(self.target_names_)), given.get("max_count"))
-
-    def _set_grid(self, tops: list[int], stored: Any = None) -> None:
-        choice = next(c for c in (self.max_count, stored, tops) if c is not None)
-        self.max_count_ = np.array(grid_sizes(choice, self.target_names_)) - 1
 
     @property
     def support_(self) -> Array:
@@ -67,15 +47,15 @@ class CountRegressor(BaseRegressor):
         -------
         skcount.distributions.JointDistribution
         """
-        data = self._rows(X, y, row_inputs)
-        return self._distribution(self._situation(data, data.y))
+        predictor, data = self._read(X, y, row_inputs)
+        return self._distribution(predictor.with_past(data))
 
-    def _distribution(self, situation: Situation) -> JointDistribution:
-        source = cast(LawSource[CountLaw], situation.source())
-        return JointDistribution(source, self.target_names_, self._schema.targets_named)
+    def _distribution(self, rows: RowsWithPast) -> JointDistribution:
+        source = cast(LawSource[CountLaw], rows.source())
+        return JointDistribution(source, self.target_names_, self._result.schema.targets_named)
 
-    def _quantiles(self, situation: Situation, levels: Array) -> Array:
-        joint = self._distribution(situation)
+    def _quantiles(self, rows: RowsWithPast, levels: Array) -> Array:
+        joint = self._distribution(rows)
         margins = [joint.marginal(name) for name in joint.target_names]
         return np.stack([margin.ppf(levels[:, None]) for margin in margins], axis=-1)
 
@@ -133,5 +113,29 @@ class CountRegressor(BaseRegressor):
             table = distribution.grid(self.max_count_)
             with np.errstate(divide="ignore"):
                 return np.asarray(np.log(table, out=table))
-        vectors = read_count_vectors(counts, self.target_names_, self._schema.targets_named)
+        vectors = read_count_vectors(counts, self.target_names_, self._result.schema.targets_named)
         return distribution.logpmf(vectors[:, None]).T
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class ExperienceRatedRegressor(CountRegressor):
+    """A count estimator whose past multiplies the a priori mean."""
+
+    def experience_factor(self, X: Any, **row_inputs: Any) -> Array:
+        """The a posteriori mean over the a priori mean: 1 for a new subject.
+
+        Parameters
+        ----------
+        X, **row_inputs
+            As in `fit`. The rows' own exposure may be left out.
+
+        Returns
+        -------
+        ndarray of shape (n, m)
+        """
+        predictor, data = self._read(X, None, row_inputs, needs_exposure=False)
+        exposure = np.where(data.exposure > 0, data.exposure, 1.0)
+        known = predictor.with_past(replace(data, exposure=exposure))
+        nothing = np.broadcast_to(np.nan, (1, known.n_targets, known.n_rows))
+        new = replace(known, lags=nothing, look_up=None)
+        return np.asarray(predictor.means(known) / predictor.means(new))

@@ -1,61 +1,57 @@
-"""From validated data to what the fitting layer takes, and to the history that is kept."""
+"""From validated data to what the fitting layer takes."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
 from skcount._arrays import Array, offsets, slices
+from skcount._base.memory import WAYS_TO_PASS_A_PAST, Memory
 from skcount._fitting.sample import Sample
 from skcount._inputs.data import Data
 from skcount._inputs.history import Timeline
 from skcount._inputs.keys import Keys
 from skcount._inputs.table import Column
 
-WAYS_TO_PASS_A_PAST = (
-    "Pass y_lag= (NaN for a new customer) or set lag_cols; or have it looked up, with id_col and "
-    "time_col (or ids= and time=). In a search or cross-validation, only the columns reach the "
-    "scorer, unless metadata routing is enabled."
-)
-
 
 @dataclass(frozen=True)
-class Memory:
-    """How a model uses a row's past: not at all, its last few periods, or the whole of it."""
+class Training:
+    """The rows of a fit."""
 
-    kind: Literal["none", "lags", "regressors", "history"] = "none"
-    order: int = 0
-    #: Whether only the rows with all of those periods known are fitted.
-    condition: bool = False
-
-    @property
-    def is_needed(self) -> bool:
-        return self.kind == "history" or (self.kind != "none" and self.order > 0)
-
-    def given_lags(self, lags: Array) -> Array:
-        """The part of ``y_lag`` that the model reads."""
-        if self.kind == "history":
-            return lags
-        if len(lags) < self.order:
-            raise ValueError(
-                f"The model needs {self.order} past periods, but y_lag (or lag_cols) has "
-                f"{len(lags)}. Add the older ones, with NaN where they are unknown."
-            )
-        return lags[: self.order]
+    #: The rows that are fitted, each with its past.
+    rows: Sample
+    #: The same, merged and sorted for the solver's speed.
+    sample: Sample
+    #: The same, in the units that a robust covariance takes as independent; None for no such.
+    clusters: Sample | None
+    #: What was subtracted from each design column.
+    centre: Array
+    #: Sorts the data by subject and time; None if they are so already.
+    order: Array | None
 
 
-def is_timed(keys: Keys | None) -> bool:
-    return keys is not None and keys.time is not None
+def prepare_training(
+    data: Data, memory: Memory, estimator: str, fit_intercept: bool, cov_type: str | None
+) -> Training:
+    order = data.keys.unique_order() if data.keys else None
+    rows = _with_past(data, memory, order, estimator)
+    if fit_intercept:
+        probe = rows.in_use(np.arange(data.n_rows))[:: max(rows.n_rows // 512, 1)]
+        rows = replace(rows, design=rows.design.centred(probe))
+    centre = np.zeros(rows.design.n_columns) if rows.design.centre is None else rows.design.centre
+    clusters = _clusters(rows, data.keys, order) if cov_type == "robust" else None
+    sample = rows.merged()
+    sample = sample.sorted_by_work() if sample.n_rows > 100_000 else sample
+    return Training(rows, sample, clusters, centre, order)
 
 
-def training_sample(data: Data, memory: Memory, order: Array | None, estimator: str) -> Sample:
+def _with_past(data: Data, memory: Memory, order: Array | None, estimator: str) -> Sample:
     """The rows to fit, with their past. ``order`` sorts the rows by subject and time."""
     assert data.y is not None
     sample = Sample(data.design, data.y, data.exposure, data.weights)
     used = None if data.weights is None or data.weights.all() else data.weights > 0
-    keys, has_past = data.keys, data.lags is not None or is_timed(data.keys)
+    keys, has_past = data.keys, data.lags is not None or data.is_timed
     if memory.is_needed and not has_past:
         raise ValueError(f"{estimator} needs each row's past. {WAYS_TO_PASS_A_PAST}")
     if has_past and (memory.is_needed or memory.condition):
@@ -66,7 +62,7 @@ def training_sample(data: Data, memory: Memory, order: Array | None, estimator: 
             keys.check_spacing(order)
             if memory.kind == "history":
                 _check_constant_weights(data, keys)
-                return by_subject(replace(sample, time=keys.time), keys, order, used)
+                return _by_subject(replace(sample, time=keys.time), keys, order, used)
             lags = _look_up_lags(keys, order, data.y, memory.order)
         if memory.condition:
             full: Array = ~np.isnan(lags.sum(axis=(0, 1)))
@@ -93,7 +89,7 @@ def _look_up_lags(keys: Keys, order: Array | None, y: Array, depth: int) -> Arra
     return lags
 
 
-def by_subject(sample: Sample, keys: Keys, order: Array | None, used: Array | None) -> Sample:
+def _by_subject(sample: Sample, keys: Keys, order: Array | None, used: Array | None) -> Sample:
     """Group the ``used`` rows into one unit per subject."""
     code, rows = keys.code, order
     if used is not None:
@@ -103,14 +99,14 @@ def by_subject(sample: Sample, keys: Keys, order: Array | None, used: Array | No
     return replace(sample, rows=rows, bounds=offsets(lengths[lengths > 0]))
 
 
-def clusters(sample: Sample, keys: Keys | None, order: Array | None) -> Sample:
+def _clusters(sample: Sample, keys: Keys | None, order: Array | None) -> Sample:
     """The sample with the units that a robust covariance treats as independent."""
     if sample.bounds is None and keys is not None and keys.labels is not None:
         used = None
         if sample.rows is not None:
             used = np.zeros(len(keys.code), dtype=bool)
             used[sample.rows] = True
-        sample = by_subject(sample, keys, order, used)
+        sample = _by_subject(sample, keys, order, used)
     if sample.n_units < 2:
         raise ValueError(
             'cov_type="robust" needs several independent subjects, and there is one. '

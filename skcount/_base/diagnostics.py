@@ -11,9 +11,8 @@ from scipy import stats
 
 from skcount._arrays import Array
 from skcount._fitting.layout import LOG, LOG1P, Shared
-from skcount._fitting.objective import Objective
 from skcount._fitting.sample import Sample
-from skcount._fitting.solver import Solution
+from skcount._fitting.strategy import Estimate
 
 REDUNDANT = "redundant (collinear): fixed at 0"
 ON_BOUND = "on the boundary of its range"
@@ -25,10 +24,10 @@ NO_PAST = "not identified: no row has a past"
 
 
 @dataclass(frozen=True)
-class Report:
-    """The listed parameters are the ``wanted`` coefficients, then the shared entries."""
+class Diagnostics:
+    """The listed parameters are the ``requested`` coefficients, then the shared entries."""
 
-    wanted: Array
+    requested: Array
     notes: list[str]
     cov: Array | None = None
     penalised: bool = False
@@ -38,14 +37,14 @@ class Report:
     @classmethod
     def of(
         cls,
-        wanted: Array,
-        objective: Objective,
-        solution: Solution,
+        requested: Array,
+        estimate: Estimate,
         cov: Array | None,
         centre: Array,
         signatures: dict[str, float],
-    ) -> Report:
+    ) -> Diagnostics:
         """``cov`` is on the solver's scale, for columns from which ``centre`` was subtracted."""
+        objective, solution = estimate.objective, estimate.solution
         layout = objective.layout
         x, (lower, upper) = solution.point.x, layout.bounds
         notes = np.full(len(x), "", dtype=object)
@@ -60,7 +59,7 @@ class Report:
             block = layout.entries[i - layout.n_coefficients][0]
             notes[i] = AT_LIMIT if block.limits[int(x[i] >= upper[i])] else ON_BOUND
         notes[~objective.moving] = NO_PAST
-        estimated = np.append(layout.active[wanted], np.ones(len(layout.entries), dtype=bool))
+        estimated = np.append(layout.active[requested], np.ones(len(layout.entries), dtype=bool))
         listed = np.full(len(estimated), REDUNDANT, dtype=object)
         listed[estimated] = notes
         full = None
@@ -68,9 +67,9 @@ class Report:
             jacobian = layout.reporting_jacobian(x, centre)
             full = np.zeros((len(listed), len(listed)))
             full[np.ix_(estimated, estimated)] = jacobian @ (jacobian @ cov).T
-        return cls(wanted, listed.tolist(), full, bool(objective.ridge.any()), signatures)
+        return cls(requested, listed.tolist(), full, bool(objective.ridge.any()), signatures)
 
-    def table(self, params: pd.Series, shared: Sequence[Shared], level: float) -> pd.DataFrame:
+    def summary(self, params: pd.Series, shared: Sequence[Shared], level: float) -> pd.DataFrame:
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
         estimate = params.to_numpy()

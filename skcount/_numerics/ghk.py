@@ -10,7 +10,7 @@ from scipy import special
 from scipy.stats import qmc
 
 from skcount._arrays import Array, Value
-from skcount._likelihood.latent import Normal
+from skcount._numerics.latent import Normal
 
 _BLOCK = 32
 

@@ -5,63 +5,32 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from skcount._arrays import Array, Value, expand, group_runs, offsets, select
-from skcount._likelihood.beta_tails import log_normal_density
-from skcount._likelihood.jet import Jet
 from skcount._likelihood.law import PerRow
 from skcount._likelihood.rows import Past
-from skcount._likelihood.tables import on_own_axes
+from skcount._numerics.beta_tails import log_normal_density
+from skcount._numerics.jet import Jet
+from skcount._numerics.quadrature import (
+    Rule,
+    average,
+    draw_index,
+    flat,
+    hermite,
+    is_wide,
+    normalise,
+    wide_rule,
+)
+from skcount._numerics.tables import on_own_axes
 
 #: ``density(eta, shared, y, exposure)``: each period's log-density given its linear predictors,
 #: which may have leading axes of nodes. A period without exposure must give 0.
 Density = Callable[[Sequence[Jet], Sequence[Jet], Array, Array], Jet]
-#: For each axis: the nodes, and their log-weights for integrating over the whole line.
-Rule = Sequence[tuple[Array, Array]]
 
 _BLOCK_POINTS = 1 << 18
-
-
-@cache
-def _hermite(n_nodes: int) -> tuple[Array, Array]:
-    nodes, weights = special.roots_hermitenorm(n_nodes)
-    return nodes, np.log(weights) + 0.5 * nodes**2
-
-
-def hermite_rule(n_nodes: int, dimensions: int) -> Rule:
-    return [_hermite(n_nodes)] * dimensions
-
-
-def _trapezoid(n_nodes: int, reach: float) -> tuple[Array, Array]:
-    """Evenly spaced near the mode and wider apart in the tails, out to ``reach`` deviations."""
-    grid, step = np.linspace(-1.0, 1.0, n_nodes, retstep=True)
-    end = np.arcsinh(reach / 3.0)
-    return 3.0 * np.sinh(end * grid), np.log(3.0 * np.cosh(end * grid) * end * step)
-
-
-def is_wide(sigma: float, n_nodes: int) -> bool:
-    """Whether an effect on counts is too wide for predictions on so many Gauss-Hermite nodes.
-
-    A wide effect cuts an edge into the posterior: a zero count, for one, bounds it on one side
-    only. Gauss-Hermite nodes converge slowly there.
-    """
-    return sigma > 0.3 * math.sqrt(n_nodes)
-
-
-def _wide_rule(sigma: float) -> tuple[Array, Array]:
-    """Steps that resolve the edge, out to where the prior ends even if the mode is narrow."""
-    sigma = min(max(sigma, 1.5), 20.0)
-    reach = 10.0 * sigma + 10.0
-    return _trapezoid(int(9.0 * sigma * math.asinh(reach / 3.0)), reach)
-
-
-def fine_rule(n_nodes: int, dimensions: int) -> Rule:
-    """Dense along the first axis, for an integrand there that is steeper than the posterior."""
-    return [_trapezoid(241, 16.4), *hermite_rule(n_nodes, dimensions - 1)]
 
 
 @dataclass(frozen=True)
@@ -176,7 +145,7 @@ class Effects:
         )
         value, weight = np.zeros(len(self._owner)), select(probability, self._owner)
         value[self.bounds[:-1]] = by_subject
-        return Jet(value, {k: _average(partial, weight) for k, partial in terms.first.items()})
+        return Jet(value, {k: average(partial, weight) for k, partial in terms.first.items()})
 
     def counted_log_likelihood(self, rule: Rule, counted: Array | None) -> Jet:
         """The log-likelihood of the ``counted`` periods given the others."""
@@ -189,8 +158,8 @@ class Effects:
     def draw(self, rule: Rule, rng: np.random.Generator) -> Array:
         """Effects from each posterior: a node, then Metropolis steps that smooth the nodes out."""
         _, nodes, probability = self.posterior(rule)
-        pick = draw_index(_flat(probability), rng), np.arange(probability.shape[-1])
-        v = np.array([_flat(np.broadcast_to(effect, probability.shape))[pick] for effect in nodes])
+        pick = draw_index(flat(probability), rng), np.arange(probability.shape[-1])
+        v = np.array([flat(np.broadcast_to(effect, probability.shape))[pick] for effect in nodes])
         mode, covariance = self._peak
         root = np.linalg.cholesky(covariance)
 
@@ -209,30 +178,6 @@ class Effects:
 
 def _log_prior(v: Array | Sequence[Array]) -> Array:
     return np.asarray(sum(map(log_normal_density, v)))
-
-
-def _flat(values: Array) -> Array:
-    return values.reshape(-1, values.shape[-1])
-
-
-def _average(values: Array, probability: Array) -> Array:
-    spread = np.broadcast_to(values, probability.shape)
-    return np.asarray(np.einsum("qn,qn->n", _flat(spread), _flat(probability)))
-
-
-def normalise(log_weight: Array) -> tuple[Array, Array]:
-    """The log of the sum over all axes but the last, and each entry's share of it."""
-    peak = _flat(log_weight).max(axis=0)
-    peak = np.where(np.isneginf(peak), 0.0, peak)
-    weight = np.exp(log_weight - peak)
-    mass = _flat(weight).sum(axis=0)
-    return peak + np.log(mass), weight / np.maximum(mass, 1e-300)
-
-
-def draw_index(probability: Array, rng: np.random.Generator) -> Array:
-    """For each column, a row drawn with these probabilities."""
-    below = np.cumsum(probability, axis=0)[:-1] < rng.random(probability.shape[1])
-    return np.asarray(below.sum(axis=0))
 
 
 def histories(
@@ -266,9 +211,9 @@ class Conditioned(PerRow):
     @property
     def rule(self) -> Rule:
         return [
-            _wide_rule(sigma)
+            wide_rule(sigma)
             if self.discrete and is_wide(sigma, self.n_nodes)
-            else _hermite(self.n_nodes)
+            else hermite(self.n_nodes)
             for sigma in (float(s.value) for s in self.effects.sigma)
         ]
 
@@ -319,7 +264,7 @@ class Conditioned(PerRow):
         for _, block in self.blocks(self.rule):
             _, v, probability = block.past().posterior(self.rule)
             results = function(block.shifted(v), block.exposure)
-            parts.append(np.array([_average(values, probability) for values in results]))
+            parts.append(np.array([average(values, probability) for values in results]))
         return np.concatenate(parts, axis=-1)
 
     def draw_predictors(self, rng: np.random.Generator) -> list[Jet]:

@@ -7,31 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skcount._arrays import Array, Selection, expand, select, slices
-from skcount._estimators.training import Memory
-from skcount._inputs.design import Design, lag_regressors
+from skcount._arrays import Array, Selection, expand, select
+from skcount._base.memory import Memory
+from skcount._inputs.design import lag_regressors
 from skcount._inputs.history import Timeline, declared_periods
-from skcount._likelihood.jet import Jet
 from skcount._likelihood.law import Law
 from skcount._likelihood.rows import Past, Rows
-from skcount._parallel import ordered_map
+from skcount._numerics.jet import Jet
 from skcount.distributions._source import LawSource
-
-
-def linear_predictors(design: Design, coef: Array, n_jobs: int | None) -> Array:
-    """``(predictors, n)``, from the intercepts and the features."""
-    coef = coef[:, : design.n_columns]
-    out = np.empty((len(coef), design.table.n_rows))
-
-    def fill(rows: slice) -> bool:
-        out[:, rows] = design.block(rows).predictors(coef)
-        return bool(np.isfinite(out[:, rows]).all())
-
-    size = 1 << 16 if design.is_sparse else max(2**19 // design.n_columns, 64)
-    if not all(list(ordered_map(fill, slices(out.shape[1], size), n_jobs))):
-        design.check_finite()
-        raise ValueError("The features are so large that their linear predictor overflows.")
-    return out
 
 
 @dataclass(frozen=True)
@@ -45,10 +28,10 @@ class LookUp:
 
 
 @dataclass(frozen=True)
-class Situation:
+class RowsWithPast:
     """The past is either ``lags``, or found by ``look_up``, or not needed."""
 
-    model: Callable[[Rows], Law]
+    law_of: Callable[[Rows], Law]
     memory: Memory
     eta: Array
     exposure: Array
@@ -69,7 +52,7 @@ class Situation:
         order = self.order if self.memory.kind == "history" else None
         return LawSource(self.law, self.n_rows, self.chunk_rows, order, self.n_jobs)
 
-    def without_own_rows(self) -> Situation:
+    def without_own_rows(self) -> RowsWithPast:
         """Take the rows out of the timeline that they were placed in."""
         found = self.look_up
         assert found is not None
@@ -90,10 +73,10 @@ class Situation:
         lags = self.recent(rows)
         if self.memory.kind == "history":
             past = self._recorded_past(rows) if lags is None else _declared_past(lags, eta)
-            return self.model(Rows(_constants(eta), exposure, past=past))
+            return self.law_of(Rows(_constants(eta), exposure, past=past))
         if lags is not None and self.memory.kind == "regressors":
             eta = eta + self.lag_coef @ lag_regressors(lags)
-        return self.model(Rows(_constants(eta), exposure, lags))
+        return self.law_of(Rows(_constants(eta), exposure, lags))
 
     def _recorded_past(self, rows: Selection) -> Past:
         found = self.look_up

@@ -6,11 +6,11 @@ from itertools import combinations
 import numpy as np
 
 from skcount._fitting.layout import LOG, LOG1P, SQUARE, Entry, Shared
-from skcount._likelihood.jet import ZERO, Jet
 from skcount._likelihood.kernels import KernelType
 from skcount._likelihood.law import Margin
 from skcount._likelihood.margins import count_margin
 from skcount._likelihood.rows import Parameters
+from skcount._numerics.jet import ZERO, Jet
 
 #: The largest probability that a fit tries, so that ``log(1 - p)`` stays finite.
 ALMOST_ONE = 1.0 - 1e-6
@@ -43,8 +43,8 @@ def coupling(targets: Sequence[str], free: bool = False, three_way: bool = False
             f'2^m validity corners; y has {m}. Add up related targets, or set dependence="none".'
         )
     blocks = []
-    for name, size, wanted in (("omega", 2, free), ("omega3", 3, free and three_way)):
-        groups = combinations(range(m), size) if wanted else ()
+    for name, size, present in (("omega", 2, free), ("omega3", 3, free and three_way)):
+        groups = combinations(range(m), size) if present else ()
         entries = [Entry(g, ", ".join(targets[j] for j in g), stage=size) for g in groups]
         blocks.append(Shared(name, (m,) * size, entries, tie="symmetric"))
     return blocks

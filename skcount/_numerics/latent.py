@@ -8,7 +8,7 @@ import numpy as np
 from scipy import interpolate, special
 
 from skcount._arrays import Array, Value
-from skcount._likelihood.beta_tails import log_beta_tails, log_normal_density
+from skcount._numerics.beta_tails import log_beta_tails, log_normal_density
 
 #: Stands for an infinite limit; its square is still finite.
 FAR = 1e140

@@ -1,0 +1,1 @@
+"""What all estimators share: a thin scikit-learn face over fitting, prediction and storage."""

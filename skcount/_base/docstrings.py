@@ -1,0 +1,75 @@
+"""The parts of the estimators' docstrings that all of them share."""
+
+import textwrap
+
+_SHARED_PARAMETERS = """\
+lag_cols : list or dict, optional
+    The columns of ``X`` with past counts: one per target for the last period, then for the
+    one before, and so on; or a dict from target to its columns. The keyword is ``y_lag``.
+exposure_col : str, int, list or dict, optional
+    The exposure column of ``X``, or one per target. The keyword is ``exposure``.
+id_col, time_col : str or int, optional
+    The columns of ``X`` with the subject and the period, by which a row's past is looked up.
+    The keywords are ``ids`` and ``time``.
+freq : str, optional
+    The length of a period, such as ``"Y"``, when the times are dates.
+features : dict, optional
+    The columns that each target uses. A target that is left out uses all.
+fit_intercept : bool, default=True
+alpha : float, default=0
+    Adds ``alpha / 2 * ||coef||^2`` to the mean negative log-likelihood.
+cov_type : {"hessian", "robust", None}, default="hessian"
+    Standard errors from the observed information, robust ones (clustered by id when there
+    is one), or none.
+max_iter : int, default=200
+tol : float, default=1e-10
+    Stop when a Newton step promises no more than this in log-likelihood per row.
+warm_start : bool, default=False
+    Start from the last fit, if it had the same features and targets.
+n_jobs : int, optional
+    Threads to work with. The results do not depend on it.
+verbose : int, default=0
+    Print a line per iteration."""
+
+_COUNT_PARAMETERS = """
+max_count : int, list or dict, optional
+    Each target's top level in ``predict_proba``, which means "or more". By default the levels
+    below it cover 99.9% of the training counts, within at most 1,000 cells."""
+
+_SHARED_ATTRIBUTES = """\
+intercept_ : ndarray of shape (m,)
+coef_ : ndarray of shape (m, p)
+    On the features' own scale, for the columns ``coef_names_``.
+coef_names_, target_names_ : list of str
+params_ : Series
+    Every parameter, labelled as in `summary`.
+cov_params_ : DataFrame
+    Their covariance. A parameter without a standard error counts as fixed, with zeros.
+log_likelihood_, aic_, bic_ : float
+    Totals over the fitted rows, without the penalty.
+n_params_, n_iter_ : int
+converged_ : bool
+n_samples_fit_ : float
+    The number of fitted rows, weighted.
+fingerprint_ : str
+    Equal for fits to the same counts, in any order."""
+
+_COUNT_ATTRIBUTES = """
+shape_ : ndarray of shape (m,)
+    Negative binomial or gamma shapes; ``inf`` is the Poisson.
+omega_, omega3_ : ndarrays of shape (m, m) and (m, m, m)
+    The Sarmanov coefficients, symmetric; zeros without a coupling.
+max_count_ : ndarray of shape (m,)
+support_ : ndarray of shape (K, m)
+    The count vector of each column of ``predict_proba``."""
+
+
+def fill_in(docstring: str, counts: bool) -> str:
+    """Put the shared parts in place of their marks; ``counts`` adds those for count models."""
+    for mark, text in (
+        ("{shared_parameters}", _SHARED_PARAMETERS + _COUNT_PARAMETERS * counts),
+        ("{shared_attributes}", _SHARED_ATTRIBUTES + _COUNT_ATTRIBUTES * counts),
+    ):
+        indent = docstring.partition(mark)[0].rpartition("\n")[2]
+        docstring = docstring.replace(mark, textwrap.indent(text, indent).lstrip())
+    return docstring

@@ -1,0 +1,86 @@
+"""A fitted model as a plain record, which fitting returns and prediction and storage work on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._arrays import Array
+from skcount._base.coefficients import Coefficients
+from skcount._base.diagnostics import Diagnostics
+from skcount._base.model import Model
+from skcount._fitting.layout import Shared
+from skcount._inputs.data import Schema
+from skcount._inputs.history import History
+from skcount._likelihood.rows import Parameters
+from skcount._numerics.jet import Jet
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Names here are those of the estimator's attributes, without the underscore."""
+
+    model: Model
+    schema: Schema
+    #: The coefficients and the shared parameters, on the scale that users see.
+    values: dict[str, Array]
+    #: The top levels of ``predict_proba``; None for continuous targets.
+    max_count: Array | None
+    diagnostics: Diagnostics
+    #: The log-likelihood, AIC and so on. Parameters set by hand have only ``n_params``.
+    statistics: dict[str, Any]
+    history: History | None = None
+
+    @property
+    def targets(self) -> list[str]:
+        return self.schema.target_names
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        return self.model.coefficients(self.schema)
+
+    @cached_property
+    def shared(self) -> list[Shared]:
+        return self.model.shared(self.targets)
+
+    def coefficient_matrix(self) -> Array:
+        return self.coefficients.matrix(self.values)
+
+    def parameters(self) -> Parameters:
+        """The shared parameters as the model takes them."""
+        out = {}
+        for block in self.shared:
+            pairs = zip(block.entries, block.from_attribute(self.values[block.name]), strict=True)
+            out[block.key] = {e.position: Jet(v) for e, v in pairs if v != block.neutral}
+        return out
+
+    def params(self) -> pd.Series:
+        """Every parameter, labelled as in the summary."""
+        listed = self.diagnostics.requested
+        labels, values = [*self.coefficients.labels()[listed]], [*self.coefficient_matrix()[listed]]
+        for block in self.shared:
+            labels += [f"{block.name}[{e.label}]" if e.label else block.name for e in block.entries]
+            values += [self.values[block.name][entry.position] for entry in block.entries]
+        return pd.Series(values, index=pd.Index(labels, name="parameter"), dtype=float)
+
+    def predictive_attributes(self) -> dict[str, Any]:
+        """The parameters, and the other attributes that predictions depend on."""
+        out = {k: v.copy() if v.ndim else float(v) for k, v in self.values.items()}
+        if self.max_count is not None:
+            out["max_count"] = self.max_count.copy()
+        return out | {name: getattr(self.model, name) for name in self.model.stored_fields}
+
+    def attributes(self) -> dict[str, Any]:
+        """All that the estimator shows."""
+        schema = self.schema
+        out = {**self.predictive_attributes(), **self.statistics}
+        out |= {"target_names": list(self.targets), "coef_names": schema.design_names}
+        if schema.n_columns is not None:
+            out["n_features_in"] = schema.n_columns
+        if schema.columns is not None:
+            out["feature_names_in"] = np.array(schema.columns, dtype=object)
+        return out

@@ -1,0 +1,89 @@
+"""Means and quantiles several periods ahead."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._arrays import Array
+from skcount._base.paths import run_forward, sample_paths
+from skcount._base.prediction import Predictor
+from skcount._base.rows_with_past import RowsWithPast
+from skcount._inputs.data import Data
+from skcount._inputs.random_state import generator
+
+
+@dataclass(frozen=True, repr=False)
+class Forecast:
+    """Means and quantiles several periods ahead, from an estimator's ``forecast``.
+
+    Attributes
+    ----------
+    mean : ndarray of shape (n, m)
+    quantiles : ndarray of shape (len(levels), n, m)
+        As in ``predict``, the last axis is absent if the model was fitted to a 1-D ``y``.
+    levels : ndarray
+        The quantiles' probabilities.
+    target_names : list of str
+    index : pandas.Index or None
+        The index of ``X``.
+    """
+
+    mean: Array
+    quantiles: Array
+    levels: Array
+    target_names: list[str]
+    index: Any = None
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each row of ``X``, and the columns (target, statistic)."""
+        n_rows, statistics = len(self.mean), ["mean", *(f"q{level:g}" for level in self.levels)]
+        values = np.stack([self.mean, *self.quantiles], axis=-1).reshape(n_rows, -1)
+        columns = pd.MultiIndex.from_product([self.target_names, statistics])
+        return pd.DataFrame(values, index=self.index, columns=columns)
+
+    def __repr__(self) -> str:
+        return repr(self.to_frame())
+
+
+def check_levels(levels: Any, name: str) -> Array:
+    array = np.atleast_1d(np.asarray(levels, dtype=float))
+    if array.ndim > 1 or not np.all((array > 0) & (array < 1)):
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {levels!r}.")
+    return array
+
+
+def forecast_rows(
+    predictor: Predictor,
+    data: Data,
+    levels: Array,
+    one_step_quantiles: Callable[[RowsWithPast, Array], Array],
+    n_paths: int,
+    random_state: Any,
+) -> tuple[Array, Array]:
+    """The means ``(n, m)`` and the quantiles ``(levels, n, m)``."""
+    rows, rule = _place(predictor, data), predictor.fitted.model.mean_rule
+    quantiles = np.zeros((0, rows.n_rows, rows.n_targets))
+    if rows.look_up is None or rule == "direct":
+        rows = rows.without_own_rows() if rows.look_up else rows
+        return predictor.means(rows), one_step_quantiles(rows, levels) if len(levels) else quantiles
+    if len(levels) or rule == "simulated":
+        rng = generator(random_state)
+        quantiles, mean = sample_paths(rows, levels, n_paths, rng, rule == "simulated")
+    if rule == "recursive":
+        mean = run_forward(rows, lambda law, _: law.mean()).T
+    return mean, quantiles
+
+
+def _place(predictor: Predictor, data: Data) -> RowsWithPast:
+    needs_past = predictor.fitted.model.memory.is_needed
+    if needs_past and data.lags is not None and data.is_timed:
+        return predictor.from_declared_start(data)
+    rows = predictor.with_open_counts(data)
+    if needs_past and data.lags is None and data.keys and data.keys.n_subjects < data.n_rows:
+        predictor.warn_if_no_history()  # unlike a scored panel, these rows hold no counts
+    return rows

@@ -1,0 +1,136 @@
+"""What a model states about itself: its options, its parameters and its law."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+
+from skcount._arrays import Array
+from skcount._base.coefficients import Coefficients
+from skcount._base.memory import Memory
+from skcount._base.rules import Rule
+from skcount._fitting.layout import Shared
+from skcount._fitting.objective import Likelihood, Objective
+from skcount._fitting.sample import Sample
+from skcount._fitting.strategy import Estimate, Search
+from skcount._inputs.data import Schema
+from skcount._inputs.values import CountLimit
+from skcount._likelihood.law import Corners, Law
+from skcount._likelihood.rows import Parameters, Rows
+from skcount._numerics.jet import Jet
+
+#: How the mean several periods ahead is found. "recursive": the one-step mean is linear in the
+#: past, so means stand in for the unknown counts. "direct": leaving the periods between out of
+#: the past is the same as averaging over them. "simulated": there is no closed form.
+MeanRule = Literal["recursive", "direct", "simulated"]
+
+
+def option(rule: Rule) -> Any:
+    """A model's field that the estimator's option of the same name fills."""
+    return field(metadata={"rule": rule})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(ABC):
+    """The mathematics of an estimator under its options. It holds no data and no estimates.
+
+    A new model implements `shared` and `law`, and overrides the defaults that it must.
+    """
+
+    mean_rule: ClassVar[MeanRule] = "recursive"
+    #: Fields other than options that predictions depend on. Each is also a fitted attribute.
+    stored_fields: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def shared(self, targets: Sequence[str]) -> list[Shared]:
+        """The parameters other than the coefficients."""
+
+    @abstractmethod
+    def law(self, parameters: Parameters, rows: Rows) -> Law:
+        """The distribution of each row given its past: both the likelihood and the prediction."""
+
+    # Options
+
+    @classmethod
+    def rules(cls) -> dict[str, Rule]:
+        return {f.name: f.metadata["rule"] for f in fields(cls) if "rule" in f.metadata}
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.rules()}
+
+    def with_lags(self, n_lags: int) -> Self:
+        """The model for a fit that is given so many periods in ``y_lag``."""
+        return self
+
+    def with_stored_fields(self, stored: Mapping[str, Any]) -> Self:
+        return replace(self, **{k: stored[k] for k in self.stored_fields if k in stored})
+
+    # What the model reads
+
+    @property
+    def memory(self) -> Memory:
+        return Memory("history")
+
+    @property
+    def count_limit(self) -> CountLimit | None:
+        """None for continuous targets."""
+        return CountLimit()
+
+    @property
+    def prefixes(self) -> list[str]:
+        """The sets of linear predictors, by the prefix of their attributes and options."""
+        return [""]
+
+    def coefficients(self, schema: Schema) -> Coefficients:
+        n_lags = self.memory.order if self.memory.kind == "regressors" else None
+        return Coefficients(schema.target_names, schema.design_names, self.prefixes, n_lags)
+
+    # The fit
+
+    def integration_points(self, m: int) -> int | None:
+        """Set by a model that integrates numerically; see `Likelihood`."""
+        return None
+
+    def log_likelihood(
+        self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
+    ) -> Jet:
+        terms = self.law(parameters, rows).log_pmf(y)
+        return terms if counted is None else terms * counted.astype(float)
+
+    def corners(self, parameters: Parameters, rows: Rows, at: Array | None) -> Corners | None:
+        return self.law(parameters, rows).corners(at)
+
+    def likelihood(self, sample: Sample) -> Likelihood:
+        points = self.integration_points(len(sample.y))
+        return Likelihood(self.log_likelihood, self.corners, (), points)
+
+    def start(self, sample: Sample, active: Array, alpha: float) -> tuple[Array, dict[str, Array]]:
+        """Starting coefficients, and any shared starting values by attribute."""
+        coef = np.zeros(active.shape)
+        weights = (
+            np.ones(sample.n_rows) if sample.weights is None else sample.in_use(sample.weights)
+        )
+        claims = np.maximum(sample.in_use(sample.y) @ weights, 0.01 * weights.mean())
+        at_risk = sample.in_use(sample.exposure) @ weights
+        coef[: len(claims), 0] = np.log(claims / np.where(at_risk > 0, at_risk, claims))
+        return coef, {}
+
+    def maximise(self, search: Search, objective: Objective, x: Array, warm: bool) -> Estimate:
+        return search.maximise(objective, x, warm)
+
+    def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
+        """The fit's ``log_likelihood``, given its ``maximum``, and any further statistics."""
+        return {"log_likelihood": maximum}
+
+    # Checks
+
+    def check_parameters(self, parameters: Parameters, m: int) -> None:  # noqa: B027
+        """Refuse parameters that are each in range, but do not make a model together."""
+
+    def check_mean(self, parameters: Parameters, targets: Sequence[str]) -> None:  # noqa: B027
+        """Refuse to give a mean that does not exist."""

@@ -1,0 +1,195 @@
+"""From a fitted model and new rows to those rows with their past; and the stored history."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from skcount._arrays import Array, select, slices
+from skcount._base.fitted import Fitted
+from skcount._base.memory import WAYS_TO_PASS_A_PAST
+from skcount._base.rows_with_past import LookUp, RowsWithPast, declared_timeline
+from skcount._fitting.objective import CHUNK_ROWS
+from skcount._inputs.data import Data
+from skcount._inputs.design import Design
+from skcount._inputs.history import History, Timeline
+from skcount._inputs.table import Column
+from skcount._parallel import ordered_map
+from skcount._warn import warn
+
+
+def linear_predictors(design: Design, coef: Array, n_jobs: int | None) -> Array:
+    """``(predictors, n)``, from the intercepts and the features."""
+    coef = coef[:, : design.n_columns]
+    out = np.empty((len(coef), design.table.n_rows))
+
+    def fill(rows: slice) -> bool:
+        out[:, rows] = design.block(rows).predictors(coef)
+        return bool(np.isfinite(out[:, rows]).all())
+
+    size = 1 << 16 if design.is_sparse else max(2**19 // design.n_columns, 64)
+    if not all(list(ordered_map(fill, slices(out.shape[1], size), n_jobs))):
+        design.check_finite()
+        raise ValueError("The features are so large that their linear predictor overflows.")
+    return out
+
+
+def as_timeline(
+    fitted: Fitted, data: Data, order: Array | None, n_jobs: int | None, eta: Array | None = None
+) -> Timeline:
+    """What a later row needs to know of these rows, which ``order`` sorts."""
+    assert data.keys is not None and data.y is not None
+    columns = {"y": data.y}
+    if fitted.model.memory.kind == "history":
+        if eta is None:
+            eta = linear_predictors(data.design, fitted.coefficient_matrix(), n_jobs)
+        columns |= {"eta": eta, "exposure": data.exposure}
+    return Timeline.of(data.keys, order, columns)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A fitted model, with the few options of its estimator that bear on predictions."""
+
+    fitted: Fitted
+    estimator: str
+    id_col: str | int | None
+    n_jobs: int | None
+
+    def with_past(self, data: Data) -> RowsWithPast:
+        """The rows with their past, which includes the earlier ones of ``data`` if it has y."""
+        rows, memory = self._without_past(data), self.fitted.model.memory
+        if not memory.is_needed:
+            return rows
+        if data.lags is not None:
+            rows = replace(rows, lags=memory.given_lags(data.lags))
+        else:
+            rows = self._looked_up(rows, data)
+        if memory.kind == "regressors":
+            self._warn_of_unlearned_gaps(rows)
+        return rows
+
+    def with_open_counts(self, data: Data) -> RowsWithPast:
+        """The rows placed in their own timeline, with counts that are still to be filled in."""
+        return self.with_past(replace(data, y=np.zeros((len(self.fitted.targets), data.n_rows))))
+
+    def from_declared_start(self, data: Data) -> RowsWithPast:
+        """`with_open_counts`, after the ``y_lag`` of each subject's first row."""
+        rows, keys = self.with_past(data), data.keys
+        assert keys is not None and keys.time is not None and rows.lags is not None
+        order, lags = keys.unique_order(), rows.lags
+        open_counts = replace(data, y=np.zeros(lags.shape[1:]))
+        own = as_timeline(self.fitted, open_counts, order, self.n_jobs, rows.eta)
+        first = own.bounds[:-1] if order is None else order[own.bounds[:-1]]
+        largest = np.fmax.reduce(lags, axis=(0, 1))
+        later = ~np.isnan(largest)
+        later[first] = False
+        Column(largest, "y_lag", data.design.table.index).refuse(
+            later,
+            "is known after a subject's first row",
+            "A forecast fills in those periods itself: set the later rows' lags to NaN.",
+        )
+        past = declared_timeline(select(lags, first), select(rows.eta, first))
+        if rows.memory.kind != "history":
+            past.columns["y"][past.columns["exposure"] == 0] = np.nan
+        timeline = replace(past, time=past.time + keys.time[first][past.codes()]).merge(own)
+        found = LookUp(timeline, keys.code, keys.time, timeline.locate(keys.code, keys.time, order))
+        return replace(rows, lags=None, look_up=found, order=order)
+
+    def means(self, rows: RowsWithPast) -> Array:
+        """``(n, m)``."""
+        self.fitted.model.check_mean(self.fitted.parameters(), self.fitted.targets)
+        return rows.source().gather(lambda law, _: law.mean())
+
+    def log_likelihoods(self, data: Data) -> Array:
+        """``(n,)``."""
+        y = data.y
+        if y is None:
+            raise ValueError("A log-likelihood needs the observed y, but y is None.")
+        dtype = np.intp if y.dtype.kind == "i" else float
+        source = self.with_past(data).source()
+        return source.gather(lambda law, rows: law.log_pmf(select(y, rows).astype(dtype)).value)
+
+    def updated_history(self, data: Data) -> History | None:
+        """The stored history with these rows taken in."""
+        keys, stored = data.keys, self.fitted.history
+        if not self.fitted.model.memory.is_needed:
+            return stored
+        if keys is None or keys.time is None or data.y is None:
+            raise ValueError(
+                "update stores counts by id and time. Pass y, and set id_col and time_col (or "
+                "pass ids= and time=)."
+            )
+        own = as_timeline(self.fitted, data, keys.unique_order(), self.n_jobs)
+        self._stored_rows(data)  # refuses ids or times of another kind than in fit
+        return stored.updated(keys, own) if stored else History(keys.labels, keys.time_unit, own)
+
+    def warn_if_no_history(self) -> None:
+        if self.fitted.history is None:
+            warn(
+                "This model holds no history, so every subject is taken for a new one. Give it "
+                "the past with update(X, y), or pass y_lag (NaN for a new customer)."
+            )
+
+    def _without_past(self, data: Data) -> RowsWithPast:
+        model, m = self.fitted.model, len(self.fitted.targets)
+        coef, points = self.fitted.coefficient_matrix(), model.integration_points(m)
+        return RowsWithPast(
+            partial(model.law, self.fitted.parameters()),
+            model.memory,
+            linear_predictors(data.design, coef, self.n_jobs),
+            data.exposure,
+            m,
+            coef[:, data.design.n_columns :],
+            CHUNK_ROWS if points is None else max(4 * CHUNK_ROWS // points, 32),
+            self.n_jobs,
+        )
+
+    def _looked_up(self, rows: RowsWithPast, data: Data) -> RowsWithPast:
+        keys = data.keys
+        if keys is None or keys.time is None:
+            raise ValueError(
+                f"This {self.estimator} needs each row's past, but is called without. "
+                + WAYS_TO_PASS_A_PAST
+            )
+        if data.y is None:
+            order, timeline = keys.order(), self._stored_rows(data)
+        else:
+            order = keys.unique_order()
+            own = as_timeline(self.fitted, data, order, self.n_jobs, rows.eta)
+            timeline = self._stored_rows(data).merge(own)
+        # A panel's counts are its own past, but a single period has none unless it is stored.
+        if data.y is None or keys.n_subjects == data.n_rows:
+            self.warn_if_no_history()
+        stop = timeline.locate(keys.code, keys.time, order)
+        return replace(rows, look_up=LookUp(timeline, keys.code, keys.time, stop), order=order)
+
+    def _stored_rows(self, data: Data) -> Timeline:
+        """The stored history of the subjects in ``data``."""
+        keys, fitted = data.keys, self.fitted
+        assert keys is not None
+        if keys.labels is None and self.id_col is not None:
+            raise ValueError(f"X lacks the id column {self.id_col!r}. Add it, or pass ids=.")
+        if fitted.history is not None:
+            return fitted.history.of_subjects(keys)
+        heights = {"y": len(fitted.targets), "eta": fitted.coefficients.shape[0], "exposure": 1}
+        columns = {name: np.zeros((height, 0)) for name, height in heights.items()}
+        return Timeline(np.zeros(keys.n_subjects + 1, np.intp), np.zeros(0, np.int64), columns)
+
+    def _warn_of_unlearned_gaps(self, rows: RowsWithPast) -> None:
+        """Lags as regressors know what an unknown period means only if the fit saw one."""
+        values = self.fitted.values
+        unlearned = np.abs(values["lag_unknown_coef"]).max(axis=1) < 1e-8
+        unlearned &= np.abs(values["lag_coef"]).max(axis=(1, 2)) >= 1e-8
+        if "log_likelihood" not in self.fitted.statistics or not unlearned.any():
+            return
+        lags = rows.recent(slice(0, rows.n_rows))
+        assert lags is not None
+        if (affected := np.isnan(lags[unlearned]).all(axis=1).any(axis=0)).any():
+            warn(
+                f"{affected.sum():,} row(s), first row {affected.argmax()}, have an unknown "
+                "past period, whose effect the training rows did not show. It counts as a "
+                "claim-free one. To price new customers, fit to rows with an unknown past too."
+            )

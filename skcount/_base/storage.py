@@ -1,0 +1,213 @@
+"""Stored models: plain values for JSON, and pickles that name none of the private classes."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._base.diagnostics import Diagnostics
+from skcount._base.fit import FitOptions
+from skcount._base.fitted import Fitted
+from skcount._base.given import take_schema, take_values, unpack_schema
+from skcount._base.model import Model
+from skcount._inputs.history import History, Timeline
+from skcount._inputs.keys import label_index
+from skcount.distributions._grid import grid_tops, shrink_to_cells
+
+#: Raise this with any change to what is stored, and migrate the older formats here.
+FORMAT_VERSION = 1
+
+_STATISTICS = (
+    "log_likelihood",
+    "log_likelihood_se",
+    "n_params",
+    "aic",
+    "bic",
+    "converged",
+    "n_iter",
+    "n_samples_fit",
+    "fingerprint",
+)
+
+
+def to_params(fitted: Fitted, estimator: str, with_history: bool) -> dict[str, Any]:
+    """The result of ``get_fitted_params``."""
+    fit = {name: fitted.statistics[name] for name in _STATISTICS if name in fitted.statistics}
+    report = _pack_diagnostics(fitted.diagnostics)
+    stored = {
+        "format_version": FORMAT_VERSION,
+        "estimator": estimator,
+        "options": fitted.model.options,
+        **fitted.predictive_attributes(),
+        "feature_names": fitted.schema.design_names,
+        "target_names": fitted.targets,
+        "inputs": asdict(fitted.schema),
+        "fit": {**fit, "report": report, "params": fitted.params().to_numpy()},
+    }
+    if with_history and fitted.history is not None:
+        stored["history"] = {**_pack_history(fitted.history), "coef": fitted.coefficient_matrix()}
+    return {name: _json_ready(value) for name, value in stored.items()}
+
+
+def from_params(
+    params: dict[str, Any], model: Model, estimator: str, options: FitOptions
+) -> Fitted:
+    """What ``set_fitted_params`` makes of ``params``."""
+    given = dict(params)
+    _check_format(given.pop("format_version", FORMAT_VERSION))
+    _check_owner(given.pop("estimator", estimator), given.pop("options", {}), estimator, model)
+    fitted = _take_parameters(given, model, options)
+    if (fit := given.pop("fit", None)) is not None:
+        fitted = _with_fit(fitted, fit)
+    if (history := given.pop("history", None)) is not None:
+        fitted = _with_history(fitted, history)
+    if given:
+        raise ValueError(
+            f"{options.estimator} has no parameters {sorted(given)}. Its own are "
+            f"{sorted(fitted.values)}, without the attributes' underscore."
+        )
+    return fitted
+
+
+def to_state(fitted: Fitted) -> dict[str, Any]:
+    """What a pickle holds beside the estimator's options and public attributes."""
+    return {
+        "_format_version": FORMAT_VERSION,
+        "_fitted_options": fitted.model.options,
+        "_lags_in_fit": fitted.model.memory.order,
+        "_schema": asdict(fitted.schema),
+        "_report": _pack_diagnostics(fitted.diagnostics),
+        "_history": fitted.history and _pack_history(fitted.history),
+    }
+
+
+def take_from_state(state: dict[str, Any], model_class: type[Model]) -> Fitted:
+    """Take what `to_state` wrote out of a pickle's ``state``."""
+    _check_format(state.pop("_format_version"))
+    public = {name[:-1]: value for name, value in state.items() if name.endswith("_")}
+    model = model_class(**state.pop("_fitted_options")).with_lags(state.pop("_lags_in_fit"))
+    schema, history = unpack_schema(state.pop("_schema")), state.pop("_history")
+    coefficients = model.coefficients(schema)
+    names = [*coefficients.views(np.zeros(coefficients.shape))]
+    names += [block.name for block in model.shared(schema.target_names)]
+    return Fitted(
+        model.with_stored_fields(public),
+        schema,
+        {name: np.asarray(public[name]) for name in names},
+        public.get("max_count"),
+        _unpack_diagnostics(state.pop("_report")),
+        {name: public[name] for name in _STATISTICS if name in public},
+        history and _unpack_history(history),
+    )
+
+
+def _check_format(version: Any) -> None:
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"This model is stored in format version {version!r}, and this skcount reads up to "
+            f"version {FORMAT_VERSION}. If it comes from a newer release, upgrade skcount."
+        )
+
+
+def _check_owner(name: str, options: dict[str, Any], estimator: str, model: Model) -> None:
+    if name != estimator or any(model.options.get(k) != v for k, v in options.items()):
+        call = ", ".join(f"{option}={value!r}" for option, value in options.items())
+        raise ValueError(f"These parameters belong to {name}({call}). Set them on that model.")
+
+
+def _take_parameters(given: dict[str, Any], model: Model, options: FitOptions) -> Fitted:
+    """A model that can predict, without a fit's statistics and without a history."""
+    schema = take_schema(given)
+    m = len(schema.target_names)
+    stored = {name: given.pop(name) for name in model.stored_fields if name in given}
+    model = model.with_lags(len(given.get("lag_coef", ()))).with_stored_fields(stored)
+    values = take_values(given, model, schema, options.fit_intercept)
+    max_count = None
+    if model.count_limit is not None:
+        choices = (options.max_count, given.pop("max_count", None), shrink_to_cells([10] * m))
+        max_count = grid_tops(next(c for c in choices if c is not None), schema.target_names)
+    requested = np.ones(model.coefficients(schema).shape, dtype=bool)
+    requested[:m, 0] = options.fit_intercept
+    n_params = int(requested.sum()) + sum(len(b.entries) for b in model.shared(schema.target_names))
+    blank = Diagnostics(requested, [""] * n_params)
+    fitted = Fitted(model, schema, values, max_count, blank, {"n_params": n_params})
+    model.check_parameters(fitted.parameters(), m)
+    return fitted
+
+
+def _with_fit(fitted: Fitted, fit: dict[str, Any]) -> Fitted:
+    """Add a fit's statistics, unless the parameters were edited: they say nothing of others."""
+    statistics = {name: fit[name] for name in _STATISTICS if name in fit}
+    whole = replace(fitted, diagnostics=_unpack_diagnostics(fit["report"]), statistics=statistics)
+    return whole if np.array_equal(np.asarray(fit["params"], float), whole.params()) else fitted
+
+
+def _with_history(fitted: Fitted, history: dict[str, Any]) -> Fitted:
+    moved = not np.array_equal(history["coef"], fitted.coefficient_matrix())
+    if moved and "eta" in history["columns"]:
+        raise ValueError(
+            "The stored history holds rates from other coefficients than these. Leave "
+            '"history" out, and give the rows to update(X, y).'
+        )
+    return replace(fitted, history=_unpack_history(history))
+
+
+def _json_ready(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _json_ready(part) for key, part in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        plain = value.dtype.kind in "biu" or (value.dtype.kind == "f" and np.isfinite(value).all())
+        return value.tolist() if plain else _json_ready(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_json_ready(part) for part in value]
+    if isinstance(value, float):
+        return value if np.isfinite(value) else str(value)
+    if isinstance(value, str | int | None):
+        return value
+    raise ValueError(
+        f"JSON cannot hold an id such as {value!r}. Use text or integer ids, pass history=False, "
+        "or pickle the estimator."
+    )
+
+
+def _pack_diagnostics(diagnostics: Diagnostics) -> dict[str, Any]:
+    stored = dict(vars(diagnostics))
+    return {"wanted": stored.pop("requested"), **stored}
+
+
+def _unpack_diagnostics(stored: dict[str, Any]) -> Diagnostics:
+    return Diagnostics(
+        np.asarray(stored["wanted"], dtype=bool),
+        list(stored["notes"]),
+        None if stored["cov"] is None else np.asarray(stored["cov"], dtype=float),
+        stored["penalised"],
+        {name: float(value) for name, value in stored["signatures"].items()},
+    )
+
+
+def _pack_history(history: History) -> dict[str, Any]:
+    return {
+        "ids": None if history.labels is None else history.labels.to_numpy(),
+        "time_unit": history.time_unit,
+        "bounds": history.timeline.bounds,
+        "time": history.timeline.time,
+        "columns": history.timeline.columns,
+    }
+
+
+def _hashable(label: Any) -> Any:
+    return tuple(map(_hashable, label)) if isinstance(label, list) else label
+
+
+def _unpack_history(stored: dict[str, Any]) -> History:
+    ids = stored["ids"]
+    if isinstance(ids, list):
+        ids = pd.Index([*map(_hashable, ids)], dtype=object, tupleize_cols=False)
+    columns = {name: np.asarray(values) for name, values in stored["columns"].items()}
+    # JSON spells a missing amount as "nan", which makes NumPy read the whole column as text.
+    columns = {name: a.astype(float) if a.dtype.kind == "U" else a for name, a in columns.items()}
+    timeline = Timeline(np.asarray(stored["bounds"]), np.asarray(stored["time"]), columns)
+    return History(None if ids is None else label_index(ids), stored["time_unit"], timeline)

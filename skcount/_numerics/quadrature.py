@@ -1,0 +1,75 @@
+"""Rules for integrals over the whole line, and sums over their nodes."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from skcount._arrays import Array
+
+#: For each axis: the nodes, and their log-weights for integrating over the whole line.
+Rule = Sequence[tuple[Array, Array]]
+
+
+@cache
+def hermite(n_nodes: int) -> tuple[Array, Array]:
+    nodes, weights = special.roots_hermitenorm(n_nodes)
+    return nodes, np.log(weights) + 0.5 * nodes**2
+
+
+def hermite_rule(n_nodes: int, dimensions: int) -> Rule:
+    return [hermite(n_nodes)] * dimensions
+
+
+def _trapezoid(n_nodes: int, reach: float) -> tuple[Array, Array]:
+    """Evenly spaced near the mode and wider apart in the tails, out to ``reach`` deviations."""
+    grid, step = np.linspace(-1.0, 1.0, n_nodes, retstep=True)
+    end = np.arcsinh(reach / 3.0)
+    return 3.0 * np.sinh(end * grid), np.log(3.0 * np.cosh(end * grid) * end * step)
+
+
+def is_wide(sigma: float, n_nodes: int) -> bool:
+    """Whether an effect on counts is too wide for predictions on so many Gauss-Hermite nodes.
+
+    A wide effect cuts an edge into the posterior: a zero count, for one, bounds it on one side
+    only. Gauss-Hermite nodes converge slowly there.
+    """
+    return sigma > 0.3 * math.sqrt(n_nodes)
+
+
+def wide_rule(sigma: float) -> tuple[Array, Array]:
+    """Steps that resolve the edge, out to where the prior ends even if the mode is narrow."""
+    sigma = min(max(sigma, 1.5), 20.0)
+    reach = 10.0 * sigma + 10.0
+    return _trapezoid(int(9.0 * sigma * math.asinh(reach / 3.0)), reach)
+
+
+def fine_rule(n_nodes: int, dimensions: int) -> Rule:
+    """Dense along the first axis, for an integrand there that is steeper than the posterior."""
+    return [_trapezoid(241, 16.4), *hermite_rule(n_nodes, dimensions - 1)]
+
+
+def flat(values: Array) -> Array:
+    return values.reshape(-1, values.shape[-1])
+
+
+def average(values: Array, probability: Array) -> Array:
+    spread = np.broadcast_to(values, probability.shape)
+    return np.asarray(np.einsum("qn,qn->n", flat(spread), flat(probability)))
+
+
+def normalise(log_weight: Array) -> tuple[Array, Array]:
+    """The log of the sum over all axes but the last, and each entry's share of it."""
+    peak = flat(log_weight).max(axis=0)
+    peak = np.where(np.isneginf(peak), 0.0, peak)
+    weight = np.exp(log_weight - peak)
+    mass = flat(weight).sum(axis=0)
+    return peak + np.log(mass), weight / np.maximum(mass, 1e-300)
+
+
+def draw_index(probability: Array, rng: np.random.Generator) -> Array:
+    """For each column, a row drawn with these probabilities."""
+    below = np.cumsum(probability, axis=0)[:-1] < rng.random(probability.shape[1])
+    return np.asarray(below.sum(axis=0))

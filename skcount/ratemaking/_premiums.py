@@ -1,0 +1,61 @@
+"""Loaded premiums, from the moments of each row's amount."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._composite import predict_distribution
+from skcount._evaluation import index_of, with_total
+from skcount.ratemaking._amounts import by_target, moments
+
+_PRINCIPLES = {
+    "expected_value": lambda mean, variance: mean,
+    "variance": lambda mean, variance: variance,
+    "standard_deviation": lambda mean, variance: np.sqrt(variance),
+}
+
+
+def loaded_premiums(
+    model: Any,
+    X: Any,
+    *,
+    principle: str = "expected_value",
+    loading: float = 0.0,
+    claim_cost: Any = 1.0,
+    claim_cost_variance: Any = 0.0,
+    **row_inputs: Any,
+) -> pd.DataFrame:
+    """Each row's premium: its mean amount, plus ``loading`` times a measure of its risk.
+
+    Parameters
+    ----------
+    model : fitted count estimator, Pipeline or search
+    X, **row_inputs
+        As in ``predict``.
+    principle : {"expected_value", "variance", "standard_deviation"}, default="expected_value"
+        The measure: the amount's mean, its variance or its standard deviation.
+    loading : float, default=0
+    claim_cost, claim_cost_variance : float, list or dict by target, default=1 and 0
+        The mean and the variance of one claim's cost, which is independent of all else.
+
+    Returns
+    -------
+    DataFrame
+        A column per target, and ``"total"`` for all coverages priced together. That counts their
+        covariances, so it is the columns' sum only under the expected value principle.
+    """
+    if principle not in _PRINCIPLES:
+        raise ValueError(f"principle must be one of {[*_PRINCIPLES]}, not {principle!r}.")
+    joint = predict_distribution(model, X, **row_inputs)
+    cost = by_target(claim_cost, joint.target_names, "claim_cost")
+    spread = by_target(claim_cost_variance, joint.target_names, "claim_cost_variance")
+    if not all(0 <= value < np.inf for value in (loading, *cost, *spread)):
+        raise ValueError(
+            "loading, claim_cost and claim_cost_variance must be finite and not negative."
+        )
+    mean, variance = moments(joint, cost, spread)
+    premium = mean + loading * _PRINCIPLES[principle](mean, variance) if loading else mean
+    return pd.DataFrame(premium, index_of(X), with_total(joint.target_names))

@@ -1,0 +1,119 @@
+"""The premiums of chosen profiles after chosen claim histories."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import _safe_indexing, indexable
+
+from skcount._arrays import Array
+from skcount._composite import predict_distribution, unwrap
+from skcount._evaluation import with_total
+from skcount._inputs.roles import OPTIONS, StandIn, flatten
+from skcount._inputs.table import Table
+from skcount.ratemaking._amounts import by_target, moments
+
+
+def _declared(histories: Any, targets: Sequence[str], order: int) -> tuple[list[Any], Array]:
+    """The histories' labels, and their ``y_lag``, padded with unknown periods."""
+    m = len(targets)
+    if histories is None:
+        histories = {"new": np.full(m, np.nan)}
+    elif isinstance(histories, pd.DataFrame):
+        histories = dict(histories.iterrows())
+    pasts = []
+    for history in histories.values() if isinstance(histories, Mapping) else histories:
+        if isinstance(history, pd.DataFrame):
+            history = [by_target(period, targets, "histories") for _, period in history.iterrows()]
+        elif hasattr(history, "keys"):
+            history = by_target(history, targets, "histories")
+        past = np.asarray(history, dtype=float)
+        if past.size and (past.ndim > 2 or (m > 1 and past.shape[-1:] != (m,))):
+            raise ValueError(
+                f"A history must have the shape ({m},) or (periods, {m}), not {past.shape}."
+            )
+        pasts.append(past.reshape(-1, m))
+    y_lag = np.full((len(pasts), max(order, *map(len, pasts)), m), np.nan)
+    for padded, past in zip(y_lag, pasts, strict=True):
+        padded[: len(past)] = past
+    if isinstance(histories, Mapping):
+        return list(histories), y_lag
+    return [
+        " ".join("(" + ", ".join(f"{k:g}" for k in p) + ")" for p in past) for past in pasts
+    ], y_lag
+
+
+def _with_role_columns(model: Any, profiles: pd.DataFrame) -> pd.DataFrame:
+    """A Pipeline's steps insist on all the columns of the fit, so fill in the roles left out."""
+    estimator = unwrap(model)[0]
+    keys = [str(key) for option in OPTIONS.values() for key in flatten(getattr(estimator, option))]
+    names = [] if model is estimator else list(getattr(model, "feature_names_in_", []))
+    roles = [
+        name for name in names if any(key == name or key.endswith(f"__{name}") for key in keys)
+    ]
+    filled = profiles.assign(**{name: 1 for name in roles if name not in profiles})
+    return filled[names] if set(names) == set(filled) else filled
+
+
+def premium_table(
+    model: Any, profiles: Any, histories: Any = None, *, exposure: Any = None
+) -> pd.DataFrame:
+    """The mean and the variance of next period's claims, for every profile with every history.
+
+    Parameters
+    ----------
+    model : fitted count estimator, Pipeline or search
+    profiles : data frame, array, or dict from a label to a row
+        The features of each profile. Role columns may be left out of a data frame.
+    histories : list or dict, optional
+        Each is last period's counts ``(m,)``, or ``(periods, m)`` with the most recent first, as
+        in ``y_lag``. Lengths may differ. By default, a new customer.
+    exposure : float, or one per target, optional
+        By default the profiles' exposure column, or else 1.
+
+    Returns
+    -------
+    DataFrame
+        A row per (profile, history), and the columns (``"mean"`` or ``"variance"``, target or
+        ``"total"``).
+
+    Examples
+    --------
+    >>> from skcount import MultivariateINARRegressor
+    >>> from skcount.ratemaking import premium_table
+    >>> model = MultivariateINARRegressor(margins="poisson", dependence="none").set_fitted_params(
+    ...     intercept=[-2.0, -3.0], coef=[[0.5], [0.0]], thinning=[[[0.1, 0], [0, 0.2]]]
+    ... )
+    >>> premium_table(model, {"young": [1]}, [[0, 0], [0, 1]])["mean", "total"].round(3).tolist()
+    [0.273, 0.473]
+    """
+    if isinstance(profiles, Mapping):
+        labels, rows = list(profiles), list(profiles.values())
+        profiles = pd.DataFrame([dict(row) for row in rows]) if hasattr(rows[0], "keys") else rows
+    else:
+        table = Table(profiles, "profiles")
+        labels = list(range(table.n_rows) if table.index is None else table.index)
+    if isinstance(profiles, pd.DataFrame):
+        profiles = _with_role_columns(model, profiles)
+    estimator, X = unwrap(model, profiles)
+    targets = estimator.target_names_
+    order = max(len(getattr(estimator, name, ())) for name in ("thinning_", "lag_coef_"))
+    names, y_lag = _declared(histories, targets, max(order, 1))
+    X = _safe_indexing(indexable(X)[0], np.repeat(np.arange(len(labels)), len(names)))
+    at_risk = by_target(1.0 if exposure is None else exposure, targets, "exposure")
+    joint = predict_distribution(
+        estimator,
+        X,
+        y_lag=StandIn(np.tile(y_lag, (len(labels), 1, 1)), replaces=True),
+        exposure=StandIn(np.tile(at_risk, (len(labels) * len(names), 1)), exposure is not None),
+    )
+    return pd.DataFrame(
+        np.hstack(moments(joint, np.ones(len(targets)), np.zeros(len(targets)))),
+        index=pd.MultiIndex.from_tuples(
+            [(label, name) for label in labels for name in names], names=["profile", "history"]
+        ),
+        columns=pd.MultiIndex.from_product([["mean", "variance"], with_total(targets)]),
+    )
