@@ -1,0 +1,75 @@
+"""Premium tables and loaded premiums."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from skcount import (
+    DynamicSarmanov,
+    MultivariateINARRegressor,
+    add_lags,
+    ratemaking,
+)
+from tests import zoo
+
+
+@pytest.mark.parametrize("kind", ["diagonal", "full"])
+def test_published_premium_table(kind):
+    paper = zoo.reference("papers")["binar"]
+    model = MultivariateINARRegressor(margins="poisson", dependence="common_shock", thinning=kind)
+    model.set_fitted_params(**paper[kind]["params"], feature_names=paper["feature_names"])
+    table = ratemaking.premium_table(model, paper["profiles"], paper["y_lag"])
+    assert list(table.loc["good"].index) == ["(0, 0)", "(0, 1)", "(1, 0)", "(1, 1)"]
+    for moment in ("mean", "variance"):
+        assert_allclose(
+            table[moment, "total"], np.ravel([*paper[kind][moment].values()]), atol=3e-4
+        )
+
+
+def test_premium_table_with_numbered_role_columns():
+    X, y = zoo.panel("inar")
+    X = add_lags(X, y, id_col="policy", time_col="year").iloc[:, 2:]
+    named = MultivariateINARRegressor(
+        exposure_col="exposure", lag_cols=["fire_lag1", "water_lag1"]
+    ).fit(X, y)
+    numbered = MultivariateINARRegressor(exposure_col=0, lag_cols=[3, 4]).fit(X.to_numpy(), y)
+    for exposure in (None, 3):
+        expected = ratemaking.premium_table(
+            named, X[:3], {"one": {"water": 2, "fire": 0}}, exposure=exposure
+        )
+        assert_allclose(
+            ratemaking.premium_table(numbered, X[:3].to_numpy(), [[0, 2]], exposure=exposure),
+            expected,
+        )
+    assert_allclose(
+        expected["mean"].iloc[:, :2],
+        named.predict(X[:3].assign(exposure=3, fire_lag1=0, water_lag1=2)),
+    )
+
+
+@pytest.mark.parametrize("as_array", [False, True])
+def test_premium_table_takes_a_history_longer_than_the_lag_columns(as_array):
+    X, y = zoo.panel("dynamic")
+    X = add_lags(X, y, id_col="policy", time_col="year").iloc[:, 2:]
+    X = X.to_numpy() if as_array else X
+    model = DynamicSarmanov(exposure_col=0, lag_cols=[3, 4], dynamic=False).fit(X, y)
+    history, plain = [[0, 0], [4, 1], [3, 2]], DynamicSarmanov(dynamic=False)
+    names = ("intercept", "coef", "shape", "omega", "borrowing")
+    plain.set_fitted_params(**{name: getattr(model, name + "_") for name in names})
+    expected = plain.predict(np.asarray(X)[:1, 1:3], y_lag=[history], exposure=2)
+    table = ratemaking.premium_table(model, X[:1], [history], exposure=2)
+    assert_allclose(table["mean"].iloc[:, :2], expected)
+
+
+@pytest.mark.parametrize("principle", ["expected_value", "variance", "standard_deviation"])
+def test_loaded_premiums_against_the_pmf(principle):
+    model, row, cells = zoo.truth("glm_mixture"), zoo.rows(1)[:1], zoo.vectors(60, 2)
+    pmf, amounts = model.predict_proba(row, cells)[0], cells @ [[100, 0, 100], [0, 30, 30]]
+    mean = pmf @ amounts
+    variance = pmf @ (amounts - mean) ** 2 + pmf @ cells @ [[50, 0, 50], [0, 50, 50]]
+    risk = {"expected_value": mean, "variance": variance, "standard_deviation": variance**0.5}[
+        principle
+    ]
+    costs = {"claim_cost": {"water": 30, "fire": 100}, "claim_cost_variance": 50}
+    table = ratemaking.loaded_premiums(model, row, principle=principle, loading=0.2, **costs)
+    assert_allclose(table.iloc[0], mean + 0.2 * risk)
