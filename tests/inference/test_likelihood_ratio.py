@@ -84,3 +84,43 @@ def test_likelihood_ratio_knows_inputs_by_their_values():
     ridge = SarmanovGLM(alpha=1).fit(features[:, :1], y, exposure=exposure).get_fitted_params()
     with pytest.raises(ValueError, match="not a maximum"):
         likelihood_ratio_test(SarmanovGLM().set_fitted_params(**ridge), large)
+
+
+def test_two_poisson_groups_give_the_g_test():
+    X, y = np.repeat([[0], [1]], [4, 2], axis=0), [1, 0, 2, 1, 3, 4]
+    fits = [SarmanovGLM(margins="poisson", features=used).fit(X, y) for used in ([], [0])]
+    result = likelihood_ratio_test(*fits)
+    expected = stats.power_divergence([4, 7], [11 * 4 / 6, 11 * 2 / 6], lambda_="log-likelihood")
+    assert (result.df, result.boundary, result.interior) == (1, [], ["coef[y0, x0]"])
+    assert_allclose([result.statistic, result.pvalue], [expected.statistic, expected.pvalue])
+
+
+@pytest.mark.parametrize(
+    ("name", "m", "null", "tested", "share"),
+    [
+        ("inar", 1, {"thinning": "none"}, "thinning", 0.5),
+        ("inar", 1, {"margins": "poisson"}, "shape", 0.5),
+        ("inar", 2, {"dependence": "none"}, "omega", 1),
+        ("inar_full_shock", 2, {"dependence": "none"}, "common_shock", 0.5),
+        ("inar_order2_zeros", 1, {"zero_inflated": False}, "zero_probability", 0.5),
+        ("dynamic", 1, {"dynamic": False}, "discount", 0.5),
+        ("copula_t", 1, {"copula": "gaussian"}, "df", 0.5),
+    ],
+)
+def test_one_parameter_on_a_boundary_halves_the_p_value(name, m, null, tested, share):
+    X = zoo.rows(60).assign(exposure=1.0)
+    y = zoo.truth(name, m).simulate(X, random_state=0)
+    small, large = zoo.blank(name, **null).fit(X, y), zoo.blank(name).fit(X, y)
+    result = likelihood_ratio_test(small, large)
+    (label,) = result.interior if share == 1 else result.boundary
+    assert label.startswith(tested) and result.df == 1
+    statistic = 2 * len(X) * (large.score(X, y) - small.score(X, y))
+    assert_allclose(result.statistic, statistic, rtol=1e-6)
+    assert_allclose(result.pvalue, share * stats.chi2.sf(statistic, 1), rtol=1e-5)
+
+
+def test_an_estimate_on_the_boundary_has_a_p_value_of_one():
+    X, y = np.zeros((30, 1)), np.arange(30) % 3  # underdispersed
+    fits = [SarmanovGLM(margins=margins).fit(X, y) for margins in ("poisson", "negbin")]
+    result = likelihood_ratio_test(*fits)
+    assert result.statistic == pytest.approx(0, abs=1e-8) and result.pvalue == 1

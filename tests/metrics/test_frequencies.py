@@ -1,9 +1,12 @@
 """Frequency tables and their chi-square test."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from skcount import (
+    SarmanovGLM,
     metrics,
 )
 from tests import zoo
@@ -31,3 +34,62 @@ def test_frequency_table(target):
     assert_allclose(result.table.sum(), len(X))
     wrong = zoo.blank("inar", margins="poisson").fit(X, y)
     assert metrics.goodness_of_fit(wrong, X, y, target=target).pvalue < 1e-6
+
+
+def poisson_pair():
+    """Independent counts with the rates (1, 0.5) where x is 0, and (2, 1) where it is 1."""
+    return SarmanovGLM(margins="poisson", dependence="none", max_count=1).set_fitted_params(
+        intercept=np.log([1, 0.5]), coef=np.log([[2], [2]])
+    )
+
+
+@pytest.mark.parametrize(
+    ("target", "counts", "observed"),
+    [(None, [[0, 0], [2, 1]], [1, 5, 4]), (1, [0, 1], [5, 5, 0]), ("total", [1, 3], [4, 5, 1])],
+)
+def test_weighted_frequencies_against_scipy(target, counts, observed):
+    X, y, weights = [[0], [0], [1], [1]], [[0, 0], [2, 1], [2, 1], [1, 0]], [1, 2, 3, 4]
+    table = metrics.frequency_table(
+        poisson_pair(), X, y, target=target, counts=counts, sample_weight=weights
+    )
+    rates = np.array({None: [1, 0.5], 1: [0.5], "total": [1.5]}[target])
+    low, high = (stats.poisson.pmf(np.reshape(counts, (2, -1)), k * rates) for k in (1, 2))
+    expected = 3 * low.prod(axis=1) + 7 * high.prod(axis=1)
+    assert_allclose(table["observed"], observed)
+    assert_allclose(table["expected"], [*expected, 10 - expected.sum()])
+
+
+@pytest.mark.parametrize("ddof", [0, 1, 2])
+def test_estimated_parameters_cost_degrees_of_freedom(ddof):
+    table = {"observed": [40, 33, 12, 9, 6], "expected": [45, 25, 15, 8, 7]}
+    result, expected = (
+        metrics.goodness_of_fit(table, ddof=ddof),
+        stats.chisquare(table["observed"], table["expected"], ddof),
+    )
+    assert result.df == 4 - ddof
+    assert_allclose([result.statistic, result.pvalue], [expected.statistic, expected.pvalue])
+
+
+@pytest.mark.parametrize(
+    ("min_expected", "observed", "expected"),
+    [
+        (1, [50, 4, 30, 13, 3], [56, 3, 28, 11, 2]),
+        (5, [50, 30, 13, 7], [56, 28, 11, 5]),
+        (6, [50, 30, 20], [56, 28, 16]),  # a pool that is still too small takes in the next cell
+    ],
+)
+def test_small_cells_are_pooled(min_expected, observed, expected):
+    table = {"observed": [50, 4, 30, 13, 3], "expected": [56, 3, 28, 11, 2]}
+    result = metrics.goodness_of_fit(table, min_expected=min_expected)
+    assert_allclose(result.table.T, [observed, expected])
+    assert_allclose([result.statistic, result.pvalue], tuple(stats.chisquare(observed, expected)))
+
+
+def test_a_model_is_tested_on_its_support():
+    observed = [20, 18, 41, 21]
+    y = np.repeat([[0, 0], [0, 2], [3, 0], [1, 1]], observed, axis=0)
+    result = metrics.goodness_of_fit(poisson_pair(), np.zeros((100, 1)), y)
+    expected = 100 * np.outer(*([p, 1 - p] for p in np.exp([-1, -0.5]))).ravel()
+    assert list(result.table.index) == ["(0, 0)", "(0, 1+)", "(1+, 0)", "(1+, 1+)"]
+    assert_allclose(result.table.T, [observed, expected])
+    assert_allclose([result.statistic, result.pvalue], tuple(stats.chisquare(observed, expected)))

@@ -2,9 +2,11 @@
 
 import numpy as np
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn import metrics as sk_metrics
 
 from skcount import (
+    SarmanovGLM,
     metrics,
 )
 from tests import zoo
@@ -48,3 +50,23 @@ def test_holdout_measures_against_scikit_learn():
     assert_allclose(metrics.holdout_log_likelihood(model, X, y)["total"], model.score(X, y))
     ranked = metrics.ranked_probability_score(model, X, y)
     assert_allclose(metrics.neg_ranked_probability_scorer(model, X, y), -ranked[:2].mean())
+
+
+def test_measures_of_the_whole_distribution_against_scipy():
+    model = SarmanovGLM(margins="poisson", dependence="none")
+    model.set_fitted_params(intercept=np.log([1, 0.5]), coef=np.log([[2], [3]]))
+    X, y, weights = [[0], [1], [1]], np.array([[0, 2], [4, 1], [1, 0]]), np.array([1, 2, 5])
+    law = stats.poisson([[1, 0.5, 1.5], [2, 1.5, 3.5], [2, 1.5, 3.5]])
+    counts, k = np.column_stack([y, y.sum(axis=1)]), np.arange(60)[:, None, None]
+    fire, water, _ = weights @ law.logpmf(counts) / 8
+    ranked = weights @ ((law.cdf(k) - (counts <= k)) ** 2).sum(axis=0) / 8
+    table = metrics.holdout_scores(model, X, y, sample_weight=weights)
+    for name, function, expected, sign in [
+        ("log_likelihood", metrics.holdout_log_likelihood, [fire, water, fire + water], 1),
+        ("ranked_probability_score", metrics.ranked_probability_score, ranked, -1),
+    ]:
+        assert_allclose([table[name], function(model, X, y, sample_weight=weights)], [expected] * 2)
+        scorers = [metrics.make_count_scorer(name, target=target) for target in (0, 1, "total")]
+        assert_allclose([sign * scorer(model, X, y, weights) for scorer in scorers], expected)
+    assert_allclose(metrics.log_likelihood_scorer(model, X, y, weights), fire + water)
+    assert_allclose(metrics.neg_ranked_probability_scorer(model, X, y, weights), -ranked[:2].mean())

@@ -1,9 +1,11 @@
 """Out-of-fold probabilities and scores."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn.base import clone
-from sklearn.model_selection import GroupKFold, cross_val_score
+from sklearn.model_selection import GroupKFold, PredefinedSplit, cross_val_score
 
 from skcount import (
     DynamicSarmanov,
@@ -40,3 +42,13 @@ def test_wisconsin_holdout(wisconsin, model, expected):
         clone(model).set_params(**zoo.WISCONSIN), X, y, cv=PanelSplit("Year", 2)
     )
     assert_allclose(scores * [(X["Year"] == year).sum() for year in (2009, 2010)], expected, atol=1)
+
+
+def test_each_row_gets_the_probabilities_of_the_other_fold():
+    X, y = np.zeros((4, 1)), [0, 3, 1, 2]
+    model, cv = SarmanovGLM(margins="poisson", max_count=2), PredefinedSplit([1, 0, 1, 0])
+    law = stats.poisson([2.5, 0.5, 2.5, 0.5])
+    table = cross_val_predict_proba(model, X, y, cv=cv)
+    assert_allclose(table.T, [law.pmf(0), law.pmf(1), law.sf(1)])
+    table = cross_val_predict_proba(model, X, y, cv=cv, counts=[[5], [2]])
+    assert_allclose(table.T, [law.pmf(5), law.pmf(2)])

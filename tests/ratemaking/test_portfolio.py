@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from skcount import (
+    MultivariateINARRegressor,
+    MultivariateNegativeBinomial,
     SarmanovGLM,
     ratemaking,
 )
@@ -31,3 +33,26 @@ def test_portfolio_distribution():
     assert_allclose([portfolio.mean(), portfolio.var()], [total.mean().sum(), total.var().sum()])
     with pytest.raises(ValueError, match="one period"):
         ratemaking.portfolio_distribution(model, X)
+
+
+@pytest.mark.parametrize(("target", "mean"), [(0, 30), (1, 12), ("total", 42)])
+def test_every_figure_of_a_poisson_portfolio(target, mean):
+    model = MultivariateINARRegressor(margins="poisson", dependence="none", thinning="none")
+    model.set_fitted_params(intercept=np.log([1, 0.4]), coef=np.log([[2], [2]]))
+    portfolio = ratemaking.portfolio_distribution(model, [[0], [1]] * 10, target=target)
+    exact, k = stats.poisson(mean), np.array([-1, 0, 9, 12, 30, 30.5, 42, 1000])
+    assert_allclose(portfolio.probabilities, exact.pmf(portfolio.counts), atol=1e-9)
+    assert_allclose([portfolio.mean(), portfolio.var(), portfolio.std() ** 2], mean)
+    for method in ("pmf", "cdf", "sf"):
+        assert_allclose(getattr(portfolio, method)(k), getattr(exact, method)(k), atol=1e-9)
+    summary = portfolio.summary()
+    assert list(summary.index) == ["mean", "std", "0.5%", "5%", "50%", "95%", "99.5%"]
+    assert_allclose(summary, [mean, mean**0.5, *exact.ppf([0.005, 0.05, 0.5, 0.95, 0.995])])
+    assert portfolio.summary([0.25])["25%"] == exact.ppf(0.25)
+
+
+def test_a_portfolios_spread_counts_overdispersion_and_covariance():
+    model = MultivariateNegativeBinomial()
+    model.set_fitted_params(intercept=np.log([1, 2]), coef=[[0], [0]], shape=2.0)
+    portfolio = ratemaking.portfolio_distribution(model, np.zeros((10, 1)))
+    assert_allclose([portfolio.std(), portfolio.summary()["std"]], np.sqrt(10 * (3 + 3**2 / 2)))

@@ -73,3 +73,34 @@ def test_loaded_premiums_against_the_pmf(principle):
     costs = {"claim_cost": {"water": 30, "fire": 100}, "claim_cost_variance": 50}
     table = ratemaking.loaded_premiums(model, row, principle=principle, loading=0.2, **costs)
     assert_allclose(table.iloc[0], mean + 0.2 * risk)
+
+
+def shocked():
+    """Poisson innovations with the rates (1, 2) where x is 0, and a common shock of 0.5."""
+    model = MultivariateINARRegressor(margins="poisson", dependence="common_shock")
+    return model.set_fitted_params(
+        intercept=np.log([1, 2]),
+        coef=np.log([[2], [1]]),
+        thinning=[np.diag([0.5, 0.2])],
+        common_shock=0.5,
+    )
+
+
+def test_every_column_of_a_premium_table():
+    table = ratemaking.premium_table(shocked(), {"low": [0], "high": [1]}, [[0, 0], [2, 5]])
+    assert list(table.index.get_level_values("profile")) == ["low", "low", "high", "high"]
+    assert_allclose(table["mean"], [[1.5, 2.5, 4], [2.5, 3.5, 6], [2.5, 2.5, 5], [3.5, 3.5, 7]])
+    # The survivors add 2 * 0.5 * 0.5 and 5 * 0.2 * 0.8; the total has the shock's covariance twice.
+    variances = [[1.5, 2.5, 5], [2, 3.3, 6.3], [2.5, 2.5, 6], [3, 3.3, 7.3]]
+    assert_allclose(table["variance"], variances)
+    new = ratemaking.premium_table(shocked(), [[0]])
+    assert_allclose(new["mean"], [[1.5 / 0.5, 2.5 / 0.8, 6.125]])
+
+
+def test_each_target_has_its_own_claim_costs():
+    costs = {"claim_cost": [10, 2], "claim_cost_variance": [30, 4], "y_lag": [[0, 0]]}
+    table = ratemaking.loaded_premiums(shocked(), [[0]], principle="variance", loading=0.1, **costs)
+    first, second, between = 1.5 * (10**2 + 30), 2.5 * (2**2 + 4), 0.5 * 10 * 2
+    variances = np.array([first, second, first + second + 2 * between])
+    assert_allclose(table.iloc[0], [15, 5, 20] + 0.1 * variances)
+    assert_allclose(ratemaking.loaded_premiums(shocked(), [[0]], **costs), [[15, 5, 20]])
