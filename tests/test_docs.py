@@ -50,6 +50,8 @@ def test_every_public_name_has_a_docstring():
         ]
         items += [method for name, method in own if not name.startswith("_")]
     assert len(items) > 150 and [item for item in items if not item.__doc__] == []
+    # A dataclass without a docstring is given its signature for one.
+    assert [item for item in items if re.match(r"\w+\(", item.__doc__)] == []
 
 
 @pytest.mark.parametrize("name", zoo.CLASSES)

@@ -204,7 +204,7 @@ def test_growing_counts_keep_the_process_stationary(options):
     y = lags.sum(axis=(1, 2))[:, None] + rng.poisson(0.3, (300, 2))
     model = MultivariateINARRegressor(margins="poisson", dependence="none", **options)
     model.fit(np.zeros((300, 1)), y, y_lag=lags)
-    assert 0.999 < np.abs(np.linalg.eigvals(model.thinning_.sum(axis=0))).max() < 1 or not options
+    assert 0.999 < np.abs(np.linalg.eigvals(model.thinning_.sum(axis=0))).max() < 1
     assert np.isfinite(model.predict([[0]], y_lag=np.full((1, 2, 2), np.nan))).all()
 
 
