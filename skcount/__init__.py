@@ -18,6 +18,7 @@ from skcount._estimators.glm import MultivariateNegativeBinomial, SarmanovGLM
 from skcount._estimators.inar import MultivariateINARRegressor
 from skcount._estimators.random_effects import RandomEffectsGLM
 from skcount._inputs.lags import add_lags
+from skcount._inputs.panel import build_panel
 
 __version__ = "0.1.0"
 
@@ -31,6 +32,7 @@ __all__ = [
     "SarmanovGLM",
     "StationarySarmanov",
     "add_lags",
+    "build_panel",
     "datasets",
     "distributions",
     "exceptions",
