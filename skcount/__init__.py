@@ -17,7 +17,7 @@ from skcount._estimators.gb2 import GB2CopulaRegressor
 from skcount._estimators.glm import MultivariateNegativeBinomial, SarmanovGLM
 from skcount._estimators.inar import MultivariateINARRegressor
 from skcount._estimators.random_effects import RandomEffectsGLM
-from skcount._inputs.lags import add_lags
+from skcount._inputs.add_lags import add_lags
 from skcount._inputs.panel import build_panel
 
 __version__ = "0.1.0"

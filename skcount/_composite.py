@@ -9,6 +9,7 @@ from sklearn import get_config
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from skcount._base.predicted import PredictedRows
 from skcount.distributions import JointDistribution
 
 
@@ -56,6 +57,23 @@ def fit_keywords(model: Any, row_inputs: Mapping[str, Any]) -> dict[str, Any]:
     return {prefix + name: value for name, value in row_inputs.items()}
 
 
+def count_estimator(model: Any, X: Any) -> tuple[Any, Any]:
+    """`unwrap`, for a model that must be one of counts."""
+    estimator, X = unwrap(model, X)
+    if not hasattr(estimator, "predict_distribution"):
+        raise TypeError(
+            f"This needs a model for counts, and {type(estimator).__name__} is not one."
+        )
+    return estimator, X
+
+
+def predict_rows(model: Any, X: Any, y: Any, row_inputs: Mapping[str, Any]) -> PredictedRows:
+    """`predict_distribution`, with the rows' exposures and periods."""
+    estimator, X = count_estimator(model, X)
+    predicted: PredictedRows = estimator._predict_rows(X, y, dict(row_inputs))
+    return predicted
+
+
 def predict_distribution(
     model: Any, X: Any, *, y: Any = None, **row_inputs: Any
 ) -> JointDistribution:
@@ -68,16 +86,12 @@ def predict_distribution(
     y : data frame or array of shape (n, m), optional
         The rows' observed counts. As in ``score``, each then serves as the past of later rows.
     **row_inputs
-        ``y_lag``, ``exposure``, ``ids`` and ``time``, where they are not columns of ``X``.
+        ``y_lag``, ``exposure`` and the other row inputs, where they are not columns of ``X``.
 
     Returns
     -------
     skcount.distributions.JointDistribution
     """
-    estimator, X = unwrap(model, X)
-    if not hasattr(estimator, "predict_distribution"):
-        raise TypeError(
-            f"This needs a model for counts, and {type(estimator).__name__} is not one."
-        )
+    estimator, X = count_estimator(model, X)
     distribution: JointDistribution = estimator.predict_distribution(X, y=y, **row_inputs)
     return distribution

@@ -145,6 +145,17 @@ def panel(name, n_policies=100, n_years=4, m=2, seed=0):
     return tuple(part.copy() for part in _panel(name, n_policies, n_years, m, seed))
 
 
+def split_panel(name, n_policies, m=2):
+    """A panel in which most policies have periods of several rows, in no order."""
+    whole = rows(n_policies)
+    more = [
+        rows(n_policies * 2 // 3, seed=seed).sample(frac=0.6, random_state=0) for seed in (1, 2)
+    ]
+    X = pd.concat([whole, *more]).sample(frac=1, random_state=0).reset_index(drop=True)
+    y = truth(name, m, split_periods=True).simulate(X, random_state=0)
+    return X, pd.DataFrame(y, columns=TARGETS[:m])
+
+
 def reference(name):
     """Published and independently computed figures; each entry names its source."""
     return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())

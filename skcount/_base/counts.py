@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from skcount._arrays import Array
-from skcount._base.estimator import ROW_INPUTS, BaseRegressor
+from skcount._base.estimator import BaseRegressor
+from skcount._base.predicted import PredictedRows, joint_distribution
 from skcount._base.rows_with_past import RowsWithPast
 from skcount._inputs.data import read_count_vectors
-from skcount._likelihood.law import CountLaw
+from skcount._inputs.lags import Lags
+from skcount._inputs.roles import ROW_INPUTS, by_name
 from skcount.distributions import JointDistribution
 from skcount.distributions._grid import support
-from skcount.distributions._source import LawSource
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -22,6 +23,7 @@ class CountRegressor(BaseRegressor):
     """There is no ``classes_`` on purpose: with it, ``cross_val_predict`` would relabel counts."""
 
     max_count: Any = None
+    split_periods: bool = False
 
     __metadata_request__predict_proba = ROW_INPUTS
     __metadata_request__predict_log_proba = ROW_INPUTS
@@ -48,14 +50,16 @@ class CountRegressor(BaseRegressor):
         skcount.distributions.JointDistribution
         """
         predictor, data = self._read(X, y, row_inputs)
-        return self._distribution(predictor.with_past(data))
+        return joint_distribution(predictor.with_past(data), self._result.schema)
 
-    def _distribution(self, rows: RowsWithPast) -> JointDistribution:
-        source = cast(LawSource[CountLaw], rows.source())
-        return JointDistribution(source, self.target_names_, self._result.schema.targets_named)
+    def _predict_rows(self, X: Any, y: Any, row_inputs: dict[str, Any]) -> PredictedRows:
+        """`predict_distribution`, with what else the analyses need to know of the rows."""
+        needs = {"with_keys": True, "keys_beside_lags": True} if self.split_periods else {}
+        predictor, data = self._read(X, y, row_inputs, **needs)
+        return PredictedRows(data, predictor.with_past(data), self._result.schema)
 
     def _quantiles(self, rows: RowsWithPast, levels: Array) -> Array:
-        joint = self._distribution(rows)
+        joint = joint_distribution(rows, self._result.schema)
         margins = [joint.marginal(name) for name in joint.target_names]
         return np.stack([margin.ppf(levels[:, None]) for margin in margins], axis=-1)
 
@@ -68,12 +72,13 @@ class CountRegressor(BaseRegressor):
         exposure: Any = None,
         ids: Any = None,
         time: Any = None,
+        exposure_lag: Any = None,
     ) -> Array:
         """The joint probabilities of each row's counts given its past.
 
         Parameters
         ----------
-        X, y_lag, exposure, ids, time
+        X, y_lag, exposure, ids, time, exposure_lag
             As in `fit`.
         counts : array of shape (K, m), optional
             Exactly these vectors. By default ``support_``, in which each target's top level
@@ -83,7 +88,7 @@ class CountRegressor(BaseRegressor):
         -------
         ndarray of shape (n, K)
         """
-        inputs = {"y_lag": y_lag, "exposure": exposure, "ids": ids, "time": time}
+        inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
         if counts is None:
             return self.predict_distribution(X, **inputs).grid(self.max_count_)
         log_p = self.predict_log_proba(X, counts, **inputs)
@@ -98,6 +103,7 @@ class CountRegressor(BaseRegressor):
         exposure: Any = None,
         ids: Any = None,
         time: Any = None,
+        exposure_lag: Any = None,
     ) -> Array:
         """The logarithm of `predict_proba`, which takes the same arguments.
 
@@ -106,9 +112,8 @@ class CountRegressor(BaseRegressor):
         ndarray of shape (n, K)
             With ``counts``, finite even where the probability itself underflows.
         """
-        distribution = self.predict_distribution(
-            X, y_lag=y_lag, exposure=exposure, ids=ids, time=time
-        )
+        inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
+        distribution = self.predict_distribution(X, **inputs)
         if counts is None:
             table = distribution.grid(self.max_count_)
             with np.errstate(divide="ignore"):
@@ -136,6 +141,6 @@ class ExperienceRatedRegressor(CountRegressor):
         predictor, data = self._read(X, None, row_inputs, needs_exposure=False)
         exposure = np.where(data.exposure > 0, data.exposure, 1.0)
         known = predictor.with_past(replace(data, exposure=exposure))
-        nothing = np.broadcast_to(np.nan, (1, known.n_targets, known.n_rows))
+        nothing = Lags.none_known(1, known.n_targets, known.n_rows)
         new = replace(known, lags=nothing, look_up=None)
         return np.asarray(predictor.means(known) / predictor.means(new))

@@ -33,6 +33,8 @@ class Diagnostics:
     penalised: bool = False
     #: What tells the fitted features and exposures from others of the same name.
     signatures: dict[str, float] = field(default_factory=dict)
+    #: Whether the likelihood is the composite one of split periods.
+    composite: bool = False
 
     @classmethod
     def of(
@@ -41,7 +43,6 @@ class Diagnostics:
         estimate: Estimate,
         cov: Array | None,
         centre: Array,
-        signatures: dict[str, float],
     ) -> Diagnostics:
         """``cov`` is on the solver's scale, for columns from which ``centre`` was subtracted."""
         objective, solution = estimate.objective, estimate.solution
@@ -67,7 +68,7 @@ class Diagnostics:
             jacobian = layout.reporting_jacobian(x, centre)
             full = np.zeros((len(listed), len(listed)))
             full[np.ix_(estimated, estimated)] = jacobian @ (jacobian @ cov).T
-        return cls(requested, listed.tolist(), full, bool(objective.ridge.any()), signatures)
+        return cls(requested, listed.tolist(), full, bool(objective.ridge.any()))
 
     def summary(self, params: pd.Series, shared: Sequence[Shared], level: float) -> pd.DataFrame:
         if not 0 < level < 1:
@@ -133,7 +134,7 @@ class Diagnostics:
                 f"The estimate of {_some(noted[AT_LIMIT])} ran to a limit: a simpler family fits "
                 "as well. Predictions hold, but such a value means little by itself."
             )
-        if sample.design.lags is not None and not sample.has_past():
+        if sample.design.lag_regressors is not None and not sample.has_past():
             noted[NO_PAST] = ["the lags' coefficients"]
         if noted[NO_PAST]:
             sentences.append(

@@ -8,6 +8,9 @@ lag_cols : list or dict, optional
     one before, and so on; or a dict from target to its columns. The keyword is ``y_lag``.
 exposure_col : str, int, list or dict, optional
     The exposure column of ``X``, or one per target. The keyword is ``exposure``.
+exposure_lag_cols : str, int, list or dict, optional
+    The exposures of the periods in ``lag_cols``: one column for each period, or for each of
+    those columns. The keyword is ``exposure_lag``.
 id_col, time_col : str or int, optional
     The columns of ``X`` with the subject and the period, by which a row's past is looked up.
     The keywords are ``ids`` and ``time``.
@@ -34,7 +37,11 @@ verbose : int, default=0
 _COUNT_PARAMETERS = """
 max_count : int, list or dict, optional
     Each target's top level in ``predict_proba``, which means "or more". By default the levels
-    below it cover 99.9% of the training counts, within at most 1,000 cells."""
+    below it cover 99.9% of the training counts, within at most 1,000 cells.
+split_periods : bool, default=False
+    Whether several rows may share an id and a time: mid-term changes, or a fleet's vehicles.
+    Each is predicted from the earlier periods, and as a past they count together. Where rows do
+    share a period, standard errors are clustered by id."""
 
 _SHARED_ATTRIBUTES = """\
 intercept_ : ndarray of shape (m,)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,16 +18,13 @@ from skcount._base.fit import fit_model
 from skcount._base.fitted import Fitted
 from skcount._base.forecast import Forecast, check_levels, forecast_rows
 from skcount._base.options import Options
-from skcount._base.paths import run_forward
+from skcount._base.paths import draw, run_forward
 from skcount._base.prediction import Predictor
 from skcount._base.rows_with_past import RowsWithPast
 from skcount._base.rules import whole
 from skcount._inputs.data import Data
 from skcount._inputs.random_state import generator
-from skcount._inputs.roles import OPTIONS
-
-#: Under metadata routing, the row inputs are requested without the user having to ask.
-ROW_INPUTS = dict.fromkeys(OPTIONS, True)
+from skcount._inputs.roles import ROW_INPUTS, by_name
 
 
 class BaseRegressor(Options, ABC):
@@ -48,6 +46,7 @@ class BaseRegressor(Options, ABC):
         exposure: Any = None,
         ids: Any = None,
         time: Any = None,
+        exposure_lag: Any = None,
     ) -> Self:
         """Fit by maximum likelihood. A fit that fails leaves the estimator as it was.
 
@@ -65,12 +64,15 @@ class BaseRegressor(Options, ABC):
         ids, time : arrays of shape (n,), optional
             Each row's subject and period, by which its past is looked up when there is no
             ``y_lag``.
+        exposure_lag : float or array, optional
+            The exposure of each period in ``y_lag``, to whose shape it broadcasts. By default a
+            full period: the row's own exposure, and at least 1.
 
         Returns
         -------
         self
         """
-        inputs = {"y_lag": y_lag, "exposure": exposure, "ids": ids, "time": time}
+        inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
         model = self._new_model()
         schema, data = self._reader(model).read_training(X, y, sample_weight, inputs)
         model = model.with_lags(0 if data.lags is None else len(data.lags))
@@ -78,20 +80,27 @@ class BaseRegressor(Options, ABC):
         return self._adopt(fit_model(model, schema, data, self._fit_options(model), previous))
 
     def predict(
-        self, X: Any, *, y_lag: Any = None, exposure: Any = None, ids: Any = None, time: Any = None
+        self,
+        X: Any,
+        *,
+        y_lag: Any = None,
+        exposure: Any = None,
+        ids: Any = None,
+        time: Any = None,
+        exposure_lag: Any = None,
     ) -> Array:
         """The mean of each row given its past.
 
         Parameters
         ----------
-        X, y_lag, exposure, ids, time
+        X, y_lag, exposure, ids, time, exposure_lag
             As in `fit`.
 
         Returns
         -------
         ndarray of shape (n, m), or (n,) if the model was fitted to a 1-D ``y``
         """
-        inputs = {"y_lag": y_lag, "exposure": exposure, "ids": ids, "time": time}
+        inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
         predictor, data = self._read(X, None, inputs)
         return self._like_y(predictor.means(predictor.with_past(data)))
 
@@ -120,19 +129,20 @@ class BaseRegressor(Options, ABC):
         exposure: Any = None,
         ids: Any = None,
         time: Any = None,
+        exposure_lag: Any = None,
     ) -> float:
         """The mean of `pointwise_log_likelihood`. Higher is better; it is not R^2.
 
         Parameters
         ----------
-        X, y, sample_weight, y_lag, exposure, ids, time
+        X, y, sample_weight, y_lag, exposure, ids, time, exposure_lag
             As in `fit`.
 
         Returns
         -------
         float
         """
-        inputs = {"y_lag": y_lag, "exposure": exposure, "ids": ids, "time": time}
+        inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
         predictor, data = self._read(X, y, inputs, sample_weight)
         terms, weights = predictor.log_likelihoods(data), data.weights
         if weights is None:
@@ -145,7 +155,7 @@ class BaseRegressor(Options, ABC):
         Parameters
         ----------
         X, y, **row_inputs
-            As in `fit`. A row replaces a stored one with the same id and time.
+            As in `fit`. The rows of an id and time replace what is stored for them.
 
         Returns
         -------
@@ -182,7 +192,7 @@ class BaseRegressor(Options, ABC):
         """
         rng = generator(random_state)
         predictor, data = self._read(X, None, row_inputs)
-        draws = run_forward(predictor.with_open_counts(data), lambda law, _: law.draw(rng)).T
+        draws = run_forward(predictor.with_open_counts(data), partial(draw, rng=rng)).T
         dtype = np.int64 if self._result.model.count_limit else float
         return self._like_y(draws.astype(dtype, order="C"))
 

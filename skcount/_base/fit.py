@@ -69,7 +69,7 @@ def fit_model(
             _diagnose(schema, training, estimate, requested, options),
             _measure(model, schema, training, estimate, search.n_iter),
         )
-        fitted = replace(fitted, history=_keep_history(fitted, data, training, options.n_jobs))
+        fitted = replace(fitted, history=_keep_history(fitted, data, options.n_jobs))
     _warn_of_doubts(fitted, training.sample, options.estimator)
     return fitted
 
@@ -172,7 +172,8 @@ def _diagnose(
 ) -> Diagnostics:
     cov = None if options.cov_type is None else estimate.covariance(training.clusters)
     inputs = signatures(training.sample, schema.target_names, schema.design_names, options.n_jobs)
-    return Diagnostics.of(requested, estimate, cov, training.centre, inputs)
+    found = Diagnostics.of(requested, estimate, cov, training.centre)
+    return replace(found, signatures=inputs, composite=training.is_composite)
 
 
 def _measure(
@@ -194,13 +195,11 @@ def _measure(
     }
 
 
-def _keep_history(
-    fitted: Fitted, data: Data, training: Training, n_jobs: int | None
-) -> History | None:
+def _keep_history(fitted: Fitted, data: Data, n_jobs: int | None) -> History | None:
     keys = data.keys
     if not fitted.model.memory.is_needed or keys is None or keys.time is None:
         return None
-    return History(keys.labels, keys.time_unit, as_timeline(fitted, data, training.order, n_jobs))
+    return History(keys.labels, keys.time_unit, as_timeline(fitted, data, n_jobs))
 
 
 def _warn_of_doubts(fitted: Fitted, sample: Sample, estimator: str) -> None:

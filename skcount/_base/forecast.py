@@ -75,7 +75,7 @@ def forecast_rows(
         rng = generator(random_state)
         quantiles, mean = sample_paths(rows, levels, n_paths, rng, rule == "simulated")
     if rule == "recursive":
-        mean = run_forward(rows, lambda law, _: law.mean()).T
+        mean = run_forward(rows, lambda panel, step: panel.law(step).mean()).T
     return mean, quantiles
 
 
@@ -83,7 +83,7 @@ def _place(predictor: Predictor, data: Data) -> RowsWithPast:
     needs_past = predictor.fitted.model.memory.is_needed
     if needs_past and data.lags is not None and data.is_timed:
         return predictor.from_declared_start(data)
-    rows = predictor.with_open_counts(data)
-    if needs_past and data.lags is None and data.keys and data.keys.n_subjects < data.n_rows:
+    rows, keys = predictor.with_open_counts(data), data.keys
+    if needs_past and data.lags is None and keys and keys.n_subjects < len(keys.periods):
         predictor.warn_if_no_history()  # unlike a scored panel, these rows hold no counts
     return rows

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from skcount._arrays import Array
+from skcount._inputs.lags import Lags
 
 WAYS_TO_PASS_A_PAST = (
     "Pass y_lag= (NaN for a new customer) or set lag_cols; or have it looked up, with id_col and "
@@ -25,7 +25,7 @@ class Memory:
     def is_needed(self) -> bool:
         return self.kind == "history" or (self.kind != "none" and self.order > 0)
 
-    def given_lags(self, lags: Array) -> Array:
+    def given_lags(self, lags: Lags) -> Lags:
         """The part of ``y_lag`` that the model reads."""
         if self.kind == "history":
             return lags
@@ -34,4 +34,4 @@ class Memory:
                 f"The model needs {self.order} past periods, but y_lag (or lag_cols) has "
                 f"{len(lags)}. Add the older ones, with NaN where they are unknown."
             )
-        return lags[: self.order]
+        return lags.latest(self.order)

@@ -18,6 +18,7 @@ from skcount._fitting.objective import Likelihood, Objective
 from skcount._fitting.sample import Sample
 from skcount._fitting.strategy import Estimate, Search
 from skcount._inputs.data import Schema
+from skcount._inputs.periods import Periods
 from skcount._inputs.values import CountLimit
 from skcount._likelihood.law import Corners, Law
 from skcount._likelihood.rows import Parameters, Rows
@@ -102,6 +103,13 @@ class Model(ABC):
         terms = self.law(parameters, rows).log_pmf(y)
         return terms if counted is None else terms * counted.astype(float)
 
+    def scored_log_likelihood(
+        self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
+    ) -> Jet:
+        """The terms that ``score`` gives a fit's rows, for a model that maximises others."""
+        past = rows.past and rows.past.pooled()
+        return Model.log_likelihood(self, parameters, replace(rows, past=past), y, counted)
+
     def corners(self, parameters: Parameters, rows: Rows, at: Array | None) -> Corners | None:
         return self.law(parameters, rows).corners(at)
 
@@ -126,6 +134,12 @@ class Model(ABC):
     def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
         """The fit's ``log_likelihood``, given its ``maximum``, and any further statistics."""
         return {"log_likelihood": maximum}
+
+    def sharing_weights(
+        self, means: Array, rates: Array, periods: Periods, rng: np.random.Generator
+    ) -> Array:
+        """The weights ``(m, n)`` by which a simulated period's total falls to its rows."""
+        return means
 
     # Checks
 

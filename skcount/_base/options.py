@@ -50,6 +50,7 @@ class Options(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     warm_start: bool = False
     n_jobs: int | None = None
     verbose: int = 0
+    exposure_lag_cols: Any = None
 
     #: The estimator's mathematics. The estimator has a field for each of its options.
     _model_class: ClassVar[type[Model]]
@@ -73,14 +74,16 @@ class Options(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _new_model(self) -> Model:
         """Check all the options, and build the model that they describe."""
         rules = self._model_class.rules()
-        check_options(self, _RULES | rules)
+        own = {"split_periods": FLAG} if hasattr(self, "split_periods") else {}
+        check_options(self, _RULES | own | rules)
         given = {name: getattr(self, name) for name in rules}
         plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
         return self._model_class(**plain)
 
     def _reader(self, model: Model) -> Reader:
         specs = {role: getattr(self, option) for role, option in OPTIONS.items()}
-        return Reader(type(self).__name__, specs, self.freq, model.count_limit)
+        may_split = bool(getattr(self, "split_periods", False))
+        return Reader(type(self).__name__, specs, self.freq, model.count_limit, may_split)
 
     def _fit_options(self, model: Model) -> FitOptions:
         features = {prefix: getattr(self, f"{prefix}features") for prefix in model.prefixes}

@@ -2,40 +2,58 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from skcount._arrays import Array, expand, group_runs, offsets, select, slices
+from skcount._base.pooling import Pooled
 from skcount._base.rows_with_past import LookUp, RowsWithPast
-from skcount._likelihood.law import Law
+from skcount._inputs.periods import Periods
 
 _BLOCK_ROWS = 1 << 19
 
 
-def run_forward(panel: RowsWithPast, outcome: Callable[[Law, Array], Array]) -> Array:
-    """Each row's ``outcome(law, rows)``, ``(m, n)``, which is then the past of later rows.
+def run_forward(panel: RowsWithPast, outcome: Callable[[RowsWithPast, Array], Array]) -> Array:
+    """Each row's ``outcome(panel, rows)``, ``(m, n)``, which is then the past of later rows.
 
     The rows must be in the panel's timeline, whose values for them are filled in here.
     """
-    out = np.empty((panel.n_targets, panel.n_rows))
-    steps, found = [np.arange(panel.n_rows)], panel.look_up
+    out, found = np.empty((panel.n_targets, panel.n_rows)), panel.look_up
     if found:
         y = found.timeline.columns["y"].astype(float)
         timeline = replace(found.timeline, columns={**found.timeline.columns, "y": y})
         panel = replace(panel, look_up=replace(found, timeline=timeline))
-        by_subject = np.argsort(found.stop, kind="stable")
-        place = expand(np.bincount(found.code))[1]
-        in_turn = by_subject[np.argsort(place, kind="stable")]
-        steps = np.split(in_turn, np.cumsum(np.bincount(place))[:-1])
     with np.errstate(all="ignore"):
-        for step in steps:
-            for rows in (step[part] for part in slices(len(step), panel.chunk_rows)):
-                out[:, rows] = outcome(panel.law(rows), rows)
-                if found:
-                    y[:, found.stop[rows]] = out[:, rows]
+        for rows in _steps(panel):
+            out[:, rows] = outcome(panel, rows)
+            if found:
+                periods = Periods.of(found.code[rows], found.time[rows])
+                y[:, found.stop[rows[periods.first]]] = periods.sum(out[:, rows])
     return out
+
+
+def _steps(panel: RowsWithPast) -> Iterator[Array]:
+    """Chunks of whole periods: every subject's first, then every subject's second, and so on."""
+    found = panel.look_up
+    if found is None:
+        yield from (np.arange(s.start, s.stop) for s in slices(panel.n_rows, panel.chunk_rows))
+        return
+    _, first, period = np.unique(found.stop, return_index=True, return_inverse=True)
+    turn = expand(np.bincount(found.code[first]))[1][period]
+    in_turn = np.lexsort((period, turn))
+    for rows in np.split(in_turn, np.cumsum(np.bincount(turn))[:-1]):
+        bounds = Periods.of(period[rows], turn[rows]).bounds
+        for chunk in group_runs(bounds, panel.chunk_rows):
+            yield rows[bounds[chunk.start] : bounds[chunk.stop]]
+
+
+def draw(panel: RowsWithPast, rows: Array, rng: np.random.Generator) -> Array:
+    """Draw some whole periods, ``(m, rows)``."""
+    if panel.shares_risk:
+        return Pooled.of(panel.take(rows)).draw(rng)
+    return panel.law(rows).draw(rng)
 
 
 def sample_paths(
@@ -51,12 +69,14 @@ def sample_paths(
         copies = _copies(panel, subjects, rows, n_paths)
         means = np.zeros((m, copies.n_rows))
 
-        def draw(law: Law, where: Array, means: Array = means) -> Array:
-            if with_mean:
-                means[:, where] = law.mean()
+        def step(panel: RowsWithPast, where: Array, means: Array = means) -> Array:
+            if not with_mean:
+                return draw(panel, where, rng)
+            law = panel.law(where)  # only lags as regressors need this, and they share no risk
+            means[:, where] = law.mean()
             return law.draw(rng)
 
-        paths = run_forward(copies, draw).reshape(m, n_paths, len(rows))
+        paths = run_forward(copies, step).reshape(m, n_paths, len(rows))
         quantiles[..., rows] = np.quantile(paths, levels, axis=1, method="inverted_cdf")
         mean[:, rows] = means.reshape(paths.shape).mean(axis=1)
     return np.swapaxes(quantiles, 1, 2), mean.T

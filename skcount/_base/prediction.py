@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from skcount._arrays import Array, select, slices
+from skcount._arrays import Array, offsets, select, slices
 from skcount._base.fitted import Fitted
 from skcount._base.memory import WAYS_TO_PASS_A_PAST
 from skcount._base.rows_with_past import LookUp, RowsWithPast, declared_timeline
@@ -15,6 +14,7 @@ from skcount._fitting.objective import CHUNK_ROWS
 from skcount._inputs.data import Data
 from skcount._inputs.design import Design
 from skcount._inputs.history import History, Timeline
+from skcount._inputs.keys import Keys
 from skcount._inputs.table import Column
 from skcount._parallel import ordered_map
 from skcount._warn import warn
@@ -37,16 +37,16 @@ def linear_predictors(design: Design, coef: Array, n_jobs: int | None) -> Array:
 
 
 def as_timeline(
-    fitted: Fitted, data: Data, order: Array | None, n_jobs: int | None, eta: Array | None = None
+    fitted: Fitted, data: Data, n_jobs: int | None, eta: Array | None = None
 ) -> Timeline:
-    """What a later row needs to know of these rows, which ``order`` sorts."""
+    """What a later row needs to know of these rows."""
     assert data.keys is not None and data.y is not None
-    columns = {"y": data.y}
+    columns = {"y": data.y, "exposure": data.exposure}
     if fitted.model.memory.kind == "history":
         if eta is None:
             eta = linear_predictors(data.design, fitted.coefficient_matrix(), n_jobs)
-        columns |= {"eta": eta, "exposure": data.exposure}
-    return Timeline.of(data.keys, order, columns)
+        columns["eta"] = eta
+    return Timeline.of(data.keys, columns)
 
 
 @dataclass(frozen=True)
@@ -79,11 +79,11 @@ class Predictor:
         """`with_open_counts`, after the ``y_lag`` of each subject's first row."""
         rows, keys = self.with_past(data), data.keys
         assert keys is not None and keys.time is not None and rows.lags is not None
-        order, lags = keys.unique_order(), rows.lags
-        open_counts = replace(data, y=np.zeros(lags.shape[1:]))
-        own = as_timeline(self.fitted, open_counts, order, self.n_jobs, rows.eta)
-        first = own.bounds[:-1] if order is None else order[own.bounds[:-1]]
-        largest = np.fmax.reduce(lags, axis=(0, 1))
+        order, lags = keys.order, rows.lags
+        open_counts = replace(data, y=np.zeros(lags.counts.shape[1:]))
+        own = as_timeline(self.fitted, open_counts, self.n_jobs, rows.eta)
+        first = keys.in_order(np.arange(data.n_rows))[offsets(np.bincount(keys.code))[:-1]]
+        largest = np.fmax.reduce(lags.counts, axis=(0, 1))
         later = ~np.isnan(largest)
         later[first] = False
         Column(largest, "y_lag", data.design.table.index).refuse(
@@ -91,9 +91,7 @@ class Predictor:
             "is known after a subject's first row",
             "A forecast fills in those periods itself: set the later rows' lags to NaN.",
         )
-        past = declared_timeline(select(lags, first), select(rows.eta, first))
-        if rows.memory.kind != "history":
-            past.columns["y"][past.columns["exposure"] == 0] = np.nan
+        past = declared_timeline(lags.take(first), select(rows.eta, first))
         timeline = replace(past, time=past.time + keys.time[first][past.codes()]).merge(own)
         found = LookUp(timeline, keys.code, keys.time, timeline.locate(keys.code, keys.time, order))
         return replace(rows, lags=None, look_up=found, order=order)
@@ -122,8 +120,8 @@ class Predictor:
                 "update stores counts by id and time. Pass y, and set id_col and time_col (or "
                 "pass ids= and time=)."
             )
-        own = as_timeline(self.fitted, data, keys.unique_order(), self.n_jobs)
-        self._stored_rows(data)  # refuses ids or times of another kind than in fit
+        own = as_timeline(self.fitted, data, self.n_jobs)
+        _warn_of_lost_parts(keys, own, self._stored_rows(data).replaced_by(own))
         return stored.updated(keys, own) if stored else History(keys.labels, keys.time_unit, own)
 
     def warn_if_no_history(self) -> None:
@@ -137,8 +135,8 @@ class Predictor:
         model, m = self.fitted.model, len(self.fitted.targets)
         coef, points = self.fitted.coefficient_matrix(), model.integration_points(m)
         return RowsWithPast(
-            partial(model.law, self.fitted.parameters()),
-            model.memory,
+            model,
+            self.fitted.parameters(),
             linear_predictors(data.design, coef, self.n_jobs),
             data.exposure,
             m,
@@ -154,17 +152,19 @@ class Predictor:
                 f"This {self.estimator} needs each row's past, but is called without. "
                 + WAYS_TO_PASS_A_PAST
             )
-        if data.y is None:
-            order, timeline = keys.order(), self._stored_rows(data)
-        else:
-            order = keys.unique_order()
-            own = as_timeline(self.fitted, data, order, self.n_jobs, rows.eta)
-            timeline = self._stored_rows(data).merge(own)
+        timeline = self._stored_rows(data)
+        if data.y is not None:
+            own = as_timeline(self.fitted, data, self.n_jobs, rows.eta)
+            if keys.may_split:
+                lost = timeline.replaced_by(own)
+                lost[own.bounds[1:] - 1] = False  # a subject's last period is no row's past
+                _warn_of_lost_parts(keys, own, lost)
+            timeline = timeline.merge(own)
         # A panel's counts are its own past, but a single period has none unless it is stored.
-        if data.y is None or keys.n_subjects == data.n_rows:
+        if data.y is None or keys.n_subjects == len(keys.periods):
             self.warn_if_no_history()
-        stop = timeline.locate(keys.code, keys.time, order)
-        return replace(rows, look_up=LookUp(timeline, keys.code, keys.time, stop), order=order)
+        stop = timeline.locate(keys.code, keys.time, keys.order)
+        return replace(rows, look_up=LookUp(timeline, keys.code, keys.time, stop), order=keys.order)
 
     def _stored_rows(self, data: Data) -> Timeline:
         """The stored history of the subjects in ``data``."""
@@ -187,9 +187,22 @@ class Predictor:
             return
         lags = rows.recent(slice(0, rows.n_rows))
         assert lags is not None
-        if (affected := np.isnan(lags[unlearned]).all(axis=1).any(axis=0)).any():
+        unknown = lags.regressors(rows.exposure).reshape(len(lags), -1, rows.n_rows)[:, -1]
+        if (affected := unknown[unlearned].any(axis=0)).any():
             warn(
                 f"{affected.sum():,} row(s), first row {affected.argmax()}, have an unknown "
                 "past period, whose effect the training rows did not show. It counts as a "
                 "claim-free one. To price new customers, fit to rows with an unknown past too."
             )
+
+
+def _warn_of_lost_parts(keys: Keys, own: Timeline, replaced: Array) -> None:
+    """Rows carry no identity within a period, so new parts cannot be told from corrected ones."""
+    if keys.may_split and replaced.any():
+        row = keys.in_order(np.arange(len(keys.code)))[keys.periods.first[replaced.argmax()]]
+        warn(
+            f"{replaced.sum():,} of these {len(own.time):,} periods, first that of row {row}, are "
+            "stored with another exposure. The rows given here replace the whole stored period, "
+            "and are not added to it. Pass all the rows of an id and period together, and split "
+            "by time or by id."
+        )

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from skcount._arrays import Array, Selection, expand, select
-from skcount._base.memory import Memory
-from skcount._inputs.design import lag_regressors
+from skcount._base.model import Model
 from skcount._inputs.history import Timeline, declared_periods
+from skcount._inputs.keys import sort_key
+from skcount._inputs.lags import Lags
 from skcount._likelihood.law import Law
-from skcount._likelihood.rows import Past, Rows
+from skcount._likelihood.rows import Parameters, Past, Rows
 from skcount._numerics.jet import Jet
 from skcount.distributions._source import LawSource
 
@@ -31,8 +32,8 @@ class LookUp:
 class RowsWithPast:
     """The past is either ``lags``, or found by ``look_up``, or not needed."""
 
-    law_of: Callable[[Rows], Law]
-    memory: Memory
+    model: Model
+    parameters: Parameters
     eta: Array
     exposure: Array
     n_targets: int
@@ -40,7 +41,7 @@ class RowsWithPast:
     lag_coef: Array
     chunk_rows: int
     n_jobs: int | None
-    lags: Array | None = None
+    lags: Lags | None = None
     look_up: LookUp | None = None
     order: Array | None = None
 
@@ -49,8 +50,28 @@ class RowsWithPast:
         return int(self.eta.shape[1])
 
     def source(self) -> LawSource[Law]:
-        order = self.order if self.memory.kind == "history" else None
+        order = self.order if self.model.memory.kind == "history" else None
         return LawSource(self.law, self.n_rows, self.chunk_rows, order, self.n_jobs)
+
+    @cached_property
+    def shares_risk(self) -> bool:
+        """Whether some rows share a subject and a period, and so the risk of a long memory."""
+        found = self.look_up
+        if found is None or self.model.memory.kind != "history":
+            return False
+        return len(np.unique(sort_key(found.code, found.time))) < self.n_rows
+
+    def take(self, rows: Array) -> RowsWithPast:
+        found = self.look_up
+        return replace(
+            self,
+            eta=select(self.eta, rows),
+            exposure=select(self.exposure, rows),
+            lags=self.lags and self.lags.take(rows),
+            look_up=found
+            and LookUp(found.timeline, found.code[rows], found.time[rows], found.stop[rows]),
+            order=None,
+        )
 
     def without_own_rows(self) -> RowsWithPast:
         """Take the rows out of the timeline that they were placed in."""
@@ -60,23 +81,23 @@ class RowsWithPast:
         stop = timeline.locate(found.code, found.time, self.order)
         return replace(self, look_up=replace(found, timeline=timeline, stop=stop))
 
-    def recent(self, rows: Selection) -> Array | None:
+    def recent(self, rows: Selection) -> Lags | None:
         """The rows' lags: those given, or for a short memory those looked up."""
-        if (found := self.look_up) and self.memory.kind != "history":
+        if (found := self.look_up) and self.model.memory.kind != "history":
             where = (found.code[rows], found.time[rows], found.stop[rows])
-            return found.timeline.lags(*where, self.memory.order)
-        return None if self.lags is None else select(self.lags, rows)
+            return found.timeline.lags(*where, self.model.memory.order, select(self.exposure, rows))
+        return None if self.lags is None else self.lags.take(rows)
 
     def law(self, rows: Selection) -> Law:
         eta = select(self.eta, rows)
         exposure = np.broadcast_to(select(self.exposure, rows), (self.n_targets, eta.shape[1]))
         lags = self.recent(rows)
-        if self.memory.kind == "history":
+        if self.model.memory.kind == "history":
             past = self._recorded_past(rows) if lags is None else _declared_past(lags, eta)
-            return self.law_of(Rows(_constants(eta), exposure, past=past))
-        if lags is not None and self.memory.kind == "regressors":
-            eta = eta + self.lag_coef @ lag_regressors(lags)
-        return self.law_of(Rows(_constants(eta), exposure, lags))
+            return self.model.law(self.parameters, Rows(_constants(eta), exposure, past=past))
+        if lags is not None and self.model.memory.kind == "regressors":
+            eta = eta + self.lag_coef @ lags.regressors(exposure)
+        return self.model.law(self.parameters, Rows(_constants(eta), exposure, lags))
 
     def _recorded_past(self, rows: Selection) -> Past:
         found = self.look_up
@@ -108,13 +129,13 @@ def as_past(timeline: Timeline, code: Array, n_earlier: Array, now: Array) -> Pa
     )
 
 
-def declared_timeline(lags: Array, eta: Array) -> Timeline:
+def declared_timeline(lags: Lags, eta: Array) -> Timeline:
     """Declared histories, whose periods have their row's own linear predictors."""
     row, timeline = declared_periods(lags)
     return replace(timeline, columns={**timeline.columns, "eta": select(eta, row)})
 
 
-def _declared_past(lags: Array, eta: Array) -> Past:
+def _declared_past(lags: Lags, eta: Array) -> Past:
     timeline, n_rows = declared_timeline(lags, eta), eta.shape[1]
     return as_past(
         timeline, np.arange(n_rows), np.diff(timeline.bounds), np.zeros(n_rows, np.int64)

@@ -18,7 +18,8 @@ from skcount._inputs.keys import label_index
 from skcount.distributions._grid import grid_tops, shrink_to_cells
 
 #: Raise this with any change to what is stored, and migrate the older formats here.
-FORMAT_VERSION = 1
+#: 2 added the exposures of a short memory's history, and the report's "composite".
+FORMAT_VERSION = 2
 
 _STATISTICS = (
     "log_likelihood",
@@ -105,7 +106,7 @@ def take_from_state(state: dict[str, Any], model_class: type[Model]) -> Fitted:
 
 
 def _check_format(version: Any) -> None:
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"This model is stored in format version {version!r}, and this skcount reads up to "
             f"version {FORMAT_VERSION}. If it comes from a newer release, upgrade skcount."
@@ -185,6 +186,7 @@ def _unpack_diagnostics(stored: dict[str, Any]) -> Diagnostics:
         None if stored["cov"] is None else np.asarray(stored["cov"], dtype=float),
         stored["penalised"],
         {name: float(value) for name, value in stored["signatures"].items()},
+        stored.get("composite", False),
     )
 
 
@@ -209,5 +211,7 @@ def _unpack_history(stored: dict[str, Any]) -> History:
     columns = {name: np.asarray(values) for name, values in stored["columns"].items()}
     # JSON spells a missing amount as "nan", which makes NumPy read the whole column as text.
     columns = {name: a.astype(float) if a.dtype.kind == "U" else a for name, a in columns.items()}
+    if "exposure" not in columns:  # format 1; such periods count as full ones
+        columns["exposure"] = np.full((1, len(stored["time"])), np.nan)
     timeline = Timeline(np.asarray(stored["bounds"]), np.asarray(stored["time"]), columns)
     return History(None if ids is None else label_index(ids), stored["time_unit"], timeline)

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skcount._arrays import Array, offsets, slices
+from skcount._arrays import Array, offsets, select, slices
 from skcount._base.memory import WAYS_TO_PASS_A_PAST, Memory
 from skcount._fitting.sample import Sample
 from skcount._inputs.data import Data
 from skcount._inputs.history import Timeline
 from skcount._inputs.keys import Keys
+from skcount._inputs.lags import Lags
 from skcount._inputs.table import Column
 
 
@@ -27,27 +28,31 @@ class Training:
     clusters: Sample | None
     #: What was subtracted from each design column.
     centre: Array
-    #: Sorts the data by subject and time; None if they are so already.
-    order: Array | None
+    #: Whether rows that share a period are each scored given the earlier periods alone.
+    is_composite: bool
 
 
 def prepare_training(
     data: Data, memory: Memory, estimator: str, fit_intercept: bool, cov_type: str | None
 ) -> Training:
-    order = data.keys.unique_order() if data.keys else None
-    rows = _with_past(data, memory, order, estimator)
+    if data.keys:
+        data.keys.check_repeats()
+    is_split = data.keys is not None and data.keys.is_split
+    rows = _with_past(data, memory, estimator)
     if fit_intercept:
         probe = rows.in_use(np.arange(data.n_rows))[:: max(rows.n_rows // 512, 1)]
         rows = replace(rows, design=rows.design.centred(probe))
     centre = np.zeros(rows.design.n_columns) if rows.design.centre is None else rows.design.centre
-    clusters = _clusters(rows, data.keys, order) if cov_type == "robust" else None
+    # The rows of one period are not independent, so the Hessian would understate the errors.
+    is_robust = cov_type == "robust" or (is_split and cov_type is not None)
+    clusters = _clusters(rows, data.keys) if is_robust else None
     sample = rows.merged()
     sample = sample.sorted_by_work() if sample.n_rows > 100_000 else sample
-    return Training(rows, sample, clusters, centre, order)
+    return Training(rows, sample, clusters, centre, is_split and memory.is_needed)
 
 
-def _with_past(data: Data, memory: Memory, order: Array | None, estimator: str) -> Sample:
-    """The rows to fit, with their past. ``order`` sorts the rows by subject and time."""
+def _with_past(data: Data, memory: Memory, estimator: str) -> Sample:
+    """The rows to fit, with their past."""
     assert data.y is not None
     sample = Sample(data.design, data.y, data.exposure, data.weights)
     used = None if data.weights is None or data.weights.all() else data.weights > 0
@@ -59,13 +64,13 @@ def _with_past(data: Data, memory: Memory, order: Array | None, estimator: str) 
             lags = memory.given_lags(data.lags)
         else:
             assert keys is not None and keys.time is not None
-            keys.check_spacing(order)
+            keys.check_spacing()
             if memory.kind == "history":
                 _check_constant_weights(data, keys)
-                return _by_subject(replace(sample, time=keys.time), keys, order, used)
-            lags = _look_up_lags(keys, order, data.y, memory.order)
+                return _by_subject(replace(sample, time=keys.time), keys, used)
+            lags = _look_up_lags(keys, data.y, data.exposure, memory.order)
         if memory.condition:
-            full: Array = ~np.isnan(lags.sum(axis=(0, 1)))
+            full = _is_fully_known(lags, data.exposure)
             used = full if used is None else used & full
             if not used.any():
                 raise ValueError(
@@ -73,40 +78,53 @@ def _with_past(data: Data, memory: Memory, order: Array | None, estimator: str) 
                     'none. Use initial="stationary", or add earlier periods.'
                 )
         if memory.kind == "regressors":
-            sample = replace(sample, design=replace(data.design, lags=lags))
+            design = replace(data.design, lag_regressors=lags.regressors(data.exposure))
+            sample = replace(sample, design=design)
         sample = replace(sample, lags=lags, declared=memory.kind == "history")
     return sample if used is None else replace(sample, rows=np.flatnonzero(used))
 
 
-def _look_up_lags(keys: Keys, order: Array | None, y: Array, depth: int) -> Array:
+def _is_fully_known(lags: Lags, exposure: Array) -> Array:
+    """Whether each row has a past, in which no cover that it holds is unknown."""
+    missing = np.isnan(lags.counts)
+    return np.asarray(~(missing & (exposure > 0)).any(axis=(0, 1)) & ~missing.all(axis=(0, 1)))
+
+
+def _look_up_lags(keys: Keys, y: Array, exposure: Array, depth: int) -> Lags:
     assert keys.time is not None
-    timeline = Timeline.of(keys, order, {"y": y})
-    lags = np.empty((depth, *y.shape), dtype=np.float32)
+    timeline = Timeline.of(keys, {"y": y, "exposure": exposure})
+    lags = Lags(np.empty((depth, *y.shape), dtype=np.float32), np.empty((depth, *exposure.shape)))
     for part in slices(y.shape[1], 1 << 16):
-        rows = part if order is None else order[part]
-        own = np.arange(part.start, part.stop)
-        lags[..., rows] = timeline.lags(keys.code[rows], keys.time[rows], own, depth)
+        rows = part if keys.order is None else keys.order[part]
+        stop = keys.periods.of_row[part] if keys.is_split else np.arange(part.start, part.stop)
+        found = timeline.lags(keys.code[rows], keys.time[rows], stop, depth, select(exposure, rows))
+        lags.counts[..., rows], lags.exposure[..., rows] = found.counts, found.exposure
     return lags
 
 
-def _by_subject(sample: Sample, keys: Keys, order: Array | None, used: Array | None) -> Sample:
+def _by_subject(sample: Sample, keys: Keys, used: Array | None) -> Sample:
     """Group the ``used`` rows into one unit per subject."""
-    code, rows = keys.code, order
+    code, rows = keys.code, keys.order
     if used is not None:
-        rows = np.flatnonzero(used) if order is None else order[used[order]]
+        rows = np.flatnonzero(used) if rows is None else rows[used[rows]]
         code = code[rows]
     lengths = np.bincount(code)
     return replace(sample, rows=rows, bounds=offsets(lengths[lengths > 0]))
 
 
-def _clusters(sample: Sample, keys: Keys | None, order: Array | None) -> Sample:
+def _clusters(sample: Sample, keys: Keys | None) -> Sample:
     """The sample with the units that a robust covariance treats as independent."""
     if sample.bounds is None and keys is not None and keys.labels is not None:
         used = None
         if sample.rows is not None:
             used = np.zeros(len(keys.code), dtype=bool)
             used[sample.rows] = True
-        sample = _by_subject(sample, keys, order, used)
+        sample = _by_subject(sample, keys, used)
+    if keys is not None and keys.is_split and (keys.labels is None or sample.n_units < 2):
+        raise ValueError(
+            "With split periods, standard errors come from comparing subjects, and there is only "
+            "one. Add up each period's rows, or set cov_type=None."
+        )
     if sample.n_units < 2:
         raise ValueError(
             'cov_type="robust" needs several independent subjects, and there is one. '

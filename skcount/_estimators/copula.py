@@ -20,6 +20,7 @@ from skcount._fitting.layout import Entry, Shared
 from skcount._fitting.objective import Condition, Likelihood, Objective
 from skcount._fitting.sample import Sample
 from skcount._inputs.random_state import generator
+from skcount._likelihood.composite import composite_log_likelihood
 from skcount._likelihood.copulas import (
     Copula,
     CopulaMargin,
@@ -29,7 +30,7 @@ from skcount._likelihood.copulas import (
 )
 from skcount._likelihood.law import Law
 from skcount._likelihood.margins import NegativeBinomial
-from skcount._likelihood.rows import Parameters, Rows
+from skcount._likelihood.rows import Parameters, Past, Rows
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.correlation import SerialCorrelation, least_eigenvalue
 from skcount._numerics.jet import Jet, total
@@ -85,17 +86,21 @@ class SerialCopula(Model):
         self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
     ) -> Jet:
         assert rows.past is not None
-        return total(
-            copula_log_likelihood(
-                self.of_target(parameters, j),
-                rows.past,
-                j,
-                common.entry(parameters, "dispersion", j),
-                counted,
-                self.method == "jitter",
+
+        def of_histories(past: Past, counted: Array | None) -> Jet:
+            return total(
+                copula_log_likelihood(
+                    self.of_target(parameters, j),
+                    past,
+                    j,
+                    common.entry(parameters, "dispersion", j),
+                    counted,
+                    self.method == "jitter",
+                )
+                for j in range(len(y))
             )
-            for j in range(len(y))
-        )
+
+        return composite_log_likelihood(of_histories, rows.past, counted)
 
     def likelihood(self, sample: Sample) -> Likelihood:
         # Beyond a few hundred periods the least eigenvalue hardly moves any more.
@@ -210,7 +215,7 @@ class LongitudinalCopulaGLM(CountRegressor):
         model, parameters = cast(SerialCopula, fitted.model), fitted.parameters()
         if keys is None or keys.time is None:
             raise ValueError("The t-plot needs whole histories: pass ids and times, not y_lag.")
-        timeline = as_timeline(fitted, data, keys.unique_order(), self.n_jobs)
+        timeline = as_timeline(fitted, data, self.n_jobs)
         past = as_past(timeline, keys.code, np.zeros_like(keys.code), keys.time)
         values = {}
         with np.errstate(all="ignore"):

@@ -108,8 +108,8 @@ class SarmanovGLM(CountRegressor):
         Full maximum likelihood; or the coefficients of the separate fits, then omega and the
         shapes in turn.
     order : int or "auto", default="auto"
-        The number of past periods used as regressors: ``log1p`` of every target's count, and an
-        indicator that none is known. ``"auto"`` takes those in ``y_lag``, and otherwise none.
+        The number of past periods used as regressors: ``log1p`` of every target's count, and the
+        share that is unknown. ``"auto"`` takes those in ``y_lag``, and otherwise none.
     {shared_parameters}
 
     Attributes

@@ -19,12 +19,12 @@ from skcount._fitting.layout import Entry, Shared
 from skcount._fitting.objective import Condition, Likelihood
 from skcount._fitting.sample import Sample
 from skcount._inputs.values import CountLimit
-from skcount._likelihood.common_shock import CommonShock
+from skcount._likelihood.carry_over import add_survivors, eliminate, unknown_past
+from skcount._likelihood.common_shock import CommonShock, shock_exposure
 from skcount._likelihood.kernels import Counts
-from skcount._likelihood.law import Law, Margin
+from skcount._likelihood.law import Law
 from skcount._likelihood.rows import Parameters, Rows
 from skcount._likelihood.sarmanov import Sarmanov
-from skcount._likelihood.thinning import Thinned, Thinning, eliminate, unknown_past
 from skcount._numerics.jet import Jet
 
 
@@ -75,33 +75,30 @@ class INAR(Model):
 
     def law(self, parameters: Parameters, rows: Rows) -> Law:
         thinning, shock = parameters["thinning"], common.entry(parameters, "common_shock")
-        shared_exposure = rows.exposure.min(axis=0) if not shock.is_zero else np.zeros(())
-        rates, held = list(rows.rates), rows.exposure > 0
-        if thinning and rows.lags is not None and (unknown := np.isnan(rows.lags)).any():
-            kept = [
-                1.0 - common.entry(parameters, "zero_probability", j) for j in range(len(rates))
-            ]
-            means = [
-                r if k.value == 1 and not k.first else r * k
-                for r, k in zip(rates, kept, strict=True)
-            ]
-            if not shock.is_zero:
-                means = [mean + shock * shared_exposure for mean in means]
-            # A cover that is not held takes in no survivors, and so passes none on.
-            reaching: Thinning = {
-                (lag, j, k): p if held[j].all() else p * held[j].astype(float)
-                for (lag, j, k), p in thinning.items()
-            }
-            for j, extra in enumerate(unknown_past(reaching, unknown, means)):
-                rates[j] += extra / kept[j] if self.zero_inflated else extra
+        lags, rates = rows.lags if thinning else None, list(rows.rates)
+        if lags is not None and (unknown := lags.unknown(rows.exposure)).any():
+            rates = self._with_unknown_past(parameters, rows, unknown)
         margins = common.margins(parameters, rates, Counts)
-        if thinning and rows.lags is not None:
-            lags = np.fmax(rows.lags, 0.0, dtype=float)
-            margins = tuple(
-                _thin(margin, j, thinning, lags, held) for j, margin in enumerate(margins)
-            )
+        if lags is not None:
+            margins = add_survivors(margins, thinning, lags, rows.exposure)
         law = Sarmanov(margins, common.omega_terms(parameters))
-        return law if shock.is_zero else CommonShock(law, shock, shared_exposure)
+        if shock.is_zero:
+            return law
+        return CommonShock(law, shock, shock_exposure(rows.exposure), rows.exposure > 0)
+
+    def _with_unknown_past(self, parameters: Parameters, rows: Rows, unknown: Array) -> list[Jet]:
+        """The innovations' rates, raised by the expected survivors of the ``unknown`` shares."""
+        means, shock = list(rows.rates), common.entry(parameters, "common_shock")
+        kept = [1.0 - common.entry(parameters, "zero_probability", j) for j in range(len(means))]
+        if self.zero_inflated:
+            means = [mean * share for mean, share in zip(means, kept, strict=True)]
+        if not shock.is_zero:
+            exposures = shock_exposure(rows.exposure) * (rows.exposure > 0)
+            means = [mean + shock * own for mean, own in zip(means, exposures, strict=True)]
+        extra = unknown_past(parameters["thinning"], unknown, means, rows.exposure)
+        if self.zero_inflated:
+            extra = [mean / share for mean, share in zip(extra, kept, strict=True)]
+        return [rate + mean for rate, mean in zip(rows.rates, extra, strict=True)]
 
     def likelihood(self, sample: Sample) -> Likelihood:
         model = super().likelihood(sample)
@@ -125,13 +122,6 @@ class INAR(Model):
             )
 
 
-def _thin(innovation: Margin, target: int, thinning: Thinning, lags: Array, held: Array) -> Margin:
-    """Add the survivors. A cover that is not held has none."""
-    sources = {(lag, k): p for (lag, j, k), p in thinning.items() if j == target}
-    trials = tuple(lags[source] * held[target] for source in sources)
-    return Thinned(innovation, trials, tuple(sources.values())) if sources else innovation
-
-
 @dataclass(kw_only=True, repr=False, eq=False)
 class MultivariateINARRegressor(CountRegressor):
     """Integer-valued autoregression for several dependent counts.
@@ -139,6 +129,7 @@ class MultivariateINARRegressor(CountRegressor):
     ``Y_j = sum_{l, k} Binomial(y_lag[l, k], thinning[l, j, k]) + R_j``, where the innovations
     ``R`` have the rates ``exposure * exp(intercept + X @ coef)`` and are joined by a Sarmanov
     coupling (Bermúdez and Karlis 2021) or a common shock (Bermúdez, Guillén and Karlis 2018).
+    Thinning is scaled down for a cover that is shorter than the past one.
 
     Parameters
     ----------
@@ -163,7 +154,7 @@ class MultivariateINARRegressor(CountRegressor):
     thinning_ : ndarray of shape (order, m, m)
         ``thinning_[l, j, k]`` carries target ``k``, ``l + 1`` periods ago, into target ``j``.
     common_shock_ : float
-        The shock's rate per unit of the row's smallest exposure.
+        The shock's rate per unit of the smallest exposure among the covers that a row holds.
     zero_probability_ : ndarray of shape (m,)
     {shared_attributes}
 

@@ -17,11 +17,13 @@ from skcount._base.rules import FLAG, one_of
 from skcount._fitting.layout import Shared
 from skcount._fitting.objective import Likelihood, Objective
 from skcount._fitting.sample import Sample
+from skcount._inputs.periods import Periods
+from skcount._likelihood.composite import composite_log_likelihood
 from skcount._likelihood.effects import Conditioned, Effects, histories
 from skcount._likelihood.gamma_filter import NO_DISCOUNT, filtered_margin
 from skcount._likelihood.law import Law, Margin
 from skcount._likelihood.random_effects import BetaNegativeBinomial, NormalEffects, count_density
-from skcount._likelihood.rows import Parameters, Rows
+from skcount._likelihood.rows import Parameters, Past, Rows
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.jet import Jet, total
 from skcount._numerics.quadrature import hermite_rule, is_wide
@@ -73,13 +75,12 @@ class RandomEffects(NormalEffectsModel):
         coef[m:, 0] = -1.0
         return coef, given
 
-    def _effects(self, parameters: Parameters, rows: Rows, j: int) -> Effects:
-        assert rows.past is not None
+    def _effects(self, parameters: Parameters, past: Past, j: int) -> Effects:
         names = ["sigma", "zero_sigma"][: 1 + self.zero_inflated]
         sigma = [common.entry(parameters, name, j) for name in names]
-        predictors = range(j, len(rows.eta), len(rows.exposure))
+        predictors = range(j, len(past.eta), len(past.y))
         dispersion = common.entry(parameters, "dispersion", j)
-        return histories(count_density, sigma, [dispersion], rows.past, predictors, [j])
+        return histories(count_density, sigma, [dispersion], past, predictors, [j])
 
     def _margin(self, parameters: Parameters, rows: Rows, j: int) -> Margin:
         past = rows.past
@@ -92,7 +93,7 @@ class RandomEffects(NormalEffectsModel):
                 rows.rates[j], *past.discounted_sums(terms, NO_DISCOUNT, prior)
             )
         eta = np.array([eta.value for eta in rows.eta[j :: len(rows.exposure)]])
-        effects = self._effects(parameters, rows, j)
+        effects = self._effects(parameters, past, j)
         first, length, exposure = *past.extent, rows.exposure[[j]]
         return NormalEffects(
             Conditioned(effects, self.nodes(1), first, length, eta, exposure, discrete=True)
@@ -108,10 +109,26 @@ class RandomEffects(NormalEffectsModel):
     ) -> Jet:
         if not self._is_normal:
             return super().log_likelihood(parameters, rows, y, counted)
-        # One integral per subject gives the sum of its one-step terms.
+        assert rows.past is not None
         rule = hermite_rule(self.nodes(1), self.dimensions(1))
-        effects = (self._effects(parameters, rows, j) for j in range(len(y)))
-        return total(each.counted_log_likelihood(rule, counted) for each in effects)
+
+        def of_histories(past: Past, counted: Array | None) -> Jet:
+            # One integral per subject gives the sum of its one-step terms.
+            effects = (self._effects(parameters, past, j) for j in range(len(y)))
+            return total(each.counted_log_likelihood(rule, counted) for each in effects)
+
+        return composite_log_likelihood(of_histories, rows.past, counted)
+
+    def sharing_weights(
+        self, means: Array, rates: Array, periods: Periods, rng: np.random.Generator
+    ) -> Array:
+        if self.family != "negbin_beta":
+            return means
+        # The rows' sizes add up, so they share a total by Dirichlet weights. In logs, since a
+        # gamma variable of a tiny shape underflows.
+        logs = np.log(rng.gamma(rates + 1.0)) + np.log(rng.random(rates.shape)) / rates
+        top = np.maximum.reduceat(logs, periods.first, axis=1)[:, periods.of_row]
+        return np.where(rates > 0, np.exp(logs - top), 0.0)
 
     def likelihood(self, sample: Sample) -> Likelihood:
         return replace(super().likelihood(sample), separate_targets=len(sample.y))
@@ -122,7 +139,7 @@ class RandomEffects(NormalEffectsModel):
         if not is_wide(sigma.max(), self.nodes(1)):
             return super().assess(objective, x, maximum)
         # Predictions then use a denser rule than the fit, and `score` should add up to this.
-        one_step = replace(objective.likelihood, terms=super().log_likelihood)
+        one_step = replace(objective.likelihood, terms=self.scored_log_likelihood)
         scored = replace(objective, likelihood=one_step).log_likelihood(x)
         self.warn_if_coarse(objective, abs(scored - maximum))
         return {"log_likelihood": scored}

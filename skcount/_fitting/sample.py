@@ -11,6 +11,7 @@ import pandas as pd
 from skcount._arrays import Array, Selection, expand, group_runs, offsets, select, slices
 from skcount._inputs.design import Block, Design, Factor
 from skcount._inputs.history import declared_periods
+from skcount._inputs.lags import Lags
 from skcount._likelihood.rows import Past, Rows
 from skcount._numerics.jet import Jet
 
@@ -26,7 +27,7 @@ class Shard:
     exposure: Array
     weights: Array | None
     bounds: Array
-    lags: Array | None = None
+    lags: Lags | None = None
     #: For a long memory: each row's period, and its place in its subject's history.
     time: Array | None = None
     place: Array | None = None
@@ -39,9 +40,7 @@ class Shard:
         exposure = np.broadcast_to(self.exposure, self.y.shape)
         if self.time is None or self.place is None:
             return Rows(eta, exposure, self.lags)
-        last = np.where(self.place > 0, np.arange(len(self.time)) - 1, -1)
-        past = Past(eta, exposure, self.y, self.time, self.place, last, self.time)
-        return Rows(eta, exposure, past=past)
+        return Rows(eta, exposure, past=Past.of_fit(eta, exposure, self.y, self.time, self.place))
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ class Sample:
     y: Array
     exposure: Array
     weights: Array | None
-    lags: Array | None = None
+    lags: Lags | None = None
     #: Set for a long memory looked up by id and time; the units are then the subjects.
     time: Array | None = None
     #: Whether ``lags`` is a declared history for a long memory.
@@ -87,9 +86,14 @@ class Sample:
 
     def has_past(self) -> bool:
         """Whether any row has a known past."""
-        if self.lags is None:
-            return self.time is not None and self.n_units < self.n_rows
-        return any(not np.isnan(self.in_use(lag)).all() for lags in self.lags for lag in lags)
+        if self.lags is not None:
+            known = (~np.isnan(self.in_use(lag)) for lags in self.lags.counts for lag in lags)
+            return any(rows.any() for rows in known)
+        if self.time is None or self.bounds is None:
+            return False
+        covered, time = self.in_use(self.exposure).any(axis=0), self.in_use(self.time)
+        subject, time = expand(np.diff(self.bounds))[0][covered], time[covered]
+        return bool(((subject[1:] == subject[:-1]) & (time[1:] > time[:-1])).any())
 
     def longest_span(self) -> int:
         """The most periods that one subject's history covers."""
@@ -130,7 +134,7 @@ class Sample:
             select(self.exposure, rows),
             None if self.weights is None else self.weights[rows],
             bounds,
-            None if self.lags is None else select(self.lags, rows),
+            None if self.lags is None else self.lags.take(rows),
         )
         if self.time is not None:
             return replace(shard, time=self.time[rows], place=expand(np.diff(bounds))[1])
@@ -162,14 +166,14 @@ class Sample:
         return replace(self, rows=np.sort(first), weights=weights)
 
     def sorted_by_work(self) -> Sample:
-        """Put together the rows with an unknown lag, and those whose claims follow claims.
+        """Put together the rows with an unknown or uneven past, and those with claims after claims.
 
         Both need extra work, which the shards of the other rows, the great majority, then skip.
         """
-        if self.lags is None or self.declared or self.design.lags is not None:
+        if self.lags is None or self.declared or self.design.lag_regressors is not None:
             return self
-        kind = np.zeros(self.y.shape[1], dtype=np.uint8)
-        for lags in self.lags:
+        kind = (self.lags.exposure != self.exposure).any(axis=(0, 1)).astype(np.uint8)
+        for lags in self.lags.counts:
             for lag, y in zip(lags, self.y, strict=True):
                 kind |= np.isnan(lag) + 2 * ((lag > 0) & (y > 0)).view(np.uint8)
         order = np.argsort(self.in_use(kind), kind="stable")
@@ -181,7 +185,8 @@ class Sample:
         features = design.parts
         if features is None:
             features = [design.table.data[:, position] for position in design.positions]
-        lags = [] if self.lags is None else [*self.lags.reshape(-1, self.y.shape[1])]
+        past = () if self.lags is None else (*self.lags.counts, *self.lags.exposure)
+        lags = [column for lag in past for column in lag]
         groups, n_groups = np.zeros(self.n_rows, dtype=np.int64), 1
         for column in [*features, *self.exposure, *self.y, *lags]:
             column = column.codes if isinstance(column, Factor) else column

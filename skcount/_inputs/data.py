@@ -14,6 +14,8 @@ from skcount._inputs import values
 from skcount._inputs.design import Design
 from skcount._inputs.features import Feature, check_no_target_among, code_features, learn_features
 from skcount._inputs.keys import Keys
+from skcount._inputs.lag_exposure import check_has_lags, with_exposure
+from skcount._inputs.lags import Lags
 from skcount._inputs.roles import OPTIONS, Roles
 from skcount._inputs.table import Column, Table
 from skcount._warn import warn
@@ -47,7 +49,7 @@ class Data:
     design: Design
     y: Array | None  #: ``(m, n)``
     exposure: Array  #: ``(1, n)`` or ``(m, n)``
-    lags: Array | None  #: ``(lags, m, n)``
+    lags: Lags | None
     keys: Keys | None
     weights: Array | None
 
@@ -70,6 +72,7 @@ class Reader:
     freq: str | None
     #: None for continuous targets.
     count_limit: values.CountLimit | None
+    split_periods: bool
 
     def read_training(
         self, X: Any, y: Any, sample_weight: Any, keywords: Mapping[str, Any]
@@ -197,12 +200,15 @@ class Reader:
             values.check_claims_are_covered(observed, y, exposure)
         if columns := roles.per_target("y_lag", *pairing):
             if limit:
-                lags = values.read_lags(columns, limit)
+                counts = values.read_lags(columns, limit)
             else:
-                lags = np.stack([values.read_amounts(one_lag) for one_lag in columns])
-        keys = (
-            Keys.read(roles.single("ids"), roles.single("time"), self.freq) if with_keys else None
-        )
+                counts = np.stack([values.read_amounts(one_lag) for one_lag in columns])
+            lags = with_exposure(counts, roles, pairing, exposure)
+        check_has_lags(roles)
+        keys = None
+        if with_keys:
+            ids, time = roles.single("ids"), roles.single("time")
+            keys = Keys.read(ids, time, self.freq, self.split_periods)
         return Data(design, y, exposure, lags, keys, weights)
 
 

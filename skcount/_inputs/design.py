@@ -25,14 +25,6 @@ class Factor:
     n_columns: int
 
 
-def lag_regressors(lags: Array) -> Array:
-    """Per lag: ``log1p`` of each count (0 if unknown), then an indicator that none is known."""
-    unknown = np.isnan(lags)
-    logs = np.log1p(np.where(unknown, 0.0, lags), dtype=float)
-    both = np.concatenate([logs, unknown.all(axis=1, keepdims=True)], axis=1)
-    return both.reshape(-1, lags.shape[-1])
-
-
 class Block:
     """Some rows of the design, stored ``(columns, rows)``, with the column of ones first."""
 
@@ -118,7 +110,8 @@ class Design:
     positions: Sequence[int]
     #: Each feature's numbers or levels; None when ``table`` is a matrix of numbers.
     parts: Sequence[Array | Factor] | None
-    lags: Array | None = None
+    #: ``(columns, n)``.
+    lag_regressors: Array | None = None
     #: Subtracted from the columns, to keep a large offset from swamping the intercept.
     centre: Array | None = None
 
@@ -134,7 +127,7 @@ class Design:
 
     @property
     def n_columns(self) -> int:
-        extra = 0 if self.lags is None else self.lags.shape[0] * (self.lags.shape[1] + 1)
+        extra = 0 if self.lag_regressors is None else len(self.lag_regressors)
         return 1 + self.n_feature_columns + extra
 
     @cached_property
@@ -164,7 +157,9 @@ class Design:
                 else data.take(rows, axis=0)
             )
             values = values[:, self._columns]
-            as_it_is = self.lags is None and (self.centre is None or not self.centre.any())
+            as_it_is = self.lag_regressors is None and (
+                self.centre is None or not self.centre.any()
+            )
             if as_it_is and values.dtype == float and values.flags.c_contiguous:
                 return _RowMajorBlock(values)
             start += values.shape[1]
@@ -176,8 +171,8 @@ class Design:
             else:
                 out[start] = part[rows]
             start += width
-        if self.lags is not None:
-            out[start:] = lag_regressors(select(self.lags, rows))
+        if self.lag_regressors is not None:
+            out[start:] = select(self.lag_regressors, rows)
         if self.centre is not None:
             for column in np.flatnonzero(self.centre):
                 out[column] -= self.centre[column]
@@ -193,8 +188,8 @@ class Design:
                 pieces.append(sparse.csr_array(entries, (n_rows, part.n_columns + 1))[:, 1:])
             else:
                 pieces.append(sparse.csr_array(part[rows].astype(float)[:, None]))
-        if self.lags is not None:
-            pieces.append(sparse.csr_array(lag_regressors(select(self.lags, rows)).T))
+        if self.lag_regressors is not None:
+            pieces.append(sparse.csr_array(select(self.lag_regressors, rows).T))
         matrix = sparse.hstack(pieces, format="csr")
         if self.centre is not None and self.centre.any():
             matrix = matrix - pieces[0] @ sparse.csr_array(self.centre[None])

@@ -1,4 +1,4 @@
-"""Observed rows by subject and time, and the look-up of any row's strictly earlier ones."""
+"""Observed periods by subject and time, and the look-up of any row's strictly earlier ones."""
 
 from __future__ import annotations
 
@@ -10,23 +10,32 @@ import pandas as pd
 
 from skcount._arrays import Array, expand, offsets, select
 from skcount._inputs.keys import Keys, label_index, sort_key
+from skcount._inputs.lags import Lags, full_period
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """Rows sorted by subject and time; subject ``i`` has the rows ``bounds[i]:bounds[i + 1]``."""
+    """Periods sorted by subject and time; subject ``i`` has ``bounds[i]:bounds[i + 1]``."""
 
     bounds: Array
     time: Array
-    #: Arrays ``(k, rows)``: the targets ``y`` and, for a long memory, ``eta`` and ``exposure``.
+    #: Arrays ``(k, periods)``: the targets ``y``, ``exposure`` and, for a long memory, ``eta``.
+    #: An exposure of NaN, as in a short memory stored in format 1, is a full period.
     columns: dict[str, Array]
 
     @classmethod
-    def of(cls, keys: Keys, order: Array | None, columns: dict[str, Array]) -> Timeline:
+    def of(cls, keys: Keys, columns: dict[str, Array]) -> Timeline:
+        """The rows of a call; those that share a period count together."""
         assert keys.time is not None
-        bounds = offsets(np.bincount(keys.code, minlength=keys.n_subjects))
-        unsorted = cls(bounds, keys.time, columns)
-        return unsorted if order is None else unsorted._rows(order, bounds)
+        keys.check_repeats()
+        code, time = keys.code, keys.in_order(keys.time)
+        columns = {name: keys.in_order(values) for name, values in columns.items()}
+        if (periods := keys.periods).is_split:
+            code, time, rows = keys.in_order(code)[periods.first], time[periods.first], columns
+            columns = {name: periods.sum(rows[name]) for name in ("y", "exposure")}
+            if "eta" in rows:
+                columns["eta"] = periods.pool(rows["eta"], rows["exposure"])[0]
+        return cls(offsets(np.bincount(code, minlength=keys.n_subjects)), time, columns)
 
     def _rows(self, rows: Array, bounds: Array) -> Timeline:
         columns = {name: select(values, rows) for name, values in self.columns.items()}
@@ -82,21 +91,35 @@ class Timeline:
         bounds = offsets(np.bincount(code[order], minlength=len(self.bounds) - 1))
         return Timeline(bounds, time, columns)._rows(order, bounds)
 
-    def lags(self, code: Array, time: Array, stop: Array, order: int) -> Array:
-        """The counts of the last ``order`` periods, ``(order, m, n)``, NaN where unknown."""
-        y = self.columns["y"]
+    def lags(self, code: Array, time: Array, stop: Array, order: int, own: Array) -> Lags:
+        """The last ``order`` periods of rows with the exposure ``own``."""
+        y, exposure = self.columns["y"], self.columns["exposure"]
         dtype = y.dtype if y.dtype.kind == "f" else np.float32
-        out = np.full((order, len(y), len(code)), np.nan, dtype=dtype)
-        if not len(self.time):
-            return out
+        counts = np.zeros((order, len(y), len(code)), dtype=dtype)
+        past = np.zeros((order, len(exposure), len(code)))
         available = stop - self.bounds[code]
-        for back in range(1, order + 1):
+        for back in range(1, order + 1) if len(self.time) else ():
             row = np.maximum(stop - back, 0)
             gap = (time - self.time[row]) * (available >= back)
-            counts = select(y, row)
+            found = select(y, row), select(exposure, row)
             for lag in range(back, order + 1):
-                np.copyto(out[lag - 1], counts, where=gap == lag, casting="unsafe")
-        return out
+                for out, values in zip((counts, past), found, strict=True):
+                    np.copyto(out[lag - 1], values, where=gap == lag, casting="unsafe")
+        if np.isnan(past).any():
+            past = np.where(np.isnan(past), full_period(own), past)
+        return Lags.of(counts, past)
+
+    def replaced_by(self, newer: Timeline) -> Array:
+        """Which periods of ``newer`` are here too, but with another exposure."""
+        if not len(self.time):
+            return np.zeros(len(newer.time), dtype=bool)
+        code = newer.codes()
+        at = self.locate(code, newer.time, None)
+        found = at < self.bounds[code + 1]
+        at = np.where(found, at, 0)
+        mine, theirs = select(self.columns["exposure"], at), newer.columns["exposure"]
+        differs = (np.abs(mine - theirs) > 1e-9 * mine).any(axis=0)
+        return np.asarray(found & (self.time[at] == newer.time) & differs)
 
 
 @dataclass(frozen=True)
@@ -160,18 +183,16 @@ def _is_text(labels: pd.Index | None) -> bool | None:
     return {"string": True, "integer": False, "floating": False}.get(kind or "")
 
 
-def declared_periods(lags: Array) -> tuple[Array, Timeline]:
-    """Read ``lags`` ``(depth, m, n)`` as one history per row, at the times -1, -2, ...
+def declared_periods(lags: Lags) -> tuple[Array, Timeline]:
+    """Read ``lags`` as one history per row, at the times -1, -2, ...
 
-    Returns each period's row, and the timeline. A known count has an exposure of 1; an unknown
-    one is a count of 0 on no exposure.
+    Returns each period's row, and the timeline. An unknown count is a count of 0 on no exposure.
     """
-    oldest_first = lags[::-1].transpose(1, 2, 0)
-    known = ~np.isnan(oldest_first)
-    row, position = np.nonzero(known.any(axis=0))
+    counts, exposure = (a[::-1].transpose(1, 2, 0) for a in (lags.counts, lags.known_exposure()))
+    row, position = np.nonzero(exposure.any(axis=0))
     columns = {
-        "y": np.ascontiguousarray(np.nan_to_num(oldest_first[:, row, position]), dtype=float),
-        "exposure": np.ascontiguousarray(known[:, row, position], dtype=float),
+        "y": np.ascontiguousarray(np.nan_to_num(counts[:, row, position]), dtype=float),
+        "exposure": np.ascontiguousarray(exposure[:, row, position], dtype=float),
     }
-    bounds = offsets(np.bincount(row, minlength=lags.shape[-1]))
+    bounds = offsets(np.bincount(row, minlength=counts.shape[1]))
     return row, Timeline(bounds, position - len(lags), columns)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skcount._arrays import Array
+from skcount._arrays import Array, select
+from skcount._inputs.periods import Periods
 from skcount._inputs.table import Column
 from skcount._inputs.values import SCALER_HINT
 
@@ -97,55 +99,77 @@ class Keys:
     time_unit: str | None
     id_column: Column | None
     time_column: Column | None
+    #: Whether several rows may share an id and a time.
+    may_split: bool
 
     @classmethod
-    def read(cls, ids: Column | None, time: Column | None, freq: str | None) -> Keys | None:
+    def read(
+        cls, ids: Column | None, time: Column | None, freq: str | None, may_split: bool
+    ) -> Keys | None:
         periods, unit = (None, None) if time is None else read_time(time, freq)
         if ids is not None:
-            return cls(*read_ids(ids), periods, unit, ids, time)
+            return cls(*read_ids(ids), periods, unit, ids, time, may_split)
         if periods is None:
             return None
-        return cls(np.zeros(len(periods), dtype=np.intp), None, periods, unit, None, time)
+        return cls(
+            np.zeros(len(periods), dtype=np.intp), None, periods, unit, None, time, may_split
+        )
 
     @property
     def n_subjects(self) -> int:
         return 1 if self.labels is None else len(self.labels)
 
+    @cached_property
     def order(self) -> Array | None:
         """The rows by subject and time, or None if they are so already."""
         key = self.code if self.time is None else sort_key(self.code, self.time)
         return None if (key[1:] >= key[:-1]).all() else np.argsort(key, kind="stable")
 
-    def unique_order(self) -> Array | None:
-        """`order`, for rows of which no two may share an id and a time."""
-        order = self.order()
-        if self.time is None or self.time_column is None:
-            return order
-        code, time = (a if order is None else a[order] for a in (self.code, self.time))
-        repeats = np.flatnonzero((code[1:] == code[:-1]) & (time[1:] == time[:-1]))
-        if len(repeats):
-            pairs = np.stack([repeats, repeats + 1])
-            pairs = pairs if order is None else order[pairs]
-            first, second = pairs[:, np.argmin(pairs[1])].tolist()
-            period, when = self.time_column, np.asarray(self.time_column.values)[second]
-            rows = f"{period.row_name(second)} repeats {period.row_name(first)}"
-            if self.id_column is None or self.labels is None:
-                raise ValueError(
-                    f"{period.label} has a duplicate time, {when}: {rows}. Without ids the rows "
-                    "are one series; for several subjects, set id_col or pass ids=."
-                )
-            raise ValueError(
-                f"Duplicate (id, time) pair ({self.labels[self.code[second]]}, {when}): {rows}. "
-                f"{self.id_column.label} gives the id, and {period.label} the time. Keep one row "
-                "per subject and period, adding up the counts and exposures of its parts."
-            )
-        return order
+    def in_order(self, values: Array) -> Array:
+        return values if self.order is None else select(values, self.order)
 
-    def check_spacing(self, order: Array | None) -> None:
+    @cached_property
+    def periods(self) -> Periods:
+        """The periods of the rows in `order`."""
+        assert self.time is not None
+        return Periods.of(self.in_order(self.code), self.in_order(self.time))
+
+    @property
+    def is_split(self) -> bool:
+        """Whether some rows share an id and a time."""
+        return self.time is not None and self.periods.is_split
+
+    def check_repeats(self) -> None:
+        """Refuse rows that share an id and a time, unless periods may be split."""
+        if self.may_split or not self.is_split:
+            return
+        assert self.time_column is not None
+        repeats = np.flatnonzero(np.diff(self.periods.of_row) == 0)
+        pairs = self.in_order(np.arange(len(self.code)))[np.stack([repeats, repeats + 1])]
+        first, second = pairs[:, np.argmin(pairs[1])].tolist()
+        period, when = self.time_column, np.asarray(self.time_column.values)[second]
+        rows = f"{period.row_name(second)} repeats {period.row_name(first)}"
+        remedy = (
+            "If they are parts of one period's counts (a mid-term change, or a fleet's vehicles), "
+            "set split_periods=True."
+        )
+        if self.id_column is None or self.labels is None:
+            raise ValueError(
+                f"{period.label} has a duplicate time, {when}: {rows}. Without ids the rows "
+                f"are one series; for several subjects, set id_col or pass ids=. {remedy}"
+            )
+        raise ValueError(
+            f"Duplicate (id, time) pair ({self.labels[self.code[second]]}, {when}): {rows}. "
+            f"{self.id_column.label} gives the id, and {period.label} the time. Keep one row "
+            f"per subject and period. {remedy}"
+        )
+
+    def check_spacing(self) -> None:
         """Refuse times that would leave every row without a previous period."""
         assert self.time is not None and self.time_column is not None
-        code, time = (a if order is None else a[order] for a in (self.code, self.time))
+        code, time = self.in_order(self.code), self.in_order(self.time)
         gaps = np.diff(time)[code[1:] == code[:-1]]
+        gaps = gaps[gaps > 0]
         if not len(gaps) or (gaps == 1).any():
             return
         # A small random subset of a good panel may hold no neighbours by chance.

@@ -1,81 +1,79 @@
-"""Lag columns from a long table."""
+"""Each row's last few periods, and how their exposures compare with the row's own."""
 
-from typing import Any
+from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from skcount._inputs.history import Timeline
-from skcount._inputs.keys import Keys
-from skcount._inputs.roles import flatten
-from skcount._inputs.table import Table, require_column
-from skcount._inputs.values import CountLimit, read_lags
+from skcount._arrays import Array, Selection, select
+
+#: Exposures that differ by less than this share are equal but for rounding, as in a sum of parts.
+_ROUNDING = 1e-9
 
 
-def add_lags(
-    X: Any,
-    y: Any,
-    *,
-    id_col: str | int | None = None,
-    time_col: str | int,
-    order: int = 1,
-    freq: str | None = None,
-) -> pd.DataFrame:
-    """Return a copy of ``X`` with each target's earlier counts as new columns.
+def share(part: Array, whole: Array) -> Array:
+    """``min(1, part / whole)``: 0 if ``part`` is, and otherwise 1 if ``whole`` is 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(part >= whole * (1.0 - _ROUNDING), 1.0 * (part > 0), part / whole)
 
-    Parameters
-    ----------
-    X : data frame of shape (n, p)
-        A long table: one row per subject and period, in any order.
-    y : data frame or array of shape (n, m), or names of columns of ``X``
-        The counts.
-    id_col, time_col : str or int
-        The columns of ``X`` with the subject and the period. Without ids, ``X`` is one series.
-    order : int, default=1
-        How many periods back.
-    freq : str, optional
-        The length of a period, when ``time_col`` holds dates.
 
-    Returns
-    -------
-    DataFrame
-        ``X`` and the columns ``<target>_lag1``, ... for use as ``lag_cols``. A period that is not
-        in the table is unknown, and gives NaN.
+def full_period(exposure: Array) -> Array:
+    """The exposure that stands for a past period whose own is not given."""
+    return np.asarray(np.maximum(exposure, 1.0))
 
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> from skcount import add_lags
-    >>> claims = pd.DataFrame({"policy": "A", "year": [2020, 2021, 2023], "fire": [2, 0, 1]})
-    >>> add_lags(claims, ["fire"], id_col="policy", time_col="year")["fire_lag1"].tolist()
-    [nan, 2.0, nan]
-    """
-    if not isinstance(order, int | np.integer) or order < 1:
-        raise ValueError(f"order must be a whole number from 1, not {order!r}.")
-    table = Table(X, "X")
 
-    def position(key: Any, option: str) -> int:
-        return require_column(key, table.names, table.n_columns, option)
+@dataclass(frozen=True)
+class Lags:
+    """Past periods, most recent first. A period without cover is an unknown one."""
 
-    if isinstance(y, str | list | tuple) and all(isinstance(key, str) for key in flatten(y)):
-        names, columns = flatten(y), table.columns([position(key, "y") for key in flatten(y)])
-    else:
-        targets = table.beside(y, "y")
-        names = targets.names or [f"y{j}" for j in range(targets.n_columns)]
-        columns = targets.columns()
-    ids = None if id_col is None else table.column(position(id_col, "id_col"))
-    keys = Keys.read(ids, table.column(position(time_col, "time_col")), freq)
-    assert keys is not None and keys.time is not None
-    by_subject = keys.unique_order()
-    keys.check_spacing(by_subject)
-    timeline = Timeline.of(keys, by_subject, {"y": read_lags([columns], CountLimit())[0]})
-    stop = timeline.locate(keys.code, keys.time, by_subject)
-    lags = timeline.lags(keys.code, keys.time, stop, order)
-    new = {
-        f"{name}_lag{lag + 1}": lags[lag, j].astype(float)
-        for lag in range(order)
-        for j, name in enumerate(names)
-    }
-    if taken := [name for name in new if name in (table.names or ())]:
-        raise ValueError(f"X already has the columns {taken}. Drop or rename them first.")
-    return pd.DataFrame(table.data).assign(**new)
+    #: ``(lags, m, n)``, NaN where unknown.
+    counts: Array
+    #: ``(lags, 1 or m, n)``; positive where the count is known, and of no meaning elsewhere.
+    exposure: Array
+
+    @classmethod
+    def of(cls, counts: Array, exposure: Array) -> Lags:
+        """From ``counts`` that may be 0 on no ``exposure``; they are changed in place."""
+        if not (exposure > 0).all():
+            np.copyto(counts, np.nan, where=~(exposure > 0))
+        return cls(counts, np.broadcast_to(exposure, (len(counts), *exposure.shape[1:])))
+
+    @classmethod
+    def none_known(cls, n_lags: int, m: int, n_rows: int) -> Lags:
+        return cls(np.broadcast_to(np.nan, (n_lags, m, n_rows)), np.zeros((n_lags, 1, n_rows)))
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def latest(self, n_lags: int) -> Lags:
+        return Lags(self.counts[:n_lags], self.exposure[:n_lags])
+
+    def take(self, rows: Selection) -> Lags:
+        return Lags(select(self.counts, rows), select(self.exposure, rows))
+
+    def known_exposure(self) -> Array:
+        """``(lags, m, n)``, 0 where the count is unknown."""
+        return np.where(np.isnan(self.counts), 0.0, self.exposure)
+
+    def is_level(self, exposure: Array) -> bool:
+        """Whether every cover has one exposure, now and in every known period."""
+        same = (self.exposure == exposure[0]) | np.isnan(self.counts)
+        return bool(same.all() and (exposure == exposure[0]).all() and exposure[0].all())
+
+    def unknown(self, exposure: Array) -> Array:
+        """The share ``max(0, 1 - past / exposure)`` of each lag that was not observed."""
+        missing = np.isnan(self.counts)
+        if self.is_level(exposure):
+            return np.asarray(missing, dtype=float)
+        return np.where(missing, 1.0, 1.0 - share(self.exposure, exposure))
+
+    def regressors(self, exposure: Array) -> Array:
+        """Per lag: ``log1p`` of each count (0 if unknown), then the share that is unknown.
+
+        That share is the smallest among the covers that the row holds.
+        """
+        logs = np.log1p(np.fmax(self.counts, 0.0), dtype=float)
+        held = (exposure > 0) | ~exposure.any(axis=0)
+        unknown = np.where(held, self.unknown(exposure), 1.0).min(axis=1, keepdims=True)
+        return np.concatenate([logs, unknown], axis=1).reshape(-1, logs.shape[-1])

@@ -29,6 +29,10 @@ def _mention(name: str, targets: Sequence[str]) -> tuple[int, str] | None:
     return None
 
 
+def mentions_any(names: Sequence[str], targets: Sequence[str]) -> bool:
+    return any(_mention(name, targets) for name in names)
+
+
 def arrange(
     names: Sequence[str] | None, n_columns: int, targets: Sequence[str] | None, m: int, what: str
 ) -> list[list[int]]:

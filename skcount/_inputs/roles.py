@@ -1,4 +1,4 @@
-"""The four row inputs, each given as columns of X or as a keyword."""
+"""The row inputs, each given as columns of X or as a keyword."""
 
 from __future__ import annotations
 
@@ -9,11 +9,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._inputs.matching import arrange
+from skcount._inputs.matching import arrange, mentions_any
 from skcount._inputs.table import Column, Table, find_column, require_column
 
 #: Each keyword, and the constructor option that names its columns.
-OPTIONS = {"y_lag": "lag_cols", "exposure": "exposure_col", "ids": "id_col", "time": "time_col"}
+OPTIONS = {
+    "y_lag": "lag_cols",
+    "exposure": "exposure_col",
+    "ids": "id_col",
+    "time": "time_col",
+    "exposure_lag": "exposure_lag_cols",
+}
+#: Under metadata routing, the row inputs are requested without the user having to ask.
+ROW_INPUTS = dict.fromkeys(OPTIONS, True)
+
+
+def by_name(*inputs: Any) -> dict[str, Any]:
+    """A method's row inputs, given in the order of `OPTIONS`."""
+    return dict(zip(OPTIONS, inputs, strict=True))
 
 
 def _is_list(spec: Any) -> bool:
@@ -127,11 +140,12 @@ class Roles:
         return columns[0]
 
     def per_target(
-        self, role: str, targets: Sequence[str], named: bool, known: dict[str, Any]
+        self, role: str, targets: Sequence[str], named: bool, known: dict[str, Any], n_lags: int = 0
     ) -> list[list[Column]] | None:
         """The lags or exposures as ``[lag][target]``; one exposure may stand for all targets.
 
         ``known`` records how a keyword's named columns were paired, so that later calls agree.
+        ``n_lags`` is the number of periods that ``exposure_lag`` describes.
         """
         if role not in self:
             return None
@@ -147,7 +161,7 @@ class Roles:
                 positions = [names.index(name) for name in known[role]]
         if what == option and isinstance(spec := self.specs[role], Mapping):
             return [table.columns(lag) for lag in _from_mapping(spec, positions, targets, option)]
-        if role == "exposure" and len(positions) == 1:
+        if role != "y_lag" and len(positions) == 1:
             return [table.columns(positions)]
         if role == "exposure" and len(positions) != m:
             raise ValueError(
@@ -155,6 +169,8 @@ class Roles:
                 "targets, or one for each."
             )
         names = table.names and [table.names[i] for i in positions]
+        if len(positions) == n_lags and not (named and mentions_any(names or (), targets)):
+            m, named = 1, False  # one exposure per period
         grid = arrange(names, len(positions), targets if named else None, m, what)
         return [table.columns([positions[i] for i in by_target]) for by_target in grid]
 

@@ -1,4 +1,6 @@
-"""A Poisson shock added to every target: ``P(y) = sum_z Pr(Z = z) prod_j P_j(y_j - z)``."""
+"""A Poisson shock added to every cover held: ``P(y) = sum_z Pr(Z = z) prod_j P_j(y_j - z)``."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,13 +19,19 @@ from skcount._numerics.special import log_factorial
 from skcount._numerics.tables import convolve, on_own_axes, with_tail
 
 
+def shock_exposure(exposure: Array) -> Array:
+    """The smallest exposure among each row's covers that are held; 0 if none is."""
+    return np.asarray(np.where(exposure > 0, exposure, exposure.max(axis=0)).min(axis=0))
+
+
 @dataclass(frozen=True)
 class CommonShock(CountLaw):
-    """``independent + Z`` with ``Z ~ Poisson(rate * exposure)``."""
+    """``independent + held * Z`` with ``Z ~ Poisson(rate * exposure)``."""
 
     independent: Sarmanov
     rate: Jet
     exposure: Array
+    held: Array  #: ``(m, n)``
 
     @property
     def _shock_mean(self) -> Array:
@@ -45,28 +53,36 @@ class CommonShock(CountLaw):
     def log_pmf(self, y: Array) -> Jet:
         def term(row: Array, z: Array) -> tuple[Scaled, None]:
             law = self.take(row)
-            return law._shock(z) * Scaled.from_log(law.independent.log_pmf(y[:, row] - z)), None
+            own = law.independent.log_pmf(y[:, row] - z * law.held)
+            return law._shock(z) * Scaled.from_log(own), None
 
-        return ragged_sum(y.min(axis=0) + 1, term)[0].to_log()
+        largest = np.where(self.held, y, y.max(axis=0)).min(axis=0) * self.held.any(axis=0)
+        return ragged_sum(largest + 1, term)[0].to_log()
 
     def mean(self) -> Array:
-        return np.asarray(self.independent.mean() + self._shock_mean)
+        return np.asarray(self.independent.mean() + self._shock_mean * self.held)
 
     def cov(self) -> Array:
-        return np.asarray(self.independent.cov() + self._shock_mean)
+        return np.asarray(
+            self.independent.cov() + self._shock_mean * self.held[:, None] * self.held
+        )
+
+    def _alone(self, target: int) -> CommonShock:
+        margin, held = Sarmanov((self.independent.margins[target],), {}), self.held[[target]]
+        return CommonShock(margin, self.rate, self.exposure * held[0], held)
 
     def margin_log_pmf(self, target: int, y: Array) -> Array:
-        alone = Sarmanov((self.independent.margins[target],), {})
-        return np.asarray(CommonShock(alone, self.rate, self.exposure).log_pmf(y[None]).value)
+        return np.asarray(self._alone(target).log_pmf(y[None]).value)
 
     def margin_table(self, target: int, size: int) -> Array:
-        return convolve(self._shock_table(size), self.independent.margin_table(target, size))
+        shock = self._alone(target)._shock_table(size)
+        return convolve(shock, self.independent.margin_table(target, size))
 
     def total_table(self, size: int) -> Array:
-        own = self.independent.total_table(size)
-        shared = np.zeros(own.shape)
-        multiples = shared[:: len(self.independent.margins)]
-        multiples[:] = self._shock_table(len(multiples))
+        own, shock = self.independent.total_table(size), self._shock_table(size)
+        shared, n_held = np.zeros(own.shape), np.maximum(self.held.sum(axis=0), 1)
+        for step in np.unique(n_held):
+            shared[::step, n_held == step] = shock[: len(shared[::step]), n_held == step]
         return convolve(shared, own)
 
     def grid(self, sizes: Sequence[int]) -> Array:
@@ -75,9 +91,13 @@ class CommonShock(CountLaw):
         # From the largest top level on, a shock puts every target in its tail cell.
         for z, probability in enumerate(with_tail(self._shock_table(max(sizes)))):
             if probability.any():
-                shifted = [with_tail(np.pad(p, ((z, 0), (0, 0)))[: len(p)]) for p in tables]
+                shifted = [
+                    with_tail(np.where(held, np.pad(p, ((z, 0), (0, 0)))[: len(p)], p))
+                    for p, held in zip(tables, self.held, strict=True)
+                ]
                 out += reduce(np.multiply, on_own_axes(shifted), probability)
         return out
 
     def draw(self, rng: np.random.Generator) -> Array:
-        return np.asarray(self.independent.draw(rng) + draw_poisson(rng, self._shock_mean))
+        own = self.independent.draw(rng)
+        return np.asarray(own + draw_poisson(rng, self._shock_mean) * self.held)

@@ -8,9 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from skcount._arrays import Array
+from skcount._arrays import Array, expand, offsets
+from skcount._inputs.lags import Lags
+from skcount._inputs.periods import Periods
 from skcount._numerics.jet import Jet
-from skcount._numerics.recursion import CarriedSum, Scan
+from skcount._numerics.recursion import CarriedSum, Scan, SplitScan
 
 #: Shared parameters by name, then by index in their array. Only the free entries are present.
 Parameters = Mapping[str, dict[tuple[int, ...], Jet]]
@@ -45,7 +47,8 @@ class Covariates:
 class Past(Covariates):
     """Observed periods, sorted by subject and time, and how far each row may look into them.
 
-    In a fit the rows are these very periods, and each looks at those before it.
+    In a fit these are the rows themselves, and each looks at those before it. Only there can
+    several entries share a subject and a time: see `periods`.
     """
 
     y: Array  #: ``(m, periods)``
@@ -55,6 +58,34 @@ class Past(Covariates):
     now: Array  #: ``(n,)``: each row's own time
     #: The variables made by `discounted_sums`, for the fitting layer to differentiate through.
     carried: list[CarriedSum] = field(default_factory=list)
+
+    @classmethod
+    def of_fit(
+        cls, eta: tuple[Jet, ...], exposure: Array, y: Array, time: Array, place: Array
+    ) -> Past:
+        periods = Periods.of(np.cumsum(place == 0), time)
+        first = periods.first[periods.of_row] if periods.is_split else np.arange(len(time))
+        return cls(eta, exposure, y, time, place, np.where(place[first] > 0, first - 1, -1), time)
+
+    @cached_property
+    def periods(self) -> Periods:
+        return Periods.of(np.cumsum(self.place == 0), self.time)
+
+    def pooled(self) -> Past:
+        """The same past with one entry for each period, without derivatives."""
+        periods = self.periods
+        if not periods.is_split:
+            return self
+        eta = periods.pool(np.array([each.value for each in self.eta]), self.exposure)[0]
+        return Past(
+            tuple(map(Jet, eta)),
+            periods.sum(self.exposure),
+            periods.sum(self.y),
+            self.time[periods.first],
+            place=expand(np.diff(np.searchsorted(periods.bounds, self.bounds)))[1],
+            last=np.where(self.last >= 0, periods.of_row[self.last], -1),
+            now=self.now,
+        )
 
     def at_last(self, values: Array) -> Array:
         """Each row's entry of ``values`` ``(..., periods)``; 0 for a row without a past."""
@@ -74,8 +105,20 @@ class Past(Covariates):
         return self.last + 1 - length, length
 
     @cached_property
+    def _place_under_cover(self) -> Array:
+        """`place`, counted from the subject's first period with any cover; negative before."""
+        covered = np.asarray(self.exposure.any(axis=0))
+        if covered.all():
+            return self.place
+        first = np.arange(len(covered)) - self.place
+        seen = offsets(covered)
+        started = offsets(seen[1:] > seen[first])
+        return np.asarray(started[1:] - started[first] - 1)
+
+    @cached_property
     def _period_age(self) -> Array:
-        return np.asarray(self.time - self.time[np.arange(len(self.time)) - self.place], float)
+        first = np.arange(len(self.time)) - np.maximum(self._place_under_cover, 0)
+        return np.asarray(self.time - self.time[first], float)
 
     @cached_property
     def _wait(self) -> Array:
@@ -84,15 +127,18 @@ class Past(Covariates):
 
     @cached_property
     def age(self) -> Array:
-        """Periods from the subject's first one to each row."""
-        return np.asarray(self.at_last(self._period_age) + self._wait)
+        """Periods from the subject's first one with any cover to each row."""
+        started = self.at_last(self._place_under_cover >= 0)
+        return np.asarray(self.at_last(self._period_age) + self._wait * started)
 
     def discounted_sums(self, terms: list[Jet], discount: Jet, bases: list[Jet]) -> list[Jet]:
         """``base + sum_{s < now} discount^(now - s) term_s`` over each row's past, by term."""
-        scan, sums = Scan(self._period_age, self.place, float(discount.value)), []
+        steps = self._period_age, self.place, float(discount.value)
+        scan, sums = Scan(*steps), []
         for term, base in zip(terms, bases, strict=True):
             if term.first or discount.first:
-                self.carried.append(CarriedSum(len(self.carried), scan, term, discount, base))
+                strict = SplitScan(*steps, self.periods) if self.periods.is_split else scan
+                self.carried.append(CarriedSum(len(self.carried), strict, term, discount, base))
                 sums.append(self.carried[-1].variable)
             else:
                 fade = np.exp(self._wait * np.log(discount.value))
@@ -104,6 +150,5 @@ class Past(Covariates):
 class Rows(Covariates):
     """The rows to describe. A model with a short memory gets ``lags``; a long one, ``past``."""
 
-    #: ``(order, m, n)``, most recent first, NaN where unknown.
-    lags: Array | None = None
+    lags: Lags | None = None
     past: Past | None = None

@@ -1,6 +1,5 @@
 """Binomial thinning: a count is its innovation plus the survivors of earlier counts."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -9,20 +8,17 @@ from scipy import special
 
 from skcount._arrays import Array, Value, expand, offsets
 from skcount._likelihood.law import Extremes, Margin
-from skcount._numerics.jet import ONE, ZERO, Jet, total
+from skcount._numerics.jet import ONE, Jet, total
 from skcount._numerics.ragged import Scaled, off_zero, ragged_sum
 from skcount._numerics.special import log_factorial
 from skcount._numerics.tables import convolve
-
-#: Probabilities by ``(lag - 1, target, source)``; absent entries are 0.
-Thinning = Mapping[tuple[int, ...], Jet]
 
 
 def binomial(survivors: Array, trials: Array, probability: Jet) -> Scaled:
     """The binomial pmf, for ``0 <= survivors <= trials``."""
     p, lost = off_zero(probability).value, trials - survivors
     ways = log_factorial(trials) - log_factorial(survivors) - log_factorial(lost)
-    if 0 < p < 1:
+    if np.min(p) > 0 and np.max(p) < 1:
         log = ways + survivors * np.log(p) + lost * np.log1p(-p)
     else:
         log = ways + special.xlogy(survivors, p) + special.xlog1py(lost, -p)
@@ -112,7 +108,7 @@ class _Survivors:
         trials = trials.astype(np.intp)
         reach = np.minimum(trials, most)
         row, s = expand(reach + 1)
-        return cls(binomial(s, trials[row], probability), reach)
+        return cls(binomial(s, trials[row], probability[row]), reach)
 
     def at(self, row: Array, s: Array) -> Scaled:
         return self.pmf[self._start[row] + s]
@@ -128,38 +124,3 @@ class _Survivors:
 
         lengths = np.minimum(s, other.reach[row]) - least + 1
         return _Survivors(ragged_sum(lengths, term)[0], reach)
-
-
-def eliminate(thinning: Thinning, m: int) -> tuple[list[Jet], list[dict[int, Jet]]]:
-    """The pivots and the inverse (by rows) of ``I - A``, with ``A`` the thinning over all lags.
-
-    The spectral radius of ``A`` is below 1 exactly when every pivot is positive.
-    """
-    # Row j holds I - A in columns 0..m-1 and the identity in m..2m-1; absent entries are 0.
-    rows: list[dict[int, Jet]] = [{j: Jet(1.0), m + j: Jet(1.0)} for j in range(m)]
-    for (_, j, k), probability in thinning.items():
-        rows[j][k] = rows[j].get(k, ZERO) - probability
-    pivots = []
-    for j in range(m):
-        pivots.append(rows[j].pop(j))
-        rows[j] = {column: entry / pivots[j] for column, entry in rows[j].items()}
-        for other in rows:
-            if (multiple := other.pop(j, None)) is not None:
-                for column, entry in rows[j].items():
-                    other[column] = other.get(column, ZERO) - multiple * entry
-    return pivots, [{column - m: entry for column, entry in row.items()} for row in rows]
-
-
-def unknown_past(thinning: Thinning, unknown: Array, innovation_mean: Sequence[Jet]) -> list[Jet]:
-    """The expected survivors of the lags marked in ``unknown`` ``(order, m, n)``, by target.
-
-    Each unknown count stands at its stationary mean, ``(I - A)^-1 innovation_mean``.
-    """
-    m = len(innovation_mean)
-    inverse = eliminate(thinning, m)[1]
-    weights: list[dict[int, Jet]] = [{} for _ in range(m)]
-    for (lag, j, k), probability in thinning.items():
-        for source, entry in inverse[k].items():
-            share = (probability * entry) * unknown[lag, k].astype(float)
-            weights[j][source] = weights[j][source] + share if source in weights[j] else share
-    return [total(w * innovation_mean[source] for source, w in row.items()) for row in weights]

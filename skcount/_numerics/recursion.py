@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from skcount._arrays import Array
+from skcount._arrays import Array, select
+from skcount._inputs.periods import Periods
 from skcount._numerics.jet import Jet
 
 #: Carried sums are numbered from here, above the predictors and the shared parameters.
@@ -39,6 +40,22 @@ class Scan:
         for reach, link in self._steps:
             z[..., :-reach] += link * z[..., reach:]
         return z
+
+
+class SplitScan(Scan):
+    """A `Scan` over rows that may share a period, in which none sees those of its own."""
+
+    def __init__(self, age: Array, place: Array, discount: float, periods: Periods) -> None:
+        super().__init__(age, place, discount)
+        self._periods = periods
+
+    def forward(self, u: Array) -> Array:
+        return select(super().forward(u), self._periods.first[self._periods.of_row])
+
+    def backward(self, g: Array) -> Array:
+        on_first = np.zeros(g.shape)
+        on_first[..., self._periods.first] = self._periods.sum(g)
+        return super().backward(on_first)
 
 
 class CarriedSum:

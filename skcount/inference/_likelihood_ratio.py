@@ -95,6 +95,11 @@ def _check_is_maximum(estimator: Any) -> None:
     name = type(estimator).__name__
     if not getattr(estimator, "converged_", False):
         raise ValueError(f"The test needs two converged fits, and this {name} is not one.")
+    if _report(estimator)["composite"]:
+        raise ValueError(
+            f"This {name} was fitted to split periods, whose composite likelihood ratio has no "
+            "chi-square law. Use the tests in summary(), or compare_models."
+        )
     if _report(estimator)["penalised"] or getattr(estimator, "method", None) == "two_step":
         raise ValueError(
             f"This {name} is not a maximum of the likelihood. Fit it with alpha=0 and, for "

@@ -13,6 +13,7 @@ from skcount._arrays import Array
 from skcount._composite import unwrap
 from skcount._evaluation import Evaluation
 from skcount._inputs.data import read_count_vectors
+from skcount._warn import warn
 from skcount.distributions._grid import shrink_to_cells
 
 
@@ -49,6 +50,11 @@ def frequency_table(
     if n_cells < 1:
         raise ValueError(f"n_cells must be at least 1, not {n_cells!r}.")
     evaluation = Evaluation(model, X, y, row_inputs, sample_weight)
+    table = _tabulate(evaluation, target, counts, n_cells)
+    return table.astype({"observed": int}) if sample_weight is None else table
+
+
+def _tabulate(evaluation: Evaluation, target: Any, counts: Any, n_cells: int) -> pd.DataFrame:
     weights, names, observed = evaluation.weights, evaluation.targets, evaluation.y
     if target is not None:
         margin, values = evaluation.margin(target)
@@ -69,8 +75,7 @@ def frequency_table(
     table = np.vstack([table, np.maximum(weights.sum() - table.sum(axis=0), 0.0)])
     labels = [*(keys if target is None else cells[:, 0].tolist()), "rest"]
     index = pd.Index(labels, name=", ".join(names), tupleize_cols=False)
-    frame = pd.DataFrame(table, index, ["observed", "expected"])
-    return frame.astype({"observed": int}) if sample_weight is None else frame
+    return pd.DataFrame(table, index, ["observed", "expected"])
 
 
 @dataclass(frozen=True, repr=False)
@@ -135,10 +140,8 @@ def goodness_of_fit(
     """
     if not hasattr(model, "fit"):
         table = pd.DataFrame({name: model[name] for name in ("observed", "expected")})
-    elif target is not None:
-        table = frequency_table(model, X, y, target=target, n_cells=100, **row_inputs)
     else:
-        table = _grid_table(Evaluation(model, X, y, row_inputs), unwrap(model)[0].max_count_)
+        table = _model_table(model, X, y, target, row_inputs)
     totals = table.sum(skipna=False)
     if (table < 0).any(axis=None) or not np.isclose(
         totals["observed"], totals["expected"], rtol=1e-3
@@ -155,6 +158,22 @@ def goodness_of_fit(
         )
     statistic = float(((table["observed"] - table["expected"]) ** 2 / table["expected"]).sum())
     return GoodnessOfFit(statistic, df, float(stats.chi2.sf(statistic, df)), table)
+
+
+def _model_table(model: Any, X: Any, y: Any, target: Any, inputs: dict[str, Any]) -> pd.DataFrame:
+    weights, cells = (
+        None if target is None else inputs.pop(name, None) for name in ("sample_weight", "counts")
+    )
+    evaluation = Evaluation(model, X, y, inputs, weights)
+    if evaluation.predicted.shares_risk:
+        warn(
+            "Rows of one id and period share their risk, but the chi-square takes them as "
+            "independent, so its p-value is too small. Test one row of each id and period."
+        )
+    if target is None:
+        return _grid_table(evaluation, unwrap(model)[0].max_count_)
+    table = _tabulate(evaluation, target, cells, 100)
+    return table.astype({"observed": int}) if weights is None else table
 
 
 def _grid_table(evaluation: Evaluation, max_count: Array) -> pd.DataFrame:

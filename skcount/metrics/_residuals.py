@@ -17,7 +17,7 @@ def quantile_residuals(
     """The normal quantile of a uniform draw between ``cdf(y - 1)`` and ``cdf(y)``.
 
     Under the true model each target's residuals are independent and standard normal. Amounts
-    need no randomisation, and a missing one gives NaN.
+    need no randomisation, and a missing one gives NaN. So does a cover that is not held.
 
     Parameters
     ----------
@@ -42,5 +42,6 @@ def quantile_residuals(
         with np.errstate(divide="ignore"):
             below = np.logaddexp(np.log(law.cdf(counts - 1)), np.log(share) + log_p)
             above = np.logaddexp(np.log(law.sf(counts)), np.log1p(-share) + log_p)
-        residuals[target] = special.ndtri_exp(np.minimum(below, above)) * np.sign(above - below)
+        residual = special.ndtri_exp(np.minimum(below, above)) * np.sign(above - below)
+        residuals[target] = np.where(evaluation.exposure(target) > 0, residual, np.nan)
     return pd.DataFrame(residuals, index=evaluation.index)

@@ -16,7 +16,13 @@ from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.parallel import Parallel, delayed
 
 from skcount._arrays import Array, check_table_size
-from skcount._composite import final_estimator, fit_keywords, predict_distribution, unwrap
+from skcount._composite import (
+    final_estimator,
+    fit_keywords,
+    predict_distribution,
+    predict_rows,
+    unwrap,
+)
 from skcount._evaluation import index_of
 from skcount._inputs.data import read_count_vectors, read_sample_weight
 from skcount._inputs.table import Table
@@ -37,7 +43,12 @@ class _Rows:
                 return values
             return _safe_indexing(indexable(self.X, values)[1], rows)
 
-        return _Rows(cut(self.X), cut(self.y), {k: cut(v) for k, v in self.inputs.items()})
+        inputs = {k: v if self._is_for_all_rows(k) else cut(v) for k, v in self.inputs.items()}
+        return _Rows(cut(self.X), cut(self.y), inputs)
+
+    def _is_for_all_rows(self, name: str) -> bool:
+        """``exposure_lag`` may broadcast along the rows."""
+        return name == "exposure_lag" and np.shape(self.inputs[name])[:1] != np.shape(self.X)[:1]
 
     @property
     def row_inputs(self) -> dict[str, Any]:
@@ -75,8 +86,12 @@ def _on_fold(
 
 
 def _log_likelihoods(model: Any, rows: _Rows) -> Array:
+    """Each row's term, and the number of its period: a split period's rows are dependent."""
     estimator, X = unwrap(model, rows.X)
-    return np.asarray(estimator.pointwise_log_likelihood(X, rows.y, **rows.row_inputs))
+    terms = estimator.pointwise_log_likelihood(X, rows.y, **rows.row_inputs)
+    if not getattr(estimator, "split_periods", False):
+        return np.stack([terms, np.arange(len(terms))])
+    return np.stack([terms, predict_rows(estimator, X, rows.y, rows.row_inputs).period_of_row])
 
 
 def _fit_statistics(model: Any, rows: _Rows) -> dict[str, Any]:
@@ -94,14 +109,18 @@ def _fit_statistics(model: Any, rows: _Rows) -> dict[str, Any]:
     return {name: getattr(estimator, name + "_") for name in names}
 
 
-def _mean_and_error(folds: Sequence[Array], weights: Sequence[Array]) -> tuple[float, float]:
-    """The mean of the folds' means, and its standard error from the spread of the rows."""
+def _mean_and_error(
+    folds: Sequence[Array], weights: Sequence[Array], periods: Sequence[Array]
+) -> tuple[float, float]:
+    """The mean of the folds' means, and its standard error from the spread of the periods."""
     means, variance = [], 0.0
-    for fold, w in zip(folds, weights, strict=True):
-        terms, w = fold[w > 0], w[w > 0]
+    for fold, w, period in zip(folds, weights, periods, strict=True):
+        terms, group, w = fold[w > 0], np.unique(period[w > 0], return_inverse=True)[1], w[w > 0]
         with np.errstate(invalid="ignore"):
             means.append(np.average(terms, weights=w))
-            variance += np.average((terms - means[-1]) ** 2, weights=w) / max(w.sum() - 1, 1)
+            repeats = np.bincount(group, w) / np.bincount(group)
+            squares = np.bincount(group, w * (terms - means[-1])) ** 2 / repeats
+            variance += squares.sum() / w.sum() / max(w.sum() - 1, 1)
     return float(np.mean(means)), float(np.sqrt(variance) / len(folds))
 
 
@@ -142,7 +161,7 @@ def compare_models(
         Best first: ``log_likelihood``, ``n_params``, ``aic``, ``bic``; ``cv_score`` (the mean
         log-likelihood per row) with ``cv_se``; and ``cv_gap`` to the best model with
         ``cv_gap_se``, the paired standard error by which to judge it. Both errors take the test
-        rows as independent.
+        rows as independent, apart from those of one split period.
     """
     if not isinstance(models, Mapping):
         models = {f"{i}: {type(final_estimator(m)).__name__}": m for i, m in enumerate(models)}
@@ -174,11 +193,13 @@ def compare_models(
         for model in models.values()
         for split in splits
     )
-    folds = [terms[start : start + len(splits)] for start in range(0, len(terms), len(splits))]
-    table[["cv_score", "cv_se"]] = [_mean_and_error(own, weights) for own in folds]
+    results = np.arange(len(terms)).reshape(len(models), len(splits))
+    folds = [[terms[i][0] for i in own] for own in results]
+    periods = [min((terms[i][1] for i in same), key=np.max) for same in results.T]
+    table[["cv_score", "cv_se"]] = [_mean_and_error(own, weights, periods) for own in folds]
     best = folds[int(np.argmax(table["cv_score"]))]
     gaps = [[a - b for a, b in zip(own, best, strict=True)] for own in folds]
-    table[["cv_gap", "cv_gap_se"]] = [_mean_and_error(gap, weights) for gap in gaps]
+    table[["cv_gap", "cv_gap_se"]] = [_mean_and_error(gap, weights, periods) for gap in gaps]
     return table.sort_values("cv_score", ascending=False, kind="stable")
 
 

@@ -11,6 +11,7 @@ from skcount._composite import predict_distribution
 from skcount._evaluation import Evaluation
 from skcount._inputs.roles import find_target
 from skcount.metrics import frequency_table
+from skcount.metrics._deciles import decile_table
 from skcount.plotting._display import Display, plain_log_axis
 
 
@@ -98,7 +99,7 @@ class JointProbabilityDisplay(Display):
 
 
 class DecileDisplay(Display):
-    """Predicted against observed mean counts, by decile of the prediction."""
+    """Predicted against observed claims per unit of exposure, by decile of the prediction."""
 
     @classmethod
     def from_estimator(
@@ -112,7 +113,7 @@ class DecileDisplay(Display):
         ax: Any = None,
         **row_inputs: Any,
     ) -> Self:
-        """Plot each bin's means, with the range that the model gives the observed one.
+        """Plot each bin's frequencies, with the range that the model gives the observed one.
 
         Parameters
         ----------
@@ -121,15 +122,10 @@ class DecileDisplay(Display):
             As in ``score``.
         target : str or int, default="total"
         n_bins : int, default=10
-            Equal predictions share a bin, so there may be fewer.
+            The bins have equal exposure. Equal predictions share one, so there may be fewer.
         ax : matplotlib Axes, optional
         """
-        law, counts = Evaluation(model, X, y, row_inputs).margin(target)
-        rows = pd.DataFrame({"predicted": law.mean(), "observed": counts, "variance": law.var()})
-        rank = rows["predicted"].rank()
-        bins = rows.groupby(np.ceil(n_bins * rank / len(rank)).astype(int).rename("bin"))
-        table = bins.mean().assign(n_rows=bins.size())
-        table["std_error"] = np.sqrt(table.pop("variance") / table["n_rows"])
+        table = decile_table(Evaluation(model, X, y, row_inputs), target, n_bins)
         return cls(table.rename_axis(columns=str(target))).plot(ax)
 
     def _draw(self, ax: Any) -> None:
@@ -140,7 +136,7 @@ class DecileDisplay(Display):
         ax.plot(table.index, predicted, label="predicted")
         ax.plot(table.index, table["observed"], "o", color="#b2372b", label="observed")
         ax.set(xlabel="bin of the prediction, lowest first", xticks=table.index)
-        ax.set_ylabel(f"claims per row: {table.columns.name}")
+        ax.set_ylabel(f"claims per unit of exposure: {table.columns.name}")
         means = table[["predicted", "observed"]].to_numpy()
         if means.max() > 10 * means.min() > 0:
             ax.set_yscale("log")

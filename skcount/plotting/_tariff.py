@@ -11,6 +11,7 @@ from skcount._composite import unwrap
 from skcount._inputs.data import read_count_vectors
 from skcount.plotting._display import Display, plain_log_axis
 from skcount.ratemaking import premium_table, relativities
+from skcount.ratemaking._table import period_exposures
 
 
 class RelativityDisplay(Display):
@@ -52,7 +53,14 @@ class PremiumPathDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, model: Any, profile: Any, claims: Any, *, exposure: Any = None, ax: Any = None
+        cls,
+        model: Any,
+        profile: Any,
+        claims: Any,
+        *,
+        exposure: Any = None,
+        exposure_lag: Any = None,
+        ax: Any = None,
     ) -> Self:
         """Plot the premium of each period, and mark the claims that follow it.
 
@@ -64,12 +72,18 @@ class PremiumPathDisplay(Display):
             The history in the order of time, oldest first.
         exposure : float, or one per target, optional
             As in `skcount.ratemaking.premium_table`.
+        exposure_lag : float, array or dict by target, optional
+            The exposure of each period in ``claims``, oldest first. By default a full period.
         ax : matplotlib Axes, optional
         """
         targets = unwrap(model)[0].target_names_
         history = read_count_vectors(claims, targets, by_name=True)
         pasts = {period + 1: history[:period][::-1] for period in range(len(history) + 1)}
-        means = premium_table(model, profile, pasts, exposure=exposure)["mean"][targets]
+        if exposure_lag is not None:
+            covered = period_exposures(exposure_lag, len(history), targets)
+            exposure_lag = {period: covered[: period - 1][::-1] for period in pasts}
+        table = premium_table(model, profile, pasts, exposure=exposure, exposure_lag=exposure_lag)
+        means = table["mean"][targets]
         if len(means) != len(pasts):
             raise ValueError("profile must have exactly one row.")
         index = pd.Index(list(pasts), name="period")

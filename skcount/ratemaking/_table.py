@@ -12,13 +12,14 @@ from sklearn.utils import _safe_indexing, indexable
 from skcount._arrays import Array
 from skcount._composite import predict_distribution, unwrap
 from skcount._evaluation import with_total
-from skcount._inputs.roles import OPTIONS, StandIn, flatten
+from skcount._inputs.lag_exposure import FULL_PERIODS, broadcast_periods
+from skcount._inputs.roles import OPTIONS, StandIn, flatten, is_by_target
 from skcount._inputs.table import Table
 from skcount.ratemaking._amounts import by_target, moments
 
 
-def _declared(histories: Any, targets: Sequence[str], order: int) -> tuple[list[Any], Array]:
-    """The histories' labels, and their ``y_lag``, padded with unknown periods."""
+def _declared(histories: Any, targets: Sequence[str]) -> tuple[list[Any], list[Array]]:
+    """The histories' labels, and their counts ``(periods, m)``."""
     m = len(targets)
     if histories is None:
         histories = {"new": np.full(m, np.nan)}
@@ -36,14 +37,52 @@ def _declared(histories: Any, targets: Sequence[str], order: int) -> tuple[list[
                 f"A history must have the shape ({m},) or (periods, {m}), not {past.shape}."
             )
         pasts.append(past.reshape(-1, m))
-    y_lag = np.full((len(pasts), max(order, *map(len, pasts)), m), np.nan)
-    for padded, past in zip(y_lag, pasts, strict=True):
-        padded[: len(past)] = past
     if isinstance(histories, Mapping):
-        return list(histories), y_lag
+        return list(histories), pasts
     return [
         " ".join("(" + ", ".join(f"{k:g}" for k in p) + ")" for p in past) for past in pasts
-    ], y_lag
+    ], pasts
+
+
+def _padded(pasts: Sequence[Array], order: int) -> Array:
+    """``(histories, periods, m)``, with unknown periods before each history."""
+    out = np.full((len(pasts), max(order, *map(len, pasts)), pasts[0].shape[1]), np.nan)
+    for padded, past in zip(out, pasts, strict=True):
+        padded[: len(past)] = past
+    return out
+
+
+def _past_exposures(
+    given: Any, labels: Sequence[Any], pasts: Sequence[Array], targets: Sequence[str]
+) -> list[Array]:
+    """``exposure_lag`` in the shape of each history."""
+    if hasattr(given, "keys") and set(given.keys()) & set(labels) - set(targets):
+        if missing := [k for k, p in zip(labels, pasts, strict=True) if len(p) and k not in given]:
+            raise ValueError(f"exposure_lag lacks the histories {missing}. Give each its own.")
+        pairs = zip(labels, pasts, strict=True)
+        return [period_exposures(given[k], len(p), targets) if len(p) else p for k, p in pairs]
+    longest = max(1, *map(len, pasts))
+    if hasattr(given, "keys") or np.ndim(given) < 2:
+        return [period_exposures(given, longest, targets)[: len(past)] for past in pasts]
+    sizes = {"n": len(pasts), "l": longest, "m": len(targets)}
+    axes = "nm" if longest == 1 else "nl" if len(targets) == 1 else "nlm"
+    whole = np.broadcast_to(
+        broadcast_periods(given, sizes, axes, "the histories"), (*sizes.values(),)
+    )
+    return [own[: len(past)] for own, past in zip(whole, pasts, strict=True)]
+
+
+def period_exposures(given: Any, n_periods: int, targets: Sequence[str]) -> Array:
+    """One history's ``exposure_lag`` as ``(periods, m)``: for all, by target, or by period."""
+    if isinstance(given, pd.DataFrame):
+        given = [by_target(period, targets, "exposure_lag") for _, period in given.iterrows()]
+    elif isinstance(given, Mapping) or is_by_target(given, targets):
+        given = by_target(given, targets, "exposure_lag")[None]
+    elif isinstance(given, pd.Series):
+        given = given.to_numpy()[:, None]
+    sizes = {"n": n_periods, "l": 1, "m": len(targets)}
+    values = broadcast_periods(given, sizes, "nm", "the history")
+    return np.broadcast_to(values[:, 0], (n_periods, len(targets)))
 
 
 def _with_role_columns(model: Any, profiles: pd.DataFrame) -> pd.DataFrame:
@@ -59,7 +98,12 @@ def _with_role_columns(model: Any, profiles: pd.DataFrame) -> pd.DataFrame:
 
 
 def premium_table(
-    model: Any, profiles: Any, histories: Any = None, *, exposure: Any = None
+    model: Any,
+    profiles: Any,
+    histories: Any = None,
+    *,
+    exposure: Any = None,
+    exposure_lag: Any = None,
 ) -> pd.DataFrame:
     """The mean and the variance of next period's claims, for every profile with every history.
 
@@ -73,6 +117,10 @@ def premium_table(
         in ``y_lag``. Lengths may differ. By default, a new customer.
     exposure : float, or one per target, optional
         By default the profiles' exposure column, or else 1.
+    exposure_lag : float, array or dict, optional
+        The exposure of each past period: anything that broadcasts to (histories, periods,
+        targets), or a dict by target, or by the labels of ``histories``. By default a full
+        period: the profile's own exposure, and at least 1.
 
     Returns
     -------
@@ -101,13 +149,21 @@ def premium_table(
     estimator, X = unwrap(model, profiles)
     targets = estimator.target_names_
     order = max(len(getattr(estimator, name, ())) for name in ("thinning_", "lag_coef_"))
-    names, y_lag = _declared(histories, targets, max(order, 1))
+    names, pasts = _declared(histories, targets)
+
+    def for_each_profile(values: Sequence[Array]) -> Array:
+        return np.tile(_padded(values, max(order, 1)), (len(labels), 1, 1))
+
+    past_exposure: Any = FULL_PERIODS
+    if exposure_lag is not None:
+        past_exposure = for_each_profile(_past_exposures(exposure_lag, names, pasts, targets))
     X = _safe_indexing(indexable(X)[0], np.repeat(np.arange(len(labels)), len(names)))
     at_risk = by_target(1.0 if exposure is None else exposure, targets, "exposure")
     joint = predict_distribution(
         estimator,
         X,
-        y_lag=StandIn(np.tile(y_lag, (len(labels), 1, 1)), replaces=True),
+        y_lag=StandIn(for_each_profile(pasts), replaces=True),
+        exposure_lag=StandIn(past_exposure, replaces=True),
         exposure=StandIn(np.tile(at_risk, (len(labels) * len(names), 1)), exposure is not None),
     )
     return pd.DataFrame(

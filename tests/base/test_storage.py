@@ -54,8 +54,30 @@ def test_every_released_format_opens(name, version):
     X = pd.DataFrame(stored["rows"])
     from_json = zoo.blank(name).set_fitted_params(**stored["params"])
     for model in (from_json, pickle.loads((folder / f"{name}.pickle").read_bytes())):
-        assert_allclose(model.predict(X), stored["predictions"], rtol=1e-7)
+        expected = np.array(stored["predictions"])
+        if (name, version) == ("inar", 1):
+            # Its history counts as full periods, so half a year now carries half the survivors.
+            expected = X[["exposure"]].to_numpy() * model.predict(X.assign(exposure=1.0))
+            full = X["exposure"] == 1
+            assert 0 < full.sum() < len(X)
+            assert_allclose(expected[full], np.array(stored["predictions"])[full], rtol=1e-7)
+        assert_allclose(model.predict(X), expected, rtol=1e-7)
         assert_allclose(model.summary()["std_error"].fillna(0), stored["std_errors"])
+
+
+@pytest.mark.parametrize("name", ["inar", "glm"])
+def test_a_format_1_history_counts_as_full_periods(name):
+    stored = json.loads((STORED / "v1" / f"{name}.json").read_text())["params"]
+    model, history = zoo.blank(name).set_fitted_params(**stored), stored["history"]
+    last = np.array(history["bounds"][1:]) - 1
+    lags = np.array(history["columns"]["y"]).T[last]
+    X = pd.DataFrame({"policy": history["ids"], "year": np.array(history["time"])[last] + 1})
+    X = X.assign(exposure=np.resize([0.25, 1, 8], len(X)), age=0.0, urban="no")
+    expected = model.predict(X, y_lag=lags, exposure_lag=np.maximum(X[["exposure"]].to_numpy(), 1))
+    model.update(X[:1].assign(policy="new"), [[0, 1]])
+    for copy in (model, through_json(model), pickle.loads(pickle.dumps(model))):
+        assert_allclose(copy.predict(X), expected)
+        assert copy.get_params()["split_periods"] is False
 
 
 def test_pickles_cross_processes_and_name_no_private_helper(tmp_path):

@@ -72,6 +72,18 @@ def test_every_model(objective_of, name, declared):
     check(objective, x, 1e-7 if objective.likelihood.integration_points is None else 2e-6)
 
 
+@pytest.mark.parametrize("name", [*zoo.COUNT_CLASSES, "inar_full_shock", "negbin_beta", "re_zip"])
+def test_split_periods_and_covers_that_are_not_held(objective_of, name):
+    X, y = zoo.split_panel(name, 9)
+    X["other"] = X["exposure"] * ((y["water"] > 0) | (X.index % 3 > 0))
+    X["exposure"] *= (y["fire"] > 0) | (X.index % 2 > 0)
+    model = zoo.blank(name, split_periods=True, exposure_col=["exposure", "other"])
+    if "n_nodes" in model.get_params():
+        model.set_params(n_nodes=40)
+    objective, x = objective_of(model, X, y, sample_weight=1 + X["policy"] % 3)
+    check(objective, x, 1e-7 if objective.likelihood.integration_points is None else 2e-6)
+
+
 @pytest.mark.parametrize(
     ("margins", "dependence", "thinning", "order", "zero_inflated"),
     list(

@@ -1,0 +1,73 @@
+"""The composite likelihood of split periods, for a model that integrates over whole histories."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skcount._arrays import Array, expand, offsets, select
+from skcount._likelihood.rows import Past
+from skcount._numerics.jet import Jet
+
+#: ``(past, counted)`` to the log-likelihood of the counted periods given the earlier ones, by
+#: period and with first derivatives. None counts all.
+HistoryLikelihood = Callable[[Past, Array | None], Jet]
+
+
+def composite_log_likelihood(
+    of_histories: HistoryLikelihood, past: Past, counted: Array | None
+) -> Jet:
+    """The sum of each row's term given the earlier periods, whose rows count together.
+
+    Each row of a subject with a split period becomes a history of its own: the pooled earlier
+    periods, then the row. The other subjects stay whole.
+    """
+    periods = past.periods
+    if not periods.is_split:
+        return of_histories(past, counted)
+    n_rows, n_predictors = len(past.time), len(past.eta)
+    eta = np.array([each.value for each in past.eta])
+    pooled_eta, shares = periods.pool(eta, past.exposure)
+    owner, place, source, is_counted = _histories(past)
+
+    def gathered(of_rows: Array, of_periods: Array) -> Array:
+        return select(np.concatenate([of_rows, of_periods], axis=-1), source)
+
+    order, time = int(bool(past.eta[0].first)), gathered(past.time, past.time[periods.first])
+    histories = Past.of_fit(
+        tuple(Jet.variable(values, k, order) for k, values in enumerate(gathered(eta, pooled_eta))),
+        gathered(past.exposure, periods.sum(past.exposure)),
+        gathered(past.y, periods.sum(past.y)),
+        time,
+        place,
+    )
+    terms = of_histories(histories, is_counted)
+
+    def credited(partial: Array, to: Array, size: int) -> Array:
+        return np.bincount(to, np.broadcast_to(partial, len(to)), size)
+
+    first = {}
+    for k, partial in terms.first.items():
+        if k < n_predictors:
+            own, pooled = np.split(credited(partial, source, n_rows + len(periods)), [n_rows])
+            first[k] = own + shares[k] * pooled[periods.of_row]
+        else:
+            first[k] = credited(partial, owner, n_rows)
+    return Jet(credited(terms.value, owner, n_rows), first)
+
+
+def _histories(past: Past) -> tuple[Array, Array, Array, Array]:
+    """For each entry of the histories: its history's last row, its place, source and counting.
+
+    A source is a row, or else the number of rows plus a period.
+    """
+    periods, subjects = past.periods, past.bounds
+    n_rows, subject = len(past.time), expand(np.diff(subjects))[0]
+    first_period = periods.of_row[subjects[:-1]][subject]
+    n_earlier = periods.of_row - first_period
+    is_last = np.append(past.place[1:] == 0, True)
+    is_whole = (n_earlier == past.place)[is_last][subject]
+    lengths = np.where(is_last | ~is_whole, n_earlier + 1, 0)
+    owner, place = expand(lengths)
+    is_own = np.arange(1, len(owner) + 1) == offsets(lengths)[owner + 1]
+    source = np.where(is_own, owner, n_rows + first_period[owner] + place)
+    return owner, place, source, is_own | is_whole[owner]
