@@ -170,12 +170,14 @@ def test_six_french_coverages(real):
 def test_lags_are_ordinary_regressors(estimator):
     X, y = zoo.panel("glm", 200)
     lagged = estimator(order=2, **zoo.ROLES).fit(X, y)
-    lags = add_lags(X, y, id_col="policy", time_col="year", order=2).filter(like="_lag")
-    unknown = lags.isna().iloc[:, ::2].add_prefix("unknown_")
+    wide = add_lags(X, y, order=2, **zoo.ROLES)
+    lags, covered = wide.filter(regex="(fire|water)_lag"), wide.filter(like="exposure_lag")
+    unknown = (1 - covered.div(X["exposure"], axis=0)).clip(lower=0)
     plain = estimator(**zoo.ROLES).fit(pd.concat([X, np.log1p(lags.fillna(0)), unknown], axis=1), y)
     assert_allclose(np.hstack(lagged.lag_coef_), plain.coef_[:, 2:6], atol=1e-6)
     assert_allclose(lagged.lag_unknown_coef_.T, plain.coef_[:, 6:], atol=1e-6)
-    automatic = estimator(**zoo.ROLES).fit(X, y, y_lag=lags.to_numpy().reshape(-1, 2, 2))
+    past = {"y_lag": lags.to_numpy().reshape(-1, 2, 2), "exposure_lag": covered}
+    automatic = estimator(**zoo.ROLES).fit(X, y, **past)
     assert_allclose(automatic.lag_coef_, lagged.lag_coef_, atol=1e-9)
 
 

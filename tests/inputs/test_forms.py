@@ -131,8 +131,13 @@ def test_the_model_keeps_no_view_of_the_callers_data(name):
     assert_array_equal(model.predict(before), means)
 
 
-def lagged():
+def whole_years():
     X, y = zoo.panel("inar")
+    return X.assign(exposure=1.0), y
+
+
+def lagged():
+    X, y = whole_years()
     return add_lags(X, y, id_col="policy", time_col="year", order=2).drop(
         columns=["policy", "year"]
     ), y
@@ -150,7 +155,7 @@ def lagged():
 )
 def test_lag_columns_are_matched_by_name(lag_cols):
     X, y = lagged()
-    expected = zoo.blank("inar", order=2).fit(*zoo.panel("inar")).params_
+    expected = zoo.blank("inar", order=2).fit(*whole_years()).params_
     model = MultivariateINARRegressor(order=2, lag_cols=lag_cols, exposure_col="exposure")
     assert_allclose(model.fit(X, y).params_, expected)
 
@@ -181,7 +186,7 @@ def test_a_keyword_frame_with_the_role_columns_names_is_read_as_they_were(exposu
 
 def test_lag_names_are_heeded_when_the_targets_have_none():
     (X, y), options = lagged(), {"order": 2, "exposure_col": "exposure"}
-    expected = zoo.blank("inar", order=2).fit(*zoo.panel("inar")).params_
+    expected = zoo.blank("inar", order=2).fit(*whole_years()).params_
     model = MultivariateINARRegressor(lag_cols=sorted(X.filter(like="lag")), **options)
     assert_allclose(model.fit(X, y.to_numpy()).params_, expected)
     names = dict(zip(model.lag_cols, ["a_lag1", "b_lag2", "c_lag1", "d_lag2"], strict=True))

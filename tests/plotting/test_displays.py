@@ -45,7 +45,7 @@ def test_joint_probabilities(case, ax):
 def test_deciles(case, ax):
     table = plotting.DecileDisplay.from_estimator(*case, ax=ax).table
     assert len(table) == 10 and table["predicted"].is_monotonic_increasing
-    assert_allclose(ax.lines[1].get_ydata() @ table["n_rows"], case[2].to_numpy().sum())
+    assert_allclose(ax.lines[1].get_ydata() @ table["exposure"], case[2].to_numpy().sum())
 
 
 def test_residuals(case, ax):
