@@ -1,20 +1,21 @@
-"""Holdout log-likelihoods of every count estimator on three real claims panels.
+"""Holdout log-likelihoods of every count estimator on four real panels, and of LightGBM.
 
     python benchmarks/holdout.py FOLDER
 
-FOLDER holds the public data sets named below. Each year is predicted from the years before it.
+FOLDER holds the public data sets that real_panels.py names.
+Each year is predicted from the years before it.
 """
 
 import sys
 import warnings
 from pathlib import Path
 
-import pandas as pd
+from boosting import BoostedCounts
+from real_panels import PANELS
 from sklearn.base import clone
 
 import skcount
 from skcount.exceptions import UnboundedEstimateWarning
-from skcount.model_selection import PanelSplit
 
 MODELS = {
     "separate NB GLMs, one lag (baseline)": skcount.SarmanovGLM(order=1, dependence="none"),
@@ -31,47 +32,23 @@ MODELS = {
     "`LongitudinalCopulaGLM(n_draws=128)`": skcount.LongitudinalCopulaGLM(
         n_draws=128, random_state=0
     ),
-}
-#: file: (label, features, targets, roles, years to test)
-PANELS = {
-    "wisconsin_property_fund.csv": (
-        "Wisconsin",
-        ["LnCoverage", "lnDeduct", "NoClaimCredit"],
-        ["VF", "VE", "VS"],
-        {"id_col": "PolicyNum", "time_col": "Year"},
-        2,
-    ),
-    "french_motor_coverages.csv.gz": (
-        "French coverages",
-        ["DrivAge", "BonusMalus", "VehAge", "VehGas", "Region"],
-        ["TPL", "Windscreen", "Damage"],
-        {"id_col": "IDpol", "time_col": "Year"},
-        1,
-    ),
-    "french_motor_panel.csv.gz": (
-        "French panel",
-        ["Usage", "VehType", "VehPower"],
-        ["NbClaim"],
-        {"id_col": "IDpol", "time_col": "Year", "exposure_col": "Expo"},
-        1,
-    ),
+    "`CredibilityGLM()`": skcount.CredibilityGLM(),
+    "LightGBM with history features": BoostedCounts(),
 }
 
 
 def main(folder: Path) -> None:
     warnings.simplefilter("ignore", UnboundedEstimateWarning)
     columns = {}
-    for file, (label, features, targets, roles, n_years) in PANELS.items():
-        table = pd.read_csv(folder / file)
-        X, y = table[[*features, *roles.values()]], table[targets]
-        for train, test in PanelSplit("Year", n_years).split(X):
-            totals = columns[f"{label} {X['Year'].iloc[test[0]]}"] = {}
+    for panel in PANELS:
+        X, y = panel.read(folder)
+        for year in panel.tested:
+            train, test = X[panel.roles["time_col"]] < year, X[panel.roles["time_col"]] == year
+            totals = columns[f"{panel.label} {year}"] = {}
             for name, model in MODELS.items():
-                model = (
-                    clone(model).set_params(**roles, n_jobs=-1).fit(X.iloc[train], y.iloc[train])
-                )
-                totals[name] = model.score(X.iloc[test], y.iloc[test]) * len(test)
-                print(f"{label}, {name}: {totals[name]:,.1f}", file=sys.stderr)
+                model = clone(model).set_params(**panel.roles).fit(X[train], y[train])
+                totals[name] = model.score(X[test], y[test]) * test.sum()
+                print(f"{panel.label} {year}, {name}: {totals[name]:,.1f}", file=sys.stderr)
     print("| model | " + " | ".join(columns) + " |\n|---|" + "--:|" * len(columns))
     for name in MODELS:
         cells = [

@@ -1,28 +1,40 @@
 """Count failures to converge on random small data sets, and measure the intervals' coverage.
 
-    python benchmarks/reliability.py [--sets 500] [--only convergence|coverage]
+    python benchmarks/reliability.py [--sets 500] [--only PART] [--estimator NAME]
 
 All the data are simulated.
 """
 
 import argparse
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.base import clone
 
-from skcount import DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
+from skcount import CredibilityGLM, DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
 from skcount.exceptions import UnboundedEstimateWarning
 
-ESTIMATORS = [MultivariateINARRegressor, SarmanovGLM, DynamicSarmanov]
+TRUTHS = {
+    MultivariateINARRegressor: {"omega": [0.8], "thinning": [np.diag([0.2, 0.3])]},
+    SarmanovGLM: {"omega": [0.8]},
+    DynamicSarmanov: {"omega": [0.8], "discount": [0.7, 0.8], "borrowing": [[0, 0.5], [0.4, 0]]},
+    CredibilityGLM: {"sigma": [0.8, 0.7], "correlation": [0.5], "persistence": 0.8},
+}
 
 
 def random_options(estimator: type, rng: np.random.Generator) -> dict:
     def pick(*values):
         return values[rng.integers(len(values))]
 
+    if estimator is CredibilityGLM:
+        return {
+            "margins": pick("negbin", "negbin", "poisson"),
+            "dynamic": pick(True, True, False),
+            "dependence": pick("gaussian", "gaussian", "none"),
+        }
     if estimator is DynamicSarmanov:
         return {"mean_reversion": pick(False, True), "three_way": pick(False, False, True)}
     options = {
@@ -84,23 +96,19 @@ def convergence(estimator: type, seed: int) -> dict:
     }
 
 
-def coverage(estimator: type, seed: int) -> pd.Series:
-    """Whether each 95% interval holds the truth, for 1,000 subjects over 5 periods."""
-    own = {
-        MultivariateINARRegressor: {"thinning": [np.diag([0.2, 0.3])]},
-        SarmanovGLM: {},
-        DynamicSarmanov: {"discount": [0.7, 0.8], "borrowing": [[0.0, 0.5], [0.4, 0.0]]},
-    }[estimator]
-    truth = estimator().set_fitted_params(
-        intercept=[-0.8, -0.5],
-        coef=[[0.3, -0.4], [-0.2, 0.3]],
-        shape=[1.2, 1.6],
-        omega=[0.8],
-        **own,
-    )
+def coverage(estimator: type, split: bool, seed: int) -> pd.Series:
+    """Whether each 95% interval holds the truth, for 1,000 subjects over 5 periods.
+
+    With ``split``, each subject has 1 to 4 rows in every period, of 0.2 to 1 of exposure each.
+    """
+    common = {"intercept": [-0.8, -0.5], "coef": [[0.3, -0.4], [-0.2, 0.3]], "shape": [1.2, 1.6]}
+    truth = estimator(split_periods=split).set_fitted_params(**common, **TRUTHS[estimator])
     rng = np.random.default_rng(seed)
-    X = np.column_stack([rng.uniform(-1, 1, 5000), rng.random(5000) < 0.4])
-    inputs = dict(zip(("ids", "time"), np.divmod(np.arange(5000), 5), strict=True))
+    period = np.repeat(np.arange(5000), np.repeat(rng.integers(1, 5, 1000), 5) if split else 1)
+    X = np.column_stack([rng.uniform(-1, 1, len(period)), rng.random(len(period)) < 0.4])
+    inputs = dict(zip(("ids", "time"), np.divmod(period, 5), strict=True))
+    if split:
+        inputs["exposure"] = rng.uniform(0.2, 1.0, len(period))
     summary = clone(truth).fit(X, truth.simulate(X, rng, **inputs), **inputs).summary()
     return truth.params_.between(summary["ci_lower"], summary["ci_upper"])
 
@@ -108,10 +116,12 @@ def coverage(estimator: type, seed: int) -> pd.Series:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=500)
-    parser.add_argument("--only", choices=["convergence", "coverage"])
+    parser.add_argument("--only", choices=["convergence", "coverage", "split"])
+    parser.add_argument("--estimator", choices=[estimator.__name__ for estimator in TRUTHS])
     args = parser.parse_args()
     parallel, seeds = Parallel(n_jobs=-1), range(args.sets)
-    for estimator in ESTIMATORS if args.only != "coverage" else ():
+    estimators = [e for e in TRUTHS if args.estimator in (None, e.__name__)]
+    for estimator in estimators if args.only in (None, "convergence") else ():
         runs = pd.DataFrame(parallel(delayed(convergence)(estimator, seed) for seed in seeds))
         failed = runs[runs["failure"] != ""]
         print(
@@ -120,10 +130,12 @@ def main() -> None:
         )
         for run in failed.itertuples():
             print(f"  seed {run.seed}: {run.failure}")
-    for estimator in ESTIMATORS if args.only != "convergence" else ():
-        shares = pd.DataFrame(parallel(delayed(coverage)(estimator, seed) for seed in seeds)).mean()
+    parts = [part for part in ("coverage", "split") if args.only in (None, part)]
+    for part, estimator in product(parts, estimators):
+        runs = parallel(delayed(coverage)(estimator, part == "split", seed) for seed in seeds)
+        shares = pd.DataFrame(runs).mean()
         by_kind = shares.groupby(shares.index.str.partition("[").get_level_values(0), sort=False)
-        print(f"{estimator.__name__}: coverage {shares.min():.1%} to {shares.max():.1%}; by kind:")
+        print(f"{estimator.__name__}, {part}: {shares.min():.1%} to {shares.max():.1%}; by kind:")
         print("  " + ", ".join(f"{kind} {share:.1%}" for kind, share in by_kind.mean().items()))
 
 

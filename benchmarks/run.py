@@ -1,8 +1,9 @@
 """Time skcount and its peers in turn, and print median ratios and peak memory.
 
-    python benchmarks/run.py [--repeats 3] [--only peers|family|scale|inputs]
+    python benchmarks/run.py [--repeats 3] [--only PART] [--data FOLDER]
 
-All the data are simulated. A fit that does not converge stops the benchmark.
+The data are simulated, except in the part ``real``, which reads the public panels in FOLDER.
+ A fit that does not converge stops the benchmark.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -20,11 +22,13 @@ import cases
 import numpy as np
 import statsmodels.api as sm
 from glum import GeneralizedLinearRegressor, NegativeBinomialDistribution
+from real_panels import PANELS
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import PoissonRegressor
 
-from skcount import DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
+from skcount import CredibilityGLM, DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
+from skcount.exceptions import UnboundedEstimateWarning
 
 
 def medians(jobs: dict[str, Callable], repeats: int, pause: float = 0.2) -> dict[str, float]:
@@ -157,12 +161,44 @@ def inputs(_: int) -> None:
     time_and_memory("2,000 one-hot, sparse", X, *cases.panel(X, rng), size, 1)
 
 
+def real(repeats: int, folder: Path) -> None:
+    print("\nCredibilityGLM against DynamicSarmanov(mean_reversion=True), on all years")
+    warnings.simplefilter("ignore", UnboundedEstimateWarning)
+    for panel in PANELS:
+        X, y = panel.read(folder)
+        models = [
+            CredibilityGLM(**panel.roles),
+            DynamicSarmanov(mean_reversion=True, **panel.roles),
+        ]
+        jobs = {type(model).__name__: partial(model.fit, X, y) for model in models}
+        own, other = medians(jobs, repeats).values()
+        print(f"  {panel.label:18}{len(X):8,} rows {own:6.2f} s, {own / other:4.1f} times")
+
+
+def series(repeats: int) -> None:
+    print("\nCredibilityGLM on one series of two targets")
+    truth = CredibilityGLM().set_fitted_params(
+        intercept=[0.5, 0.0],
+        coef=[[0.2], [-0.2]],
+        shape=[3.0, 3.0],
+        sigma=[0.7, 0.7],
+        correlation=[0.5],
+        persistence=0.8,
+    )
+    for length in (1_000, 10_000):
+        X, keys = np.random.default_rng(0).normal(size=(length, 1)), {"time": np.arange(length)}
+        job = partial(fit, CredibilityGLM, X, truth.simulate(X, 1, **keys), keys)
+        print(f"  {length:6,} periods {medians({'fit': job}, repeats)['fit']:6.2f} s")
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (peers, family, scale, inputs)}
+    parts = {part.__name__: part for part in (peers, family, scale, inputs, series, real)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", choices=parts)
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     args = parser.parse_args()
+    parts["real"] = partial(real, folder=args.data)
     warnings.simplefilter("error", ConvergenceWarning)
     packages = ", ".join(
         f"{p} {version(p)}" for p in ("numpy", "scikit-learn", "glum", "statsmodels")

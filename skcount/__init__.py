@@ -12,6 +12,7 @@ from skcount import (
 )
 from skcount._composite import predict_distribution
 from skcount._estimators.copula import LongitudinalCopulaGLM
+from skcount._estimators.credibility import CredibilityGLM
 from skcount._estimators.experience import DynamicSarmanov, StationarySarmanov
 from skcount._estimators.gb2 import GB2CopulaRegressor
 from skcount._estimators.glm import MultivariateNegativeBinomial, SarmanovGLM
@@ -23,6 +24,7 @@ from skcount._inputs.panel import build_panel
 __version__ = "0.1.0"
 
 __all__ = [
+    "CredibilityGLM",
     "DynamicSarmanov",
     "GB2CopulaRegressor",
     "LongitudinalCopulaGLM",

@@ -12,6 +12,7 @@ from sklearn.base import clone
 
 import skcount
 from skcount import (
+    CredibilityGLM,
     DynamicSarmanov,
     GB2CopulaRegressor,
     LongitudinalCopulaGLM,
@@ -41,6 +42,7 @@ _ZEROS = {
     "zero_coef": [[0.6, 0]] * 3,
     "zero_sigma": [1.0] * 3,
 }
+_CORRELATION = {"correlation": [[1, 0.5, 0.2], [0.5, 1, 0.1], [0.2, 0.1, 1]]}
 _RHO = {"rho": [0.5, 0.3, 0.4]}
 _EXTRA = {"zero_probability": [0.3, 0.2, 0.25]}
 _COPULA = {"n_draws": 64, "random_state": 0}
@@ -79,19 +81,24 @@ _MODELS = {
         LongitudinalCopulaGLM(correlation="toeplitz", order=2, **_COPULA),
         {"rho": [[0.4, 0.2], [0.3, 0.1], [0.3, 0.3]]} | _SHAPE,
     ),
+    "credibility": (CredibilityGLM(), _SHAPE | _SIGMA | _CORRELATION | {"persistence": 0.8}),
+    "credibility_plain": (
+        CredibilityGLM(margins="poisson", dynamic=False, dependence="none"),
+        _SIGMA,
+    ),
     "gb2": (
         GB2CopulaRegressor(),
-        {"a": [4.0, 3.0, 5.0], "p": [1.0, 1.5, 1.2], "q": [1.2, 1.0, 0.9]}
-        | {"correlation": [[1, 0.5, 0.2], [0.5, 1, 0.1], [0.2, 0.1, 1]]}
-        | _SIGMA,
+        {"a": [4.0, 3.0, 5.0], "p": [1.0, 1.5, 1.2], "q": [1.2, 1.0, 0.9]} | _CORRELATION | _SIGMA,
     ),
 }
 ALL = list(_MODELS)
 COUNTS = [name for name in ALL if name != "gb2"]
 #: One per class.
-CLASSES = ["inar", "glm", "mvnb", "dynamic", "stationary", "poisson_normal", "copula", "gb2"]
+CLASSES = ["inar", "glm", "mvnb", "dynamic", "stationary", "poisson_normal", "copula"]
+CLASSES += ["credibility", "gb2"]
 COUNT_CLASSES = CLASSES[:-1]
-LONG_MEMORY = ["dynamic", "stationary", "poisson_normal", "negbin_beta", "copula", "gb2"]
+LONG_MEMORY = ["dynamic", "stationary", "poisson_normal", "negbin_beta", "copula"]
+LONG_MEMORY += ["credibility", "gb2"]
 _SQUARE = {"omega", "borrowing", "correlation", "thinning", "lag_coef"}
 
 

@@ -88,6 +88,9 @@ class Diagnostics:
                 factor = np.exp(np.minimum(reach[i] / (1 + estimate[i]), 300.0))
                 low[i] = np.maximum((1 + estimate[i]) / factor - 1, 0.0)
                 high[i] = (1 + estimate[i]) * factor - 1
+            elif block.fisher_interval and abs(estimate[i]) < 1:
+                step = reach[i] / (1 - estimate[i] ** 2)
+                low[i], high[i] = np.tanh(np.arctanh(estimate[i]) + np.array([-step, step]))
             else:
                 low[i], high[i] = np.clip([low[i], high[i]], *(block.domain or block.bounds))
         columns = {

@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +17,7 @@ from skcount._base.fit import fit_model
 from skcount._base.fitted import Fitted
 from skcount._base.forecast import Forecast, check_levels, forecast_rows
 from skcount._base.options import Options
-from skcount._base.paths import draw, run_forward
+from skcount._base.paths import simulate
 from skcount._base.prediction import Predictor
 from skcount._base.rows_with_past import RowsWithPast
 from skcount._base.rules import whole
@@ -192,7 +191,7 @@ class BaseRegressor(Options, ABC):
         """
         rng = generator(random_state)
         predictor, data = self._read(X, None, row_inputs)
-        draws = run_forward(predictor.with_open_counts(data), partial(draw, rng=rng)).T
+        draws = simulate(predictor.with_open_counts(data), rng).T
         dtype = np.int64 if self._result.model.count_limit else float
         return self._like_y(draws.astype(dtype, order="C"))
 
@@ -252,7 +251,7 @@ class BaseRegressor(Options, ABC):
         ----------
         level : float, default=0.95
             The intervals' coverage. They stay in each parameter's range; a shape's is formed in
-            logs, and a borrowing weight's in ``log1p``.
+            logs, a borrowing weight's in ``log1p``, and risk factors' correlation's in ``arctanh``.
 
         Returns
         -------

@@ -57,6 +57,7 @@ def fit_model(
         training = prepare_training(
             data, model.memory, options.estimator, options.fit_intercept, options.cov_type
         )
+        model = model.for_sample(training.sample)
         objective = _build_objective(model, schema, training.sample, requested, options)
         start, is_warm = _choose_start(model, schema, objective, options.alpha, previous)
         search = Search(options.tol, options.max_iter, options.verbose)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -72,7 +73,7 @@ class Fitted:
         out = {k: v.copy() if v.ndim else float(v) for k, v in self.values.items()}
         if self.max_count is not None:
             out["max_count"] = self.max_count.copy()
-        return out | {name: getattr(self.model, name) for name in self.model.stored_fields}
+        return out | {name: copy(getattr(self.model, name)) for name in self.model.stored_fields}
 
     def attributes(self) -> dict[str, Any]:
         """All that the estimator shows."""

@@ -21,7 +21,7 @@ from skcount._inputs.data import Schema
 from skcount._inputs.periods import Periods
 from skcount._inputs.values import CountLimit
 from skcount._likelihood.law import Corners, Law
-from skcount._likelihood.rows import Parameters, Rows
+from skcount._likelihood.rows import Parameters, Past, Rows
 from skcount._numerics.jet import Jet
 
 #: How the mean several periods ahead is found. "recursive": the one-step mean is linear in the
@@ -45,6 +45,8 @@ class Model(ABC):
     mean_rule: ClassVar[MeanRule] = "recursive"
     #: Fields other than options that predictions depend on. Each is also a fitted attribute.
     stored_fields: ClassVar[tuple[str, ...]] = ()
+    #: Whether the model has `draw_paths`, which spares a simulation one pass for each period.
+    draws_whole_paths: ClassVar[bool] = False
 
     @abstractmethod
     def shared(self, targets: Sequence[str]) -> list[Shared]:
@@ -70,6 +72,14 @@ class Model(ABC):
 
     def with_stored_fields(self, stored: Mapping[str, Any]) -> Self:
         return replace(self, **{k: stored[k] for k in self.stored_fields if k in stored})
+
+    def for_sample(self, sample: Sample) -> Self:
+        """The model for a fit to these rows."""
+        return self
+
+    def for_values(self, values: Mapping[str, Array]) -> Self:
+        """The model that predicts with these parameters, by attribute."""
+        return self
 
     # What the model reads
 
@@ -134,6 +144,14 @@ class Model(ABC):
     def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
         """The fit's ``log_likelihood``, given its ``maximum``, and any further statistics."""
         return {"log_likelihood": maximum}
+
+    # Simulation
+
+    def draw_paths(
+        self, parameters: Parameters, first: Rows, paths: Past, rng: np.random.Generator
+    ) -> Array:
+        """The counts ``(m, n)`` of ``paths``, given the past of each subject's ``first`` row."""
+        raise NotImplementedError
 
     def sharing_weights(
         self, means: Array, rates: Array, periods: Periods, rng: np.random.Generator

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from skcount._arrays import Array, expand, group_runs, offsets, select, slices
 from skcount._base.pooling import Pooled
 from skcount._base.rows_with_past import LookUp, RowsWithPast
 from skcount._inputs.periods import Periods
+from skcount._likelihood.rows import Past
+from skcount._numerics.jet import Jet
 
 _BLOCK_ROWS = 1 << 19
 
@@ -47,6 +50,26 @@ def _steps(panel: RowsWithPast) -> Iterator[Array]:
         bounds = Periods.of(period[rows], turn[rows]).bounds
         for chunk in group_runs(bounds, panel.chunk_rows):
             yield rows[bounds[chunk.start] : bounds[chunk.stop]]
+
+
+def simulate(panel: RowsWithPast, rng: np.random.Generator) -> Array:
+    """Draw all the rows, ``(m, n)``; they must be in the panel's timeline."""
+    found = panel.look_up
+    if found and panel.model.draws_whole_paths:
+        order = np.argsort(found.stop, kind="stable")
+        place = expand(np.bincount(found.code))[1]
+        if (np.diff(found.stop[order])[place[1:] > 0] <= 1).all():  # no stored period lies between
+            return select(_whole_paths(panel.take(order), place, rng), np.argsort(order))
+    return run_forward(panel, partial(draw, rng=rng))
+
+
+def _whole_paths(panel: RowsWithPast, place: Array, rng: np.random.Generator) -> Array:
+    assert panel.look_up is not None
+    exposure = np.broadcast_to(panel.exposure, (panel.n_targets, panel.n_rows))
+    paths = Past.of_fit((*map(Jet, panel.eta),), exposure, 0 * exposure, panel.look_up.time, place)
+    with np.errstate(all="ignore"):
+        first = panel.for_model(np.flatnonzero(place == 0))
+        return panel.model.draw_paths(panel.parameters, first, paths, rng)
 
 
 def draw(panel: RowsWithPast, rows: Array, rng: np.random.Generator) -> Array:

@@ -132,7 +132,7 @@ class Predictor:
             )
 
     def _without_past(self, data: Data) -> RowsWithPast:
-        model, m = self.fitted.model, len(self.fitted.targets)
+        model, m = self.fitted.model.for_values(self.fitted.values), len(self.fitted.targets)
         coef, points = self.fitted.coefficient_matrix(), model.integration_points(m)
         return RowsWithPast(
             model,

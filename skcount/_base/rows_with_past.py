@@ -89,15 +89,18 @@ class RowsWithPast:
         return None if self.lags is None else self.lags.take(rows)
 
     def law(self, rows: Selection) -> Law:
+        return self.model.law(self.parameters, self.for_model(rows))
+
+    def for_model(self, rows: Selection) -> Rows:
         eta = select(self.eta, rows)
         exposure = np.broadcast_to(select(self.exposure, rows), (self.n_targets, eta.shape[1]))
         lags = self.recent(rows)
         if self.model.memory.kind == "history":
             past = self._recorded_past(rows) if lags is None else _declared_past(lags, eta)
-            return self.model.law(self.parameters, Rows(_constants(eta), exposure, past=past))
+            return Rows(_constants(eta), exposure, past=past)
         if lags is not None and self.model.memory.kind == "regressors":
             eta = eta + self.lag_coef @ lags.regressors(exposure)
-        return self.model.law(self.parameters, Rows(_constants(eta), exposure, lags))
+        return Rows(_constants(eta), exposure, lags)
 
     def _recorded_past(self, rows: Selection) -> Past:
         found = self.look_up

@@ -126,7 +126,7 @@ def _take_parameters(given: dict[str, Any], model: Model, options: FitOptions) -
     stored = {name: given.pop(name) for name in model.stored_fields if name in given}
     model = model.with_lags(len(given.get("lag_coef", ()))).with_stored_fields(stored)
     values = take_values(given, model, schema, options.fit_intercept)
-    max_count = None
+    model, max_count = model.for_values(values), None
     if model.count_limit is not None:
         choices = (options.max_count, given.pop("max_count", None), shrink_to_cells([10] * m))
         max_count = grid_tops(next(c for c in choices if c is not None), schema.target_names)

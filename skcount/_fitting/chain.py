@@ -13,7 +13,7 @@ from scipy import sparse
 from skcount._arrays import Array, Value
 from skcount._fitting.sample import Shard
 from skcount._likelihood.rows import Rows
-from skcount._numerics.jet import Jet, total
+from skcount._numerics.jet import Jet, SweptJet, total
 from skcount._numerics.recursion import FIRST_CARRIED, CarriedSum
 
 
@@ -78,6 +78,8 @@ class Chain:
         return sparse.csr_array(members) @ sparse.vstack([*map(sparse.csr_array, stack)]).T
 
     def hessian(self) -> Array:
+        if isinstance(self._jet, SweptJet):
+            return self._jet.hessian(self._block.dense, self._weighted(1.0), self._size)
         out = np.zeros((self._size, self._size))
 
         def place(v: int, w: int, values: Value) -> None:

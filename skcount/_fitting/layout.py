@@ -75,6 +75,8 @@ class Shared:
     ridge_link: Link | None = None
     #: Whether only rows with a known past say anything about it.
     needs_past: bool = False
+    #: Whether its interval is formed in ``arctanh``, as Fisher's for a correlation.
+    fisher_interval: bool = False
 
     @property
     def key(self) -> str:

@@ -22,6 +22,16 @@ def pilot_sample(sample: Sample, n_parameters: int) -> Sample:
     return sample.draw(n_rows) if sample.n_rows > 4 * n_rows and sample.n_units > 1000 else sample
 
 
+def _on_pilot(objective: Objective) -> Objective:
+    layout = objective.layout
+    pilot = pilot_sample(objective.sample, layout.size)
+    if pilot is objective.sample:
+        return objective
+    # A weak ridge keeps a level that has no claims in the pilot within reach.
+    weak = np.pad(layout.column_of > 0, (0, len(layout.entries))) / pilot.total_weight
+    return replace(objective, sample=pilot, ridge=objective.ridge + 0.1 * weak)
+
+
 @dataclass(frozen=True)
 class Estimate:
     """A solution, and the estimating equations ``(objective, point)`` that it solves."""
@@ -38,7 +48,7 @@ class Estimate:
         weight = objective.sample.total_weight
         influence = self.influence
         if influence is None:
-            influence = _inverse(objective, point, self.solution.normals)
+            influence = inverse_information(objective, point, self.solution.normals)
             if clusters is None:
                 return influence / weight
         if clusters is None:
@@ -48,7 +58,7 @@ class Estimate:
         return np.asarray(influence @ spread @ influence.T / weight**2)
 
 
-def _inverse(objective: Objective, point: Point, normals: Array) -> Array:
+def inverse_information(objective: Objective, point: Point, normals: Array) -> Array:
     assert point.hessian is not None
     lower, upper = objective.layout.bounds
     interior = objective.moving & (lower < point.x) & (point.x < upper)
@@ -62,6 +72,10 @@ class Search:
         self.tol, self.max_iter, self.verbose = tol, max_iter, verbose
         self.n_iter = 0
 
+    @property
+    def is_spent(self) -> bool:
+        return self.n_iter >= self.max_iter
+
     def _report(self, objective: Objective, point: Point, gain: float) -> None:
         self.n_iter += 1
         if self.verbose:
@@ -71,17 +85,17 @@ class Search:
                 f"({objective.moving.sum()} parameters, {objective.sample.n_rows:,} rows)"
             )
 
-    def _run(self, objective: Objective, x: Array, hessian: Array | None) -> Estimate:
+    def run(self, objective: Objective, x: Array, hessian: Array | None) -> Estimate:
         layout, left = objective.layout, self.max_iter - self.n_iter
         has_ridges = any(block.ridge_link for block in layout.shared)
         budget = min(left, _STAGE_ITERATIONS) if has_ridges else left
         solution = Solver(objective, self.tol, budget, self._report).solve(x, hessian)
-        if solution.converged or not has_ridges or self.n_iter >= self.max_iter:
+        if solution.converged or not has_ridges or self.is_spent:
             return Estimate(objective, solution, [(objective, solution.point)])
         shared = [replace(b, link=b.ridge_link or b.link, ridge_link=None) for b in layout.shared]
         straight, x = replace(layout, shared=shared), solution.point.x
         x = straight.pack(layout.coefficients(x), layout.shared_values(x))
-        return self._run(replace(objective, layout=straight), x, None)
+        return self.run(replace(objective, layout=straight), x, None)
 
     def _approach(self, objective: Objective, x: Array) -> tuple[Array, Array | None]:
         """Get close to the optimum; return the point and the Hessian there, roughly."""
@@ -91,23 +105,21 @@ class Search:
         solver = Solver(objective, max(self.tol, _STAGE_TOL), budget, self._report, False)
         return solver.solve(x).point.x, solver.hessian
 
+    def approach_roughly(self, objective: Objective, x: Array) -> tuple[Array, Array | None]:
+        """`_approach` on the pilot sample, for a model that has stages of its own."""
+        return self._approach(_on_pilot(objective), x)
+
     def maximise(self, objective: Objective, x: Array, warm: bool) -> Estimate:
         """Each stage starts at the optimum of the model nested in it, and can only improve."""
         layout, hessian = objective.layout, None
         if not warm:
-            rough, stages = objective, np.unique(layout.stages[objective.moving])
-            pilot = pilot_sample(objective.sample, layout.size)
-            if pilot is objective.sample:
-                stages = stages[:-1]
-            else:
-                # A weak ridge keeps a level that has no claims in the pilot within reach.
-                weak = np.pad(layout.column_of > 0, (0, len(layout.entries))) / pilot.total_weight
-                rough = replace(objective, sample=pilot, ridge=objective.ridge + 0.1 * weak)
+            rough, stages = _on_pilot(objective), np.unique(layout.stages[objective.moving])
+            stages = stages[:-1] if rough is objective else stages
             for stage in stages:
                 moving = objective.moving & (layout.stages <= stage)
                 x, hessian = self._approach(replace(rough, moving=moving), x)
             hessian = None if rough is objective else hessian
-        return self._run(objective, x, hessian)
+        return self.run(objective, x, hessian)
 
     def two_step(self, objective: Objective, x: Array, coupling: Array) -> Estimate:
         """Coefficients from the fit without the ``coupling``; then it and the rest, in turn.
@@ -120,7 +132,7 @@ class Search:
         turns = [mask for mask in (coupling, shared & ~coupling) if mask.any()]
         last, converged = first, False
         constrained = np.zeros(len(x), dtype=bool)
-        while not converged and self.n_iter < self.max_iter:
+        while not converged and not self.is_spent:
             self._report(objective, last.point, np.nan)  # a round counts as one iteration
             before = last.point.value
             for moving in turns:
@@ -129,8 +141,8 @@ class Search:
             converged = before - last.point.value <= self.tol
         point = objective.evaluate(last.point.x, curvature=True)
         assert point.hessian is not None
-        own = _inverse(separate, first.point, first.normals) * ~shared[:, None]
-        later = _inverse(replace(objective, moving=shared), point, last.normals)
+        own = inverse_information(separate, first.point, first.normals) * ~shared[:, None]
+        later = inverse_information(replace(objective, moving=shared), point, last.normals)
         solution = replace(
             first, point=point, converged=first.converged and converged, constrained=constrained
         )

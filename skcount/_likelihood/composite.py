@@ -32,7 +32,7 @@ def composite_log_likelihood(
     def gathered(of_rows: Array, of_periods: Array) -> Array:
         return select(np.concatenate([of_rows, of_periods], axis=-1), source)
 
-    order, time = int(bool(past.eta[0].first)), gathered(past.time, past.time[periods.first])
+    order, time = min(past.eta[0].order, 1), gathered(past.time, past.time[periods.first])
     histories = Past.of_fit(
         tuple(Jet.variable(values, k, order) for k, values in enumerate(gathered(eta, pooled_eta))),
         gathered(past.exposure, periods.sum(past.exposure)),

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -104,6 +104,9 @@ class Margin(PerRow, ABC):
 class IntegratedMargin(Margin):
     """A margin whose every probability is an integral, and so too dear to tabulate in full."""
 
+    #: Log-probabilities below this are not smooth enough to interpolate.
+    lowest_log: ClassVar[float] = -1e4
+
     @property
     @abstractmethod
     def n_rows(self) -> int: ...
@@ -122,7 +125,9 @@ class IntegratedMargin(Margin):
             knots = np.union1d(knots, np.geomspace(_EXACT_COUNTS, counts[-1], n_knots).round())
         log_p = np.array([self.evaluate(np.full(self.n_rows, int(k)))[0].value for k in knots])
         if len(counts) > _EXACT_COUNTS:
-            spline = make_interp_spline(np.log(knots[16:]), np.maximum(log_p[16:], -1e4), k=5)
+            spline = make_interp_spline(
+                np.log(knots[16:]), np.maximum(log_p[16:], self.lowest_log), k=5
+            )
             log_p = np.vstack([log_p[:_EXACT_COUNTS], spline(np.log(counts[_EXACT_COUNTS:]))])
         return np.asarray(np.exp(log_p))
 

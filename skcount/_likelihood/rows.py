@@ -121,7 +121,7 @@ class Past(Covariates):
         return np.asarray(self.time - self.time[first], float)
 
     @cached_property
-    def _wait(self) -> Array:
+    def wait(self) -> Array:
         """Periods from each row's latest earlier one to itself."""
         return np.asarray((self.now - self.at_last(self.time)) * (self.last >= 0), float)
 
@@ -129,7 +129,7 @@ class Past(Covariates):
     def age(self) -> Array:
         """Periods from the subject's first one with any cover to each row."""
         started = self.at_last(self._place_under_cover >= 0)
-        return np.asarray(self.at_last(self._period_age) + self._wait * started)
+        return np.asarray(self.at_last(self._period_age) + self.wait * started)
 
     def discounted_sums(self, terms: list[Jet], discount: Jet, bases: list[Jet]) -> list[Jet]:
         """``base + sum_{s < now} discount^(now - s) term_s`` over each row's past, by term."""
@@ -141,7 +141,7 @@ class Past(Covariates):
                 self.carried.append(CarriedSum(len(self.carried), strict, term, discount, base))
                 sums.append(self.carried[-1].variable)
             else:
-                fade = np.exp(self._wait * np.log(discount.value))
+                fade = np.exp(self.wait * np.log(discount.value))
                 sums.append(base + fade * self.at_last(term.value + scan.forward(term.value)))
         return sums
 

@@ -43,3 +43,15 @@ def through_cholesky(root: Array, d_root: Array) -> Array:
     inner -= 0.5 * inner * np.eye(root.shape[-1])
     inverse = np.linalg.inv(root)
     return np.asarray(np.swapaxes(inverse, -1, -2) @ inner @ inverse)
+
+
+def lower_root(matrices: Array, jitter: float) -> Array:
+    """Cholesky factors of ``(..., m, m)`` plus ``jitter`` on the diagonal; they may be singular."""
+    m, root = matrices.shape[-1], np.zeros(matrices.shape)
+    for j in range(m):
+        rest = matrices[..., j:, j] - (root[..., j:, :j] * root[..., j, None, :j]).sum(axis=-1)
+        pivot = np.maximum(rest[..., :1], 0.0) + jitter
+        is_noise = pivot <= 1e-14 * matrices[..., j, j, None]
+        root[..., j:, j] = rest / np.sqrt(np.where(is_noise | (pivot == 0), np.inf, pivot))
+        root[..., j, j] = np.sqrt(pivot[..., 0])
+    return root

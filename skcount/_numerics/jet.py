@@ -60,6 +60,11 @@ class Jet:
         return cls(value, {key: ONE} if order else None, {} if order == 2 else None)
 
     @property
+    def order(self) -> int:
+        """How many derivatives are tracked."""
+        return 0 if not self.first else 1 if self.second is None else 2
+
+    @property
     def is_zero(self) -> bool:
         """Whether this is the constant 0, so that a term it multiplies can be skipped."""
         return not self.first and not np.any(self.value)
@@ -167,6 +172,22 @@ class Jet:
             return out
 
         return combine(replaced, [self, other])
+
+
+class SweptJet(Jet):
+    """Terms whose second derivatives reach across rows, so that they come as one matrix.
+
+    ``hessian(design, weights, size)`` is that of their weighted sum, ``(size, size)``: in the
+    coefficients of each predictor on ``design`` ``(columns, rows)``, then the shared variables.
+    """
+
+    __slots__ = ("hessian",)
+
+    def __init__(
+        self, value: Array, first: dict[int, Value], hessian: Callable[[Array, Array, int], Array]
+    ) -> None:
+        super().__init__(value, first)
+        self.hessian = hessian
 
 
 ZERO = Jet(0.0)

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 from scipy import special
+from scipy.stats import qmc
 
 from skcount._arrays import Array
 
@@ -17,6 +18,44 @@ Rule = Sequence[tuple[Array, Array]]
 def hermite(n_nodes: int) -> tuple[Array, Array]:
     nodes, weights = special.roots_hermitenorm(n_nodes)
     return nodes, np.log(weights) + 0.5 * nodes**2
+
+
+def normal_rule(n_nodes: int) -> tuple[Array, Array]:
+    """Gauss-Hermite nodes, and their probabilities under the standard normal."""
+    nodes, weights = special.roots_hermitenorm(n_nodes)
+    return nodes, weights / weights.sum()
+
+
+def even_rule(step: float) -> tuple[Array, Array]:
+    """Evenly spaced nodes out to 6 deviations, and their probabilities."""
+    nodes = np.linspace(-6.0, 6.0, 2 * math.ceil(6.0 / step) + 1)
+    weights = np.exp(-0.5 * nodes**2)
+    return nodes, weights / weights.sum()
+
+
+@cache
+def joint_rule(n_nodes: int, dimensions: int) -> tuple[Array, Array]:
+    """The product of `normal_rule`, without its far corners: ``(dimensions, Q)`` and ``(Q,)``."""
+    nodes, weights = normal_rule(n_nodes)
+    index = np.indices((n_nodes,) * dimensions).reshape(dimensions, -1)
+    points, joint = nodes[index], weights[index].prod(axis=0)
+    kept = np.linalg.norm(points, axis=0) < min(1.3 * nodes[-1], 7.5)
+    return points[:, kept], joint[kept] / joint[kept].sum()
+
+
+@cache
+def sobol_uniforms(dimensions: int, n_points: int) -> Array:
+    """The same scrambled Sobol points every time, ``(dimensions, n_points)``."""
+    points = qmc.Sobol(dimensions, rng=np.random.default_rng(0)).random(n_points)
+    return np.asarray((np.floor(points.T * n_points) + 0.5) / n_points)
+
+
+@cache
+def sobol_normals(dimensions: int, n_points: int, widening: float) -> tuple[Array, Array]:
+    """Points from a wider normal, and their probabilities under the standard one."""
+    points = widening * special.ndtri(sobol_uniforms(dimensions, n_points))
+    weights = np.exp(-0.5 * (1.0 - widening**-2) * (points**2).sum(axis=0))
+    return points, weights / weights.sum()
 
 
 def hermite_rule(n_nodes: int, dimensions: int) -> Rule:

@@ -37,10 +37,10 @@ def count_times_log(y: Array, mean: Jet) -> Jet:
 
 
 class LogRatio:
-    """``h(x) = log1p(x) / x`` and its derivatives, by series where the closed forms cancel."""
+    """``h(x) = log1p(x) / x`` for ``x > -1``, and its derivatives, by series near 0."""
 
     def __init__(self, x: Value) -> None:
-        self.x = np.maximum(x, 1e-300)
+        self.x = x + 1e-300
         self.log1p = np.log1p(self.x)
         self.value = self.log1p / self.x
 
@@ -62,7 +62,7 @@ class LogRatio:
     def _near_zero(self, closed: Value, series: list[float]) -> Value:
         if self.x.min() >= 1e-3:
             return closed
-        out, small = np.asarray(closed), self.x < 1e-3
+        out, small = np.asarray(closed), np.abs(self.x) < 1e-3
         out[small] = np.polyval(series, np.asarray(self.x)[small])
         return out
 

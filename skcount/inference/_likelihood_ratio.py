@@ -9,6 +9,8 @@ import numpy as np
 from scipy import stats
 
 from skcount._composite import unwrap
+from skcount._estimators.credibility import CredibilityGLM
+from skcount._estimators.experience import DynamicSarmanov, StationarySarmanov
 
 #: Parameters whose value in the smaller model is an end of their range.
 _ON_BOUNDARY = {
@@ -19,6 +21,7 @@ _ON_BOUNDARY = {
     "shape",
     "zero_probability",
     "sigma",
+    "persistence",
     "df",
 }
 #: Parameters that the smaller model reaches only in a limit, where others lose their meaning.
@@ -59,12 +62,14 @@ def _name(label: str) -> str:
 def _meanings(estimator: Any) -> dict[str, Any]:
     """What sets apart parameters of one name in different models."""
     options = estimator.get_params()
-    has_factor = hasattr(estimator, "experience_factor") or options.get("family") == "poisson_gamma"
+    has_factor = isinstance(estimator, DynamicSarmanov | StationarySarmanov)
+    has_factor |= options.get("family") == "poisson_gamma"
     coupling = options.get("kernel", "counts")
     if has_factor:
         coupling = "filtered factors" if "dynamic" in options else "stationary factors"
     return {
         "shape": "gamma factor" if has_factor else "negative binomial",
+        "sigma": isinstance(estimator, CredibilityGLM),
         "omega": coupling,
         "omega3": coupling,
         "discount": options.get("mean_reversion"),
@@ -124,7 +129,12 @@ def _extra_parameters(null: Any, alternative: Any) -> list[str]:
         "omega" in names and theirs["omega"] == "frailty"
     )
     needs_shape = needs_shape or ("omega" in names and theirs["shape"] == "gamma factor")
-    if names & _IRREGULAR or ("shape" in names and needs_shape):
+    needs_sigma = names & {"persistence", "correlation"}
+    if (
+        names & _IRREGULAR
+        or ("shape" in names and needs_shape)
+        or ("sigma" in names and needs_sigma)
+    ):
         raise ValueError(
             "The models are not nested in the way that this test needs: some of the second's "
             "parameters have no meaning under the first. Use compare_models."
@@ -161,6 +171,8 @@ def likelihood_ratio_test(null: Any, alternative: Any) -> LikelihoodRatioTest:
         raise ValueError("The models are not nested: the second has no more parameters.")
     statistic = 2.0 * (alternative.log_likelihood_ - null.log_likelihood_)
     noise = 0.01 + 10 * getattr(alternative, "log_likelihood_se_", 0.0)
+    if isinstance(alternative, CredibilityGLM):  # it reports a finer likelihood than it maximises
+        noise += 1.0 + np.sqrt(alternative.n_samples_fit_) / 50
     if statistic < -noise:
         raise ValueError(
             f"The larger model fits worse, by {-statistic / 2:.3g}, so the models are not nested. "

@@ -24,6 +24,8 @@ RANGES = {
     "discount": (0.7, 1),
     "borrowing": (0, 2),
     "sigma": (0, 0.6),
+    "persistence": (0, 1),
+    "correlation": (-1, 1),
     "rho": (-0.1, 0.35),
 }
 
@@ -36,9 +38,10 @@ def parameters(draw, name):
         new = np.array(
             [draw(st.floats(*RANGES[key], allow_subnormal=False)) for _ in values[key].flat]
         )
-        values[key] = (
-            new[0] if key == "omega" else new.reshape(values[key].shape) * (values[key] != 0)
-        )
+        if key in ("omega", "correlation"):
+            values[key] = new[0]
+        else:
+            values[key] = new.reshape(values[key].shape) * (values[key] != 0)
     return values
 
 
@@ -68,7 +71,8 @@ def test_predictions(name, data, seed):
     assert_allclose(np.exp(terms), np.diag(model.predict_proba(X, y)))
     assert_allclose(model.score(X, y), terms.mean())
     inside = (y < model.max_count_).all(axis=1)
-    assert_allclose(np.exp(terms[inside]), table[inside, y[inside] @ [3, 1]], rtol=1e-7, atol=1e-14)
+    rtol = 1e-4 if name == "credibility" else 1e-7  # its table has a quadrature of its own
+    assert_allclose(np.exp(terms[inside]), table[inside, y[inside] @ [3, 1]], rtol=rtol, atol=1e-14)
 
     margin, k = model.predict_distribution(X).marginal(1), np.arange(200)[:, None]
     assert_allclose(means[:, 1], np.diff(margin.cdf(k), axis=0).T @ k[1:, 0], rtol=1e-4, atol=1e-5)

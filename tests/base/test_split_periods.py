@@ -6,7 +6,15 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from skcount import DynamicSarmanov, SarmanovGLM, add_lags, build_panel, metrics, plotting
+from skcount import (
+    CredibilityGLM,
+    DynamicSarmanov,
+    SarmanovGLM,
+    add_lags,
+    build_panel,
+    metrics,
+    plotting,
+)
 from skcount.inference import likelihood_ratio_test
 from skcount.model_selection import PanelSplit, compare_models
 from skcount.ratemaking import portfolio_distribution
@@ -156,6 +164,6 @@ def test_experience_improves_the_french_fleets_2013(real):
         .fit(X[past], y[past])
         .pointwise_log_likelihood(X[~past], y[~past])
         .sum()
-        for model in (SarmanovGLM(), SarmanovGLM(order=1), DynamicSarmanov(mean_reversion=True))
+        for model in (SarmanovGLM(), DynamicSarmanov(mean_reversion=True), CredibilityGLM())
     )
     assert min(with_experience) > without + 2

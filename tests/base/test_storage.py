@@ -18,6 +18,7 @@ from tests import zoo
 from tests.stored.write import fitted, panel
 
 STORED = Path(__file__).parents[1] / "stored"
+FIRST_FORMAT = {"credibility": 2}
 
 
 def through_json(model, **options):
@@ -46,8 +47,10 @@ def test_infinite_shapes_and_other_ids():
         )
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("name", zoo.CLASSES)
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [(k, v) for k in zoo.CLASSES for v in range(FIRST_FORMAT.get(k, 1), FORMAT_VERSION + 1)],
+)
 def test_every_released_format_opens(name, version):
     folder = STORED / f"v{version}"
     stored = json.loads((folder / f"{name}.json").read_text())

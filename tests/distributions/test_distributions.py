@@ -14,7 +14,7 @@ from tests import zoo
 ROWS = pd.DataFrame({"age": [-0.5, 0.3, 0.0], "urban": [0, 1, 0], "exposure": [0.3, 0.2, 0.25]})
 LAGS = np.array([[[0, 1, 0], [2, 0, 1]], [[3, np.nan, 1], [0, 1, 0]], [[np.nan] * 3] * 2])
 EXACT = ["inar", "inar_full_shock", "glm_frailty", "glm_mixture", "mvnb", "dynamic", "stationary"]
-CASES = [(name, 2) for name in zoo.COUNTS] + [(name, 3) for name in EXACT]
+CASES = [(name, 2) for name in zoo.COUNTS] + [(name, 3) for name in [*EXACT, "credibility"]]
 TOP = 30
 
 every_model = pytest.mark.parametrize(("name", "m"), CASES)

@@ -9,6 +9,7 @@ from scipy import special
 
 from skcount import LongitudinalCopulaGLM, MultivariateINARRegressor, SarmanovGLM
 from skcount._fitting.constraints import SharedCondition, Validity
+from skcount._fitting.roots import RootPoint
 from skcount._fitting.strategy import Search
 from skcount._numerics.jet import Jet
 from skcount._numerics.special import log_negative_binomial
@@ -26,9 +27,14 @@ def objective_of(monkeypatch):
     def stop(self, objective, x, warm):
         raise Captured(objective, x)
 
+    def stop_at_root(self, search, hessian):
+        raise Captured(self.objective, self.x)
+
     def capture(model, X, y, **keywords):
         with monkeypatch.context() as patch, pytest.raises(Captured) as caught:
             patch.setattr(Search, "maximise", stop)
+            patch.setattr(Search, "approach_roughly", lambda self, objective, x: (x, None))
+            patch.setattr(RootPoint, "solve", stop_at_root)
             model.fit(X, y, **keywords)
         objective, x = caught.value.args
         return objective, x + np.random.default_rng(0).uniform(0.02, 0.08, len(x))
@@ -121,6 +127,18 @@ def test_three_way_term_and_validity_corners(objective_of, name):
     check_constraints(Validity(objective, ["omega", "omega3"]), x, keys)
 
 
+@pytest.mark.parametrize(("m", "scale"), [(3, 1), (4, 1), (2, 0.02), (2, 300)])
+def test_the_filter_on_more_targets_and_other_means(objective_of, m, scale):
+    X, rng = zoo.rows(12), np.random.default_rng(0)
+    y = rng.poisson(scale * rng.lognormal(size=(len(X), m)) * rng.lognormal(size=(len(X), 1)))
+    check(*objective_of(zoo.blank("credibility", features=["age"]), X, y + np.eye(len(X), m)))
+
+
+def test_the_filter_on_a_series_that_runs_in_pieces(objective_of):
+    X, y = zoo.panel("credibility", 1, n_years=90)
+    check(*objective_of(zoo.blank("credibility", features=[]), X, y))
+
+
 def check_constraints(family, x, keys):
     weights = np.arange(1.0, len(keys) + 1)
     jacobian = differences(lambda x: family.linearise(x, keys, 0)[0], x).T
@@ -140,7 +158,7 @@ def test_jittered_likelihood(objective_of, copula):
     check(*objective_of(model.set_params(random_state=0), *zoo.panel("copula", 20, m=1)), 2e-6)
 
 
-@pytest.mark.parametrize("name", ["inar_full_shock", "inar_order2_zeros", "dynamic"])
+@pytest.mark.parametrize("name", ["inar_full_shock", "inar_order2_zeros", "dynamic", "credibility"])
 def test_derivatives_on_the_bounds_are_the_limits_from_inside(objective_of, name):
     objective, x = objective_of(zoo.blank(name), *zoo.panel(name, 20))
     on_bound = np.where(objective.layout.bounds[0] == 0, 0.0, x)

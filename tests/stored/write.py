@@ -1,7 +1,7 @@
 """Writes one small stored model per estimator, on simulated data, for a new format version.
 
-Run ``python -m tests.stored.write`` once after raising FORMAT_VERSION. The files of earlier
-versions stand for what users have saved, and are never written again.
+Run ``python -m tests.stored.write`` after raising FORMAT_VERSION, or adding an estimator. The
+files that exist stand for what users have saved, and are never written again.
 """
 
 import json
@@ -31,8 +31,10 @@ def fitted(name):
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"v{FORMAT_VERSION}"
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     for name in zoo.CLASSES:
+        if (folder / f"{name}.json").exists():
+            continue
         model, X = fitted(name), panel(name)[0].dropna()[:8]
         stored = {
             "params": model.get_fitted_params(),

@@ -1,0 +1,240 @@
+"""Negative binomial counts over correlated lognormal risk factors that drift."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import ClassVar, Self
+
+import numpy as np
+
+from skcount._arrays import Array
+from skcount._base import parameters as common
+from skcount._base.counts import ExperienceRatedRegressor
+from skcount._base.model import MeanRule, Model, option
+from skcount._base.rules import FLAG, MARGINS, one_of
+from skcount._fitting.layout import Entry, Shared
+from skcount._fitting.objective import Objective
+from skcount._fitting.roots import RootPoint, covariance_entries, covariance_matrix
+from skcount._fitting.sample import Sample
+from skcount._fitting.solver import Solution
+from skcount._fitting.strategy import Estimate, Search
+from skcount._likelihood.drift import draw_drifting_counts
+from skcount._likelihood.filter_likelihood import filter_log_likelihood
+from skcount._likelihood.law import Corners, Law
+from skcount._likelihood.lognormal_mixture import lognormal_law, nodes_for
+from skcount._likelihood.normal_filter import Risk, log_rates, predicted_factors
+from skcount._likelihood.rows import Parameters, Past, Rows
+from skcount._likelihood.sarmanov import Sarmanov
+from skcount._numerics.jet import Jet
+
+#: Parameters by attribute.
+Values = dict[str, Array]
+
+_MOST_TARGETS, _WIDEST = 8, 4.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class DriftingFactors(Model):
+    margins: str = option(MARGINS)
+    dynamic: bool = option(FLAG)
+    dependence: str = option(one_of("gaussian", "none"))
+    #: The filter's result depends a little on the targets' order, so the data fix it.
+    filter_order: Sequence[int] = ()
+    #: For each target; see `for_values`.
+    n_nodes: tuple[int, ...] = ()
+
+    mean_rule: ClassVar[MeanRule] = "direct"
+    stored_fields: ClassVar[tuple[str, ...]] = ("filter_order",)
+    draws_whole_paths: ClassVar[bool] = True
+
+    def shared(self, targets: Sequence[str]) -> list[Shared]:
+        m = len(targets)
+        if m > _MOST_TARGETS:
+            raise ValueError(
+                f"CredibilityGLM takes at most {_MOST_TARGETS} targets; y has {m}. Add up related "
+                "targets, or fit them in groups."
+            )
+        pairs = combinations(range(m), 2) if self.dependence == "gaussian" else ()
+        links = [Entry((j, k), f"{targets[j]}, {targets[k]}") for j, k in pairs]
+        deviations, lasting = common.per_target(targets, True, 0.0), [Entry((), "", 0.8)]
+        return [
+            # One period cannot tell a year's luck from lasting risk.
+            replace(common.shape(targets, self.margins == "negbin"), needs_past=True),
+            Shared("sigma", (m,), deviations, (0.0, _WIDEST), domain=(0, 10), limits=(False, True)),
+            Shared(
+                "correlation", (m, m), links, (-1.0, 1.0), tie="correlation", fisher_interval=True
+            ),
+            Shared("persistence", (), lasting * self.dynamic, (0.0, 1.0), 1.0, needs_past=True),
+            *common.coupling(targets),
+        ]
+
+    def for_sample(self, sample: Sample) -> Self:
+        """The targets with the most claims come first: their updates are the closest to normal."""
+        y = sample.in_use(sample.y).astype(float)
+        weighted = y if sample.weights is None else y * sample.in_use(sample.weights)
+        sizes = [(weighted * by).sum(axis=1) for by in (y.sum(axis=0) ** 2, y, 1.0)]
+        return replace(self, filter_order=np.lexsort(-np.array(sizes)).tolist())
+
+    def for_values(self, values: Mapping[str, Array]) -> Self:
+        """Choose the nodes; and, for parameters that come without an order, one by their rates."""
+        order = self.filter_order
+        if not len(order):
+            keys = [values[name].T for name in ("coef", "shape", "sigma", "intercept")]
+            order = np.lexsort(-np.vstack(keys)).tolist()
+        return replace(self, filter_order=order, n_nodes=(*map(nodes_for, values["sigma"]),))
+
+    def _risk(self, parameters: Parameters) -> Risk:
+        m = len(self.n_nodes)
+        dispersion = tuple(common.entry(parameters, "dispersion", j) for j in range(m))
+        persistence = parameters["persistence"].get((), Jet(1.0))
+        return Risk(
+            covariance_entries(parameters, m),
+            persistence,
+            dispersion,
+            (*self.filter_order,),
+            self.n_nodes,
+        )
+
+    def law(self, parameters: Parameters, rows: Rows) -> Law:
+        assert rows.past is not None
+        risk = self._risk(parameters)
+        mean, cov = predicted_factors(risk, rows.past)
+        return lognormal_law(risk, risk.centres(log_rates(rows), mean), cov, rows.exposure > 0)
+
+    def draw_paths(
+        self, parameters: Parameters, first: Rows, paths: Past, rng: np.random.Generator
+    ) -> Array:
+        assert first.past is not None
+        risk = self._risk(parameters)
+        return draw_drifting_counts(risk, *predicted_factors(risk, first.past), paths, rng)
+
+    def log_likelihood(
+        self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
+    ) -> Jet:
+        assert rows.past is not None
+        if any(parameters.get(name) for name in ("root", "sigma")):
+            return filter_log_likelihood(self._risk(parameters), rows.past, counted)
+        terms = Sarmanov(common.margins(parameters, rows.rates, None), {}).log_pmf(y)
+        return terms if counted is None else terms * counted.astype(float)
+
+    def corners(self, parameters: Parameters, rows: Rows, at: Array | None) -> Corners | None:
+        return None
+
+    def maximise(self, search: Search, objective: Objective, x: Array, warm: bool) -> Estimate:
+        layout = objective.layout
+        if warm:
+            start = _off_the_boundary(layout.attributes(x))
+        else:
+            separate = objective.moving & ~layout.named("sigma", "correlation", "persistence")
+            x = search.approach_roughly(replace(objective, moving=separate), x)[0]
+            start = _share_out_dispersion(layout.attributes(x), self.dependence != "none")
+        coef = layout.coefficients(x)
+        point, solution = self._solve(search, objective, coef, start)
+        # Factors that vanish at one persistence may not at another, and give no slope towards it.
+        can_drift = (objective.moving & layout.named("persistence")).any()
+        for persistence in (1.0, 0.0) if can_drift and point.values["sigma"].min() < 0.05 else ():
+            if solution.converged and not search.is_spent:
+                other = start | {"persistence": np.array(persistence)}
+                found = self._solve(search, objective, coef, other, "persistence")
+                if found[1].converged and found[1].point.value < solution.point.value - 1e-9:
+                    point, solution = found
+        return point.report(solution)
+
+    def _solve(
+        self, search: Search, reported: Objective, coef: Array, start: Values, *fixed_at_first: str
+    ) -> tuple[RootPoint, Solution]:
+        """Get close, and then finish with the nodes that suit the estimates."""
+        point = RootPoint.at(reported, coef, start)
+        objective = self._suited(point).objective
+        moving = objective.moving & ~objective.layout.named(*fixed_at_first)
+        x, hessian = search.approach_roughly(replace(objective, moving=moving), point.x)
+        return self._suited(replace(point, x=x)).solve(search, None if fixed_at_first else hessian)
+
+    def _suited(self, point: RootPoint) -> RootPoint:
+        likelihood = self.for_values(point.values).likelihood(point.objective.sample)
+        return replace(point, objective=replace(point.objective, likelihood=likelihood))
+
+    def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
+        """The fit takes a period's counts one at a time; `score` integrates over them jointly."""
+        model = self.for_values(objective.layout.attributes(x))
+        scored = replace(objective.likelihood, terms=model.scored_log_likelihood)
+        return {"log_likelihood": replace(objective, likelihood=scored).log_likelihood(x)}
+
+    def check_parameters(self, parameters: Parameters, m: int) -> None:
+        if sorted(self.filter_order) != list(range(m)):
+            raise ValueError(f"filter_order must list the positions 0 to {m - 1}, once each.")
+        correlation = np.eye(m)
+        for (j, k), entry in parameters["correlation"].items():
+            correlation[j, k] = correlation[k, j] = entry.value
+        if (least := np.linalg.eigvalsh(correlation)[0]) < -1e-9:
+            raise ValueError(
+                f"correlation has the eigenvalue {least:.3g}, so no factors can be correlated in "
+                "this way. It must be positive semidefinite."
+            )
+
+
+def _share_out_dispersion(values: Values, correlated: bool) -> Values:
+    """From separate regressions: give the factors most of the spread that the shapes hold."""
+    spread, m = np.log1p(1.0 / values["shape"]), len(values["shape"])
+    return values | {
+        "shape": 1.0 / np.expm1(0.3 * spread),
+        "sigma": np.sqrt(np.clip(0.7 * spread, 0.25 if not spread.any() else 0.04, 2.0)),
+        "correlation": np.eye(m) + 0.3 * correlated * (1.0 - np.eye(m)),
+    }
+
+
+def _off_the_boundary(values: Values) -> Values:
+    """A start whose covariance has full rank, so that every pivot is estimated again."""
+    cov = covariance_matrix(values)
+    cov += max(1e-3 - np.linalg.eigvalsh(cov)[0], 0.0) * np.eye(len(cov))
+    sigma = np.sqrt(np.diag(cov))
+    return values | {"sigma": sigma, "correlation": cov / np.outer(sigma, sigma)}
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class CredibilityGLM(ExperienceRatedRegressor):
+    """Negative binomial counts over correlated lognormal risk factors that drift.
+
+    ``Y_j ~ NB(shape_j, mu_j exp(u_j - sigma_j^2 / 2))``, independently given the subject's factors
+    ``u ~ Normal(0, Sigma)``, which follow an autoregression over time. So ``mu`` is a new
+    customer's mean, the shape is one period's luck, old claims fade, and one cover's claims inform
+    the others' prices. A filter keeps a normal law of ``u`` given each subject's past.
+
+    Parameters
+    ----------
+    margins : {"negbin", "poisson"}, default="negbin"
+    dynamic : bool, default=True
+        Whether to estimate the persistence; otherwise it is 1.
+    dependence : {"gaussian", "none"}, default="gaussian"
+        Whether the targets' factors are correlated.
+    {shared_parameters}
+
+    Attributes
+    ----------
+    sigma_ : ndarray of shape (m,)
+        The factors' standard deviations.
+    correlation_ : ndarray of shape (m, m)
+    persistence_ : float
+        The correlation of a factor with itself one period later.
+    filter_order_ : list of int
+        The order in which the filter takes in a period's counts: the most frequent first.
+    {shared_attributes}
+
+    Examples
+    --------
+    >>> from skcount import CredibilityGLM
+    >>> model = CredibilityGLM().set_fitted_params(
+    ...     intercept=[-2.0, -2.0], coef=[[0.0], [0.0]], shape=[2.0, 2.0],
+    ...     sigma=[0.8, 0.8], correlation=[0.6], persistence=0.9,
+    ... )
+    >>> model.experience_factor([[0]], y_lag=[[2, 0]]).round(1).tolist()
+    [[2.1, 1.5]]
+    """
+
+    margins: str = "negbin"
+    dynamic: bool = True
+    dependence: str = "gaussian"
+
+    _model_class: ClassVar[type[Model]] = DriftingFactors

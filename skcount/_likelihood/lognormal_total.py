@@ -1,0 +1,56 @@
+"""The total of negative binomial counts with jointly normal log means.
+
+The total is Poisson given the sum of the targets' intensities ``X_j = exp(u_j) G_j``, with gamma
+variables ``G_j``. That one sum is sampled on fixed Sobol points, and the Poisson is mixed over it.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from skcount._arrays import Array, slices
+from skcount._numerics.mixed_poisson import mixed_poisson_table
+from skcount._numerics.quadrature import sobol_uniforms
+
+_N_POINTS, _BLOCK_ROWS = 2048, 32
+
+
+@lru_cache(maxsize=16)
+def _points(dispersion: tuple[float, ...]) -> tuple[Array, Array]:
+    """Normal points ``(m, Q)``, and gamma points ``(3, m, Q)`` under the tilts 1, G and G^2."""
+    uniform = sobol_uniforms(2 * len(dispersion), _N_POINTS)
+    d, power = np.maximum(dispersion, 1e-14)[:, None], np.arange(3.0)[:, None, None]
+    return special.ndtri(uniform[::2]), d * special.gammaincinv(1.0 / d + power, uniform[1::2])
+
+
+def _sample(centre: Array, root: Array, dispersion: Array) -> tuple[Array, Array]:
+    """Sums of intensities and their weights, both ``(n, points)``.
+
+    The points come from the law itself and from its tilts by each ``X_j`` and ``X_j^2``, and are
+    weighted as one mixture. They so reach the far tail that carries the mean and the variance.
+    """
+    (z, gamma), m = _points(tuple(dispersion.tolist())), len(dispersion)
+    cov = root @ root.swapaxes(1, 2)
+    variance = np.diagonal(cov, axis1=1, axis2=2)[..., None]
+    mean, square = (
+        np.exp(centre + variance[..., 0] / 2),
+        np.exp(variance) * (1 + dispersion[:, None]),
+    )
+    relative, sums, weights = np.exp(root @ z - variance / 2), [], []
+    for j, power in [(0, 0), *((j, power) for j in range(m) for power in (1, 2))]:
+        luck = np.where(np.arange(m)[:, None] == j, gamma[power], gamma[0])
+        x = relative * np.exp(power * cov[:, :, j, None]) * luck
+        sums.append((mean[:, None] @ x)[:, 0])
+        weights.append(1.0 / (1.0 + (x + x * x / square).sum(axis=1)))
+    values, weight = np.hstack(sums), np.hstack(weights)
+    weight /= weight.sum(axis=1, keepdims=True)
+    return values * (mean.sum(axis=1) / (values * weight).sum(axis=1))[:, None], weight
+
+
+def total_table(centre: Array, root: Array, dispersion: Array, size: int) -> Array:
+    """The pmf ``(size, n)``, for log means ``centre + root @ z``, ``(n, m)`` and ``(n, m, m)``."""
+    out = np.empty((size, len(centre)))
+    for at in slices(len(centre), _BLOCK_ROWS):
+        out[:, at] = mixed_poisson_table(*_sample(centre[at], root[at], dispersion), size)
+    return out
