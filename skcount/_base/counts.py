@@ -54,7 +54,7 @@ class CountRegressor(BaseRegressor):
 
     def _predict_rows(self, X: Any, y: Any, row_inputs: dict[str, Any]) -> PredictedRows:
         """`predict_distribution`, with what else the analyses need to know of the rows."""
-        needs = {"with_keys": True, "keys_beside_lags": True} if self.split_periods else {}
+        needs = {"with_keys": True} if self.split_periods else {}
         predictor, data = self._read(X, y, row_inputs, **needs)
         return PredictedRows(data, predictor.with_past(data), self._result.schema)
 
@@ -132,7 +132,8 @@ class ExperienceRatedRegressor(CountRegressor):
         Parameters
         ----------
         X, **row_inputs
-            As in `fit`. The rows' own exposure may be left out.
+            As in `fit`. The rows' own exposure may be left out. It is then 1, and so is the
+            default of ``exposure_lag``.
 
         Returns
         -------

@@ -20,7 +20,6 @@ from skcount._base.options import Options
 from skcount._base.paths import simulate
 from skcount._base.prediction import Predictor
 from skcount._base.rows_with_past import RowsWithPast
-from skcount._base.rules import whole
 from skcount._inputs.data import Data
 from skcount._inputs.random_state import generator
 from skcount._inputs.roles import ROW_INPUTS, by_name
@@ -224,8 +223,6 @@ class BaseRegressor(Options, ABC):
         Forecast
         """
         levels = check_levels(quantiles, "quantiles")
-        if not whole(1).allows(n_paths):
-            raise ValueError(f"n_paths must be a whole number from 1, not {n_paths!r}.")
         predictor, data = self._read(X, None, row_inputs, keys_beside_lags=True)
         mean, spread = forecast_rows(
             predictor, data, levels, self._quantiles, n_paths, random_state
@@ -325,7 +322,7 @@ class BaseRegressor(Options, ABC):
         return self
 
     def _current(self) -> Fitted:
-        """The result, with the parameters as the public attributes have them now."""
+        """The result, with the parameters as the public attributes now have them."""
         check_is_fitted(self)
         values = {name: np.asarray(getattr(self, name + "_")) for name in self._result.values}
         return replace(self._result, values=values, max_count=getattr(self, "max_count_", None))

@@ -211,5 +211,10 @@ def _warn_of_doubts(fitted: Fitted, sample: Sample, estimator: str) -> None:
             "alpha).",
             ConvergenceWarning,
         )
-    elif caution := fitted.diagnostics.warning(fitted.params().index, sample, fitted.targets):
-        warn(caution, UnboundedEstimateWarning)
+        return
+    cautions = [
+        fitted.diagnostics.warning(fitted.params().index, sample, fitted.targets),
+        fitted.model.caution(fitted.values, fitted.targets),
+    ]
+    if any(cautions):
+        warn("\n".join(filter(None, cautions)), UnboundedEstimateWarning)

@@ -13,6 +13,7 @@ from skcount._arrays import Array
 from skcount._base.paths import run_forward, sample_paths
 from skcount._base.prediction import Predictor
 from skcount._base.rows_with_past import RowsWithPast
+from skcount._base.rules import whole
 from skcount._inputs.data import Data
 from skcount._inputs.random_state import generator
 
@@ -66,6 +67,8 @@ def forecast_rows(
     random_state: Any,
 ) -> tuple[Array, Array]:
     """The means ``(n, m)`` and the quantiles ``(levels, n, m)``."""
+    if not whole(1).allows(n_paths):
+        raise ValueError(f"n_paths must be a whole number from 1, not {n_paths!r}.")
     rows, rule = _place(predictor, data), predictor.fitted.model.mean_rule
     quantiles = np.zeros((0, rows.n_rows, rows.n_targets))
     if rows.look_up is None or rule == "direct":

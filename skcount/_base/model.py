@@ -161,6 +161,10 @@ class Model(ABC):
 
     # Checks
 
+    def caution(self, values: Mapping[str, Array], targets: Sequence[str]) -> str:
+        """What the user should be told of these estimates, if anything."""
+        return ""
+
     def check_parameters(self, parameters: Parameters, m: int) -> None:  # noqa: B027
         """Refuse parameters that are each in range, but do not make a model together."""
 

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from skcount._arrays import Array, expand, group_runs, offsets, select, slices
+from skcount._arrays import Array, expand, group_runs, offsets, select
 from skcount._base.pooling import Pooled
 from skcount._base.rows_with_past import LookUp, RowsWithPast
 from skcount._inputs.periods import Periods
@@ -40,11 +40,12 @@ def run_forward(panel: RowsWithPast, outcome: Callable[[RowsWithPast, Array], Ar
 def _steps(panel: RowsWithPast) -> Iterator[Array]:
     """Chunks of whole periods: every subject's first, then every subject's second, and so on."""
     found = panel.look_up
-    if found is None:
-        yield from (np.arange(s.start, s.stop) for s in slices(panel.n_rows, panel.chunk_rows))
-        return
-    _, first, period = np.unique(found.stop, return_index=True, return_inverse=True)
-    turn = expand(np.bincount(found.code[first]))[1][period]
+    if found is None:  # no row is the past of another
+        period = np.arange(panel.n_rows) if panel.period is None else panel.period
+        turn = np.zeros(panel.n_rows, dtype=np.intp)
+    else:
+        _, first, period = np.unique(found.stop, return_index=True, return_inverse=True)
+        turn = expand(np.bincount(found.code[first]))[1][period]
     in_turn = np.lexsort((period, turn))
     for rows in np.split(in_turn, np.cumsum(np.bincount(turn))[:-1]):
         bounds = Periods.of(period[rows], turn[rows]).bounds
@@ -74,7 +75,7 @@ def _whole_paths(panel: RowsWithPast, place: Array, rng: np.random.Generator) ->
 
 def draw(panel: RowsWithPast, rows: Array, rng: np.random.Generator) -> Array:
     """Draw some whole periods, ``(m, rows)``."""
-    if panel.shares_risk:
+    if panel.period is not None:
         return Pooled.of(panel.take(rows)).draw(rng)
     return panel.law(rows).draw(rng)
 
@@ -118,5 +119,5 @@ def _copies(panel: RowsWithPast, subjects: slice, rows: Array, n_paths: int) -> 
         found.time[tiled],
         found.stop[tiled] - first + path * (end - first),
     )
-    eta, exposure = select(panel.eta, tiled), select(panel.exposure, tiled)
-    return replace(panel, eta=eta, exposure=exposure, look_up=look_up, order=None)
+    period = None if panel.period is None else look_up.stop
+    return replace(panel.take(tiled), look_up=look_up, period=period)

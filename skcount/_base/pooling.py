@@ -27,10 +27,14 @@ class Pooled:
 
     @classmethod
     def of(cls, rows: RowsWithPast) -> Pooled:
-        found = rows.look_up
-        assert found is not None
-        order = np.lexsort((found.time, found.code))
-        rows, periods = rows.take(order), Periods.of(found.code[order], found.time[order])
+        assert rows.period is not None
+        order = np.argsort(rows.period, kind="stable")
+        periods, rows = Periods.of(rows.period[order], rows.period[order]), rows.take(order)
+        if rows.lags and not rows.lags.equals(rows.lags.take(periods.first[periods.of_row])).all():
+            raise ValueError(
+                "Rows of one id and period share their risk, and so need one past, but their y_lag "
+                "differ. Give them the same, or store the past with update(X, y) and leave it out."
+            )
         totals = replace(
             rows.take(periods.first),
             eta=periods.pool(rows.eta, rows.exposure)[0],

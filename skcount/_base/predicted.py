@@ -40,24 +40,16 @@ class PredictedRows:
     @property
     def period_of_row(self) -> Array:
         """A number that the rows of one id and period share."""
-        keys, period = self.data.keys, np.arange(self.rows.n_rows)
-        if keys is not None and keys.is_split:
-            period[keys.in_order(period.copy())] = keys.periods.of_row
-        return period
+        keys = self.data.keys
+        return np.arange(self.rows.n_rows) if keys is None else keys.period_numbers()
 
     @property
     def shares_risk(self) -> bool:
         """Whether the model holds some of the rows dependent, as parts of one period."""
-        keys, is_long = self.data.keys, self.rows.model.memory.kind == "history"
-        return is_long and keys is not None and keys.may_split and keys.is_split
+        return self.rows.period is not None
 
     def independent_parts(self) -> tuple[JointDistribution, Array]:
         """The law of each group of rows that is independent of the others, and each row's group."""
         if not self.shares_risk:
             return self.joint, np.arange(self.rows.n_rows)
-        if self.rows.look_up is None:
-            raise ValueError(
-                "Rows of one id and period share their risk, and so need one past, but each has "
-                "its own y_lag. Store the past with update(X, y), and leave y_lag out."
-            )
         return joint_distribution(Pooled.of(self.rows).totals, self.schema), self.period_of_row

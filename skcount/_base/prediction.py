@@ -15,6 +15,7 @@ from skcount._inputs.data import Data
 from skcount._inputs.design import Design
 from skcount._inputs.history import History, Timeline
 from skcount._inputs.keys import Keys
+from skcount._inputs.lags import Lags
 from skcount._inputs.table import Column
 from skcount._parallel import ordered_map
 from skcount._warn import warn
@@ -67,6 +68,8 @@ class Predictor:
             rows = replace(rows, lags=memory.given_lags(data.lags))
         else:
             rows = self._looked_up(rows, data)
+        if memory.kind == "history" and data.keys and data.keys.may_split and data.keys.is_split:
+            rows = replace(rows, period=data.keys.period_numbers())
         if memory.kind == "regressors":
             self._warn_of_unlearned_gaps(rows)
         return rows
@@ -83,14 +86,7 @@ class Predictor:
         open_counts = replace(data, y=np.zeros(lags.counts.shape[1:]))
         own = as_timeline(self.fitted, open_counts, self.n_jobs, rows.eta)
         first = keys.in_order(np.arange(data.n_rows))[offsets(np.bincount(keys.code))[:-1]]
-        largest = np.fmax.reduce(lags.counts, axis=(0, 1))
-        later = ~np.isnan(largest)
-        later[first] = False
-        Column(largest, "y_lag", data.design.table.index).refuse(
-            later,
-            "is known after a subject's first row",
-            "A forecast fills in those periods itself: set the later rows' lags to NaN.",
-        )
+        _check_only_starts_have_lags(data, lags, first[keys.code])
         past = declared_timeline(lags.take(first), select(rows.eta, first))
         timeline = replace(past, time=past.time + keys.time[first][past.codes()]).merge(own)
         found = LookUp(timeline, keys.code, keys.time, timeline.locate(keys.code, keys.time, order))
@@ -206,3 +202,16 @@ def _warn_of_lost_parts(keys: Keys, own: Timeline, replaced: Array) -> None:
             "and are not added to it. Pass all the rows of an id and period together, and split "
             "by time or by id."
         )
+
+
+def _check_only_starts_have_lags(data: Data, lags: Lags, first: Array) -> None:
+    """``first`` is the first row of each row's subject, whose period's rows may repeat its lags."""
+    assert data.keys is not None and data.keys.time is not None
+    largest = np.fmax.reduce(lags.counts, axis=(0, 1))
+    repeats = (data.keys.time == data.keys.time[first]) & lags.equals(lags.take(first))
+    Column(largest, "y_lag", data.design.table.index).refuse(
+        ~np.isnan(largest) & ~repeats,
+        "is known after a subject's first row",
+        "A forecast fills in the later periods itself: set their lags to NaN. The rows of a split "
+        "first period must have the same lags.",
+    )

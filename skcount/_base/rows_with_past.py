@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from skcount._arrays import Array, Selection, expand, select
 from skcount._base.model import Model
 from skcount._inputs.history import Timeline, declared_periods
-from skcount._inputs.keys import sort_key
 from skcount._inputs.lags import Lags
 from skcount._likelihood.law import Law
 from skcount._likelihood.rows import Parameters, Past, Rows
@@ -44,6 +42,8 @@ class RowsWithPast:
     lags: Lags | None = None
     look_up: LookUp | None = None
     order: Array | None = None
+    #: Set if some rows share the risk of a long memory: a number for each subject's period.
+    period: Array | None = None
 
     @property
     def n_rows(self) -> int:
@@ -52,14 +52,6 @@ class RowsWithPast:
     def source(self) -> LawSource[Law]:
         order = self.order if self.model.memory.kind == "history" else None
         return LawSource(self.law, self.n_rows, self.chunk_rows, order, self.n_jobs)
-
-    @cached_property
-    def shares_risk(self) -> bool:
-        """Whether some rows share a subject and a period, and so the risk of a long memory."""
-        found = self.look_up
-        if found is None or self.model.memory.kind != "history":
-            return False
-        return len(np.unique(sort_key(found.code, found.time))) < self.n_rows
 
     def take(self, rows: Array) -> RowsWithPast:
         found = self.look_up
@@ -71,6 +63,7 @@ class RowsWithPast:
             look_up=found
             and LookUp(found.timeline, found.code[rows], found.time[rows], found.stop[rows]),
             order=None,
+            period=None if self.period is None else self.period[rows],
         )
 
     def without_own_rows(self) -> RowsWithPast:

@@ -32,7 +32,7 @@ from skcount._numerics.jet import Jet
 #: Parameters by attribute.
 Values = dict[str, Array]
 
-_MOST_TARGETS, _WIDEST = 8, 4.0
+_MOST_TARGETS, _TOO_WIDE, _WIDEST = 8, 3.0, 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +62,7 @@ class DriftingFactors(Model):
         return [
             # One period cannot tell a year's luck from lasting risk.
             replace(common.shape(targets, self.margins == "negbin"), needs_past=True),
-            Shared("sigma", (m,), deviations, (0.0, _WIDEST), domain=(0, 10), limits=(False, True)),
+            Shared("sigma", (m,), deviations, (0.0, _WIDEST), domain=(0, 10)),
             Shared(
                 "correlation", (m, m), links, (-1.0, 1.0), tie="correlation", fisher_interval=True
             ),
@@ -75,12 +75,13 @@ class DriftingFactors(Model):
         y = sample.in_use(sample.y).astype(float)
         weighted = y if sample.weights is None else y * sample.in_use(sample.weights)
         sizes = [(weighted * by).sum(axis=1) for by in (y.sum(axis=0) ** 2, y, 1.0)]
-        return replace(self, filter_order=np.lexsort(-np.array(sizes)).tolist())
+        order = np.lexsort(-np.array(sizes)).tolist()
+        return replace(self, filter_order=order, n_nodes=(nodes_for(1.0),) * len(y))
 
     def for_values(self, values: Mapping[str, Array]) -> Self:
         """Choose the nodes; and, for parameters that come without an order, one by their rates."""
         order = self.filter_order
-        if not len(order):
+        if not np.size(order):
             keys = [values[name].T for name in ("coef", "shape", "sigma", "intercept")]
             order = np.lexsort(-np.vstack(keys)).tolist()
         return replace(self, filter_order=order, n_nodes=(*map(nodes_for, values["sigma"]),))
@@ -162,8 +163,20 @@ class DriftingFactors(Model):
         scored = replace(objective.likelihood, terms=model.scored_log_likelihood)
         return {"log_likelihood": replace(objective, likelihood=scored).log_likelihood(x)}
 
+    def caution(self, values: Mapping[str, Array], targets: Sequence[str]) -> str:
+        wide = [k for k, sigma in zip(targets, values["sigma"], strict=True) if sigma > _TOO_WIDE]
+        if not wide:
+            return ""
+        return (
+            f"The sigma of {', '.join(wide)} is above {_TOO_WIDE:g} (the limit is {_WIDEST:g}), as "
+            "when a few subjects have nearly all the claims. The means then rest on a far tail "
+            "that the data do not show, and can be several times too high. Do not price such a "
+            "target with this model before checking its predicted against its observed total."
+        )
+
     def check_parameters(self, parameters: Parameters, m: int) -> None:
-        if sorted(self.filter_order) != list(range(m)):
+        order = np.asarray(self.filter_order)
+        if order.dtype.kind != "i" or not np.array_equal(np.sort(order, axis=None), range(m)):
             raise ValueError(f"filter_order must list the positions 0 to {m - 1}, once each.")
         correlation = np.eye(m)
         for (j, k), entry in parameters["correlation"].items():

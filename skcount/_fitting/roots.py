@@ -22,6 +22,8 @@ from skcount._likelihood.rows import Parameters
 from skcount._numerics.jet import ZERO, Jet, total
 
 _REPLACED = ("sigma", "correlation")
+#: Two optima are the same if they differ by less than this per row.
+_NO_GAIN = 1e-9
 
 
 def covariance_entries(parameters: Parameters, m: int) -> dict[tuple[int, int], Jet]:
@@ -106,23 +108,17 @@ class RootPoint:
     def solve(self, search: Search, hessian: Array | None = None) -> tuple[RootPoint, Solution]:
         """The optimum, at which the root has no more columns and rows than it needs."""
         point, solution = self._solve(search, hessian)
-        for _ in range(3):
-            if (
-                not solution.converged
-                or search.is_spent
-                or (away := point._off_saddle(solution)) is None
-            ):
-                break
+        if not solution.converged:
+            return point, solution
+        while not search.is_spent and (away := point._off_saddle(solution)):
             other, again = away._solve(search)
-            if not again.converged or again.point.value > solution.point.value - search.tol:
+            if not again.converged or again.point.value > solution.point.value - _NO_GAIN:
                 break
             point, solution = other, again
-        if (
-            solution.converged
-            and not search.is_spent
-            and (fewer := point._reduced(solution, search))
-        ):
-            return fewer._solve(search)
+        if not search.is_spent and (fewer := point._reduced(solution)):
+            other, again = fewer._solve(search)
+            if again.converged:
+                return other, again
         return point, solution
 
     def _solve(self, search: Search, hessian: Array | None = None) -> tuple[RootPoint, Solution]:
@@ -143,17 +139,15 @@ class RootPoint:
         x[root] += 0.2 * vectors[:, 0]
         return replace(self, x=np.clip(x, lower, upper))
 
-    def _reduced(self, solution: Solution, search: Search) -> RootPoint | None:
+    def _reduced(self, solution: Solution) -> RootPoint | None:
         """The same optimum with its vanishing pivots at exactly 0, if it has any."""
+        reported = replace(self.reported, likelihood=self.objective.likelihood)
         for least in (3e-2, 1e-3, 1e-5):
-            reported = replace(self.reported, likelihood=self.objective.likelihood)
             fewer = self.at(reported, self.coefficients, self.values, least)
             if len(fewer.x) == len(self.x):
                 break
-            mean = fewer.objective.log_likelihood(fewer.x) / self.objective.sample.total_weight
-            if fewer.objective.penalty(fewer.x) - mean <= solution.point.value + 10 * max(
-                search.tol, 1e-11
-            ):
+            mean = fewer.objective.log_likelihood(fewer.x) / reported.sample.total_weight
+            if fewer.objective.penalty(fewer.x) - mean <= solution.point.value + _NO_GAIN:
                 return fewer
         return None
 

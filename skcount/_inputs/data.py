@@ -116,7 +116,7 @@ class Reader:
         """Read new rows for a fitted model.
 
         Ids and times are read if ``with_keys``; where lags make them needless, only if
-        ``keys_beside_lags`` too.
+        ``keys_beside_lags`` too, or if they may show split periods.
         """
         if unknown := keywords.keys() - OPTIONS:
             raise TypeError(
@@ -138,7 +138,7 @@ class Reader:
         targets = None if y is None else table.beside(y, "y")
         weights = read_sample_weight(table, sample_weight)
         known = dict(schema.keyword_columns)
-        with_keys &= keys_beside_lags or "y_lag" not in roles
+        with_keys &= keys_beside_lags or self.split_periods or "y_lag" not in roles
         return self._bundle(schema, known, roles, design, targets, weights, with_keys)
 
     def _named_as_in_fit(self, table: Table, schema: Schema) -> Table:

@@ -139,6 +139,13 @@ class Keys:
         """Whether some rows share an id and a time."""
         return self.time is not None and self.periods.is_split
 
+    def period_numbers(self) -> Array:
+        """For each row, a number that those of one id and time share."""
+        out = np.arange(len(self.code))
+        if self.is_split:
+            out[self.in_order(out.copy())] = self.periods.of_row
+        return out
+
     def check_repeats(self) -> None:
         """Refuse rows that share an id and a time, unless periods may be split."""
         if self.may_split or not self.is_split:

@@ -52,6 +52,11 @@ class Lags:
     def take(self, rows: Selection) -> Lags:
         return Lags(select(self.counts, rows), select(self.exposure, rows))
 
+    def equals(self, other: Lags) -> Array:
+        """Whether each row has the same counts in both, and the same ones unknown."""
+        same = np.nan_to_num(self.counts, nan=-1.0) == np.nan_to_num(other.counts, nan=-1.0)
+        return np.asarray(same.all(axis=(0, 1)))
+
     def known_exposure(self) -> Array:
         """``(lags, m, n)``, 0 where the count is unknown."""
         return np.where(np.isnan(self.counts), 0.0, self.exposure)

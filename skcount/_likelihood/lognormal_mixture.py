@@ -42,7 +42,7 @@ def nodes_for(sigma: float) -> int:
 def lognormal_law(risk: Risk, centre: Array, cov: Array, held: Array) -> CountLaw:
     """Counts whose log means are ``Normal(centre, cov)``, ``(m, n)`` and ``(m, m, n)``."""
     margins = tuple(
-        LognormalMargin(centre[j], np.maximum(cov[j, j], 0.0), held[j], d, 2 * risk.n_nodes[j] + 1)
+        LognormalMargin(centre[j], np.maximum(cov[j, j], 0.0), held[j], d, 4 * risk.n_nodes[j] + 1)
         for j, d in enumerate(risk.dispersion)
     )
     if not np.triu(risk.matrix, 1).any():

@@ -5,6 +5,7 @@ variables ``G_j``. That one sum is sampled on fixed Sobol points, and the Poisso
 """
 
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 from scipy import special
@@ -14,35 +15,41 @@ from skcount._numerics.mixed_poisson import mixed_poisson_table
 from skcount._numerics.quadrature import sobol_uniforms
 
 _N_POINTS, _BLOCK_ROWS = 2048, 32
+_POWERS = (1, 2, 6)
 
 
 @lru_cache(maxsize=16)
 def _points(dispersion: tuple[float, ...]) -> tuple[Array, Array]:
-    """Normal points ``(m, Q)``, and gamma points ``(3, m, Q)`` under the tilts 1, G and G^2."""
+    """Normal points ``(m, Q)``, and gamma points ``(7, m, Q)`` under the tilts 1, G, ..., G^6."""
     uniform = sobol_uniforms(2 * len(dispersion), _N_POINTS)
-    d, power = np.maximum(dispersion, 1e-14)[:, None], np.arange(3.0)[:, None, None]
+    d, power = np.maximum(dispersion, 1e-14)[:, None], np.arange(_POWERS[-1] + 1.0)[:, None, None]
     return special.ndtri(uniform[::2]), d * special.gammaincinv(1.0 / d + power, uniform[1::2])
 
 
 def _sample(centre: Array, root: Array, dispersion: Array) -> tuple[Array, Array]:
     """Sums of intensities and their weights, both ``(n, points)``.
 
-    The points come from the law itself and from its tilts by each ``X_j`` and ``X_j^2``, and are
-    weighted as one mixture. They so reach the far tail that carries the mean and the variance.
+    The points come from the law itself and from its tilts by some powers of each ``X_j``, and
+    are weighted as one mixture. They so reach the far tail that carries the moments.
     """
     (z, gamma), m = _points(tuple(dispersion.tolist())), len(dispersion)
     cov = root @ root.swapaxes(1, 2)
     variance = np.diagonal(cov, axis1=1, axis2=2)[..., None]
-    mean, square = (
-        np.exp(centre + variance[..., 0] / 2),
-        np.exp(variance) * (1 + dispersion[:, None]),
-    )
-    relative, sums, weights = np.exp(root @ z - variance / 2), [], []
-    for j, power in [(0, 0), *((j, power) for j in range(m) for power in (1, 2))]:
+    mean, relative = np.exp(centre + variance[..., 0] / 2), np.exp(root @ z - variance / 2)
+    # E[x^k] for x = X / E[X]
+    moments = {
+        k: np.exp(k * (k - 1) / 2 * variance)
+        * (1 + np.outer(dispersion, range(k))).prod(1)[:, None]
+        for k in _POWERS
+    }
+    sums, weights = [], []
+    for j, power in [(0, 0), *product(range(m), _POWERS)]:
         luck = np.where(np.arange(m)[:, None] == j, gamma[power], gamma[0])
-        x = relative * np.exp(power * cov[:, :, j, None]) * luck
+        x = np.minimum(relative * np.exp(power * cov[:, :, j, None]) * luck, 1e50)
+        square = x * x
+        tilts = x + square / moments[2] + square * square * square / moments[6]
         sums.append((mean[:, None] @ x)[:, 0])
-        weights.append(1.0 / (1.0 + (x + x * x / square).sum(axis=1)))
+        weights.append(1.0 / (1.0 + tilts.sum(axis=1)))
     values, weight = np.hstack(sums), np.hstack(weights)
     weight /= weight.sum(axis=1, keepdims=True)
     return values * (mean.sum(axis=1) / (values * weight).sum(axis=1))[:, None], weight

@@ -8,12 +8,14 @@ from skcount._numerics.jet import Jet
 from skcount._numerics.special import log_negative_binomial
 
 _WIDEST_STEP = 2.0**-6
+#: The lattice is even below this mean, and geometric above.
+_KNEE = 1e-6
 
 
 def mixed_poisson_table(means: Array, weights: Array, size: int) -> Array:
     """From samples ``(n, points)`` to the pmf ``(size, n)``.
 
-    Each sample is moved to a lattice in ``log1p(mean)``, keeping its mean, and blurred by one
+    Each sample is moved to a lattice in the log of the mean, keeping its mean, and blurred by one
     step so that large counts show no comb. The step adds at most 0.1% to the variance.
     """
     mean = np.maximum((means * weights).sum(axis=1), 1e-100)
@@ -33,9 +35,9 @@ def mixed_poisson_table(means: Array, weights: Array, size: int) -> Array:
 
 def _on_lattice(means: Array, weights: Array, step: float) -> tuple[Array, Array]:
     """The lattice points in use, and each row's masses on them, ``(points, n)``."""
-    below = np.floor(np.log1p(means) / step).astype(np.intp)
+    below = np.floor(np.log1p(means / _KNEE) / step).astype(np.intp)
     first, n_rows = below.min(), len(means)
-    lattice = np.expm1(step * np.arange(first, below.max() + 2))
+    lattice = _KNEE * np.expm1(step * np.arange(first, below.max() + 2))
     below -= first
     upper = weights * ((means - lattice[below]) / np.diff(lattice)[below]).clip(0.0, 1.0)
     cell, n_cells = (below * n_rows + np.arange(n_rows)[:, None]).ravel(), len(lattice) * n_rows

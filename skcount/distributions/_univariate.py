@@ -143,7 +143,8 @@ def _cdf(table: Tabulate, points: Array) -> Array:
 
 
 def _sf(table: Tabulate, points: Array) -> Array:
-    out = 1.0 - _cdf(table, points)
+    difference = 1.0 - _cdf(table, points)
+    out = difference.copy()
     # Where that difference has lost its digits, add up the tail itself.
     far = (out < 1e-6) & np.isfinite(points)
     counts, pending = np.where(far, np.floor(points), 0.0), np.asarray(far.any(axis=0))
@@ -151,7 +152,11 @@ def _sf(table: Tabulate, points: Array) -> Array:
         tail = np.vstack([np.cumsum(pmf[::-1], axis=0)[::-1], np.zeros(len(rows))])
         summed, rest = _look_up(tail, counts[:, rows] + 1), tail[3 * len(pmf) // 4]
         settled = (rest <= 1e-9 * summed) & (tail[0] > 0.999)
-        out[:, rows] = np.where(far[:, rows] & settled, summed, out[:, rows])
+        # A table of integrals misses 1 by their error, which no open tail could explain.
+        reached = (counts[:, rows] < len(pmf) // 2) & (tail[0] > 0.999)
+        is_off = reached & (np.abs(difference[:, rows] - summed) > 100.0 * rest)
+        better = far[:, rows] & (settled | is_off)
+        out[:, rows] = np.where(better, summed, difference[:, rows])
         # A tail that is still open this far out is heavy, and the difference is good enough.
         hopeful = len(pmf) < np.minimum(64 * (counts[:, rows].max(axis=0) + 1), 1 << 20)
         pending[rows] = (far[:, rows] & ~settled).any(axis=0) & hopeful

@@ -121,7 +121,8 @@ def _extra_parameters(null: Any, alternative: Any) -> list[str]:
     ]:
         raise ValueError(
             f"The models are not nested: the second has no parameter like the first's {lost[:3]}. "
-            "Pass the smaller model first, or use compare_models."
+            "Pass the smaller model first, make it from the larger one's class by its options, "
+            "or use compare_models."
         )
     extra = [p for p in large.index[~large.str.contains(_NOT_ESTIMATED)] if p not in kept]
     names = {_name(label) for label in extra}

@@ -120,7 +120,8 @@ def premium_table(
     exposure_lag : float, array or dict, optional
         The exposure of each past period: anything that broadcasts to (histories, periods,
         targets), or a dict by target, or by the labels of ``histories``. By default a full
-        period: the profile's own exposure, and at least 1.
+        period: the profile's own exposure, and at least 1. Like their lags, the profiles' own
+        past exposures are not used.
 
     Returns
     -------

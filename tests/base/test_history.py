@@ -39,7 +39,7 @@ def test_any_split_gives_the_same_terms_and_the_call_wins(name):
 
 @every_model
 def test_update_takes_in_a_year_without_refitting(name):
-    X, y = zoo.panel(name, 60)
+    X, y = zoo.panel(name, 60, m=1 if name == "gb2" else 2)
     old, new, last = X["year"] < 2022, X["year"] == 2022, X["year"] == 2023
     with zoo.tolerating_limits(model := zoo.blank(name, alpha=1e-3)):
         if name == "inar_order2_zeros":
@@ -52,13 +52,14 @@ def test_update_takes_in_a_year_without_refitting(name):
 
 @every_model
 def test_declared_history_equals_the_look_up(name):
-    X, y = zoo.panel(name, 30)
+    m = 1 if name == "gb2" else 2  # two effects make a fit 10 times dearer
+    X, y = zoo.panel(name, 30, m=m)
     X = X.assign(exposure=1.0, age=X["policy"] / 30, urban=X["policy"] % 2)
     wide = y.set_index([X["policy"], X["year"]])
     lags = np.stack(
         [wide.reindex(zip(X["policy"], X["year"] - k, strict=True)) for k in (1, 2, 3, 4)], axis=1
     )
-    model = zoo.truth(name)
+    model = zoo.truth(name, m)
     assert_allclose(
         model.pointwise_log_likelihood(X, y, y_lag=lags), model.pointwise_log_likelihood(X, y)
     )

@@ -72,7 +72,7 @@ def fleet(n_fleets, exposures=(0.5, 1.0, 2.0)):
 
 @pytest.mark.parametrize("name", [*zoo.COUNT_CLASSES, "negbin_beta", "negbin_normal"])
 def test_simulated_fleets_match_their_rows_laws_and_the_portfolio(name):
-    n = 600 if name in ("copula", "poisson_normal", "negbin_normal") else 4000
+    n = {"copula": 250, "poisson_normal": 600, "negbin_normal": 600}.get(name, 4000)
     model, X = zoo.truth(name, **SPLIT), fleet(n)
     model.update(X[::3].assign(year=2020), np.tile([2, 0], (n, 1)))
     draws, joint = model.simulate(X, 0).reshape(n, 3, 2), model.predict_distribution(X[:3])
@@ -100,7 +100,23 @@ def test_a_fleets_total_under_one_gamma_factor():
     with pytest.raises(ValueError, match="occurs twice"):
         portfolio_distribution(model, X.assign(year=[2021] * 5 + [2022]))
     with pytest.raises(ValueError, match="need one past"):
-        portfolio_distribution(model, X, y_lag=0)
+        portfolio_distribution(model, X, y_lag=[0, 0, 1, 0, 0, 0])
+
+
+@pytest.mark.parametrize("name", ["dynamic_reverting", "credibility"])
+def test_rows_with_one_declared_past_share_their_risk_too(name):
+    X, past = fleet(4000, (1, 1, 1)).assign(age=0.0), {"y_lag": 2, "exposure_lag": 3}
+    declared, stored = zoo.truth(name, 1, **SPLIT), zoo.truth(name, 1, **SPLIT)
+    stored.update(X[:1].assign(year=2020, exposure=3.0), [2])
+    book = portfolio_distribution(stored, X[:3])
+    assert_allclose(portfolio_distribution(declared, X[:3], **past).pmf([0, 5]), book.pmf([0, 5]))
+    totals = declared.simulate(X, 0, **past).reshape(-1, 3).sum(axis=1)
+    assert_allclose((totals[:, None] <= [0, 1, 5]).mean(axis=0), book.cdf([0, 1, 5]), atol=0.025)
+    future = pd.concat([X[:3], X[:2].assign(year=2022)])
+    ahead = declared.forecast(
+        future, y_lag=[2, 2, 2, np.nan, np.nan], exposure_lag=3, random_state=0
+    )
+    assert_allclose(ahead.to_frame(), stored.forecast(future, random_state=0).to_frame())
 
 
 def test_a_forecast_adds_up_a_periods_rows():

@@ -273,9 +273,47 @@ def test_likelihood_ratios_of_the_nested_forms():
             likelihood_ratio_test(null, fit())
 
 
+def test_a_margins_far_tail():
+    margin = known([0.5], 2.0, np.inf).predict_distribution([[0]], y_lag=np.nan).marginal(0)
+    z, counts = np.linspace(-9, 9, 200_001), np.array([10, 915, 20_000])
+    weights = stats.norm.pdf(z) / stats.norm.pdf(z).sum()
+    expected = stats.poisson.sf(counts[:, None], 0.5 * np.exp(2 * z - 2)) @ weights
+    assert_allclose(margin.sf(counts), expected, rtol=0.01)
+    assert_allclose(margin.ppf(1 - expected[1]), 915, atol=5)
+
+
+@pytest.mark.parametrize(("exposure", "counts"), [(1 / 365, [1, 2, 3]), (1, [1, 10, 30])])
+def test_the_totals_small_probabilities(exposure, counts):
+    joint = known([0.1, 0.2], 0.6).predict_distribution([[0]], y_lag=np.nan, exposure=exposure)
+    expected = [joint.pmf([[[j, k - j]] for j in range(k + 1)]).sum() for k in counts]
+    assert_allclose(joint.total().pmf(counts), expected, rtol=0.03)
+
+
+def test_premiums_against_the_exact_model():
+    """The filter's error in the means, as the manual states it."""
+    histories = [[0, 0, 0, 0], [1, 0, 0, 0], [0, 0, 0, 1], [2, 0, 1, 0]]
+    for sigma, tolerance in [(0.5, 0.01), (1.0, 0.08), (1.5, 0.25)]:
+        ours = known([0.1], sigma, persistence=1.0).predict([[0]] * 4, y_lag=histories)
+        exact = RandomEffectsGLM(family="negbin_normal").set_fitted_params(
+            intercept=[np.log(0.1) - sigma**2 / 2], coef=[[0.3]], shape=[2.0], sigma=[sigma]
+        )
+        assert_allclose(ours, exact.predict([[0]] * 4, y_lag=histories), rtol=tolerance)
+
+
+def test_very_wide_factors_come_with_a_warning():
+    X, y, keys = simulated(known([1.0], 0.1), 300, 3)
+    y = np.where(keys["ids"][:, None] % 30, 0, 20 + 10 * y)
+    with pytest.warns(UnboundedEstimateWarning, match="sigma of y0 is above 3.*too high"):
+        CredibilityGLM().fit(X, y, **keys)
+
+
 def test_what_cannot_be_a_model_is_refused():
     with pytest.raises(ValueError, match="positive semidefinite"):
         known([1, 1, 1], 0.5, correlation=-0.6)
+    stored = known([1, 1], 0.5).get_fitted_params()
+    for order in ([0, 0], [1.0, 0.0], None):
+        with pytest.raises(ValueError, match="filter_order must list"):
+            CredibilityGLM().set_fitted_params(**stored | {"filter_order": order})
     with pytest.raises(ValueError, match="at most 8 targets"):
         CredibilityGLM().fit(np.zeros((4, 1)), np.ones((4, 9)), time=np.arange(4))
 

@@ -88,7 +88,7 @@ def test_a_factor_with_many_levels_equals_its_one_hot_coding():
     assert_allclose(coded.summary().iloc[:, :2], dense.summary().iloc[:, :2], rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["inar", "glm", "dynamic", "poisson_normal"])
+@pytest.mark.parametrize("name", ["inar", "glm", "dynamic", "poisson_normal", "credibility"])
 def test_warm_start_cuts_the_iterations_along_a_path(name):
     X, y = zoo.panel(name, 300)
     X["age"] += 10
