@@ -146,7 +146,7 @@ def _sf(table: Tabulate, points: Array) -> Array:
     difference = 1.0 - _cdf(table, points)
     out = difference.copy()
     # Where that difference has lost its digits, add up the tail itself.
-    far = (out < 1e-6) & np.isfinite(points)
+    far = (out < 1e-5) & np.isfinite(points)
     counts, pending = np.where(far, np.floor(points), 0.0), np.asarray(far.any(axis=0))
     for rows, pmf in growing_tables(table, pending):
         tail = np.vstack([np.cumsum(pmf[::-1], axis=0)[::-1], np.zeros(len(rows))])

@@ -289,15 +289,28 @@ def test_the_totals_small_probabilities(exposure, counts):
     assert_allclose(joint.total().pmf(counts), expected, rtol=0.03)
 
 
-def test_premiums_against_the_exact_model():
-    """The filter's error in the means, as the manual states it."""
-    histories = [[0, 0, 0, 0], [1, 0, 0, 0], [0, 0, 0, 1], [2, 0, 1, 0]]
-    for sigma, tolerance in [(0.5, 0.01), (1.0, 0.08), (1.5, 0.25)]:
-        ours = known([0.1], sigma, persistence=1.0).predict([[0]] * 4, y_lag=histories)
-        exact = RandomEffectsGLM(family="negbin_normal").set_fitted_params(
-            intercept=[np.log(0.1) - sigma**2 / 2], coef=[[0.3]], shape=[2.0], sigma=[sigma]
-        )
-        assert_allclose(ours, exact.predict([[0]] * 4, y_lag=histories), rtol=tolerance)
+@pytest.mark.parametrize(
+    ("mean", "sigma", "low", "high"),
+    [
+        (0.1, 0.5, 0, 1),
+        (0.1, 1, -2, 19),
+        (0.1, 1.5, -4, 49),
+        (1, 0.5, 0, 0),
+        (1, 1, -1, 3),
+        (1, 1.5, -4, 15),
+    ],
+)
+def test_the_filters_error_in_premiums_is_as_the_manual_states(mean, sigma, low, high):
+    histories = zoo.vectors(3, 4)[zoo.vectors(3, 4).sum(axis=1) <= 3]
+    exact = RandomEffectsGLM(family="negbin_normal").set_fitted_params(
+        intercept=[np.log(mean) - sigma**2 / 2], coef=[[0.3]], shape=[2.0], sigma=[sigma]
+    )
+    ours, theirs = (
+        model.predict(np.zeros((len(histories), 1)), y_lag=histories)
+        for model in (known([mean], sigma, persistence=1.0), exact)
+    )
+    errors = 100 * (ours / theirs - 1)
+    assert_allclose([errors.min(), errors.max()], [low, high], atol=0.6)
 
 
 def test_very_wide_factors_come_with_a_warning():
