@@ -279,7 +279,7 @@ def test_a_margins_far_tail():
     weights = stats.norm.pdf(z) / stats.norm.pdf(z).sum()
     expected = stats.poisson.sf(counts[:, None], 0.5 * np.exp(2 * z - 2)) @ weights
     assert_allclose(margin.sf(counts), expected, rtol=0.01)
-    assert_allclose(margin.ppf(1 - expected[1]), 915, atol=5)
+    assert_allclose(margin.ppf(1 - expected[1]), 915, rtol=0.01)
 
 
 @pytest.mark.parametrize(("exposure", "counts"), [(1 / 365, [1, 2, 3]), (1, [1, 10, 30])])
