@@ -76,6 +76,10 @@ def test_a_first_year_without_cover_is_no_year(name):
         next_year(name, *past) for past in (([0, 1], [[0, 0], [2, 1]]), ([1], [[2, 1]]))
     )
     assert_allclose(with_it.pmf(CELLS[:, None]), without.pmf(CELLS[:, None]), rtol=1e-9)
+    new = zoo.truth(name, **EACH).predict_proba(
+        history([1], [])[0], CELLS, y_lag=[[[np.nan] * 2] * 2]
+    )
+    assert_allclose(next_year(name, [0], [[0, 0]]).pmf(CELLS[:, None]).T, new, rtol=1e-9)
 
 
 @every_model

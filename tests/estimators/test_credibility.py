@@ -10,6 +10,7 @@ from scipy import special, stats
 from sklearn.base import clone
 
 from skcount import CredibilityGLM, RandomEffectsGLM, SarmanovGLM
+from skcount._estimators import credibility
 from skcount.exceptions import UnboundedEstimateWarning
 from skcount.inference import likelihood_ratio_test
 from tests import zoo
@@ -239,6 +240,29 @@ def test_boundary_optima_are_exact_and_noted(kind, expected):
     if kind == "no risk":
         assert np.isnan(model.summary().loc["persistence", "std_error"])
         assert_allclose(model.log_likelihood_, stats.poisson.logpmf(y, y.mean(axis=0)).sum())
+
+
+@pytest.mark.parametrize("seed", [15, 24, 165])
+def test_a_weak_factor_is_not_lost_at_the_wrong_persistence(seed):
+    """From the usual start, these fits end at a sigma of 0, below their nested model."""
+    X, y, keys = simulated(known([0.5], 0.15, 1.5, persistence=1.0), 40, 6, seed)
+    nested, full = (CredibilityGLM(dynamic=d).fit(X, y, **keys) for d in (False, True))
+    assert nested.sigma_ > 0 and full.log_likelihood_ > nested.log_likelihood_ - 1e-6
+
+
+def test_a_fit_leaves_the_saddle_at_a_sigma_of_zero(monkeypatch):
+    X, y, keys = simulated(known([1.0, 2.0], 0.7), 100, 4)
+    expected = CredibilityGLM(dynamic=False).fit(X, y, **keys).log_likelihood_
+    start = {"sigma": np.full(2, 1e-9), "correlation": np.eye(2)}
+    monkeypatch.setattr(credibility, "_share_out_dispersion", lambda values, _: values | start)
+    assert_allclose(CredibilityGLM(dynamic=False).fit(X, y, **keys).log_likelihood_, expected)
+
+
+def test_covariances_against_the_pmf():
+    joint = known([1.0, 0.7], [0.7, 0.6], 5.0).predict_distribution([[0]], y_lag=[[1, 3]])
+    cells = zoo.vectors(120, 2)
+    pmf = joint.pmf(cells[:, None])[:, 0]
+    assert_allclose(joint.cov()[0], np.cov(cells.T, aweights=pmf, ddof=0), rtol=1e-3)
 
 
 def test_one_period_holds_the_persistence_and_the_shapes():
