@@ -19,7 +19,7 @@ from skcount._fitting.objective import Objective
 from skcount._fitting.roots import RootPoint, covariance_entries, covariance_matrix
 from skcount._fitting.sample import Sample
 from skcount._fitting.solver import Solution
-from skcount._fitting.strategy import Estimate, Search
+from skcount._fitting.strategy import Estimate, Search, inverse_information
 from skcount._likelihood.drift import draw_drifting_counts
 from skcount._likelihood.filter_likelihood import filter_log_likelihood
 from skcount._likelihood.law import Corners, Law
@@ -133,10 +133,8 @@ class DriftingFactors(Model):
             start = _share_out_dispersion(layout.attributes(x), self.dependence != "none")
         coef = layout.coefficients(x)
         point, solution = self._solve(search, objective, coef, start)
-        # Factors that vanish at one persistence may not at another, and give no slope towards it.
-        can_drift = (objective.moving & layout.named("persistence")).any()
-        for persistence in (1.0, 0.0) if can_drift and point.values["sigma"].min() < 0.05 else ():
-            if solution.converged and not search.is_spent:
+        for persistence in (1.0, 0.0) if _may_be_local(point, solution) else ():
+            if not search.is_spent:
                 other = start | {"persistence": np.array(persistence)}
                 found = self._solve(search, objective, coef, other, "persistence")
                 if found[1].converged and found[1].point.value < solution.point.value - 1e-9:
@@ -186,6 +184,18 @@ class DriftingFactors(Model):
                 f"correlation has the eigenvalue {least:.3g}, so no factors can be correlated in "
                 "this way. It must be positive semidefinite."
             )
+
+
+def _may_be_local(point: RootPoint, solution: Solution) -> bool:
+    """Whether the persistence is so loosely held that another one may give a higher optimum."""
+    objective = point.objective
+    free = objective.moving & objective.layout.named("persistence")
+    if not free.any() or not solution.converged:
+        return False
+    spread = inverse_information(objective, solution.point, solution.normals)
+    error = np.sqrt(np.diag(spread)[free].item() / objective.sample.total_weight)
+    is_loose = point.values["persistence"] < 1 and not 0 < error < 0.1
+    return bool(is_loose or point.values["sigma"].min() < 0.05)
 
 
 def _share_out_dispersion(values: Values, correlated: bool) -> Values:

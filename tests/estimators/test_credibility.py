@@ -244,7 +244,7 @@ def test_boundary_optima_are_exact_and_noted(kind, expected):
 
 @pytest.mark.parametrize("seed", [15, 24, 165])
 def test_a_weak_factor_is_not_lost_at_the_wrong_persistence(seed):
-    """From the usual start, these fits end at a sigma of 0, below their nested model."""
+    """From the usual start, these fits end at a local optimum, below their nested model."""
     X, y, keys = simulated(known([0.5], 0.15, 1.5, persistence=1.0), 40, 6, seed)
     nested, full = (CredibilityGLM(dynamic=d).fit(X, y, **keys) for d in (False, True))
     assert nested.sigma_ > 0 and full.log_likelihood_ > nested.log_likelihood_ - 1e-6
