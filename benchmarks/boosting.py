@@ -10,11 +10,10 @@ from sklearn.base import BaseEstimator
 
 from skcount import add_lags
 
-N_FOLDS = 5
+N_FOLDS, LEAVES = 5, (2, 4, 15)
 SETTINGS = {
     "objective": "poisson",
     "learning_rate": 0.03,
-    "num_leaves": 15,
     "min_data_in_leaf": 50,
     "feature_fraction": 0.8,
     "seed": 0,
@@ -32,7 +31,7 @@ class BoostedCounts(BaseEstimator):
     """Poisson boosting on the features, two lags, the past mean and the past exposure.
 
     Each of five folds of policies stops one booster early, and their rates are averaged. The
-    counts are negative binomial, with the shape that fits the out-of-fold means best.
+    counts are negative binomial, with the shape and the size of tree that fit best out of fold.
     """
 
     id_col: str | None = None
@@ -57,12 +56,22 @@ class BoostedCounts(BaseEstimator):
         features, exposure = self._features(X, y), self._exposure(X).to_numpy()
         fold = pd.factorize(X[self.id_col], sort=True)[0] % N_FOLDS
         self.past_ = X, y
-        self.fits_ = [self._fit_target(features, y[k].to_numpy(), exposure, fold) for k in y]
+        self.fits_ = []
+        for counts in y.to_numpy().T:
+            fits = (self._fit_target(features, counts, exposure, fold, n) for n in LEAVES)
+            self.fits_.append(min(fits, key=lambda fit: fit[0])[1:])
         return self
 
     def _fit_target(
-        self, features: pd.DataFrame, y: np.ndarray, exposure: np.ndarray, fold: np.ndarray
-    ) -> tuple[list, float]:
+        self,
+        features: pd.DataFrame,
+        y: np.ndarray,
+        exposure: np.ndarray,
+        fold: np.ndarray,
+        leaves: int,
+    ) -> tuple[float, list, float]:
+        """The loss out of fold, the boosters and the shape."""
+        settings = SETTINGS | {"num_leaves": leaves}
         boosters, means = [], np.empty(len(y))
         for out in (fold == k for k in range(N_FOLDS)):
             train, valid = (
@@ -70,12 +79,12 @@ class BoostedCounts(BaseEstimator):
                 for rows in (~out, out)
             )
             stop = lightgbm.early_stopping(50, verbose=False)
-            boosters.append(lightgbm.train(SETTINGS, train, 3000, [valid], callbacks=[stop]))
+            boosters.append(lightgbm.train(settings, train, 3000, [valid], callbacks=[stop]))
             means[out] = exposure[out] * boosters[-1].predict(features[out])
         best = optimize.minimize_scalar(
             lambda log_shape: -log_pmf(y, means, np.exp(log_shape)).sum(), bounds=(-5, 12)
         )
-        return boosters, float(np.exp(best.x))
+        return best.fun, boosters, float(np.exp(best.x))
 
     def score(self, X: pd.DataFrame, y: pd.DataFrame) -> float:
         """The mean log-likelihood of rows that follow those of the fit."""
