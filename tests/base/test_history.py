@@ -39,7 +39,7 @@ def test_any_split_gives_the_same_terms_and_the_call_wins(name):
 
 @every_model
 def test_update_takes_in_a_year_without_refitting(name):
-    X, y = zoo.panel(name, 60, m=1 if name == "gb2" else 2)
+    X, y = zoo.panel(name, 60)
     old, new, last = X["year"] < 2022, X["year"] == 2022, X["year"] == 2023
     with zoo.tolerating_limits(model := zoo.blank(name, alpha=1e-3)):
         if name == "inar_order2_zeros":
