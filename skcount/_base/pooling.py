@@ -40,7 +40,7 @@ class Pooled:
             eta=periods.pool(rows.eta, rows.exposure)[0],
             exposure=periods.sum(rows.exposure),
         )
-        means, rates = _means(rows), rows.exposure * np.exp(rows.eta[: rows.n_targets])
+        means, rates = rows.means().T, rows.exposure * np.exp(rows.eta[: rows.n_targets])
         return cls(_with_means(totals, periods.sum(means)), periods, order, means, rates)
 
     def draw(self, rng: np.random.Generator) -> Array:
@@ -53,17 +53,13 @@ class Pooled:
         return out
 
 
-def _means(rows: RowsWithPast) -> Array:
-    return rows.source().gather(lambda law, _: law.mean()).T
-
-
 def _with_means(totals: RowsWithPast, means: Array) -> RowsWithPast:
     """Scale the exposures until the totals' means are the sums of their rows' ``means``.
 
     They are so already wherever a mean is in proportion to the exposure; under a copula it is not.
     """
     for _ in range(100):
-        own = _means(totals)
+        own = totals.means().T
         factor = np.divide(means, own, out=np.ones(means.shape), where=own > 0)
         if np.abs(factor - 1.0).max() < 1e-6:
             return totals

@@ -85,7 +85,7 @@ class Predictor:
         order, lags = keys.order, rows.lags
         open_counts = replace(data, y=np.zeros(lags.counts.shape[1:]))
         own = as_timeline(self.fitted, open_counts, self.n_jobs, rows.eta)
-        first = keys.in_order(np.arange(data.n_rows))[offsets(np.bincount(keys.code))[:-1]]
+        first = keys.sorted_rows()[offsets(np.bincount(keys.code))[:-1]]
         _check_only_starts_have_lags(data, lags, first[keys.code])
         past = declared_timeline(lags.take(first), select(rows.eta, first))
         timeline = replace(past, time=past.time + keys.time[first][past.codes()]).merge(own)
@@ -94,8 +94,8 @@ class Predictor:
 
     def means(self, rows: RowsWithPast) -> Array:
         """``(n, m)``."""
-        self.fitted.model.check_mean(self.fitted.parameters(), self.fitted.targets)
-        return rows.source().gather(lambda law, _: law.mean())
+        rows.model.check_mean(rows.parameters, self.fitted.targets)
+        return rows.means()
 
     def log_likelihoods(self, data: Data) -> Array:
         """``(n,)``."""
@@ -117,7 +117,9 @@ class Predictor:
                 "pass ids= and time=)."
             )
         own = as_timeline(self.fitted, data, self.n_jobs)
-        _warn_of_lost_parts(keys, own, self._stored_rows(data).replaced_by(own))
+        known = self._stored_rows(data)  # refuses ids or times of another kind than in fit
+        if keys.may_split:
+            _warn_of_lost_parts(keys, own, known.replaced_by(own))
         return stored.updated(keys, own) if stored else History(keys.labels, keys.time_unit, own)
 
     def warn_if_no_history(self) -> None:
@@ -194,8 +196,8 @@ class Predictor:
 
 def _warn_of_lost_parts(keys: Keys, own: Timeline, replaced: Array) -> None:
     """Rows carry no identity within a period, so new parts cannot be told from corrected ones."""
-    if keys.may_split and replaced.any():
-        row = keys.in_order(np.arange(len(keys.code)))[keys.periods.first[replaced.argmax()]]
+    if replaced.any():
+        row = keys.sorted_rows()[keys.periods.first[replaced.argmax()]]
         warn(
             f"{replaced.sum():,} of these {len(own.time):,} periods, first that of row {row}, are "
             "stored with another exposure. The rows given here replace the whole stored period, "

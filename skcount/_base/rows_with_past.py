@@ -53,6 +53,10 @@ class RowsWithPast:
         order = self.order if self.model.memory.kind == "history" else None
         return LawSource(self.law, self.n_rows, self.chunk_rows, order, self.n_jobs)
 
+    def means(self) -> Array:
+        """``(n, m)``."""
+        return self.source().gather(lambda law, _: law.mean())
+
     def take(self, rows: Array) -> RowsWithPast:
         found = self.look_up
         return replace(

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from skcount._arrays import Array
+from skcount._inputs.keys import DATE_KINDS
 from skcount._inputs.records import refuse_missing, refuse_rows
 from skcount._inputs.table import Column
 
@@ -30,7 +31,7 @@ def holds_dates(column: Column) -> bool:
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.cat.categories
     kind = pd.api.types.infer_dtype(values)
-    return values.dtype.kind == "M" or kind in ("date", "datetime", "datetime64")
+    return values.dtype.kind == "M" or kind in DATE_KINDS
 
 
 def read_days(column: Column, if_missing: str) -> Array:

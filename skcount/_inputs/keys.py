@@ -14,7 +14,7 @@ from skcount._inputs.periods import Periods
 from skcount._inputs.table import Column
 from skcount._inputs.values import SCALER_HINT
 
-_DATES = {"date", "datetime", "datetime64"}
+DATE_KINDS = {"date", "datetime", "datetime64"}
 
 
 def label_index(labels: Any) -> pd.Index:
@@ -73,7 +73,7 @@ def read_time(column: Column, freq: str | None) -> tuple[Array, str]:
     if kind == "period":
         periods = pd.PeriodIndex(series)
         periods = periods if freq is None else periods.asfreq(freq)
-    elif series.dtype.kind == "M" or kind in _DATES:
+    elif series.dtype.kind == "M" or kind in DATE_KINDS:
         if freq is None:
             raise ValueError(
                 f"{column.label} holds dates, which do not say how long a period is. "
@@ -128,6 +128,10 @@ class Keys:
     def in_order(self, values: Array) -> Array:
         return values if self.order is None else select(values, self.order)
 
+    def sorted_rows(self) -> Array:
+        """`order`, spelt out even where it changes nothing."""
+        return np.arange(len(self.code)) if self.order is None else self.order
+
     @cached_property
     def periods(self) -> Periods:
         """The periods of the rows in `order`."""
@@ -143,7 +147,7 @@ class Keys:
         """For each row, a number that those of one id and time share."""
         out = np.arange(len(self.code))
         if self.is_split:
-            out[self.in_order(out.copy())] = self.periods.of_row
+            out[self.sorted_rows()] = self.periods.of_row
         return out
 
     def check_repeats(self) -> None:
@@ -152,7 +156,7 @@ class Keys:
             return
         assert self.time_column is not None
         repeats = np.flatnonzero(np.diff(self.periods.of_row) == 0)
-        pairs = self.in_order(np.arange(len(self.code)))[np.stack([repeats, repeats + 1])]
+        pairs = self.sorted_rows()[np.stack([repeats, repeats + 1])]
         first, second = pairs[:, np.argmin(pairs[1])].tolist()
         period, when = self.time_column, np.asarray(self.time_column.values)[second]
         rows = f"{period.row_name(second)} repeats {period.row_name(first)}"

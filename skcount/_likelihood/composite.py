@@ -25,18 +25,20 @@ def composite_log_likelihood(
     if not periods.is_split:
         return of_histories(past, counted)
     n_rows, n_predictors = len(past.time), len(past.eta)
-    eta = np.array([each.value for each in past.eta])
-    pooled_eta, shares = periods.pool(eta, past.exposure)
+    pooled, shares = past.pooled(), past.shares()
     owner, place, source, is_counted = _histories(past)
 
     def gathered(of_rows: Array, of_periods: Array) -> Array:
         return select(np.concatenate([of_rows, of_periods], axis=-1), source)
 
-    order, time = min(past.eta[0].order, 1), gathered(past.time, past.time[periods.first])
+    order, time = min(past.eta[0].order, 1), gathered(past.time, pooled.time)
     histories = Past.of_fit(
-        tuple(Jet.variable(values, k, order) for k, values in enumerate(gathered(eta, pooled_eta))),
-        gathered(past.exposure, periods.sum(past.exposure)),
-        gathered(past.y, periods.sum(past.y)),
+        tuple(
+            Jet.variable(values, k, order)
+            for k, values in enumerate(gathered(past.eta_values, pooled.eta_values))
+        ),
+        gathered(past.exposure, pooled.exposure),
+        gathered(past.y, pooled.y),
         time,
         place,
     )
@@ -48,8 +50,8 @@ def composite_log_likelihood(
     first = {}
     for k, partial in terms.first.items():
         if k < n_predictors:
-            own, pooled = np.split(credited(partial, source, n_rows + len(periods)), [n_rows])
-            first[k] = own + shares[k] * pooled[periods.of_row]
+            own, of_period = np.split(credited(partial, source, n_rows + len(periods)), [n_rows])
+            first[k] = own + shares[k] * of_period[periods.of_row]
         else:
             first[k] = credited(partial, owner, n_rows)
     return Jet(credited(terms.value, owner, n_rows), first)

@@ -46,9 +46,7 @@ class _Tree:
             np.append(before[periods.of_row], before),
             np.append(pooled.place[periods.of_row], pooled.place),
         )
-        return cls(
-            past, steps, periods.pool(np.array([e.value for e in past.eta]), past.exposure)[1]
-        )
+        return cls(past, steps, past.shares())
 
     def to_steps(self, of_rows: Array, shares: Array | None) -> Array:
         """Values by row as values by step; a period gets its rows' sum, weighted by ``shares``."""

@@ -71,14 +71,25 @@ class Past(Covariates):
     def periods(self) -> Periods:
         return Periods.of(np.cumsum(self.place == 0), self.time)
 
+    @property
+    def eta_values(self) -> Array:
+        return np.array([each.value for each in self.eta])
+
+    @cached_property
+    def _pool(self) -> tuple[Array, Array]:
+        return self.periods.pool(self.eta_values, self.exposure)
+
+    def shares(self) -> Array:
+        """Each entry's share of its period's expected count, ``(predictors, entries)``."""
+        return self._pool[1]
+
     def pooled(self) -> Past:
         """The same past with one entry for each period, without derivatives."""
         periods = self.periods
         if not periods.is_split:
             return self
-        eta = periods.pool(np.array([each.value for each in self.eta]), self.exposure)[0]
         return Past(
-            tuple(map(Jet, eta)),
+            tuple(map(Jet, self._pool[0])),
             periods.sum(self.exposure),
             periods.sum(self.y),
             self.time[periods.first],
@@ -133,11 +144,10 @@ class Past(Covariates):
 
     def discounted_sums(self, terms: list[Jet], discount: Jet, bases: list[Jet]) -> list[Jet]:
         """``base + sum_{s < now} discount^(now - s) term_s`` over each row's past, by term."""
-        steps = self._period_age, self.place, float(discount.value)
-        scan, sums = Scan(*steps), []
+        scan, sums = Scan(self._period_age, self.place, float(discount.value)), []
         for term, base in zip(terms, bases, strict=True):
             if term.first or discount.first:
-                strict = SplitScan(*steps, self.periods) if self.periods.is_split else scan
+                strict = SplitScan(scan, self.periods) if self.periods.is_split else scan
                 self.carried.append(CarriedSum(len(self.carried), strict, term, discount, base))
                 sums.append(self.carried[-1].variable)
             else:

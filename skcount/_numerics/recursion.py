@@ -42,26 +42,28 @@ class Scan:
         return z
 
 
-class SplitScan(Scan):
+class SplitScan:
     """A `Scan` over rows that may share a period, in which none sees those of its own."""
 
-    def __init__(self, age: Array, place: Array, discount: float, periods: Periods) -> None:
-        super().__init__(age, place, discount)
-        self._periods = periods
+    def __init__(self, scan: Scan, periods: Periods) -> None:
+        self.age, self.discount = scan.age, scan.discount
+        self._scan, self._periods = scan, periods
 
     def forward(self, u: Array) -> Array:
-        return select(super().forward(u), self._periods.first[self._periods.of_row])
+        return select(self._scan.forward(u), self._periods.first[self._periods.of_row])
 
     def backward(self, g: Array) -> Array:
         on_first = np.zeros(g.shape)
         on_first[..., self._periods.first] = self._periods.sum(g)
-        return super().backward(on_first)
+        return self._scan.backward(on_first)
 
 
 class CarriedSum:
     """``base + scan.forward(term)`` as a variable of its own, since it depends on other rows."""
 
-    def __init__(self, number: int, scan: Scan, term: Jet, discount: Jet, base: Jet) -> None:
+    def __init__(
+        self, number: int, scan: Scan | SplitScan, term: Jet, discount: Jet, base: Jet
+    ) -> None:
         self.key, self.scan = FIRST_CARRIED + number, scan
         self.term, self.discount, self.base = term, discount, base
         self._sum = scan.forward(term.value)

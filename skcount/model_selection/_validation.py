@@ -16,14 +16,8 @@ from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.parallel import Parallel, delayed
 
 from skcount._arrays import Array, check_table_size
-from skcount._composite import (
-    final_estimator,
-    fit_keywords,
-    predict_distribution,
-    predict_rows,
-    unwrap,
-)
-from skcount._evaluation import index_of
+from skcount._composite import final_estimator, fit_keywords, predict_distribution, unwrap
+from skcount._evaluation import Evaluation, index_of
 from skcount._inputs.data import read_count_vectors, read_sample_weight
 from skcount._inputs.table import Table
 from skcount._inputs.values import CountLimit, read_counts
@@ -88,10 +82,11 @@ def _on_fold(
 def _log_likelihoods(model: Any, rows: _Rows) -> Array:
     """Each row's term, and the number of its period: a split period's rows are dependent."""
     estimator, X = unwrap(model, rows.X)
+    if getattr(estimator, "split_periods", False):
+        fold = Evaluation(estimator, X, rows.y, rows.row_inputs)
+        return np.stack([fold.joint.logpmf(fold.y), fold.predicted.period_of_row])
     terms = estimator.pointwise_log_likelihood(X, rows.y, **rows.row_inputs)
-    if not getattr(estimator, "split_periods", False):
-        return np.stack([terms, np.arange(len(terms))])
-    return np.stack([terms, predict_rows(estimator, X, rows.y, rows.row_inputs).period_of_row])
+    return np.stack([terms, np.arange(len(terms))])
 
 
 def _fit_statistics(model: Any, rows: _Rows) -> dict[str, Any]:

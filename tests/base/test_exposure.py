@@ -216,7 +216,7 @@ def test_bad_past_exposures(inputs, message):
         zoo.truth("inar").predict(zoo.rows(2)[:2], **{"y_lag": [[0, 0], [1, 0]]} | inputs)
 
 
-@pytest.mark.parametrize("name", ["inar", "glm", "poisson_gamma"])
+@pytest.mark.parametrize("name", ["inar", "glm", "poisson_gamma", "credibility"])
 def test_premium_table_and_path_take_past_exposures(name):
     model, (X, y) = zoo.truth(name, **EACH), history([10, 4, 10], [[7, 3], [1, 2]])
     expected = model.update(X[:2], y).predict(X[2:])
