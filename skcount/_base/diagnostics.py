@@ -1,4 +1,4 @@
-"""What a fit has to say: notes on its parameters, warnings, and the summary table."""
+"""What a fit has to say: notes on its parameters, and the summary table."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from scipy import stats
 
 from skcount._arrays import Array
 from skcount._fitting.layout import LOG, LOG1P, Shared
-from skcount._fitting.sample import Sample
 from skcount._fitting.strategy import Estimate
 
 REDUNDANT = "redundant (collinear): fixed at 0"
@@ -103,49 +102,3 @@ class Diagnostics:
             "note": self.notes,
         }
         return pd.DataFrame(columns, index=params.index)
-
-    def warning(self, labels: Sequence[str], sample: Sample, targets: Sequence[str]) -> str:
-        """What the user should be told of parameters that the data leave open, if anything."""
-        sentences = []
-        empty = [
-            target
-            for target, y in zip(targets, sample.y, strict=True)
-            if not (sample.in_use(y) > 0).any()
-        ]
-        if empty:
-            sentences.append(
-                f"There are no claims at all for {_some(empty)}, so nothing can be learned about "
-                "them. Drop such a target, or add it to another."
-            )
-        noted = {
-            note: [
-                label
-                for label, own in zip(labels, self.notes, strict=True)
-                if own == note and not any(f"[{t}," in label or f"[{t}]" in label for t in empty)
-            ]
-            for note in (UNBOUNDED, AT_LIMIT, NO_PAST)
-        }
-        if noted[UNBOUNDED]:
-            sentences.append(
-                f"There is no finite estimate of {_some(noted[UNBOUNDED])}. The usual cause is a "
-                "factor level or a group of rows with no claims, whose premium is then nearly 0 "
-                "(or, for zero_intercept, no extra zeros). "
-                "Merge rare levels, or set alpha above 0."
-            )
-        if noted[AT_LIMIT]:
-            sentences.append(
-                f"The estimate of {_some(noted[AT_LIMIT])} ran to a limit: a simpler family fits "
-                "as well. Predictions hold, but such a value means little by itself."
-            )
-        if sample.design.lag_regressors is not None and not sample.has_past():
-            noted[NO_PAST] = ["the lags' coefficients"]
-        if noted[NO_PAST]:
-            sentences.append(
-                f"No row has a known past, so {_some(noted[NO_PAST])} could not be estimated and "
-                "are left out of the model. Fit to two periods or more."
-            )
-        return "\n".join(sentences)
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from skcount._arrays import Array, check_table_size
+from skcount._base.cautions import warn_of_doubts
 from skcount._base.diagnostics import Diagnostics
 from skcount._base.fingerprint import fingerprint, signatures
 from skcount._base.fitted import Fitted
@@ -25,9 +25,7 @@ from skcount._fitting.strategy import Estimate, Search, pilot_sample
 from skcount._inputs.data import Data, Schema
 from skcount._inputs.history import History
 from skcount._parallel import serial_blas
-from skcount._warn import warn
 from skcount.distributions._grid import default_tops, grid_tops
-from skcount.exceptions import UnboundedEstimateWarning
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,7 @@ def fit_model(
             _measure(model, schema, training, estimate, search.n_iter),
         )
         fitted = replace(fitted, history=_keep_history(fitted, data, options.n_jobs))
-    _warn_of_doubts(fitted, training.sample, options.estimator)
+    warn_of_doubts(fitted, training.sample, options.estimator)
     return fitted
 
 
@@ -201,20 +199,3 @@ def _keep_history(fitted: Fitted, data: Data, n_jobs: int | None) -> History | N
     if not fitted.model.memory.is_needed or keys is None or keys.time is None:
         return None
     return History(keys.labels, keys.time_unit, as_timeline(fitted, data, n_jobs))
-
-
-def _warn_of_doubts(fitted: Fitted, sample: Sample, estimator: str) -> None:
-    if not fitted.statistics["converged"]:
-        warn(
-            f"{estimator} stopped short of the optimum after {fitted.statistics['n_iter']} "
-            "iterations. Raise max_iter, or simplify the model (fewer features, or a larger "
-            "alpha).",
-            ConvergenceWarning,
-        )
-        return
-    cautions = [
-        fitted.diagnostics.warning(fitted.params().index, sample, fitted.targets),
-        fitted.model.caution(fitted.values, fitted.targets),
-    ]
-    if any(cautions):
-        warn("\n".join(filter(None, cautions)), UnboundedEstimateWarning)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import signal
 
-from skcount._arrays import Array
+from skcount._arrays import Array, Selection
+from skcount._likelihood.law import CountLaw
+from skcount._numerics.tables import Tabulate, exhausted, growing_tables
+from skcount.distributions._source import LawSource
 
 
 class PortfolioDistribution:
@@ -68,6 +71,25 @@ class PortfolioDistribution:
     def __repr__(self) -> str:
         figures = ", ".join(f"{name} {round(v, 1):.10g}" for name, v in self.summary().items())
         return f"PortfolioDistribution({figures})"
+
+
+def sum_over_rows(
+    source: LawSource[CountLaw], tabulate: Callable[[CountLaw], Tabulate], targets: slice
+) -> PortfolioDistribution:
+    """The sum of these ``targets`` over independent rows, whose tables ``tabulate`` gives."""
+    partial: list[tuple[int, Array]] = []
+
+    def work(law: CountLaw, _: Selection) -> Array:
+        pending = np.ones(law.mean().shape[1], dtype=bool)
+        for rows, pmf in growing_tables(tabulate(law), pending):
+            done = exhausted(pmf, 1e-10)
+            pending[rows] = ~done
+            if done.any():
+                partial.append(sum_of_columns(pmf[:, done]))
+        return pending
+
+    source.gather(work, serial=True)
+    return PortfolioDistribution(partial)
 
 
 def _trimmed(pmf: Array) -> tuple[int, Array]:

@@ -11,7 +11,7 @@ from skcount._arrays import Array, Selection
 from skcount._likelihood.law import CountLaw
 from skcount._numerics.tables import Tabulate, exhausted, growing_tables, quantiles
 from skcount.distributions._broadcast import against_rows, as_counts
-from skcount.distributions._portfolio import PortfolioDistribution, sum_of_columns
+from skcount.distributions._portfolio import PortfolioDistribution, sum_over_rows
 from skcount.distributions._source import LawSource, draw
 
 
@@ -104,19 +104,7 @@ class CountDistribution:
 
     def sum(self) -> PortfolioDistribution:
         """The distribution of the sum over all rows, taken as independent."""
-        partial: list[tuple[int, Array]] = []
-
-        def work(law: CountLaw, _: Selection) -> Array:
-            pending = np.ones(law.mean().shape[1], dtype=bool)
-            for rows, pmf in growing_tables(self._tabulate(law), pending):
-                done = exhausted(pmf, 1e-10)
-                pending[rows] = ~done
-                if done.any():
-                    partial.append(sum_of_columns(pmf[:, done]))
-            return pending
-
-        self._source.gather(work, serial=True)
-        return PortfolioDistribution(partial)
+        return sum_over_rows(self._source, self._tabulate, self._targets)
 
 
 def _look_up(table: Array, counts: Array) -> Array:
