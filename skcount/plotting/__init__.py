@@ -2,7 +2,8 @@
 
 from skcount.plotting._diagnostics import PPPlotDisplay, ResidualQQDisplay, TPlotDisplay
 from skcount.plotting._frequencies import DecileDisplay, FrequencyDisplay, JointProbabilityDisplay
-from skcount.plotting._tariff import PremiumPathDisplay, RelativityDisplay
+from skcount.plotting._relativities import RelativityDisplay
+from skcount.plotting._tariff import PremiumPathDisplay
 
 __all__ = [
     "DecileDisplay",
