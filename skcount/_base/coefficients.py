@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from skcount._arrays import Array
-from skcount._inputs.data import Schema
 from skcount._inputs.roles import find_target, flatten
-from skcount._inputs.table import find_column
+from skcount._inputs.schema import Schema
+from skcount._inputs.term_options import FeatureFinder
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,11 @@ class Coefficients:
     def shape(self) -> tuple[int, int]:
         m = len(self.targets)
         return m * len(self.prefixes), 1 + len(self.columns) + (self.n_lags or 0) * (m + 1)
+
+    @property
+    def predictors(self) -> list[tuple[str, str]]:
+        """Each row's prefix and target."""
+        return [(prefix, target) for prefix in self.prefixes for target in self.targets]
 
     def views(self, matrix: Array) -> dict[str, Array]:
         """The attributes (without their underscore), as views of ``matrix``."""
@@ -61,28 +66,23 @@ class Coefficients:
                 rows.append(row)
         return np.array(rows, dtype=object)
 
-    def requested(
-        self, schema: Schema, positions: Sequence[int], choices: Mapping[str, Any]
-    ) -> Array:
-        """Which coefficients the options ``<prefix>features`` ask for."""
-        requested = np.ones(self.shape, dtype=bool)
-        widths = [len(feature.column_names) for feature in schema.features]
+    def uses(self, schema: Schema, positions: Sequence[int], choices: Mapping[str, Any]) -> Array:
+        """``(predictors, terms)``: what the options ``<prefix>features`` ask for.
+
+        A predictor has an interaction if it has both of its features.
+        """
+        finder, m = (
+            FeatureFinder(schema.columns, schema.n_columns or 0, positions),
+            len(self.targets),
+        )
+        chosen = np.ones((self.shape[0], len(positions)), dtype=bool)
         for prefix, choice in choices.items():
-            option, view = f"{prefix}features", self.views(requested)[f"{prefix}coef"]
-            if choice is None:
-                continue
-            if not isinstance(choice, Mapping):
+            option, first = f"{prefix}features", m * self.prefixes.index(prefix)
+            if choice is not None and not isinstance(choice, Mapping):
                 choice = dict.fromkeys(self.targets, choice)
-            for target, keys in choice.items():
-                used = [_feature_position(key, schema, positions, option) for key in flatten(keys)]
-                chosen = np.repeat(np.isin(positions, used), widths)
-                view[find_target(target, self.targets, option)] = chosen
-        return requested
-
-
-def _feature_position(key: Any, schema: Schema, positions: Sequence[int], option: str) -> int:
-    position = find_column(key, schema.columns, schema.n_columns or 0)
-    if position is None or position not in positions:
-        known = [f.name for f in schema.features] if schema.features_named else list(positions)
-        raise ValueError(f"{option} mentions {key!r}, but the feature columns are {known[:30]}.")
-    return position
+            for target, keys in (choice or {}).items():
+                used = [finder.find(key, option) for key in flatten(keys)]
+                row = first + find_target(target, self.targets, option)
+                chosen[row] = np.isin(np.arange(len(positions)), used)
+        pairs = np.array(schema.interactions, dtype=int).reshape(-1, 2)
+        return np.hstack([chosen, chosen[:, pairs].all(axis=2)])

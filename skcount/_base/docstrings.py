@@ -18,9 +18,23 @@ freq : str, optional
     The length of a period, such as ``"Y"``, when the times are dates.
 features : dict, optional
     The columns that each target uses. A target that is left out uses all.
+smooth : list, optional
+    Columns of numbers that each get a penalised cubic spline, flat beyond the training range.
+shrink : list, optional
+    Columns that are factors whose levels are drawn towards the average, as credibility does. An
+    unseen level gets the average. The strengths of both options are estimated for each target.
+monotonic_cst : dict, optional
+    From column to 1 (rising) or -1 (falling), for a number, a smooth or an ordered categorical.
+interactions : list of pairs, optional
+    Factor by factor, or factor by number or smooth. It is shrunk if either part is.
+base_levels : dict, optional
+    From a factor to the level, or from a smooth to the value, whose relativity is 1. By default
+    the most frequent level, or the median. It changes no prediction.
 fit_intercept : bool, default=True
+    If False, the first factor has a coefficient for its base level too.
 alpha : float, default=0
-    Adds ``alpha / 2 * ||coef||^2`` to the mean negative log-likelihood.
+    Adds ``alpha / 2 * ||coef||^2`` to the mean negative log-likelihood, with an effect for every
+    level of a factor. Smooth and shrunk terms have their own penalties instead.
 cov_type : {"hessian", "robust", None}, default="hessian"
     Standard errors from the observed information, robust ones (clustered by id when there
     is one), or none.
@@ -46,15 +60,23 @@ split_periods : bool, default=False
 _SHARED_ATTRIBUTES = """\
 intercept_ : ndarray of shape (m,)
 coef_ : ndarray of shape (m, p)
-    On the features' own scale, for the columns ``coef_names_``.
+    On the features' own scale, for the columns ``coef_names_``, and against each base.
 coef_names_, target_names_ : list of str
 params_ : Series
     Every parameter, labelled as in `summary`.
+terms_ : DataFrame
+    For each ``target`` and ``term``: its ``kind``, its effective degrees of freedom ``edf``, a
+    smooth or shrunk term's ``strength``, and the ``std`` of a shrunk factor's log effects.
+importances_ : ndarray of shape (n_features_in_,)
+    For each column of ``X``, the standard deviation of its effect on the log rates, combined over
+    targets. Role columns get the largest. It is meant for a selector's ``importance_getter``.
 cov_params_ : DataFrame
     Their covariance. A parameter without a standard error counts as fixed, with zeros.
 log_likelihood_, aic_, bic_ : float
     Totals over the fitted rows, without the penalty.
-n_params_, n_iter_ : int
+n_params_ : int or float
+    Under any penalty, the effective degrees of freedom, which AIC and BIC then count.
+n_iter_ : int
 converged_ : bool
 n_samples_fit_ : float
     The number of fitted rows, weighted.

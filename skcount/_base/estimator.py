@@ -12,7 +12,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skcount._arrays import Array
-from skcount._base import storage
+from skcount._base import storage, summary
 from skcount._base.fit import fit_model
 from skcount._base.fitted import Fitted
 from skcount._base.forecast import Forecast, check_levels, forecast_rows
@@ -241,6 +241,16 @@ class BaseRegressor(Options, ABC):
         labels, cov = self.params_.index, self._result.diagnostics.cov
         return None if cov is None else pd.DataFrame(cov, index=labels, columns=labels, copy=True)
 
+    @property
+    def terms_(self) -> pd.DataFrame:
+        """Each term's effective degrees of freedom and, if it is smooth or shrunk, its strength."""
+        return summary.terms_table(self._current())
+
+    @property
+    def importances_(self) -> Array:
+        """For each column of ``X``, how much it moves the log rates."""
+        return summary.importances(self._current())
+
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates with their standard errors, Wald tests and intervals.
 
@@ -257,8 +267,7 @@ class BaseRegressor(Options, ABC):
             ``ci_lower``, ``ci_upper`` and a ``note`` for one that is on a boundary, redundant or
             not identified. Where there is no standard error, those columns are NaN.
         """
-        fitted = self._fitted()
-        return fitted.diagnostics.summary(fitted.params(), fitted.shared, level)
+        return summary.summary(self._fitted(), level)
 
     def get_fitted_params(self, *, history: bool = True) -> dict[str, Any]:
         """The fitted model as values that JSON can hold.

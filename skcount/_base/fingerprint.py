@@ -13,7 +13,7 @@ import pandas as pd
 
 from skcount._arrays import Array, Selection, select, slices
 from skcount._fitting.sample import Sample
-from skcount._inputs.design import Block
+from skcount._inputs.blocks import Block
 from skcount._parallel import ordered_map
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,19 @@ from skcount._base.fingerprint import fingerprint, signatures
 from skcount._base.fitted import Fitted
 from skcount._base.model import Model
 from skcount._base.prediction import as_timeline
+from skcount._base.problem import Problem, Request
+from skcount._base.term_figures import coefficient_freedom, term_figures, with_spreads
 from skcount._base.training import Training, prepare_training
-from skcount._fitting.columns import independent_columns
-from skcount._fitting.layout import Layout
 from skcount._fitting.objective import Objective
 from skcount._fitting.sample import Sample
 from skcount._fitting.strategy import Estimate, Search, pilot_sample
-from skcount._inputs.data import Data, Schema
+from skcount._fitting.strengths import Penalty, maximise_with_strengths
+from skcount._inputs.coding import Coding
+from skcount._inputs.data import Data
 from skcount._inputs.history import History
+from skcount._inputs.schema import Schema
 from skcount._parallel import serial_blas
+from skcount._warn import warn
 from skcount.distributions._grid import default_tops, grid_tops
 
 
@@ -51,88 +56,88 @@ def fit_model(
     """Fit by maximum likelihood, starting from ``previous`` if that helps."""
     # BLAS threads only slow down the small products of a fit, unless it is very wide.
     with np.errstate(all="ignore"), serial_blas() if data.design.n_columns < 300 else nullcontext():
-        requested = _check_request(model, schema, data, options)
+        request = _check_request(model, schema, data, options)
+        schema = request.with_bases_kept(schema)
+        data = replace(data, design=schema.with_parts(data.design, data.design.values))
+        coding = _choose_coding(model, schema, data, options.alpha)
         training = prepare_training(
-            data, model.memory, options.estimator, options.fit_intercept, options.cov_type
+            replace(data, design=coding.design(data.design)),
+            model.memory,
+            options.estimator,
+            options.fit_intercept,
+            options.cov_type,
         )
         model = model.for_sample(training.sample)
-        objective = _build_objective(model, schema, training.sample, requested, options)
-        start, is_warm = _choose_start(model, schema, objective, options.alpha, previous)
+        problem = Problem.of(model, coding, request, training.sample, options.alpha, options.n_jobs)
         search = Search(options.tol, options.max_iter, options.verbose)
-        estimate = model.maximise(search, objective, start, is_warm)
+        estimate, penalty = maximise_with_strengths(
+            model.maximise, search, problem.objective, *_choose_start(model, problem, previous)
+        )
+        coef, freedom = _read_coefficients(problem, estimate), coefficient_freedom(estimate)
+        found = _diagnose(problem, training, estimate, penalty, freedom, options)
+        assert found.terms is not None
+        terms = with_spreads(found.terms, schema, data.design, coef, training.rows)
+        shared = estimate.objective.layout.attributes(estimate.solution.point.x)
         fitted = Fitted(
             model,
             schema,
-            _read_values(model, schema, estimate, training.centre),
+            model.coefficients(schema).views(coef) | shared,
             _choose_max_count(model, schema, training.sample, options.max_count),
-            _diagnose(schema, training, estimate, requested, options),
-            _measure(model, schema, training, estimate, search.n_iter),
+            replace(found, terms=terms),
+            _measure(model, schema, training, estimate, freedom, search.n_iter),
         )
         fitted = replace(fitted, history=_keep_history(fitted, data, options.n_jobs))
+    _warn_of_lost_columns(problem)
     warn_of_doubts(fitted, training.sample, options.estimator)
     return fitted
 
 
-def _check_request(model: Model, schema: Schema, data: Data, options: FitOptions) -> Array:
-    """Refuse what can be refused before the work starts; return the requested coefficients."""
+def _check_request(model: Model, schema: Schema, data: Data, options: FitOptions) -> Request:
+    """Refuse what can be refused before the work starts."""
     if options.max_count is not None:
         grid_tops(options.max_count, schema.target_names)
     model.shared(schema.target_names)  # refuses too many targets
     coefficients = model.coefficients(schema)
-    requested = coefficients.requested(schema, data.design.positions, options.features)
-    requested[: len(schema.target_names), 0] = options.fit_intercept
+    uses = coefficients.uses(schema, data.design.positions, options.features)
+    size = int(np.prod(coefficients.shape))
     check_table_size(
-        requested.size**2,
-        f"The Hessian of {requested.size:,} coefficients",
-        "Use fewer features or factor levels.",
+        size**2, f"The Hessian of {size:,} coefficients", "Use fewer features or factor levels."
     )
-    return requested
+    for feature in () if options.fit_intercept else schema.features:
+        if feature.shrunk or (not feature.is_number and (feature.knots or feature.direction)):
+            raise ValueError(
+                f"{feature.name!r} is a smooth, shrunk or monotone term, which is measured from "
+                "the intercept. Set fit_intercept=True."
+            )
+    has_intercept = options.fit_intercept | (np.arange(len(uses)) >= len(schema.target_names))
+    return Request(uses, has_intercept)
 
 
-def _build_objective(
-    model: Model, schema: Schema, sample: Sample, requested: Array, options: FitOptions
-) -> Objective:
-    active, scale = _estimable(sample, requested, options)
-    layout = Layout(active, scale, model.shared(schema.target_names))
-    ridge = np.zeros(layout.size)
-    ridge[: layout.n_coefficients] = (layout.column_of > 0) / scale[layout.column_of] ** 2
-    moving = np.ones(layout.size, dtype=bool)
-    if not sample.has_past():
-        moving = ~layout.named(*(block.name for block in layout.shared if block.needs_past))
-    likelihood = model.likelihood(sample)
-    return Objective(likelihood, sample, layout, options.alpha * ridge, moving, options.n_jobs)
-
-
-def _estimable(sample: Sample, requested: Array, options: FitOptions) -> tuple[Array, Array]:
-    """The coefficients to estimate, and the columns' sizes."""
-    pilot = pilot_sample(sample, requested.size)
-    active, scale = independent_columns(pilot, requested, options.n_jobs)
-    if pilot is not sample and (active != requested).any():
-        active, scale = independent_columns(sample, requested, options.n_jobs)
-    if options.alpha > 0:  # the penalty shares an effect among collinear columns
-        active[:, 1:] = requested[:, 1:]
-    return active, scale
+def _choose_coding(model: Model, schema: Schema, data: Data, alpha: float) -> Coding:
+    n_lag_columns = model.coefficients(schema).shape[1] - data.design.n_columns
+    return Coding.of(schema, data.design, data.weights, alpha > 0, n_lag_columns)
 
 
 def _choose_start(
-    model: Model, schema: Schema, objective: Objective, alpha: float, previous: Fitted | None
-) -> tuple[Array, bool]:
-    """Where the solver starts, and whether that is the previous fit."""
-    layout, pilot = objective.layout, pilot_sample(objective.sample, objective.layout.size)
-    cold = _point(objective, *model.start(pilot, layout.active, alpha))
+    model: Model, problem: Problem, previous: Fitted | None
+) -> tuple[Penalty, tuple[Array, bool]]:
+    """The first penalty, where the solver starts, and whether that is the previous fit."""
+    objective, coding = problem.objective, problem.coding
+    pilot = pilot_sample(objective.sample, objective.layout.size)
+    at_zero = coding.by_column(np.array([t.term.has_strength for t in coding.terms], bool), False)
+    cold = _point(objective, *model.start(pilot, objective.layout.active & ~at_zero, problem.alpha))
     if (
         previous is None
         or previous.model.options != model.options
-        or previous.coefficients != model.coefficients(schema)
+        or previous.coefficients != model.coefficients(coding.schema)
     ):
-        return cold, False
-    coef = previous.coefficient_matrix()
-    if pilot.design.centre is not None:
-        coef[:, 0] += (coef * layout.active) @ pilot.design.centre
-    warm, rough = _point(objective, coef, previous.values), replace(objective, sample=pilot)
+        return problem.penalty(), (cold, False)
+    warm = _point(objective, problem.from_reported(previous.coefficient_matrix()), previous.values)
     # On other data, the previous fit may lie so far off that the likelihood is flat there.
-    helps = rough.log_likelihood(warm) > rough.log_likelihood(cold)
-    return (warm, True) if helps else (cold, False)
+    rough, terms = replace(objective, sample=pilot), previous.diagnostics.terms
+    if rough.log_likelihood(warm) > rough.log_likelihood(cold):
+        return problem.penalty(terms and terms.strength), (warm, True)
+    return problem.penalty(), (cold, False)
 
 
 def _point(objective: Objective, coef: Array, given: Mapping[str, Array]) -> Array:
@@ -147,14 +152,9 @@ def _point(objective: Objective, coef: Array, given: Mapping[str, Array]) -> Arr
     return layout.pack(coef, np.where(moving, shared, neutral))
 
 
-def _read_values(
-    model: Model, schema: Schema, estimate: Estimate, centre: Array
-) -> dict[str, Array]:
-    """The estimates by attribute, for columns that are no longer centred."""
-    layout, x = estimate.objective.layout, estimate.solution.point.x
-    coef = layout.coefficients(x)
-    coef[:, 0] -= coef @ centre
-    return model.coefficients(schema).views(coef) | layout.attributes(x)
+def _read_coefficients(problem: Problem, estimate: Estimate) -> Array:
+    own = estimate.solution.point.x[: problem.layout.n_coefficients]
+    return np.asarray(problem.to_reported @ own).reshape(len(problem.layout.active), -1)
 
 
 def _choose_max_count(model: Model, schema: Schema, sample: Sample, choice: Any) -> Array | None:
@@ -167,19 +167,39 @@ def _choose_max_count(model: Model, schema: Schema, sample: Sample, choice: Any)
 
 
 def _diagnose(
-    schema: Schema, training: Training, estimate: Estimate, requested: Array, options: FitOptions
+    problem: Problem,
+    training: Training,
+    estimate: Estimate,
+    penalty: Penalty,
+    freedom: Array,
+    options: FitOptions,
 ) -> Diagnostics:
-    cov = None if options.cov_type is None else estimate.covariance(training.clusters)
-    inputs = signatures(training.sample, schema.target_names, schema.design_names, options.n_jobs)
-    found = Diagnostics.of(requested, estimate, cov, training.centre)
-    return replace(found, signatures=inputs, composite=training.is_composite)
+    coding, cov = problem.coding, None
+    if options.cov_type is not None:
+        clusters = training.clusters and replace(training.clusters, design=problem.columns.design)
+        cov = estimate.covariance(clusters, penalty.estimated())
+    return replace(
+        Diagnostics.of(problem, estimate, cov),
+        signatures=signatures(
+            training.sample, coding.schema.target_names, coding.names, options.n_jobs
+        ),
+        composite=training.is_composite,
+        terms=term_figures(problem, estimate, penalty, freedom, cov),
+    )
 
 
 def _measure(
-    model: Model, schema: Schema, training: Training, estimate: Estimate, n_iter: int
+    model: Model,
+    schema: Schema,
+    training: Training,
+    estimate: Estimate,
+    freedom: Array,
+    n_iter: int,
 ) -> dict[str, Any]:
     objective, point = estimate.objective, estimate.solution.point
-    n_rows, n_params = training.rows.total_weight, int(objective.moving.sum())
+    n_rows = training.rows.total_weight
+    n_params = objective.moving[len(freedom) :].sum() + freedom.sum()
+    n_params = float(n_params) if objective.ridge.nnz else int(n_params)
     maximum = float(objective.penalty(point.x) - point.value) * n_rows
     assessed = model.assess(objective, point.x, maximum)
     return {
@@ -199,3 +219,12 @@ def _keep_history(fitted: Fitted, data: Data, n_jobs: int | None) -> History | N
     if not fitted.model.memory.is_needed or keys is None or keys.time is None:
         return None
     return History(keys.labels, keys.time_unit, as_timeline(fitted, data, n_jobs))
+
+
+def _warn_of_lost_columns(problem: Problem) -> None:
+    if lost := [*compress(problem.coding.names, problem.columns.lost[1:])]:
+        warn(
+            f"The columns {lost} are left out: they differ from a combination of earlier ones, but "
+            "by too little to be fitted. Centre a number before you take its powers, or name it "
+            "in smooth."
+        )

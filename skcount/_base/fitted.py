@@ -15,8 +15,8 @@ from skcount._base.coefficients import Coefficients
 from skcount._base.diagnostics import Diagnostics
 from skcount._base.model import Model
 from skcount._fitting.layout import Shared
-from skcount._inputs.data import Schema
 from skcount._inputs.history import History
+from skcount._inputs.schema import Schema
 from skcount._likelihood.rows import Parameters
 from skcount._numerics.jet import Jet
 

@@ -9,8 +9,8 @@ import numpy as np
 from skcount._arrays import Array
 from skcount._base.model import Model
 from skcount._fitting.layout import Shared
-from skcount._inputs.data import Schema
 from skcount._inputs.features import Feature
+from skcount._inputs.schema import Schema
 
 
 def take_values(

@@ -17,8 +17,8 @@ from skcount._fitting.layout import Shared
 from skcount._fitting.objective import Likelihood, Objective
 from skcount._fitting.sample import Sample
 from skcount._fitting.strategy import Estimate, Search
-from skcount._inputs.data import Schema
 from skcount._inputs.periods import Periods
+from skcount._inputs.schema import Schema
 from skcount._inputs.values import CountLimit
 from skcount._likelihood.law import Corners, Law
 from skcount._likelihood.rows import Parameters, Past, Rows

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -14,9 +15,36 @@ from skcount._base.fit import FitOptions
 from skcount._base.model import Model
 from skcount._base.rules import FLAG, NON_NEGATIVE, Rule, check_options, one_of, whole
 from skcount._inputs.data import Reader
-from skcount._inputs.roles import OPTIONS
+from skcount._inputs.roles import OPTIONS, flatten
+from skcount._inputs.term_options import TermOptions
+
+
+def _are_columns(value: Any) -> bool:
+    is_column = (
+        isinstance(key, str | Integral) and not isinstance(key, bool) for key in flatten(value)
+    )
+    return not isinstance(value, Mapping) and all(is_column)
+
+
+def _are_pairs(value: Any) -> bool:
+    is_list = isinstance(value, list | tuple)
+    return value is None or (
+        is_list and all(_are_columns(v) and len(flatten(v)) == 2 for v in value)
+    )
+
+
+def _are_directions(value: Any) -> bool:
+    return value is None or (
+        isinstance(value, Mapping) and all(v in (-1, 0, 1) for v in value.values())
+    )
+
 
 _RULES = {
+    "smooth": Rule("a list of columns", _are_columns),
+    "shrink": Rule("a list of columns", _are_columns),
+    "monotonic_cst": Rule("a dict from column to 1 (rising), -1 (falling) or 0", _are_directions),
+    "interactions": Rule('a list of pairs of columns, such as [("age", "sex")]', _are_pairs),
+    "base_levels": Rule("a dict from column to level", lambda v: isinstance(v, Mapping | None)),
     "freq": Rule("a pandas frequency such as 'Y'", lambda value: isinstance(value, str | None)),
     "fit_intercept": FLAG,
     "alpha": NON_NEGATIVE,
@@ -51,6 +79,11 @@ class Options(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     n_jobs: int | None = None
     verbose: int = 0
     exposure_lag_cols: Any = None
+    smooth: Any = None
+    shrink: Any = None
+    monotonic_cst: Any = None
+    interactions: Any = None
+    base_levels: Any = None
 
     #: The estimator's mathematics. The estimator has a field for each of its options.
     _model_class: ClassVar[type[Model]]
@@ -83,7 +116,8 @@ class Options(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _reader(self, model: Model) -> Reader:
         specs = {role: getattr(self, option) for role, option in OPTIONS.items()}
         may_split = bool(getattr(self, "split_periods", False))
-        return Reader(type(self).__name__, specs, self.freq, model.count_limit, may_split)
+        terms = TermOptions(*(getattr(self, option.name) for option in fields(TermOptions)))
+        return Reader(type(self).__name__, specs, self.freq, model.count_limit, may_split, terms)
 
     def _fit_options(self, model: Model) -> FitOptions:
         features = {prefix: getattr(self, f"{prefix}features") for prefix in model.prefixes}

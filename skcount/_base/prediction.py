@@ -27,7 +27,7 @@ def linear_predictors(design: Design, coef: Array, n_jobs: int | None) -> Array:
     out = np.empty((len(coef), design.table.n_rows))
 
     def fill(rows: slice) -> bool:
-        out[:, rows] = design.block(rows).predictors(coef)
+        out[:, rows] = design.predictors(coef, rows)
         return bool(np.isfinite(out[:, rows]).all())
 
     size = 1 << 16 if design.is_sparse else max(2**19 // design.n_columns, 64)

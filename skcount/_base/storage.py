@@ -13,13 +13,15 @@ from skcount._base.fit import FitOptions
 from skcount._base.fitted import Fitted
 from skcount._base.given import take_schema, take_values, unpack_schema
 from skcount._base.model import Model
+from skcount._base.term_figures import TermFigures
 from skcount._inputs.history import History, Timeline
 from skcount._inputs.keys import label_index
 from skcount.distributions._grid import grid_tops, shrink_to_cells
 
 #: Raise this with any change to what is stored, and migrate the older formats here.
 #: 2 added the exposures of a short memory's history, and the report's "composite".
-FORMAT_VERSION = 2
+#: 3 added the terms: the features' curves, shrinkage and bases, and the report's "terms".
+FORMAT_VERSION = 3
 
 _STATISTICS = (
     "log_likelihood",
@@ -176,10 +178,12 @@ def _json_ready(value: Any) -> Any:
 
 def _pack_diagnostics(diagnostics: Diagnostics) -> dict[str, Any]:
     stored = dict(vars(diagnostics))
-    return {"wanted": stored.pop("requested"), **stored}
+    terms = diagnostics.terms and dict(vars(diagnostics.terms))
+    return {"wanted": stored.pop("requested"), **stored, "terms": terms}
 
 
 def _unpack_diagnostics(stored: dict[str, Any]) -> Diagnostics:
+    terms = stored.get("terms")
     return Diagnostics(
         np.asarray(stored["wanted"], dtype=bool),
         list(stored["notes"]),
@@ -187,6 +191,7 @@ def _unpack_diagnostics(stored: dict[str, Any]) -> Diagnostics:
         stored["penalised"],
         {name: float(value) for name, value in stored["signatures"].items()},
         stored.get("composite", False),
+        terms and TermFigures(**{k: np.asarray(v, dtype=float) for k, v in terms.items()}),
     )
 
 

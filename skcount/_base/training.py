@@ -26,8 +26,6 @@ class Training:
     sample: Sample
     #: The same, in the units that a robust covariance takes as independent; None for no such.
     clusters: Sample | None
-    #: What was subtracted from each design column.
-    centre: Array
     #: Whether rows that share a period are each scored given the earlier periods alone.
     is_composite: bool
 
@@ -42,13 +40,12 @@ def prepare_training(
     if fit_intercept:
         probe = rows.in_use(np.arange(data.n_rows))[:: max(rows.n_rows // 512, 1)]
         rows = replace(rows, design=rows.design.centred(probe))
-    centre = np.zeros(rows.design.n_columns) if rows.design.centre is None else rows.design.centre
     # The rows of one period are not independent, so the Hessian would understate the errors.
     is_robust = cov_type == "robust" or (is_split and cov_type is not None)
     clusters = _clusters(rows, data.keys) if is_robust else None
     sample = rows.merged()
     sample = sample.sorted_by_work() if sample.n_rows > 100_000 else sample
-    return Training(rows, sample, clusters, centre, is_split and memory.is_needed)
+    return Training(rows, sample, clusters, is_split and memory.is_needed)
 
 
 def _with_past(data: Data, memory: Memory, estimator: str) -> Sample:

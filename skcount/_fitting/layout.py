@@ -115,6 +115,8 @@ class Layout:
     #: Each design column's size, so that a unit of ``x`` moves a predictor by at most about 1.
     scale: Array
     shared: Sequence[Shared]
+    #: Like ``active``: 1 for a coefficient that must not be negative, -1 for one not positive.
+    directions: Array | int = 0
 
     @cached_property
     def entries(self) -> list[tuple[Shared, Entry]]:
@@ -145,7 +147,16 @@ class Layout:
     def bounds(self) -> Array:
         """``(2, size)``."""
         shared = [block.link.to_solver(np.array(block.bounds)) for block, _ in self.entries]
-        return np.array([(-np.inf, np.inf)] * self.n_coefficients + shared).reshape(-1, 2).T
+        signs = np.broadcast_to(self.directions, self.active.shape)[self.active]
+        own = [np.where(signs > 0, 0.0, -np.inf), np.where(signs < 0, 0.0, np.inf)]
+        return np.hstack([own, np.reshape(shared, (-1, 2)).T])
+
+    def on_bound(self, x: Array) -> Array:
+        return np.asarray((x <= self.bounds[0]) | (x >= self.bounds[1]))
+
+    def without_error(self, x: Array) -> Array:
+        """The shared entries on a bound. A monotone term's flat step keeps its uncertainty."""
+        return np.asarray(self.on_bound(x) & (np.arange(self.size) >= self.n_coefficients))
 
     @cached_property
     def stages(self) -> Array:
@@ -161,7 +172,8 @@ class Layout:
             block.link.to_solver(np.clip(value, *block.bounds))
             for (block, _), value in zip(self.entries, shared, strict=True)
         ]
-        return np.concatenate([(coef * self.scale)[self.active], values])
+        own = np.clip((coef * self.scale)[self.active], *self.bounds[:, : self.n_coefficients])
+        return np.concatenate([own, values])
 
     def coefficients(self, x: Array) -> Array:
         coef = np.zeros(self.active.shape)
@@ -214,14 +226,10 @@ class Layout:
             out[i, i] += gradient[self._wide_index[i]] * (jet.second or {}).get((0, 0), 0.0)
         return np.asarray(out)
 
-    def reporting_jacobian(self, x: Array, centre: Array) -> sparse.csr_array:
-        """``d reported / d x``: for intercepts of uncentred columns, and reciprocals undone."""
-        slopes = self.slopes(x)
+    def attribute_slopes(self, x: Array) -> Array:
+        """``d attribute / d x`` for the shared entries, with reciprocals undone."""
+        slopes = self.slopes(x)[self.n_coefficients :]
         for i, value in enumerate(self.shared_values(x)):
             if self.entries[i][0].inverse:
-                slopes[self.n_coefficients + i] *= -1.0 / value**2 if value > 1e-100 else 0.0
-        shifted = np.flatnonzero(centre[self.column_of])
-        intercepts = np.searchsorted(self.predictor_of, self.predictor_of[shifted])
-        values = -centre[self.column_of[shifted]] * slopes[shifted]
-        shift = sparse.csr_array((values, (intercepts, shifted)), shape=(self.size, self.size))
-        return sparse.csr_array(sparse.diags_array(slopes) + shift)
+                slopes[i] *= -1.0 / value**2 if value > 1e-100 else 0.0
+        return slopes

@@ -59,12 +59,13 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Objective:
-    """``-log likelihood / total weight + sum(ridge x^2) / 2``, over the entries ``moving``."""
+    """``-log likelihood / total weight + x' ridge x / 2``, over the entries ``moving``."""
 
     likelihood: Likelihood
     sample: Sample
     layout: Layout
-    ridge: Array
+    #: Over the coefficients, which come first in ``x``.
+    ridge: sparse.csr_array
     moving: Array
     n_jobs: int | None = None
 
@@ -125,7 +126,11 @@ class Objective:
         return terms
 
     def penalty(self, x: Array) -> float:
-        return float(0.5 * (self.ridge * x) @ x)
+        return float(0.5 * self._pull(x) @ x)
+
+    def _pull(self, x: Array) -> Array:
+        """The penalty's gradient."""
+        return np.pad(self.ridge @ x[: self.layout.n_coefficients], (0, len(self.layout.entries)))
 
     def log_likelihood(self, x: Array) -> float:
         terms = self._terms(x, 0)
@@ -144,12 +149,13 @@ class Objective:
             lambda sums, parts: list(map(iadd, sums, parts)), self.over_shards(work, order)
         )
         scale = -1.0 / self.sample.total_weight
-        gradient = (scale * self.layout.reduce_gradient(x, wide) + self.ridge * x) * self.moving
+        gradient = (scale * self.layout.reduce_gradient(x, wide) + self._pull(x)) * self.moving
         point = Point(x, float(scale * value) + self.penalty(x), gradient)
         if second:
             hessian = self.layout.reduce_hessian(x, wide, second.pop())
             hessian *= scale
-            hessian[np.diag_indices(len(x))] += self.ridge
+            ridge = self.ridge.tocoo()
+            hessian[ridge.row, ridge.col] += ridge.data
             return point._replace(hessian=hessian)
         return self.with_hessian(point) if curvature and np.isfinite(point.value) else point
 

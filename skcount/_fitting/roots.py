@@ -80,12 +80,8 @@ class RootPoint:
             layout, shared=[*others, Shared("root", cov.shape, entries, (-largest, largest))]
         )
         kept, added = ~layout.named(*_REPLACED), (0, len(entries))
-        objective = replace(
-            reported,
-            layout=own,
-            ridge=np.pad(reported.ridge[kept], added),
-            moving=np.pad(reported.moving[kept], added, constant_values=True),
-        )
+        moving = np.pad(reported.moving[kept], added, constant_values=True)
+        objective = replace(reported, layout=own, moving=moving)
         shared = [value for block in others for value in block.from_attribute(values[block.name])]
         return cls(reported, objective, own.pack(coef, [*shared, *root[free]]))
 
@@ -161,7 +157,7 @@ class RootPoint:
         x[~kept] = [values[block.name][entry.position] for block, entry in entries]
         jacobian = linalg.block_diag(np.eye(own.sum()), self._jacobian(layout))
         jacobian = jacobian[np.argsort(np.append(np.flatnonzero(kept), np.flatnonzero(~kept)))]
-        jacobian[(x <= layout.bounds[0]) | (x >= layout.bounds[1])] = 0.0
+        jacobian[layout.without_error(x)] = 0.0
         root = self.objective.layout.attributes(self.x)["root"]
         is_singular = root.any(axis=0).sum() < root.any(axis=1).sum()
         binding = layout.named("correlation") & jacobian.any(axis=1) & is_singular

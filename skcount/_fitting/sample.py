@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from skcount._arrays import Array, Selection, expand, group_runs, offsets, select, slices
-from skcount._inputs.design import Block, Design, Factor
+from skcount._inputs.blocks import Block
+from skcount._inputs.design import Design
 from skcount._inputs.history import declared_periods
 from skcount._inputs.lags import Lags
 from skcount._likelihood.rows import Past, Rows
@@ -182,14 +183,11 @@ class Sample:
     def _groups(self, share: float) -> Array | None:
         """Number the distinct rows; None as soon as they exceed this share of all rows."""
         design = self.design
-        features = design.parts
-        if features is None:
-            features = [design.table.data[:, position] for position in design.positions]
+        features = [design.feature_values(i) for i in range(len(design.positions))]
         past = () if self.lags is None else (*self.lags.counts, *self.lags.exposure)
         lags = [column for lag in past for column in lag]
         groups, n_groups = np.zeros(self.n_rows, dtype=np.int64), 1
         for column in [*features, *self.exposure, *self.y, *lags]:
-            column = column.codes if isinstance(column, Factor) else column
             codes, n_values = _value_codes(column if self.rows is None else column[self.rows])
             if n_values > share * self.n_rows:
                 return None
@@ -226,7 +224,7 @@ def _with_declared_past(shard: Shard) -> Shard:
         return out
 
     return Shard(
-        Block(shard.block.matrix[:, owner]),
+        shard.block.take(owner),
         interleaved(shard.y, past.columns["y"]),
         interleaved(shard.exposure, past.columns["exposure"]),
         None if shard.weights is None else shard.weights[owner],

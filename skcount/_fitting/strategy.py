@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from skcount._arrays import Array
 from skcount._fitting.covariance import invert_information, score_products
@@ -28,8 +29,8 @@ def _on_pilot(objective: Objective) -> Objective:
     if pilot is objective.sample:
         return objective
     # A weak ridge keeps a level that has no claims in the pilot within reach.
-    weak = np.pad(layout.column_of > 0, (0, len(layout.entries))) / pilot.total_weight
-    return replace(objective, sample=pilot, ridge=objective.ridge + 0.1 * weak)
+    weak = sparse.diags_array(0.1 * (layout.column_of > 0) / pilot.total_weight)
+    return replace(objective, sample=pilot, ridge=sparse.csr_array(objective.ridge + weak))
 
 
 @dataclass(frozen=True)
@@ -42,26 +43,32 @@ class Estimate:
     #: Maps the equations' mean scores, laid side by side, to the error of the estimate.
     influence: Array | None = None
 
-    def covariance(self, clusters: Sample | None) -> Array:
-        """Model-based, or robust over the units of ``clusters``."""
-        objective, point = self.equations[-1]
-        weight = objective.sample.total_weight
-        influence = self.influence
-        if influence is None:
-            influence = inverse_information(objective, point, self.solution.normals)
-            if clusters is None:
-                return influence / weight
+    @cached_property
+    def inverse_information(self) -> Array:
+        """That of the first equations, which determine the coefficients."""
+        return inverse_information(*self.equations[0], self.solution.normals)
+
+    def covariance(self, clusters: Sample | None, prior: sparse.csr_array) -> Array:
+        """Model-based, or robust over the units of ``clusters``.
+
+        ``prior`` is the precision of the coefficients that are random effects. It is part of the
+        Hessian already, and is added to robust errors, whose intervals would ignore the shrinkage.
+        """
+        weight = self.objective.sample.total_weight
+        if self.influence is None and clusters is None:
+            return self.inverse_information / weight
+        influence = self.inverse_information if self.influence is None else self.influence
         if clusters is None:
             spread = linalg.block_diag(*(point.hessian for _, point in self.equations)) * weight
         else:
             spread = score_products([(replace(o, sample=clusters), p.x) for o, p in self.equations])
+            spread[: prior.shape[0], : prior.shape[0]] += prior.toarray() if prior.nnz else 0.0
         return np.asarray(influence @ spread @ influence.T / weight**2)
 
 
 def inverse_information(objective: Objective, point: Point, normals: Array) -> Array:
     assert point.hessian is not None
-    lower, upper = objective.layout.bounds
-    interior = objective.moving & (lower < point.x) & (point.x < upper)
+    interior = objective.moving & ~objective.layout.without_error(point.x)
     return invert_information(point.hessian, interior, normals)
 
 
@@ -85,17 +92,20 @@ class Search:
                 f"({objective.moving.sum()} parameters, {objective.sample.n_rows:,} rows)"
             )
 
-    def run(self, objective: Objective, x: Array, hessian: Array | None) -> Estimate:
+    def run(
+        self, objective: Objective, x: Array, hessian: Array | None, tol: float = 0.0
+    ) -> Estimate:
+        """To the optimum, within the search's tolerance or a wider ``tol``."""
         layout, left = objective.layout, self.max_iter - self.n_iter
         has_ridges = any(block.ridge_link for block in layout.shared)
         budget = min(left, _STAGE_ITERATIONS) if has_ridges else left
-        solution = Solver(objective, self.tol, budget, self._report).solve(x, hessian)
+        solution = Solver(objective, max(tol, self.tol), budget, self._report).solve(x, hessian)
         if solution.converged or not has_ridges or self.is_spent:
             return Estimate(objective, solution, [(objective, solution.point)])
         shared = [replace(b, link=b.ridge_link or b.link, ridge_link=None) for b in layout.shared]
         straight, x = replace(layout, shared=shared), solution.point.x
         x = straight.pack(layout.coefficients(x), layout.shared_values(x))
-        return self.run(replace(objective, layout=straight), x, None)
+        return self.run(replace(objective, layout=straight), x, None, tol)
 
     def _approach(self, objective: Objective, x: Array) -> tuple[Array, Array | None]:
         """Get close to the optimum; return the point and the Hessian there, roughly."""

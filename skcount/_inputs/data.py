@@ -12,34 +12,15 @@ import numpy as np
 from skcount._arrays import Array
 from skcount._inputs import values
 from skcount._inputs.design import Design
-from skcount._inputs.features import Feature, check_no_target_among, code_features, learn_features
 from skcount._inputs.keys import Keys
 from skcount._inputs.lag_exposure import check_has_lags, with_exposure
 from skcount._inputs.lags import Lags
+from skcount._inputs.learning import check_no_target_among, empty_cells, learn_features
 from skcount._inputs.roles import OPTIONS, Roles
+from skcount._inputs.schema import Schema as Schema
 from skcount._inputs.table import Column, Table
+from skcount._inputs.term_options import FeatureFinder, TermOptions
 from skcount._warn import warn
-
-
-@dataclass(frozen=True)
-class Schema:
-    """What a fit learned about its input, by which later calls are read."""
-
-    features: list[Feature]
-    features_named: bool
-    target_names: list[str]
-    targets_named: bool
-    y_ndim: int
-    uses_exposure: bool = False
-    #: All the columns of X in fit, roles included; unknown for parameters set by hand.
-    columns: list[str] | None = None
-    n_columns: int | None = None
-    #: The column names that ``y_lag`` and ``exposure`` had as keywords.
-    keyword_columns: dict[str, list[str]] = field(default_factory=dict)
-
-    @property
-    def design_names(self) -> list[str]:
-        return [name for feature in self.features for name in feature.column_names]
 
 
 @dataclass(frozen=True)
@@ -73,6 +54,7 @@ class Reader:
     #: None for continuous targets.
     count_limit: values.CountLimit | None
     split_periods: bool
+    terms: TermOptions = field(default_factory=TermOptions)
 
     def read_training(
         self, X: Any, y: Any, sample_weight: Any, keywords: Mapping[str, Any]
@@ -85,8 +67,10 @@ class Reader:
         if not targets.n_columns:
             raise ValueError("y has no columns. Give it one column per target.")
         weights = read_sample_weight(table, sample_weight)
-        features, design = learn_features(table, roles.feature_positions, weights)
-        design.check_finite()
+        design = Design(table, roles.feature_positions)
+        finder = FeatureFinder(table.names, table.n_columns, design.positions)
+        terms = self.terms.by_place(finder)
+        features, coded = learn_features(design, finder.names, weights, terms)
         schema = Schema(
             features,
             features_named=table.names is not None,
@@ -96,7 +80,12 @@ class Reader:
             uses_exposure="exposure" in roles,
             columns=table.names,
             n_columns=table.n_columns,
+            interactions=terms.interactions,
+            empty_cells=[
+                empty_cells(features, coded or (), p, weights) for p in terms.interactions
+            ],
         )
+        design = schema.with_parts(design, coded)
         data = self._bundle(schema, schema.keyword_columns, roles, design, targets, weights, True)
         assert data.y is not None
         check_no_target_among(design, features, data.y, targets.names)
@@ -134,7 +123,7 @@ class Reader:
                 + ". In a search or cross-validation, only exposure_col reaches the scorer, unless "
                 "metadata routing is enabled."
             )
-        design = code_features(table, self._feature_positions(roles, schema), schema.features)
+        design = schema.code(table, self._feature_positions(roles, schema))
         targets = None if y is None else table.beside(y, "y")
         weights = read_sample_weight(table, sample_weight)
         known = dict(schema.keyword_columns)

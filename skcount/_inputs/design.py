@@ -10,131 +10,69 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skcount._arrays import Array, Selection, select, slices
+from skcount._arrays import Array, Selection, offsets, select
+from skcount._inputs.blocks import Block, MixedBlock, RowMajorBlock, transpose_into
+from skcount._inputs.parts import Part
 from skcount._inputs.table import Table
 
-#: Beyond this many one-hot columns, sparse blocks are the faster ones.
+#: Beyond this many columns of large factors, sparse blocks are the faster ones.
 _DENSE_LEVELS = 64
-
-
-@dataclass(frozen=True)
-class Factor:
-    """A categorical feature as level numbers; level 0, the base, has no column."""
-
-    codes: Array
-    n_columns: int
-
-
-class Block:
-    """Some rows of the design, stored ``(columns, rows)``, with the column of ones first."""
-
-    def __init__(self, matrix: Any) -> None:
-        self._matrix = matrix
-        self.shape: tuple[int, int] = matrix.shape
-        self.is_sparse: bool = sparse.issparse(matrix)
-
-    @property
-    def matrix(self) -> Any:
-        return self._matrix
-
-    def predictors(self, coef: Array) -> Array:
-        """``(k, columns)`` coefficients to ``(k, rows)`` linear predictors."""
-        return np.ascontiguousarray(coef @ self.matrix)
-
-    def project(self, weights: Array) -> Array:
-        """``sum_i weights[k, i] x_i``, as ``(k, columns)``."""
-        return np.asarray(self.matrix @ weights.T).T
-
-    def gram(self, weights: Array) -> Array:
-        """``sum_i weights[i] x_i x_i'``."""
-        if self.is_sparse:
-            return np.asarray((self.matrix @ self.scaled(weights).T).toarray())
-        return np.asarray(self.scaled(weights) @ self.matrix.T)
-
-    def scaled(self, weights: Array) -> Any:
-        """``weights[i] x_i`` for each row, sparse if the block is."""
-        return (
-            self.matrix @ sparse.diags_array(weights) if self.is_sparse else self.matrix * weights
-        )
-
-    def squares(self, weights: Array) -> Array:
-        """The diagonal of `gram`."""
-        return np.asarray((self.matrix * self.matrix) @ weights)
-
-    def largest(self) -> Array:
-        """Each column's largest absolute value."""
-        if self.is_sparse:
-            return np.asarray(abs(self.matrix).max(axis=1).toarray()).ravel()
-        return np.asarray(np.maximum(self.matrix.max(axis=1), -self.matrix.min(axis=1)))
-
-    @cached_property
-    def dense(self) -> Array:
-        return np.asarray(self.matrix.toarray() if self.is_sparse else self.matrix)
-
-
-class _RowMajorBlock(Block):
-    """Rows of the user's own float64 matrix, transposed only if more than a gradient is needed."""
-
-    def __init__(self, values: Array) -> None:
-        self._values, self.is_sparse = values, False
-        self.shape = (values.shape[1] + 1, len(values))
-
-    @cached_property
-    def matrix(self) -> Array:
-        out = np.empty(self.shape)
-        out[0] = 1.0
-        _transpose_into(out[1:], self._values)
-        return out
-
-    def predictors(self, coef: Array) -> Array:
-        return np.add((self._values @ coef[:, 1:].T).T, coef[:, :1], order="C")  # type: ignore[no-any-return]
-
-    def project(self, weights: Array) -> Array:
-        return np.column_stack([weights.sum(axis=1), weights @ self._values])
-
-    def squares(self, weights: Array) -> Array:
-        return np.append(weights.sum(), weights @ (self._values * self._values))
-
-
-def _transpose_into(out: Array, values: Array) -> None:
-    for piece in slices(len(values), 1024):  # fastest within the cache
-        out[:, piece] = values[piece].T
+#: A part is a large factor if fewer than one in so many of its entries are not 0.
+_THIN = 8
 
 
 @dataclass(frozen=True)
 class Design:
-    """A column of ones, the features, and any lag regressors."""
+    """A column of ones, the terms' columns, and any lag regressors."""
 
     table: Table
     #: Where the features stand in ``table``.
     positions: Sequence[int]
-    #: Each feature's numbers or levels; None when ``table`` is a matrix of numbers.
-    parts: Sequence[Array | Factor] | None
+    #: Each feature's numbers or level numbers, and each term's columns. Both are None when the
+    #: columns are those of ``table``, a matrix of numbers.
+    values: Sequence[Array] | None = None
+    parts: Sequence[Part] | None = None
     #: ``(columns, n)``.
     lag_regressors: Array | None = None
     #: Subtracted from the columns, to keep a large offset from swamping the intercept.
     centre: Array | None = None
+    #: Then, in turn: a column, and the weights of the others that are subtracted from it.
+    explained: tuple[tuple[int, Array], ...] = ()
 
     @cached_property
     def _widths(self) -> list[int]:
-        if self.parts is None:
-            return [len(self.positions)]
-        return [part.n_columns if isinstance(part, Factor) else 1 for part in self.parts]
-
-    @property
-    def n_feature_columns(self) -> int:
-        return sum(self._widths)
+        return [len(self.positions)] if self.parts is None else [p.width for p in self.parts]
 
     @property
     def n_columns(self) -> int:
         extra = 0 if self.lag_regressors is None else len(self.lag_regressors)
-        return 1 + self.n_feature_columns + extra
+        return 1 + sum(self._widths) + extra
+
+    @cached_property
+    def _thin_parts(self) -> list[bool]:
+        thin = [part.width > _THIN * part.fill for part in self.parts or ()]
+        n_thin = sum(part.width for part, own in zip(self.parts or (), thin, strict=True) if own)
+        return thin if n_thin > _DENSE_LEVELS else [False] * len(thin)
+
+    @cached_property
+    def is_thin(self) -> Array:
+        """Which columns belong to large factors, and are stored sparse beside the dense ones."""
+        mask = np.zeros(self.n_columns, dtype=bool)
+        if self.parts:
+            mask[1 : 1 + sum(self._widths)] = np.repeat(self._thin_parts, self._widths)
+        return mask
 
     @cached_property
     def is_sparse(self) -> bool:
         if self.parts is None:
             return bool(sparse.issparse(self.table.data))
-        return sum(p.n_columns for p in self.parts if isinstance(p, Factor)) > _DENSE_LEVELS
+        return any(self._thin_parts)
+
+    @property
+    def is_double(self) -> bool:
+        """Whether no feature came in single precision, or less."""
+        types = [v.dtype for v in ([self.table.data] if self.values is None else self.values)]
+        return all(dtype.kind != "f" or dtype.itemsize >= 8 for dtype in types)
 
     @cached_property
     def _columns(self) -> Selection:
@@ -144,56 +82,88 @@ class Design:
             return slice(positions[0], positions[-1] + 1)
         return positions
 
-    def block(self, rows: Selection) -> Block:
-        n_rows = len(range(self.table.n_rows)[rows] if isinstance(rows, slice) else rows)
-        if self.is_sparse:
-            return Block(self._sparse_block(rows, n_rows))
-        out, start = np.empty((self.n_columns, n_rows)), 1
-        if self.parts is None:
-            data = self.table.data
-            values = (
-                data[rows]
-                if isinstance(rows, slice) or not data.flags.c_contiguous
-                else data.take(rows, axis=0)
-            )
-            values = values[:, self._columns]
-            as_it_is = self.lag_regressors is None and (
-                self.centre is None or not self.centre.any()
-            )
-            if as_it_is and values.dtype == float and values.flags.c_contiguous:
-                return _RowMajorBlock(values)
-            start += values.shape[1]
-            _transpose_into(out[1:start], values)
-        out[0] = 1.0
-        for part, width in zip(self.parts or (), self._widths, strict=False):
-            if isinstance(part, Factor):
-                out[start : start + width] = part.codes[rows] == np.arange(1, width + 1)[:, None]
-            else:
-                out[start] = part[rows]
-            start += width
-        if self.lag_regressors is not None:
-            out[start:] = select(self.lag_regressors, rows)
-        if self.centre is not None:
-            for column in np.flatnonzero(self.centre):
-                out[column] -= self.centre[column]
-        return Block(out)
+    def feature_values(self, i: int) -> Array:
+        """Feature ``i``'s numbers, or its level numbers."""
+        if self.values is None:
+            return self.table.column(self.positions[i]).numbers()
+        return self.values[i]
 
-    def _sparse_block(self, rows: Selection, n_rows: int) -> Any:
-        pieces = [sparse.csr_array(np.ones((n_rows, 1)))]
-        if self.parts is None:
-            pieces.append(sparse.csr_array(self.table.data[rows][:, self._columns], dtype=float))
-        for part in self.parts or ():
-            if isinstance(part, Factor):
-                entries = (np.ones(n_rows), part.codes[rows], np.arange(n_rows + 1))
-                pieces.append(sparse.csr_array(entries, (n_rows, part.n_columns + 1))[:, 1:])
-            else:
-                pieces.append(sparse.csr_array(part[rows].astype(float)[:, None]))
-        if self.lag_regressors is not None:
-            pieces.append(sparse.csr_array(select(self.lag_regressors, rows).T))
-        matrix = sparse.hstack(pieces, format="csr")
+    @cached_property
+    def transform(self) -> sparse.csr_array:
+        """The columns in terms of the plain ones, without `centre` and `explained`."""
+        out = sparse.eye_array(self.n_columns, format="csr")
+        unit = out
         if self.centre is not None and self.centre.any():
-            matrix = matrix - pieces[0] @ sparse.csr_array(self.centre[None])
-        return matrix.T
+            out = out - sparse.csr_array(self.centre[:, None]) @ unit[[0]]
+        for column, weights in self.explained:
+            out = out - unit[:, [column]] @ (sparse.csr_array(weights[None]) @ out)
+        return sparse.csr_array(out)
+
+    @property
+    def _is_plain(self) -> bool:
+        return not self.explained and (self.centre is None or not self.centre.any())
+
+    def _count(self, rows: Selection) -> int:
+        return len(range(self.table.n_rows)[rows] if isinstance(rows, slice) else rows)
+
+    def block(self, rows: Selection) -> Block:
+        if self.parts is None:
+            return self._sparse_matrix_block(rows) if self.is_sparse else self._matrix_block(rows)
+        full = np.empty((int((~self.is_thin).sum()), self._count(rows)))
+        start, thin = 1, []
+        for part, is_thin in zip(self.parts, self._thin_parts, strict=True):
+            if is_thin:
+                thin.append(part.thin(rows))
+            else:
+                full[start : start + part.width] = part.dense(rows)
+                start += part.width
+        self._finish(full, start, rows)
+        if not thin:
+            return Block(full)
+        return MixedBlock(full, sparse.csr_array(sparse.hstack(thin, format="csr")), self.is_thin)
+
+    def _matrix_block(self, rows: Selection) -> Block:
+        data = self.table.data
+        by_take = not isinstance(rows, slice) and data.flags.c_contiguous
+        values = (data.take(rows, axis=0) if by_take else data[rows])[:, self._columns]
+        as_it_is = self.lag_regressors is None and self._is_plain
+        if as_it_is and values.dtype == float and values.flags.c_contiguous:
+            return RowMajorBlock(values)
+        full, start = np.empty((self.n_columns, len(values))), 1 + values.shape[1]
+        transpose_into(full[1:start], values)
+        self._finish(full, start, rows)
+        return Block(full)
+
+    def _finish(self, full: Array, start: int, rows: Selection) -> None:
+        """Fill in the ones, and the lag regressors from ``start`` on; then transform."""
+        full[0] = 1.0
+        if self.lag_regressors is not None:
+            full[start:] = select(self.lag_regressors, rows)
+        if self.centre is not None:
+            centre = self.centre[~self.is_thin]
+            for column in np.flatnonzero(centre):
+                full[column] -= centre[column]
+        for column, weights in self.explained:
+            full[column - self.is_thin[:column].sum()] -= weights[~self.is_thin] @ full
+
+    def _sparse_matrix_block(self, rows: Selection) -> Block:
+        pieces: list[Any] = [
+            np.ones((self._count(rows), 1)),
+            self.table.data[rows][:, self._columns],
+        ]
+        if self.lag_regressors is not None:
+            pieces.append(select(self.lag_regressors, rows).T)
+        matrix = sparse.hstack([sparse.csr_array(p, dtype=float) for p in pieces], format="csr")
+        return Block((matrix if self._is_plain else matrix @ self.transform.T).T)
+
+    def predictors(self, coef: Array, rows: Selection) -> Array:
+        """`Block.predictors` of a design for prediction, which needs no factor's columns."""
+        if self.parts is None:
+            return self.block(rows).predictors(coef)
+        out = np.repeat(coef[:, :1], self._count(rows), axis=1)
+        for part, start in zip(self.parts, 1 + offsets(np.array(self._widths)), strict=False):
+            out += part.effects(coef[:, start : start + part.width], rows)
+        return out
 
     def centred(self, rows: Array) -> Design:
         """Centre each column that lies far from 0 on its median in a sample of ``rows``.
@@ -202,18 +172,15 @@ class Design:
         """
         sample = self.block(rows).dense
         median = np.quantile(sample, 0.5, axis=1, method="lower")
-        far = np.abs(median) > 0.25 * np.ptp(sample, axis=1)
+        far = (np.abs(median) > 0.25 * np.ptp(sample, axis=1)) & ~self.is_thin
         far[0] = False
         return replace(self, centre=np.where(far, median, 0.0))
 
     def check_finite(self) -> None:
         """Refuse a missing or infinite number among the features."""
-        if self.parts is not None:
-            suspects = [
-                position
-                for position, part in zip(self.positions, self.parts, strict=True)
-                if not isinstance(part, Factor) and not np.isfinite(part).all()
-            ]
+        if self.values is not None:
+            pairs = zip(self.positions, self.values, strict=True)
+            suspects = [position for position, values in pairs if not np.isfinite(values).all()]
         else:
             with np.errstate(all="ignore"):
                 sums = np.ravel(np.asarray(self.table.data.sum(axis=0, dtype=float)))

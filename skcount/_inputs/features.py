@@ -1,181 +1,120 @@
-"""How feature columns become design columns: numbers as they are, categories one-hot."""
+"""What a fit learns about each feature, and the columns in which ``coef_`` states its effect."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from skcount._arrays import Array
-from skcount._inputs.design import Design, Factor
-from skcount._inputs.table import Column, Table
-from skcount._warn import warn
-
-_NUMBER = re.compile(r"\s*[-+]?(\d{1,3}([ '\xa0\u202f]\d{3})+|\d*)([.,]\d+)*([eE][-+]\d+)?\s*%?\s*")
+from skcount._inputs.levels import level_name
+from skcount._inputs.parts import Curve, Levels, Numbers, Part, Product
+from skcount._inputs.splines import splines_at
 
 
 @dataclass(frozen=True)
 class Feature:
-    """A feature's name and, if it is categorical, its levels: the base first, None for missing."""
+    """A number, a factor (with ``levels``) or a curve (with ``knots``), as plain values."""
 
     name: str
+    #: The base first, and None for missing.
     levels: Sequence[Any] | None = None
+    #: The place in ``levels`` of the most frequent one, as which an unseen level counts.
+    usual: int = 0
+    #: For an ordered categorical, the places in ``levels`` from the lowest to the highest.
+    order: Sequence[int] | None = None
+    #: How many levels at the end no training row had; a monotone factor keeps them in order.
+    n_unseen: int = 0
+    #: Whether the levels are drawn towards their average, which an unseen level gets.
+    shrunk: bool = False
+    #: Whether the base has a column too, for want of an intercept.
+    keeps_base: bool = False
+    knots: Sequence[float] | None = None
+    #: Where a curve's effect is 0.
+    base: float = 0.0
+    #: Whether a curve's training values were whole numbers.
+    is_whole: bool = False
+    #: A number's or a curve's smallest and largest training value, if known.
+    span: Sequence[float] | None = None
+    #: 1 if the effect may only rise, and -1 if it may only fall.
+    direction: int = 0
+
+    @property
+    def is_number(self) -> bool:
+        return self.levels is None and self.knots is None
+
+    @property
+    def contrast_names(self) -> list[str]:
+        """The names of the columns that are 0 at the base."""
+        if self.levels is not None:
+            return [f"{self.name}={level_name(level)}" for level in self.levels[1:]]
+        if self.knots is not None:
+            return [f"{self.name}~{i}" for i in range(1, len(self.knots) - 4)]
+        return [self.name]
 
     @property
     def column_names(self) -> list[str]:
-        if self.levels is None:
-            return [self.name]
-        return [f"{self.name}={'<missing>' if v is None else v}" for v in self.levels[1:]]
+        base = [f"{self.name}={level_name(self.levels[0])}"] if self.levels else []
+        return base * self.keeps_base + self.contrast_names
+
+    def part(self, values: Array, with_base: bool = False) -> Part:
+        """The columns for these numbers or level numbers; one past the last is the average."""
+        if self.levels is not None:
+            table = sparse.eye_array(len(self.levels), format="csr")
+            if self.shrunk:
+                average = sparse.csr_array(np.full((1, len(self.levels)), 1 / len(self.levels)))
+                table = sparse.vstack([table, average], format="csr")
+            return Levels(values, sparse.csr_array(table if with_base else table[:, 1:]))
+        if self.knots is not None:
+            knots = np.array(self.knots)
+            at_base = splines_at(knots, self.base)
+            return Curve(values, knots, (np.eye(len(at_base)) - at_base)[:, 1:])
+        return Numbers(values)
 
 
-def _plain(level: Any) -> Any:
-    """A level as JSON can hold it."""
-    level = level.item() if isinstance(level, np.generic) else level
-    if isinstance(level, float) and not np.isfinite(level):
-        return str(level)
-    return level if isinstance(level, str | int | float) else str(level)
+@dataclass(frozen=True)
+class Term:
+    """A feature's own effect, or the interaction of two."""
+
+    features: tuple[Feature, ...]
+    #: Their places among the features.
+    members: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        return ":".join(feature.name for feature in self.features)
+
+    @property
+    def kind(self) -> str:
+        """``"shrunk"``, ``"smooth"``, ``"factor"`` or ``"linear"``."""
+        if any(feature.shrunk for feature in self.features):
+            return "shrunk"
+        if any(feature.knots is not None for feature in self.features):
+            return "smooth"
+        return "linear" if any(feature.is_number for feature in self.features) else "factor"
+
+    @property
+    def has_strength(self) -> bool:
+        """Whether the fit estimates a penalty for it."""
+        return self.kind in ("shrunk", "smooth")
+
+    @property
+    def column_names(self) -> list[str]:
+        if len(self.features) == 1:
+            return self.features[0].column_names
+        left, right = (feature.contrast_names for feature in self.features)
+        return [f"{a}:{b}" for a in left for b in right]
+
+    def part(self, values: Sequence[Array]) -> Part:
+        """The columns for these ``values`` of the term's own features."""
+        if len(self.features) == 1:
+            return self.features[0].part(values[0], self.features[0].keeps_base)
+        return Product(*(f.part(own) for f, own in zip(self.features, values, strict=True)))
 
 
-def _factorize(column: Column) -> tuple[Array, list[Any]]:
-    values = column.values
-    if values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
-        raise ValueError(
-            f"{column.label} holds dates or durations, which are not features as they stand. "
-            "Name it as time_col, convert it to a number or a category, or drop it."
-        )
-    try:
-        codes, levels = pd.factorize(values.astype(object) if values.dtype.kind in "US" else values)
-    except TypeError as error:
-        raise TypeError(
-            f"{column.label} cannot be read: each argument must be a string or a number ({error})."
-        ) from None
-    plain = [_plain(level) for level in levels]
-    if (missing := codes < 0).any():
-        return np.where(missing, len(plain), codes), [*plain, None]
-    return codes, plain
-
-
-def _check_is_a_factor(column: Column, codes: Array, levels: list[Any]) -> None:
-    declared = isinstance(column.values.dtype, pd.CategoricalDtype)
-    if not declared:
-        texts = [str(level) for level in levels]
-        numeric = np.array([bool(_NUMBER.fullmatch(t) and re.search(r"\d", t)) for t in texts])
-        decimal = numeric & np.array([not text.strip().isdigit() for text in texts])
-        # A few whole numbers, such as zones "1" to "9", make an ordinary factor.
-        if numeric.sum() >= 0.6 * (len(levels) - (None in levels)) and (
-            decimal.any() or numeric.sum() > 20
-        ):
-            # Point at what kept the column from being read as numbers, if anything did.
-            unreadable = pd.to_numeric(pd.Series(texts), errors="coerce").isna().to_numpy()
-            unreadable = unreadable & np.array([level is not None for level in levels])
-            column.refuse(
-                next(mask for mask in (unreadable, decimal, numeric) if mask.any())[codes],
-                "holds numbers stored as text",
-                'Convert it to numbers (pandas.read_csv takes decimal="," and thousands=), or '
-                'with astype("category") if it really is a factor. If it is an id, name it as '
-                "id_col.",
-            )
-    crowded = not declared and len(levels) > max(100, len(codes) / 15)
-    if crowded or len(levels) > max(20, len(codes) / 2):
-        raise ValueError(
-            f"{column.label} has {len(levels):,} levels in {len(codes):,} rows, so it looks like "
-            "an id left among the features. Name it as id_col, or drop it. If it is a factor, "
-            'group its levels, or declare it with astype("category") and set alpha.'
-        )
-
-
-def _is_number_matrix(table: Table) -> bool:
-    if isinstance(table.data, pd.DataFrame):
-        return False
-    if table.data.dtype.kind == "c":
-        raise ValueError("Complex data not supported: X is complex.")
-    return bool(sparse.issparse(table.data) or table.data.dtype.kind in "biuf")
-
-
-def learn_features(
-    table: Table, positions: Sequence[int], weights: Array | None
-) -> tuple[list[Feature], Design]:
-    """Decide how to code each feature, and code these rows."""
-    names = [table.names[i] if table.names else f"x{i}" for i in positions]
-    if _is_number_matrix(table):
-        return [Feature(name) for name in names], Design(table, positions, None)
-    features: list[Feature] = []
-    parts: list[Array | Factor] = []
-    for name, column in zip(names, table.columns(positions), strict=True):
-        if column.is_numeric:
-            features.append(Feature(name))
-            parts.append(column.numbers())
-            continue
-        codes, levels = _factorize(column)
-        _check_is_a_factor(column, codes, levels)
-        frequency = np.bincount(codes, weights)
-        # Sorted, so that neither the coding nor a tie for the base depends on the row order.
-        order = sorted(np.flatnonzero(frequency), key=lambda i: _natural_order(levels[i]))
-        order.insert(0, order.pop(int(np.argmax(frequency[order]))))
-        features.append(Feature(name, [levels[i] for i in order]))
-        numbers = np.zeros(len(levels), dtype=np.int32)
-        numbers[order] = np.arange(len(order))
-        parts.append(Factor(numbers[codes], len(order) - 1))
-    return features, Design(table, positions, parts)
-
-
-def _natural_order(level: Any) -> tuple[bool, list[Any], str]:
-    """Sorts "A2" before "A10", and missing last."""
-    pieces = re.split(r"([0-9]+)", str(level))
-    return level is None, [int(p) if i % 2 else p for i, p in enumerate(pieces)], repr(level)
-
-
-def code_features(table: Table, positions: Sequence[int], features: Sequence[Feature]) -> Design:
-    """Code new rows as the training rows were; an unseen level counts as the base."""
-    if all(feature.levels is None for feature in features) and _is_number_matrix(table):
-        return Design(table, positions, None)
-    parts: list[Array | Factor] = []
-    unseen = []
-    for feature, column in zip(features, table.columns(positions), strict=True):
-        if feature.levels is None:
-            parts.append(column.numbers())
-            continue
-        codes, levels = _factorize(column)
-        known = {level: i for i, level in enumerate(feature.levels)}
-        if new := [level for level in levels if level not in known]:
-            spelt = {str(level): level for level in feature.levels if level is not None}
-            column.refuse(
-                np.array([v not in known and str(v) in spelt for v in levels])[codes],
-                "has a known level in another type than in fit (text against number)",
-                "Give the column the type that it had in fit.",
-            )
-            unseen.append(f"{feature.name!r} has {new[:5]}, counted as {feature.levels[0]!r}")
-        numbers = np.array([known.get(level, 0) for level in levels], dtype=np.int32)
-        parts.append(Factor(numbers[codes], len(known) - 1))
-    if unseen:
-        warn(f"Levels unseen in fit count as the base level: {'; '.join(unseen)}.")
-    return Design(table, positions, parts)
-
-
-def check_no_target_among(
-    design: Design, features: Sequence[Feature], y: Array, targets: Sequence[str] | None
-) -> None:
-    """Refuse a feature that has a target's name, or the very same values."""
-    table, n_rows = design.table, y.shape[1]
-    remedy = "A target left among the features would predict itself. Drop it from X."
-    for feature in features if table.names else ():
-        if targets and feature.name.rpartition("__")[2] in targets:
-            raise ValueError(f"Column {feature.name!r} of X is also a target. {remedy}")
-    if n_rows < 30 or design.is_sparse:
-        return
-    for j, counts in enumerate(y):
-        probe = np.flatnonzero(counts[:100_000] > 0)[:50]
-        if len(probe) < 5 or counts.min() == counts.max():
-            continue
-        for i, position in enumerate(design.positions):
-            values = table.data[:, position] if design.parts is None else design.parts[i]
-            if isinstance(values, Factor) or (values[probe] != counts[probe]).any():
-                continue
-            if np.array_equal(values, counts):
-                target = repr(targets[j]) if targets else j
-                raise ValueError(f"{table.column(position).label} equals target {target}. {remedy}")
+def list_terms(features: Sequence[Feature], interactions: Sequence[Sequence[int]]) -> list[Term]:
+    groups = [*((i,) for i in range(len(features))), *map(tuple, interactions)]
+    return [Term(tuple(features[i] for i in members), members) for members in groups]

@@ -1,0 +1,113 @@
+"""A fit's tables: of its parameters, and of its terms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from skcount._arrays import Array
+from skcount._base.fitted import Fitted
+from skcount._base.term_figures import TermFigures
+from skcount._fitting.layout import LOG, LOG1P, Shared
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors an interval reaches to each side."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
+    return float(stats.norm.ppf((1 + level) / 2))
+
+
+def summary(fitted: Fitted, level: float) -> pd.DataFrame:
+    """A line for each parameter, but one for all those of a smooth or shrunk term."""
+    table, figures = _parameter_table(fitted, level), fitted.diagnostics.terms
+    terms, listed = fitted.schema.terms, fitted.diagnostics.requested
+    if figures is None or not any(term.has_strength for term in terms):
+        return table
+    line = listed.cumsum().reshape(listed.shape) - 1
+    labels, shown = table.index.tolist(), np.ones(len(table), dtype=bool)
+    for k, t in np.argwhere(np.isfinite(figures.strength)):
+        first, *others = line[k, fitted.schema.term_columns[t]].tolist() or [None]
+        if first is None:  # a factor with one level
+            continue
+        prefix, target = fitted.coefficients.predictors[k]
+        labels[first], shown[others] = f"{prefix}edf[{target}, {terms[t].name}]", False
+        note = "smooth"
+        if terms[t].kind == "shrunk":
+            note = f"shrunk, with the standard deviation {figures.strength[k, t] ** -0.5:.3g}"
+        own = {"estimate": figures.edf[k, t], "p_value": figures.p_value[k, t], "note": note}
+        table.iloc[first] = [own.get(column, np.nan) for column in table]
+    return table.set_axis(pd.Index(labels, name=table.index.name))[shown]
+
+
+def _parameter_table(fitted: Fitted, level: float) -> pd.DataFrame:
+    params, cov = fitted.params(), fitted.diagnostics.cov
+    estimate, variance = params.to_numpy(), np.zeros(len(params)) if cov is None else np.diag(cov)
+    error = np.sqrt(np.where(variance > 0, variance, np.nan))
+    reach = normal_quantile(level) * error
+    low, high, null = estimate - reach, estimate + reach, np.zeros(len(params))
+    blocks = [block for block in fitted.shared for _ in block.entries]
+    for i, block in enumerate(blocks, start=len(params) - len(blocks)):
+        low[i], high[i] = _interval(block, estimate[i], reach[i])
+        null[i] = block.flip(block.neutral)
+    z = np.where(np.isfinite(null), (estimate - np.nan_to_num(null, posinf=0.0)) / error, np.nan)
+    columns = {
+        "estimate": estimate,
+        "std_error": error,
+        "z": z,
+        "p_value": 2 * stats.norm.sf(np.abs(z)),
+        "ci_lower": low,
+        "ci_upper": high,
+        "note": fitted.diagnostics.notes,
+    }
+    return pd.DataFrame(columns, index=params.index)
+
+
+def _interval(block: Shared, estimate: float, reach: float) -> Sequence[float] | Array:
+    if block.inverse or (block.link is LOG and block.name != "discount"):
+        # A shape's sampling error is skewed, and much closer to normal in logs.
+        factor = np.exp(np.minimum(reach / estimate, 300.0))
+        return estimate / factor, estimate * factor
+    if block.link is LOG1P:  # so is a borrowing weight's, but it can reach 0
+        factor = np.exp(np.minimum(reach / (1 + estimate), 300.0))
+        return np.maximum((1 + estimate) / factor - 1, 0.0), (1 + estimate) * factor - 1
+    if block.fisher_interval and abs(estimate) < 1:
+        step = reach / (1 - estimate**2)
+        return np.asarray(np.tanh(np.arctanh(estimate) + np.array([-step, step])))
+    return np.clip([estimate - reach, estimate + reach], *(block.domain or block.bounds))
+
+
+def _figures(fitted: Fitted, attribute: str) -> TermFigures:
+    if fitted.diagnostics.terms is None:
+        raise AttributeError(
+            f"{attribute} is measured by fit, and these parameters were set by hand or stored in "
+            "format 1 or 2. Fit the model to have it."
+        )
+    return fitted.diagnostics.terms
+
+
+def terms_table(fitted: Fitted) -> pd.DataFrame:
+    figures, terms = _figures(fitted, "terms_"), fitted.schema.terms
+    rows = []
+    for k, t in np.argwhere(np.isfinite(figures.edf)):
+        (prefix, target), strength = fitted.coefficients.predictors[k], figures.strength[k, t]
+        std = strength**-0.5 if terms[t].kind == "shrunk" else np.nan
+        rows.append(
+            (target, prefix + terms[t].name, terms[t].kind, figures.edf[k, t], strength, std)
+        )
+    return pd.DataFrame(rows, columns=["target", "term", "kind", "edf", "strength", "std"])
+
+
+def importances(fitted: Fitted) -> Array:
+    """For each column of X. Role columns come out on top, so that no selector drops them."""
+    schema, spread = fitted.schema, _figures(fitted, "importances_").spread
+    names = schema.columns or [f"x{i}" for i in range(schema.n_columns or 0)]
+    position, squares = {name: i for i, name in enumerate(names)}, np.full(len(names), np.nan)
+    squares[[position[feature.name] for feature in schema.features]] = 0.0
+    for term, own in zip(schema.terms, (spread**2).sum(axis=0), strict=True):
+        squares[[position[feature.name] for feature in term.features]] += own
+    top = np.nanmax(squares, initial=0.0)
+    return np.sqrt(np.where(np.isnan(squares), 1.001 * top or 1.0, squares))

@@ -1,0 +1,164 @@
+"""Penalties whose strengths are estimated by marginal likelihood.
+
+A penalty ``strength * |root @ x|^2 / 2`` is a normal prior. Around a fit the log-likelihood is
+nearly quadratic, so the marginal likelihood of one strength, given the others, has a closed form,
+whose maximum is the fixed point of the Fellner-Schall update (Wood and Fasiolo 2017). Fits and
+such maxima alternate until the strengths stay put.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, optimize, sparse
+
+from skcount._arrays import Array
+from skcount._fitting.objective import Objective
+from skcount._fitting.strategy import Estimate, Search
+
+#: Strengths are kept within these multiples of the information that the data hold on the term.
+_WEAKEST, _STRONGEST = 1e-9, 1e6
+_MOST_SWEEPS, _UNDAMPED_ROUNDS = 20, 10
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """On the coefficients in the solver's vector; strengths are per total log-likelihood."""
+
+    #: The part that is given, per unit of weight.
+    fixed: sparse.csr_array
+    #: For each estimated strength, ``(its rank, coefficients)``.
+    roots: Sequence[sparse.csr_array]
+    strengths: Array
+
+    def estimated(self) -> sparse.csr_array:
+        parts = (s * (root.T @ root) for s, root in zip(self.strengths, self.roots, strict=True))
+        return sparse.csr_array(sum(parts, sparse.csr_array(self.fixed.shape)))
+
+    def on(self, objective: Objective) -> Objective:
+        ridge = self.fixed + self.estimated() / objective.sample.total_weight
+        return replace(objective, ridge=sparse.csr_array(ridge))
+
+
+def maximise_with_strengths(
+    maximise: Callable[[Search, Objective, Array, bool], Estimate],
+    search: Search,
+    objective: Objective,
+    penalty: Penalty,
+    start: tuple[Array, bool],
+) -> tuple[Estimate, Penalty]:
+    """``maximise`` is the model's own way to an optimum, from a point that may be a warm one."""
+    if not penalty.roots:
+        return maximise(search, penalty.on(objective), *start), penalty
+    with search.roughly(_FIRST_GAIN / objective.sample.total_weight):
+        estimate = maximise(search, penalty.on(objective), *start)
+    enough = max(_ENOUGH, objective.accuracy)
+    for is_rough in (True, False, False):
+        last, settled = _settle(search, estimate, penalty, enough if is_rough else 0.01, is_rough)
+        if settled is penalty or estimate.influence is None:
+            return last, settled
+        # The model works through equations of its own, and must restate their solution.
+        x, penalty, n = estimate.solution.point.x.copy(), settled, objective.layout.n_coefficients
+        x[:n] = last.solution.point.x[:n]
+        estimate = maximise(search, penalty.on(estimate.objective), x, True)
+    return estimate, penalty
+
+
+def _settle(
+    search: Search, estimate: Estimate, penalty: Penalty, enough: float, is_rough: bool
+) -> tuple[Estimate, Penalty]:
+    """Alternate until the marginal log-likelihood would gain no more than ``enough``."""
+    n_rounds, weight = 0, estimate.objective.sample.total_weight
+    while estimate.solution.converged or (is_rough and not search.is_spent):
+        strengths, gain = _best_strengths(estimate, penalty, 1 if n_rounds < 3 else _MOST_SWEEPS)
+        # Two optima of nearly equal height could take turns for ever.
+        damping = 0.5 ** max(n_rounds - _UNDAMPED_ROUNDS, 0)
+        is_last = gain * damping**2 <= enough
+        if is_last and not is_rough:
+            break
+        strengths = penalty.strengths * (strengths / penalty.strengths) ** damping
+        penalty, n_rounds = replace(penalty, strengths=strengths), n_rounds + 1
+        tol = 0.0 if is_last else min(1e-3 * gain, _FIRST_GAIN) / weight
+        with search.roughly(tol):
+            estimate, is_rough = _refit(search, estimate, penalty), not is_last
+        if is_last:
+            break
+    return estimate, penalty
+
+
+def _refit(search: Search, estimate: Estimate, penalty: Penalty, tol: float) -> Estimate:
+    before, point = estimate.equations[0]
+    assert point.hessian is not None
+    objective, hessian, n = penalty.on(before), point.hessian.copy(), before.layout.n_coefficients
+    hessian[:n, :n] += (objective.ridge - before.ridge).toarray()
+    return search.run(objective, point.x, hessian, tol)
+
+
+def _best_strengths(estimate: Estimate, penalty: Penalty) -> tuple[Array, float]:
+    """The maximum under the quadratic model, found term by term, and what it gains."""
+    objective, point = estimate.equations[0]
+    n, (lower, upper) = objective.layout.n_coefficients, objective.layout.bounds
+    # A monotone term's strength is that of its unconstrained optimum.
+    pressed = np.where((point.x <= lower) | (point.x >= upper), point.gradient, 0.0)[:n]
+    inverse = estimate.inverse_information[:n, :n]
+    posterior = _Posterior(point.x[:n] - inverse @ pressed, inverse / objective.sample.total_weight)
+    strengths, gains = penalty.strengths.copy(), []
+    for _ in range(_MOST_SWEEPS):
+        gains.append(0.0)
+        for i, root in enumerate(penalty.roots):
+            strengths[i], gain = posterior.adjust(root, strengths[i])
+            gains[-1] += gain
+        if gains[-1] <= max(0.01 * gains[0], 1e-9):
+            break
+    return strengths, sum(gains)
+
+
+@dataclass
+class _Posterior:
+    """The normal law of the coefficients, given the data and the penalties as priors."""
+
+    mean: Array
+    cov: Array
+
+    def adjust(self, root: sparse.csr_array, strength: float) -> tuple[float, float]:
+        """Move to the best strength for one term; return it, and the gain."""
+        reach = root @ self.cov
+        variances, axes = linalg.eigh(root @ reach.T, driver="evd", check_finite=False)
+        axes, variances = axes[:, variances > 0], variances[variances > 0]
+        effects = axes.T @ (root @ self.mean)
+        information = np.maximum(1.0 / variances - strength, 0.0)
+        if information.max(initial=0.0) < 1e-9 * strength:  # the data say nothing of the term
+            return strength, 0.0
+        best, gain = _maximise(information, (effects / variances) ** 2, strength)
+        reach, change = axes.T @ reach, (best - strength) / (1.0 + (best - strength) * variances)
+        self.mean = self.mean - (change * effects) @ reach
+        self.cov -= (reach.T * change) @ reach
+        return best, gain
+
+
+def _maximise(information: Array, squares: Array, strength: float) -> tuple[float, float]:
+    """The strength under which independent scores with these ``squares`` are the most likely.
+
+    Each has the variance ``information * (1 + information / strength)``.
+    """
+
+    def height(log_strength: Array | float) -> Array:
+        own = np.exp(log_strength)[..., None]
+        return np.asarray((squares / (information + own) - np.log1p(information / own)).sum(-1) / 2)
+
+    def slope(log_strength: float) -> float:
+        own = np.exp(log_strength)
+        return float(
+            ((information - own * squares / (information + own)) / (information + own)).sum()
+        )
+
+    grid = np.log(information.max()) + np.linspace(np.log(_WEAKEST), np.log(_STRONGEST), 70)
+    top = int(height(grid).argmax())
+    best, low, high = grid[top], grid[max(top - 1, 0)], grid[min(top + 1, len(grid) - 1)]
+    if slope(low) > 0 > slope(high):
+        best = optimize.brentq(slope, low, high, xtol=1e-10)
+    gain = float(height(best) - height(np.log(strength)))
+    # At its limit a strength only follows the information, which is no reason for another round.
+    return float(np.exp(best)), max(gain, 0.0) if top < len(grid) - 1 or gain > 1e-4 else 0.0

@@ -1,0 +1,198 @@
+"""The design of a fit, and the way from its coefficients to those of ``coef_``.
+
+``coef_`` states each effect against a base. A penalty must not favour that base, and a monotone
+term needs its steps as coefficients, so the fit has columns of its own that span the same effects.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skcount._arrays import Array, offsets
+from skcount._inputs.bases import Basis, curve_basis, factor_basis, identity, number_basis
+from skcount._inputs.design import Design
+from skcount._inputs.features import Term
+from skcount._inputs.parts import Numbers, Part, Product
+from skcount._inputs.schema import Schema
+
+
+@dataclass(frozen=True)
+class FittedTerm:
+    """A term's columns in the fit. A plain number, fitted as it stands, has no ``bases``."""
+
+    term: Term
+    bases: Sequence[Basis] = ()
+    #: As in `Basis`. Without a strength of its own, the term's penalty is ``alpha``.
+    root: sparse.csr_array | None = None
+    #: A column that repeats others by construction, and is left out.
+    spare: int | None = None
+
+    @property
+    def width(self) -> int:
+        return int(np.prod([basis.width for basis in self.bases]))
+
+    @property
+    def names(self) -> list[str]:
+        if len(self.bases) < 2:
+            return self.bases[0].names if self.bases else [self.term.name]
+        left, right = (basis.names for basis in self.bases)
+        return [f"{a}:{b}" for a in left for b in right]
+
+    @property
+    def directions(self) -> Array | int:
+        return self.bases[0].directions if self.bases else self.term.features[0].direction
+
+    def part(self, values: Sequence[Array]) -> Part:
+        own = [values[i] for i in self.term.members]
+        if not self.bases:
+            return Numbers(own[0])
+        parts = [basis.part(each) for basis, each in zip(self.bases, own, strict=True)]
+        return parts[0] if len(parts) == 1 else Product(*parts)
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Columns are numbered as in the design: 0 is the intercept, and lag regressors come last."""
+
+    schema: Schema
+    terms: Sequence[FittedTerm]
+    n_lag_columns: int
+
+    @classmethod
+    def of(
+        cls, schema: Schema, design: Design, weights: Array | None, ridge: bool, n_lag_columns: int
+    ) -> Coding:
+        """With ``ridge``, the terms without a strength of their own are penalised too."""
+        moments = _Moments(design, weights)
+        terms = [
+            (_own_effect if len(term.members) == 1 else _interaction)(term, moments, ridge)
+            for term in schema.terms
+        ]
+        return cls(schema, terms, n_lag_columns)
+
+    @cached_property
+    def columns(self) -> list[slice]:
+        bounds = 1 + offsets(np.array([term.width for term in self.terms], dtype=int))
+        return [*map(slice, bounds[:-1], bounds[1:])]
+
+    @property
+    def n_columns(self) -> int:
+        return 1 + sum(term.width for term in self.terms) + self.n_lag_columns
+
+    @property
+    def names(self) -> list[str]:
+        return [name for term in self.terms for name in term.names]
+
+    def design(self, reported: Design) -> Design:
+        if reported.values is None:
+            return reported
+        return replace(reported, parts=[term.part(reported.values) for term in self.terms])
+
+    def by_column(self, of_terms: Array, other: bool | int) -> Array:
+        """Spread values ``(..., terms)`` over the columns; the rest get ``other``."""
+        spread = np.repeat(of_terms, [term.width for term in self.terms], axis=-1)
+        ends = [(0, 0)] * (spread.ndim - 1) + [(1, self.n_lag_columns)]
+        return np.pad(spread, ends, constant_values=other)
+
+    @cached_property
+    def directions(self) -> Array:
+        out = np.zeros(self.n_columns, dtype=int)
+        for term, columns in zip(self.terms, self.columns, strict=True):
+            out[columns] = term.directions
+        return out
+
+    @cached_property
+    def spare(self) -> list[int]:
+        pairs = zip(self.terms, self.columns, strict=True)
+        return [columns.start + term.spare for term, columns in pairs if term.spare is not None]
+
+    @cached_property
+    def restating(self) -> sparse.csr_array:
+        """``(columns of coef_, columns of the fit)``, with the intercept and the lags."""
+        n_reported, lags = 1 + len(self.schema.design_names), np.arange(self.n_lag_columns)
+        same = [(0, 0), *zip(n_reported + lags, self.n_columns - len(lags) + lags, strict=True)]
+        entries = []
+        for number, (term, columns) in enumerate(zip(self.terms, self.columns, strict=True)):
+            if not term.bases:
+                same.append((self.schema.term_columns[number].start, columns.start))
+                continue
+            parts = [basis.in_contrasts() for basis in term.bases]
+            matrix = sparse.coo_array(parts[0] if len(parts) == 1 else sparse.kron(*parts, "coo"))
+            rows = self._reported_columns(number)[matrix.row]
+            entries.append((matrix.data, rows, columns.start + matrix.col))
+        entries.append((np.ones(len(same)), *np.array(same).T))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, (rows, columns)), (n_reported + len(lags), self.n_columns))
+
+    def _reported_columns(self, number: int) -> Array:
+        """Where the products of 1 and the contrasts of a term's features stand in ``coef_``."""
+
+        def contrasts(i: int) -> Array:
+            columns, term = self.schema.term_columns[i], self.schema.terms[i]
+            has_base = len(term.members) == 1 and term.features[0].keeps_base
+            return np.arange(columns.start + has_base, columns.stop)
+
+        members = self.schema.terms[number].members
+        if len(members) == 1:
+            return np.append(0, contrasts(number))
+        left, right = map(contrasts, members)
+        grid = np.zeros((1 + len(left), 1 + len(right)), dtype=int)
+        grid[1:, 0], grid[0, 1:] = left, right
+        grid[1:, 1:] = contrasts(number).reshape(len(left), len(right))
+        return grid.ravel()
+
+
+@dataclass(frozen=True)
+class _Moments:
+    design: Design
+    weights: Array | None
+
+    def mean(self, i: int) -> float:
+        return float(np.average(self.design.feature_values(i).astype(float), weights=self.weights))
+
+    def deviation(self, i: int) -> float:
+        squares = (self.design.feature_values(i).astype(float) - self.mean(i)) ** 2
+        deviation = float(np.sqrt(np.average(squares, weights=self.weights)))
+        return deviation if deviation > 1e-14 * abs(self.mean(i)) else 1.0
+
+
+_ONE = identity(1)
+
+
+def _own_effect(term: Term, moments: _Moments, ridge: bool) -> FittedTerm:
+    (feature,), (place,) = term.features, term.members
+    if feature.is_number:
+        return FittedTerm(term, (), _ONE if ridge else None)
+    if feature.levels is None:
+        basis = curve_basis(feature, moments.mean(place))
+    else:
+        basis = factor_basis(feature, ridge or feature.shrunk)
+    return FittedTerm(term, [basis], basis.root)
+
+
+def _interaction(term: Term, moments: _Moments, ridge: bool) -> FittedTerm:
+    """Each level's own slope or curve, or each combination's own effect."""
+    penalised, bases = ridge or term.has_strength, []
+    for feature, place in zip(term.features, term.members, strict=True):
+        if feature.levels is not None:
+            bases.append(factor_basis(feature, penalised))
+        elif feature.knots is not None:
+            bases.append(curve_basis(feature, moments.mean(place)))
+        else:
+            unit = moments.deviation(place) if term.has_strength else 1.0
+            bases.append(number_basis(feature, moments.mean(place), unit))
+    if term.kind != "smooth":
+        return FittedTerm(
+            term, bases, identity(bases[0].width * bases[1].width) if penalised else None
+        )
+    # The levels' straight lines are free, so the most frequent level's is the main curve's.
+    lines = [
+        0 if b.feature.levels is None else b.table[[b.feature.usual]].indices[0] for b in bases
+    ]
+    root = sparse.csr_array(sparse.kron(bases[0].root, bases[1].root, "csr"))
+    return FittedTerm(term, bases, root, int(lines[0] * bases[1].width + lines[1]))

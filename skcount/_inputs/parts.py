@@ -1,0 +1,158 @@
+"""The design columns of one term, built for some rows at a time."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.interpolate import BSpline
+
+from skcount._arrays import Array, Selection, expand, offsets
+
+#: Up to so many distinct values, a curve is looked up and not evaluated.
+_TABULATED = 4096
+
+
+class Part(ABC):
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """The number of columns."""
+
+    @property
+    def fill(self) -> float:
+        """About how many of them are not 0 in a row."""
+        return self.width
+
+    @abstractmethod
+    def dense(self, rows: Selection) -> Array:
+        """``(width, rows)``."""
+
+    def thin(self, rows: Selection) -> sparse.csr_array:
+        """``(rows, width)``."""
+        return sparse.csr_array(self.dense(rows).T)
+
+    def effects(self, coef: Array, rows: Selection) -> Array:
+        """``(k, width)`` coefficients to ``(k, rows)`` shares of the linear predictors."""
+        return np.asarray(coef @ self.dense(rows))
+
+
+@dataclass(frozen=True)
+class Numbers(Part):
+    values: Array
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    def dense(self, rows: Selection) -> Array:
+        return np.asarray(self.values[rows], dtype=float)[None]
+
+    def effects(self, coef: Array, rows: Selection) -> Array:
+        return np.asarray(coef * self.values[rows])
+
+
+@dataclass(frozen=True)
+class Levels(Part):
+    """Each row has the line of ``table`` that its code names."""
+
+    codes: Array
+    table: sparse.csr_array
+
+    @property
+    def width(self) -> int:
+        return int(self.table.shape[1])
+
+    @property
+    def fill(self) -> float:
+        return max(float(np.median(np.diff(self.table.indptr))), 1.0)
+
+    @cached_property
+    def _by_column(self) -> Array:
+        return np.ascontiguousarray(self.table.T.toarray())
+
+    def dense(self, rows: Selection) -> Array:
+        return self._by_column.take(self.codes[rows], axis=1)
+
+    def thin(self, rows: Selection) -> sparse.csr_array:
+        return self.table[self.codes[rows]]
+
+    def effects(self, coef: Array, rows: Selection) -> Array:
+        return np.ascontiguousarray((self.table @ coef.T).T).take(self.codes[rows], axis=1)
+
+
+@dataclass(frozen=True)
+class Curve(Part):
+    """A cubic spline for each column of ``table``, flat beyond the outer knots."""
+
+    values: Array
+    knots: Array
+    #: ``(B-splines, width)``.
+    table: Array
+
+    @property
+    def width(self) -> int:
+        return int(self.table.shape[1])
+
+    def dense(self, rows: Selection) -> Array:
+        return self.effects(np.eye(self.width), rows)
+
+    def effects(self, coef: Array, rows: Selection) -> Array:
+        values = np.asarray(self.values[rows], dtype=float)
+        # An infinite value stays an error, as it is for a straight line.
+        inside = np.where(np.isinf(values), np.nan, values.clip(self.knots[0], self.knots[-1]))
+        return np.ascontiguousarray(BSpline(self.knots, self.table @ coef.T, 3)(inside).T)
+
+    def tabulated(self) -> Part:
+        """The same columns, which are faster to build if the values repeat."""
+        codes, distinct = pd.factorize(self.values)
+        if len(distinct) > _TABULATED:
+            return self
+        table = Curve(distinct, self.knots, self.table).dense(slice(None)).T
+        return Levels(codes.astype(np.int16), sparse.csr_array(table))
+
+
+@dataclass(frozen=True)
+class Product(Part):
+    """Each column of ``left`` times each column of ``right``, in the order of `numpy.kron`."""
+
+    left: Part
+    right: Part
+
+    @property
+    def width(self) -> int:
+        return self.left.width * self.right.width
+
+    @property
+    def fill(self) -> float:
+        return self.left.fill * self.right.fill
+
+    def dense(self, rows: Selection) -> Array:
+        products = self.left.dense(rows)[:, None] * self.right.dense(rows)
+        return np.asarray(products.reshape(self.width, products.shape[-1]))
+
+    def thin(self, rows: Selection) -> sparse.csr_array:
+        left, right = self.left.thin(rows), self.right.thin(rows)
+        in_right = np.diff(right.indptr)
+        lengths = np.diff(left.indptr) * in_right
+        row, place = expand(lengths)
+        i, j = np.divmod(place, in_right[row])
+        i, j = i + left.indptr[row], j + right.indptr[row]
+        columns = left.indices[i].astype(np.intp) * self.right.width + right.indices[j]
+        entries = (left.data[i] * right.data[j], columns, offsets(lengths))
+        return sparse.csr_array(entries, (len(lengths), self.width))
+
+    def effects(self, coef: Array, rows: Selection) -> Array:
+        grid = coef.reshape(len(coef), self.left.width, self.right.width)
+        narrow, wide = self.left, self.right
+        if narrow.width > wide.width:
+            narrow, wide, grid = wide, narrow, grid.swapaxes(1, 2)
+        columns = narrow.dense(rows)
+        out = np.zeros((len(coef), columns.shape[1]))
+        for i, column in enumerate(columns):
+            out += wide.effects(grid[:, i], rows) * column
+        return out
