@@ -136,7 +136,7 @@ def _choose_start(
     # On other data, the previous fit may lie so far off that the likelihood is flat there.
     rough, terms = replace(objective, sample=pilot), previous.diagnostics.terms
     if rough.log_likelihood(warm) > rough.log_likelihood(cold):
-        return problem.penalty(terms and terms.strength), (warm, True)
+        return problem.penalty(None if terms is None else terms.strength), (warm, True)
     return problem.penalty(), (cold, False)
 
 

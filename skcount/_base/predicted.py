@@ -11,7 +11,8 @@ import numpy as np
 from skcount._arrays import Array
 from skcount._base.pooling import Pooled
 from skcount._base.rows_with_past import RowsWithPast
-from skcount._inputs.data import Data, Schema
+from skcount._inputs.data import Data
+from skcount._inputs.schema import Schema
 from skcount._likelihood.law import CountLaw
 from skcount.distributions import JointDistribution
 from skcount.distributions._source import LawSource

@@ -116,7 +116,8 @@ class Problem:
     def with_strength(self) -> list[tuple[int, int]]:
         """The predictor and the term of each estimated strength."""
         own = [term.root is not None and term.term.has_strength for term in self.coding.terms]
-        return [*map(tuple, np.argwhere(self.request.uses & np.array(own, dtype=bool)).tolist())]
+        found = np.argwhere(self.request.uses & np.array(own, dtype=bool))
+        return [(int(k), int(t)) for k, t in found]
 
     def penalty(self, strengths: Array | None = None) -> Penalty:
         """With the ``strengths`` ``(predictors, terms)`` of an earlier fit, or the first guesses."""

@@ -52,8 +52,9 @@ def _parameter_table(fitted: Fitted, level: float) -> pd.DataFrame:
     blocks = [block for block in fitted.shared for _ in block.entries]
     for i, block in enumerate(blocks, start=len(params) - len(blocks)):
         low[i], high[i] = _interval(block, estimate[i], reach[i])
-        null[i] = block.flip(block.neutral)
-    z = np.where(np.isfinite(null), (estimate - np.nan_to_num(null, posinf=0.0)) / error, np.nan)
+        null[i] = block.neutral
+    # A shape's z is that of its reciprocal against 0, the Poisson, which is the same number.
+    z = (estimate - null) / error
     columns = {
         "estimate": estimate,
         "std_error": error,

@@ -112,7 +112,7 @@ def _is_new(gram: Array, judged: Array, column: int) -> bool:
 
 def _remainders(gram: Array, judged: Array, may_change: Array) -> list[tuple[int, Array]]:
     """Each weak column, with its regression on the earlier ones that all its predictors have."""
-    found, strong = [], _independent(gram, judged.any(axis=0), _WEAK)
+    found, strong = [], _independent(gram, judged.max(axis=0), _WEAK)
     for column in np.flatnonzero(judged.any(axis=0) & ~strong & may_change):
         earlier = strong & judged[judged[:, column]].all(axis=0) & (np.arange(len(gram)) < column)
         size, weights = np.sqrt(np.diag(gram)[earlier]), np.zeros(len(gram))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -83,6 +85,15 @@ class Search:
     def is_spent(self) -> bool:
         return self.n_iter >= self.max_iter
 
+    @contextmanager
+    def roughly(self, tol: float) -> Iterator[None]:
+        """Within this block, stop at the wider ``tol``."""
+        exact, self.tol = self.tol, max(tol, self.tol)
+        try:
+            yield
+        finally:
+            self.tol = exact
+
     def _report(self, objective: Objective, point: Point, gain: float) -> None:
         self.n_iter += 1
         if self.verbose:
@@ -92,20 +103,17 @@ class Search:
                 f"({objective.moving.sum()} parameters, {objective.sample.n_rows:,} rows)"
             )
 
-    def run(
-        self, objective: Objective, x: Array, hessian: Array | None, tol: float = 0.0
-    ) -> Estimate:
-        """To the optimum, within the search's tolerance or a wider ``tol``."""
+    def run(self, objective: Objective, x: Array, hessian: Array | None) -> Estimate:
         layout, left = objective.layout, self.max_iter - self.n_iter
         has_ridges = any(block.ridge_link for block in layout.shared)
         budget = min(left, _STAGE_ITERATIONS) if has_ridges else left
-        solution = Solver(objective, max(tol, self.tol), budget, self._report).solve(x, hessian)
+        solution = Solver(objective, self.tol, budget, self._report).solve(x, hessian)
         if solution.converged or not has_ridges or self.is_spent:
             return Estimate(objective, solution, [(objective, solution.point)])
         shared = [replace(b, link=b.ridge_link or b.link, ridge_link=None) for b in layout.shared]
         straight, x = replace(layout, shared=shared), solution.point.x
         x = straight.pack(layout.coefficients(x), layout.shared_values(x))
-        return self.run(replace(objective, layout=straight), x, None, tol)
+        return self.run(replace(objective, layout=straight), x, None)
 
     def _approach(self, objective: Objective, x: Array) -> tuple[Array, Array | None]:
         """Get close to the optimum; return the point and the Hessian there, roughly."""

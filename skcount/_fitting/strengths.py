@@ -21,6 +21,8 @@ from skcount._fitting.strategy import Estimate, Search
 #: Strengths are kept within these multiples of the information that the data hold on the term.
 _WEAKEST, _STRONGEST = 1e-9, 1e6
 _MOST_SWEEPS, _UNDAMPED_ROUNDS = 20, 10
+#: Gains in total log-likelihood at which the first fit, and the search for strengths, may stop.
+_FIRST_GAIN, _ENOUGH = 1.0, 1e-4
 
 
 @dataclass(frozen=True)
@@ -88,15 +90,15 @@ def _settle(
     return estimate, penalty
 
 
-def _refit(search: Search, estimate: Estimate, penalty: Penalty, tol: float) -> Estimate:
+def _refit(search: Search, estimate: Estimate, penalty: Penalty) -> Estimate:
     before, point = estimate.equations[0]
     assert point.hessian is not None
     objective, hessian, n = penalty.on(before), point.hessian.copy(), before.layout.n_coefficients
     hessian[:n, :n] += (objective.ridge - before.ridge).toarray()
-    return search.run(objective, point.x, hessian, tol)
+    return search.run(objective, point.x, hessian)
 
 
-def _best_strengths(estimate: Estimate, penalty: Penalty) -> tuple[Array, float]:
+def _best_strengths(estimate: Estimate, penalty: Penalty, n_sweeps: int) -> tuple[Array, float]:
     """The maximum under the quadratic model, found term by term, and what it gains."""
     objective, point = estimate.equations[0]
     n, (lower, upper) = objective.layout.n_coefficients, objective.layout.bounds
@@ -105,7 +107,7 @@ def _best_strengths(estimate: Estimate, penalty: Penalty) -> tuple[Array, float]
     inverse = estimate.inverse_information[:n, :n]
     posterior = _Posterior(point.x[:n] - inverse @ pressed, inverse / objective.sample.total_weight)
     strengths, gains = penalty.strengths.copy(), []
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(n_sweeps):
         gains.append(0.0)
         for i, root in enumerate(penalty.roots):
             strengths[i], gain = posterior.adjust(root, strengths[i])

@@ -125,9 +125,9 @@ class Coding:
             matrix = sparse.coo_array(parts[0] if len(parts) == 1 else sparse.kron(*parts, "coo"))
             rows = self._reported_columns(number)[matrix.row]
             entries.append((matrix.data, rows, columns.start + matrix.col))
-        entries.append((np.ones(len(same)), *np.array(same).T))
-        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((values, (rows, columns)), (n_reported + len(lags), self.n_columns))
+        entries.append((np.ones(len(same)), np.array(same)[:, 0], np.array(same)[:, 1]))
+        values, *places = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, (*places,)), (n_reported + len(lags), self.n_columns))
 
     def _reported_columns(self, number: int) -> Array:
         """Where the products of 1 and the contrasts of a term's features stand in ``coef_``."""

@@ -17,7 +17,7 @@ from skcount._inputs.lag_exposure import check_has_lags, with_exposure
 from skcount._inputs.lags import Lags
 from skcount._inputs.learning import check_no_target_among, empty_cells, learn_features
 from skcount._inputs.roles import OPTIONS, Roles
-from skcount._inputs.schema import Schema as Schema
+from skcount._inputs.schema import Schema
 from skcount._inputs.table import Column, Table
 from skcount._inputs.term_options import FeatureFinder, TermOptions
 from skcount._warn import warn

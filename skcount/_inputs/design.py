@@ -141,8 +141,8 @@ class Design:
             full[start:] = select(self.lag_regressors, rows)
         if self.centre is not None:
             centre = self.centre[~self.is_thin]
-            for column in np.flatnonzero(centre):
-                full[column] -= centre[column]
+            for far in np.flatnonzero(centre):
+                full[far] -= centre[far]
         for column, weights in self.explained:
             full[column - self.is_thin[:column].sum()] -= weights[~self.is_thin] @ full
 

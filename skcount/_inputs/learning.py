@@ -76,7 +76,8 @@ def _matrix_spans(data: Any, used: slice | Array) -> Array:
     """``(columns, 2)``."""
     rows = data if isinstance(used, slice) else data[used]
     ends = [rows.min(axis=0), rows.max(axis=0)]
-    return np.column_stack([np.ravel(e.toarray() if sparse.issparse(e) else e) for e in ends]) * 1.0
+    ends = [np.ravel(end.toarray() if sparse.issparse(end) else end) for end in ends]
+    return np.column_stack(ends).astype(float)
 
 
 def _check_is_no_curve(column: Column, is_in_smooth: bool) -> None:
