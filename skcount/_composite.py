@@ -2,19 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
+import numpy as np
 from sklearn import get_config
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
 from skcount._base.predicted import PredictedRows
+from skcount._inputs.frames import collected
+from skcount._inputs.roles import StandIn
+from skcount._warn import warn
 from skcount.distributions import JointDistribution
+
+
+class Call(NamedTuple):
+    """A fitted estimator, and the arguments that reach it."""
+
+    estimator: Any
+    X: Any
+    inputs: dict[str, Any]
 
 
 def _inner(model: Any) -> Any:
     """What a wrapper holds; None for an skcount estimator."""
+    if isinstance(model, FrozenEstimator):  # it forwards attributes, but hides the options
+        return model.estimator
     if isinstance(model, Pipeline):
         return model.steps[-1][1]
     if hasattr(model, "best_estimator_"):
@@ -28,49 +44,108 @@ def _inner(model: Any) -> Any:
     )
 
 
+def _layers(model: Any) -> Iterator[Any]:
+    """The wrappers from the outside in, and then the estimator."""
+    while model is not None:
+        yield model
+        model = _inner(model)
+
+
 def final_estimator(model: Any) -> Any:
     """The skcount estimator at the end of ``model``, which need not be fitted."""
-    return model if (inner := _inner(model)) is None else final_estimator(inner)
+    return [*_layers(model)][-1]
 
 
-def unwrap(model: Any, X: Any = None) -> tuple[Any, Any]:
-    """The fitted estimator at the end of ``model``, and ``X`` as it reaches that estimator."""
-    if (inner := _inner(model)) is None:
-        check_is_fitted(model)
-        return model, X
-    if not isinstance(model, Pipeline):
-        check_is_fitted(
-            model, "best_estimator_", msg="This %(name)s must be fitted, with refit on."
+def is_frozen(model: Any) -> bool:
+    """Whether fitting ``model`` leaves its skcount estimator as it is."""
+    return any(isinstance(layer, FrozenEstimator) for layer in _layers(model))
+
+
+def reach(model: Any, X: Any, inputs: Mapping[str, Any]) -> Call:
+    """Take ``X`` and the metadata through the wrappers, as their ``predict`` would."""
+    X, inputs = collected(X), dict(inputs)
+    *wrappers, estimator = _layers(model)
+    for wrapper in wrappers:
+        if isinstance(wrapper, Pipeline):
+            X, inputs = (X, inputs) if X is None else _through_steps(wrapper, X, inputs)
+        elif not isinstance(wrapper, FrozenEstimator):
+            _check_search(wrapper, estimator)
+    check_is_fitted(estimator)
+    return Call(estimator, X, inputs)
+
+
+def unwrap(model: Any) -> Any:
+    """The fitted estimator at the end of ``model``."""
+    return reach(model, None, {}).estimator
+
+
+def _through_steps(pipeline: Any, X: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    steps = [step for _, step in pipeline.steps[:-1] if step not in (None, "passthrough")]
+    if not inputs or not get_config()["enable_metadata_routing"]:
+        for step in steps:
+            X = step.transform(X)
+        return X, inputs
+    given = {k: v.values if isinstance(v, StandIn) else v for k, v in inputs.items()}
+    taken: set[str] = set()
+    for step in steps:
+        X = step.transform(X, **_routed(step, "transform", given))
+        taken |= get_routing_for_object(step).consumes("transform", given)
+    last = pipeline.steps[-1][1]
+    requested = get_routing_for_object(last).consumes("predict", inputs)
+    rest = {k: v for k, v in inputs.items() if k not in taken | requested or k == "sample_weight"}
+    if _inner(last) is not None:  # it resolves its own aliases
+        return X, rest | {name: inputs[name] for name in requested}
+    return X, rest | _routed(last, "predict", {name: inputs[name] for name in requested})
+
+
+def _routed(step: Any, method: str, metadata: dict[str, Any]) -> dict[str, Any]:
+    mapping = MethodMapping().add(caller="predict", callee=method)
+    router = MetadataRouter(owner="Pipeline").add(step=step, method_mapping=mapping)
+    return dict(router.route_params(caller="predict", params=metadata)["step"][method])
+
+
+def _check_search(search: Any, estimator: Any) -> None:
+    """Warn of the ways in which a search picks the wrong candidate without failing."""
+    check_is_fitted(search, "best_estimator_", msg="This %(name)s must be fitted, with refit on.")
+    name, results = type(search).__name__, getattr(search, "cv_results_", {})
+    scores = [values for key, values in results.items() if key.startswith("mean_test_")]
+    if scores and (n_failed := np.isnan(scores).any(axis=0).sum()):
+        warn(
+            f"This {name} could not score {n_failed} of its candidates, and chose among the "
+            'others. Run it with error_score="raise" to see why.'
         )
-    elif X is not None:
-        for _, step in model.steps[:-1]:
-            X = X if step is None or step == "passthrough" else step.transform(X)
-    return unwrap(inner, X)
+    draws_rows = getattr(search, "resource", None) == "n_samples"
+    if draws_rows and estimator.time_col is not None and estimator.lag_cols is None:
+        warn(
+            f"This {name} chose on samples of rows, which lack most of their past, so it favours "
+            "models without one. Use GridSearchCV, or give the past as lag_cols (see add_lags)."
+        )
 
 
 def fit_keywords(model: Any, row_inputs: Mapping[str, Any]) -> dict[str, Any]:
     """The names under which ``model.fit`` hands the row inputs on to its final estimator."""
-    prefix = ""
-    while not get_config()["enable_metadata_routing"] and (inner := _inner(model)) is not None:
-        prefix += f"{model.steps[-1][0]}__" if isinstance(model, Pipeline) else ""
-        model = inner
+    pipelines = [layer for layer in _layers(model) if isinstance(layer, Pipeline)]
+    prefix = "".join(f"{pipeline.steps[-1][0]}__" for pipeline in pipelines)
+    prefix = "" if get_config()["enable_metadata_routing"] else prefix
     return {prefix + name: value for name, value in row_inputs.items()}
 
 
-def count_estimator(model: Any, X: Any) -> tuple[Any, Any]:
-    """`unwrap`, for a model that must be one of counts."""
-    estimator, X = unwrap(model, X)
-    if not hasattr(estimator, "predict_distribution"):
+def reach_counts(model: Any, X: Any, inputs: Mapping[str, Any]) -> Call:
+    """`reach`, for a model that must be one of counts."""
+    call = reach(model, X, inputs)
+    if not hasattr(call.estimator, "predict_distribution"):
         raise TypeError(
-            f"This needs a model for counts, and {type(estimator).__name__} is not one."
+            f"This needs a model for counts, and {type(call.estimator).__name__} is not one."
         )
-    return estimator, X
+    return call
 
 
-def predict_rows(model: Any, X: Any, y: Any, row_inputs: Mapping[str, Any]) -> PredictedRows:
-    """`predict_distribution`, with the rows' exposures and periods."""
-    estimator, X = count_estimator(model, X)
-    predicted: PredictedRows = estimator._predict_rows(X, y, dict(row_inputs))
+def predict_rows(
+    model: Any, X: Any, y: Any, row_inputs: Mapping[str, Any], with_keys: bool = False
+) -> PredictedRows:
+    """`predict_distribution`, with the rows' exposures; ``with_keys``, their ids and times too."""
+    estimator, X, inputs = reach_counts(model, X, row_inputs)
+    predicted: PredictedRows = estimator._predict_rows(X, y, inputs, with_keys)
     return predicted
 
 
@@ -87,11 +162,12 @@ def predict_distribution(
         The rows' observed counts. As in ``score``, each then serves as the past of later rows.
     **row_inputs
         ``y_lag``, ``exposure`` and the other row inputs, where they are not columns of ``X``.
+        Under metadata routing, a Pipeline's transformers get those that they request.
 
     Returns
     -------
     skcount.distributions.JointDistribution
     """
-    estimator, X = count_estimator(model, X)
-    distribution: JointDistribution = estimator.predict_distribution(X, y=y, **row_inputs)
+    estimator, X, inputs = reach_counts(model, X, row_inputs)
+    distribution: JointDistribution = estimator.predict_distribution(X, y=y, **inputs)
     return distribution

@@ -11,6 +11,7 @@ import pandas as pd
 from skcount._arrays import Array
 from skcount._composite import predict_rows
 from skcount._inputs.data import read_sample_weight, target_columns
+from skcount._inputs.frames import collected
 from skcount._inputs.roles import find_target
 from skcount._inputs.table import Table
 from skcount.distributions import CountDistribution, JointDistribution
@@ -41,12 +42,19 @@ class Evaluation:
     """As in ``score``, a row's past includes the earlier rows of the same call."""
 
     def __init__(
-        self, model: Any, X: Any, y: Any, row_inputs: Mapping[str, Any], sample_weight: Any = None
+        self,
+        model: Any,
+        X: Any,
+        y: Any,
+        row_inputs: Mapping[str, Any],
+        sample_weight: Any = None,
+        with_keys: bool = False,
     ) -> None:
+        y = collected(y)
         table = Table(y, "y", vector=True)
         if isinstance(X, pd.DataFrame):  # a Pipeline may lose the index before the estimator looks
             Table(X, "X").beside(y, "y")
-        self.predicted = predict_rows(model, X, y, row_inputs)
+        self.predicted = predict_rows(model, X, y, row_inputs, with_keys)
         self.joint = self.predicted.joint
         self.targets, self.index = self.joint.target_names, index_of(X)
         named = self.targets != [f"y{j}" for j in range(len(self.targets))]

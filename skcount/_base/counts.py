@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from skcount._base.estimator import BaseRegressor
 from skcount._base.predicted import PredictedRows, joint_distribution
 from skcount._base.rows_with_past import RowsWithPast
 from skcount._inputs.data import read_count_vectors
-from skcount._inputs.lags import Lags
 from skcount._inputs.roles import ROW_INPUTS, by_name
 from skcount.distributions import JointDistribution
 from skcount.distributions._grid import support
@@ -52,9 +51,12 @@ class CountRegressor(BaseRegressor):
         predictor, data = self._read(X, y, row_inputs)
         return joint_distribution(predictor.with_past(data), self._result.schema)
 
-    def _predict_rows(self, X: Any, y: Any, row_inputs: dict[str, Any]) -> PredictedRows:
+    def _predict_rows(
+        self, X: Any, y: Any, row_inputs: dict[str, Any], with_keys: bool
+    ) -> PredictedRows:
         """`predict_distribution`, with what else the analyses need to know of the rows."""
-        needs = {"with_keys": True} if self.split_periods else {}
+        needs = {"with_keys": True, "keys_beside_lags": True}
+        needs = needs if with_keys or self.split_periods else {}
         predictor, data = self._read(X, y, row_inputs, **needs)
         return PredictedRows(data, predictor.with_past(data), self._result.schema)
 
@@ -121,27 +123,18 @@ class CountRegressor(BaseRegressor):
         vectors = read_count_vectors(counts, self.target_names_, self._result.schema.targets_named)
         return distribution.logpmf(vectors[:, None]).T
 
-
-@dataclass(kw_only=True, repr=False, eq=False)
-class ExperienceRatedRegressor(CountRegressor):
-    """A count estimator whose past multiplies the a priori mean."""
-
     def experience_factor(self, X: Any, **row_inputs: Any) -> Array:
-        """The a posteriori mean over the a priori mean: 1 for a new subject.
+        """The prediction over that for a new customer with the same features and exposure.
 
         Parameters
         ----------
         X, **row_inputs
             As in `fit`. The rows' own exposure may be left out. It is then 1, and so is the
-            default of ``exposure_lag``.
+            default of ``exposure_lag``. A cover that is not held is taken as held, at 1.
 
         Returns
         -------
         ndarray of shape (n, m)
         """
         predictor, data = self._read(X, None, row_inputs, needs_exposure=False)
-        exposure = np.where(data.exposure > 0, data.exposure, 1.0)
-        known = predictor.with_past(replace(data, exposure=exposure))
-        nothing = Lags.none_known(1, known.n_targets, known.n_rows)
-        new = replace(known, lags=nothing, look_up=None)
-        return np.asarray(predictor.means(known) / predictor.means(new))
+        return predictor.experience_factors(predictor.with_past(data))

@@ -97,6 +97,16 @@ class Predictor:
         rows.model.check_mean(rows.parameters, self.fitted.targets)
         return rows.means()
 
+    def experience_factors(self, rows: RowsWithPast) -> Array:
+        """``(n, m)``: the means over those without a past."""
+        is_held = rows.exposure.T > 0
+        with np.errstate(invalid="ignore"):
+            factors = self.means(rows) / self.means(rows.as_new())
+        if is_held.all():
+            return np.asarray(factors)
+        all_held = replace(rows, exposure=np.where(is_held.T, rows.exposure, 1.0))
+        return np.where(is_held, factors, self.experience_factors(all_held))
+
     def log_likelihoods(self, data: Data) -> Array:
         """``(n,)``."""
         y = data.y

@@ -120,7 +120,7 @@ class Problem:
         return [(int(k), int(t)) for k, t in found]
 
     def penalty(self, strengths: Array | None = None) -> Penalty:
-        """With the ``strengths`` ``(predictors, terms)`` of an earlier fit, or the first guesses."""
+        """With an earlier fit's ``strengths`` ``(predictors, terms)``, or the first guesses."""
         terms, n = self.coding.terms, self.layout.n_coefficients
         roots = [
             self._on_vector(terms[t].root, k, self.coding.columns[t]) for k, t in self.with_strength

@@ -70,6 +70,12 @@ class RowsWithPast:
             period=None if self.period is None else self.period[rows],
         )
 
+    def as_new(self) -> RowsWithPast:
+        """The same rows for new customers, whose whole past is unknown."""
+        memory = self.model.memory
+        nothing = Lags.none_known(max(memory.order, 1), self.n_targets, self.n_rows)
+        return replace(self, lags=nothing if memory.is_needed else None, look_up=None, period=None)
+
     def without_own_rows(self) -> RowsWithPast:
         """Take the rows out of the timeline that they were placed in."""
         found = self.look_up

@@ -11,7 +11,7 @@ import numpy as np
 
 from skcount._arrays import Array
 from skcount._base import parameters as common
-from skcount._base.counts import ExperienceRatedRegressor
+from skcount._base.counts import CountRegressor
 from skcount._base.model import MeanRule, Model, option
 from skcount._base.rules import FLAG, MARGINS, one_of
 from skcount._fitting.layout import Entry, Shared
@@ -217,7 +217,7 @@ def _off_the_boundary(values: Values) -> Values:
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class CredibilityGLM(ExperienceRatedRegressor):
+class CredibilityGLM(CountRegressor):
     """Negative binomial counts over correlated lognormal risk factors that drift.
 
     ``Y_j ~ NB(shape_j, mu_j exp(u_j - sigma_j^2 / 2))``, independently given the subject's factors

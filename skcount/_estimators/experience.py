@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from skcount._base import parameters as common
-from skcount._base.counts import ExperienceRatedRegressor
+from skcount._base.counts import CountRegressor
 from skcount._base.model import MeanRule, Model, option
 from skcount._base.rules import FLAG, one_of
 from skcount._fitting.layout import LOG, LOG1P, LOG_FROM_ZERO, Entry, Shared
@@ -99,7 +99,7 @@ class StationaryFactors(_GammaFactors):
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class DynamicSarmanov(ExperienceRatedRegressor):
+class DynamicSarmanov(CountRegressor):
     """Gamma risk factors that forget old claims and learn from the other targets' claims.
 
     Each target's factor has a state ``(A, B)`` that starts at its shape and is multiplied by
@@ -149,7 +149,7 @@ class DynamicSarmanov(ExperienceRatedRegressor):
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class StationarySarmanov(ExperienceRatedRegressor):
+class StationarySarmanov(CountRegressor):
     """One Sarmanov vector of Gamma(shape, shape) risk factors per subject, for all time.
 
     Given the factors, the counts are Poisson. Predictions use the exact posterior, so claims on

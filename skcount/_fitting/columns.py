@@ -39,7 +39,7 @@ class Columns:
 def independent_columns(
     sample: Sample, requested: Array, is_free: Array, is_bounded: Array, n_jobs: int | None
 ) -> Columns:
-    """A column is judged if it ``is_free`` of a penalty, on the rows where its target is observed."""
+    """A column that ``is_free`` of a penalty is judged, on the rows that observe its target."""
     pilot, judged = pilot_sample(sample, requested.size), requested & is_free
     grams, scale = _measure(pilot, n_jobs)
     active = _independent_by_predictor(grams, judged, _WEAK)

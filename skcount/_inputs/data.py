@@ -8,14 +8,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skcount._arrays import Array
 from skcount._inputs import values
 from skcount._inputs.design import Design
+from skcount._inputs.frames import as_pandas
 from skcount._inputs.keys import Keys
 from skcount._inputs.lag_exposure import check_has_lags, with_exposure
 from skcount._inputs.lags import Lags
 from skcount._inputs.learning import check_no_target_among, empty_cells, learn_features
+from skcount._inputs.pairing_checks import warn_of_mispaired_lags
 from skcount._inputs.roles import OPTIONS, Roles
 from skcount._inputs.schema import Schema
 from skcount._inputs.table import Column, Table
@@ -89,6 +92,8 @@ class Reader:
         data = self._bundle(schema, schema.keyword_columns, roles, design, targets, weights, True)
         assert data.y is not None
         check_no_target_among(design, features, data.y, targets.names)
+        if data.lags is not None and not isinstance(self.specs["y_lag"], Mapping):
+            _check_pairing(schema, roles, data.y, data.lags)
         return schema, data
 
     def read(
@@ -201,6 +206,14 @@ class Reader:
         return Data(design, y, exposure, lags, keys, weights)
 
 
+def _check_pairing(schema: Schema, roles: Roles, y: Array, lags: Lags) -> None:
+    pairing = (schema.target_names, schema.targets_named, schema.keyword_columns)
+    columns = [column for lag in roles.per_target("y_lag", *pairing) or () for column in lag]
+    names: list[Any] = [getattr(column.values, "name", None) for column in columns]
+    if all(isinstance(name, str) for name in names):
+        warn_of_mispaired_lags(names, schema.target_names, y, lags.counts)
+
+
 def target_columns(y: Table, names: list[str], by_name: bool) -> list[Column]:
     """The columns of ``y`` in the order of the fitted targets."""
     if y.names and by_name:
@@ -219,6 +232,7 @@ def target_columns(y: Table, names: list[str], by_name: bool) -> list[Column]:
 
 def read_count_vectors(counts: Any, names: list[str], by_name: bool) -> Array:
     """A ``counts`` argument as ``(K, m)``; with several targets, a flat list is one vector."""
+    counts = as_pandas(counts)
     if np.ndim(counts) == 1 and len(names) > 1:
         counts = counts.to_frame().T if hasattr(counts, "iloc") else np.asarray(counts)[None]
     table = Table(np.atleast_1d(counts) if np.isscalar(counts) else counts, "counts", vector=True)
@@ -230,7 +244,7 @@ def _table(X: Any) -> Table:
     shape = (table.n_rows, table.n_columns)
     if not table.n_rows:
         raise ValueError(f"X has 0 sample(s) (shape={shape}) while a minimum of 1 is required.")
-    if not table.n_columns and table.index is None:
+    if not table.n_columns and not isinstance(table.data, pd.DataFrame):
         raise ValueError(
             f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required. For a model "
             "without features, pass a column of zeros or a data frame without columns."

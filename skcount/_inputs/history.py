@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skcount._arrays import Array, expand, offsets, select
+from skcount._inputs.id_types import StoredIds
 from skcount._inputs.keys import Keys, label_index, sort_key
 from skcount._inputs.lags import Lags, full_period
 
@@ -131,8 +132,8 @@ class History:
     timeline: Timeline
 
     @cached_property
-    def _labels_are_text(self) -> bool | None:
-        return _is_text(self.labels)
+    def _ids(self) -> StoredIds:
+        return StoredIds(self.labels)
 
     def _codes(self, keys: Keys) -> Array:
         """The stored number of each subject of ``keys``, or -1."""
@@ -149,14 +150,8 @@ class History:
                     "both be one series without. Pass them as they were in fit."
                 )
             return np.zeros(1, dtype=np.intp)
-        if {self._labels_are_text, _is_text(keys.labels)} == {True, False}:
-            assert keys.id_column is not None
-            raise ValueError(
-                f"{keys.id_column.label} has ids such as {keys.labels[:1].tolist()[0]!r}, but the "
-                f"stored history has ids such as {self.labels[:1].tolist()[0]!r}, so no past would "
-                "be found. Give the ids the type that they had in fit."
-            )
-        return np.asarray(self.labels.get_indexer(keys.labels))
+        assert keys.id_column is not None
+        return self._ids.find(keys.labels, keys.id_column.label)
 
     def of_subjects(self, keys: Keys) -> Timeline:
         """The stored rows of the subjects in ``keys``, under those subject numbers."""
@@ -175,12 +170,6 @@ class History:
             labels = label_index(labels.append(keys.labels[unseen]))
         merged = replace(self.timeline, bounds=bounds).merge(newer.subjects(source))
         return History(labels, self.time_unit, merged)
-
-
-def _is_text(labels: pd.Index | None) -> bool | None:
-    """True for text, False for numbers, None for anything else or a mixture."""
-    kind = None if labels is None else labels.inferred_type
-    return {"string": True, "integer": False, "floating": False}.get(kind or "")
 
 
 def declared_periods(lags: Lags) -> tuple[Array, Timeline]:

@@ -15,6 +15,8 @@ from skcount._inputs.table import Column
 from skcount._inputs.values import SCALER_HINT
 
 DATE_KINDS = {"date", "datetime", "datetime64"}
+#: How many of each unit make a year or a day.
+_PARTS = {"Q": 4, "M": 12, "h": 24, "min": 1440, "s": 86400}
 
 
 def label_index(labels: Any) -> pd.Index:
@@ -72,21 +74,35 @@ def read_time(column: Column, freq: str | None) -> tuple[Array, str]:
     kind = pd.api.types.infer_dtype(series)
     if kind == "period":
         periods = pd.PeriodIndex(series)
-        periods = periods if freq is None else periods.asfreq(freq)
+        if freq is not None and (converted := periods.asfreq(freq)).freq != periods.freq:
+            periods = _check_divides(converted)
     elif series.dtype.kind == "M" or kind in DATE_KINDS:
         if freq is None:
             raise ValueError(
                 f"{column.label} holds dates, which do not say how long a period is. "
                 'Set freq, for example freq="Y", "Q" or "M".'
             )
-        periods = pd.DatetimeIndex(series).tz_localize(None).to_period(freq)
+        periods = _check_divides(pd.DatetimeIndex(series).tz_localize(None).to_period(freq))
     else:
         raise ValueError(
             f"{column.label} must hold whole numbers, pandas periods or dates, but it has "
             f"{series.iloc[0]!r} in {column.row_name(0)}. Convert it with pandas.to_numeric or "
             "pandas.to_datetime."
         )
-    return periods.asi8.copy(), periods.freqstr
+    # pandas counts the periods of "6M" in months.
+    multiple = periods.freq.n
+    return periods.asi8 // multiple, periods.freqstr + " blocks" * (multiple > 1)
+
+
+def _check_divides(periods: pd.PeriodIndex) -> pd.PeriodIndex:
+    """Refuse a multiple, such as "5M", that leaves open where a period starts."""
+    multiple, unit = periods.freq.n, periods.freqstr.lstrip("0123456789").partition("-")[0]
+    if _PARTS.get(unit, 1) % multiple:
+        raise ValueError(
+            f"freq={periods.freqstr!r} does not say where a period starts. A multiple must divide "
+            'the year or the day, as "6M" does. Otherwise number the periods 1, 2, ... yourself.'
+        )
+    return periods
 
 
 @dataclass(frozen=True)

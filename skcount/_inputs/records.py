@@ -6,35 +6,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from skcount._arrays import Array
+from skcount._inputs.frames import collected
 from skcount._inputs.table import Column, Table
 
 MAX_LISTED = 10
 
 
 def read_records(data: Any, name: str) -> Table:
-    """A pandas, polars or Arrow table, with its time zones and its declared categories."""
+    """A pandas, polars or Arrow table."""
+    data = collected(data)
     if not (hasattr(data, "shape") and hasattr(data, "columns")):
         raise TypeError(
             f"{name} must be a pandas or polars data frame, not a {type(data).__name__}. "
-            "Convert it with pandas.DataFrame, or collect it if it is lazy."
+            "Convert it with pandas.DataFrame."
         )
-    table = Table(data, name)
-    if hasattr(data, "get_columns"):  # polars, so table.data is a frame of our own
-        for column in data.get_columns():
-            table.data[column.name] = _with_polars_type(table.data[column.name], column.dtype)
-    return table
-
-
-def _with_polars_type(values: pd.Series, dtype: Any) -> pd.Series:
-    """Put back what NumPy cannot carry: a time zone, or an Enum's full list of levels."""
-    if zone := getattr(dtype, "time_zone", None):
-        return values.dt.tz_localize("UTC").dt.tz_convert(zone)
-    if type(dtype).__name__ == "Enum":
-        return values.cat.set_categories(list(dtype.categories), ordered=True)
-    return values
+    return Table(data, name)
 
 
 def named_column(table: Table, name: str, option: str) -> Column:

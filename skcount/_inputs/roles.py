@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcount._inputs.frames import collected
 from skcount._inputs.matching import arrange, mentions_any
 from skcount._inputs.table import Column, Table, find_column, require_column
 
@@ -88,7 +89,8 @@ class Roles:
         fitting: bool,
     ) -> Roles:
         """Locate the columns. After the fit, they may be left out of X where none is needed."""
-        positions, named, keywords = {}, {}, dict(keywords)
+        positions, named = {}, {}
+        keywords = {role: collected(values) for role, values in keywords.items()}
         for role, option in OPTIONS.items():
             keys = given = flatten(specs[role])
             if fitted_columns is not None and table.names is not None:

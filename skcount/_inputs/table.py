@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from skcount._arrays import Array
+from skcount._inputs.frames import as_pandas, with_plain_type
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -72,21 +73,6 @@ class Column:
         return np.asarray(series.to_numpy(dtype=float, na_value=np.nan))
 
 
-def _from_other_library(data: Any) -> Any:
-    """polars and Arrow containers as pandas ones; anything else as it is."""
-    library = type(data).__module__.partition(".")[0]
-    if library == "pyarrow":
-        return data.to_pandas()
-    if library != "polars":
-        return data
-    if hasattr(data, "get_columns"):
-        columns = {column.name: _from_other_library(column) for column in data.get_columns()}
-        return pd.DataFrame(columns, copy=False)
-    declared = type(data.dtype).__name__ in ("Categorical", "Enum")
-    values = pd.Categorical(data.to_numpy()) if declared else data.to_numpy()
-    return pd.Series(values, name=data.name or None, copy=False)
-
-
 def _as_array(data: Any) -> Any:
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(float), np.nan)
@@ -107,11 +93,10 @@ class Table:
 
     def __init__(self, data: Any, name: str, vector: bool = False) -> None:
         self.name = name
-        data = _from_other_library(data)
+        # Only pandas has an index. The one that other containers gain here means nothing.
+        labelled, data = isinstance(data, pd.Series | pd.DataFrame), as_pandas(data)
         if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
-            data, labelled = pd.Series(data), False
-        else:
-            labelled = isinstance(data, pd.Series | pd.DataFrame)
+            data = pd.Series(data)
         if not (isinstance(data, pd.Series | pd.DataFrame) or sparse.issparse(data)):
             data = _as_array(data)
         self.ndim: int = data.ndim
@@ -137,9 +122,7 @@ class Table:
 
     def column(self, position: int) -> Column:
         if isinstance(self.data, pd.DataFrame):
-            values = self.data.iloc[:, position]
-            if isinstance(values.dtype, pd.SparseDtype):
-                values = values.sparse.to_dense()
+            values = with_plain_type(self.data.iloc[:, position])
         elif sparse.issparse(self.data):
             values = self.data[:, [position]].toarray().ravel()
         else:

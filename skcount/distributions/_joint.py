@@ -11,6 +11,7 @@ import pandas as pd
 
 from skcount._arrays import Array, Selection, check_table_size
 from skcount._inputs.data import target_columns
+from skcount._inputs.frames import collected
 from skcount._inputs.roles import find_target
 from skcount._inputs.table import Table
 from skcount._likelihood.law import CountLaw
@@ -69,7 +70,7 @@ class JointDistribution:
             each, both giving ``(n,)``; ``(k, 1, m)`` gives ``(k, n)``. The columns of a data
             frame, and the labels of a Series, are matched to the targets by name.
         """
-        m = len(self.target_names)
+        m, counts = len(self.target_names), collected(counts)
         if m > 1 and isinstance(counts, pd.Series):
             counts = counts.to_frame().T
         if hasattr(counts, "columns"):

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from skcount._arrays import Array, slices
-from skcount._composite import unwrap
+from skcount._composite import reach
 from skcount._inputs.random_state import generator
 from skcount._inputs.table import Table
 from skcount._inputs.values import CountLimit, read_counts
@@ -71,10 +71,10 @@ def dependence_tests(y: Any, *, n_resamples: int = 1999, random_state: Any = Non
 
 
 def t_plot_values(model: Any, X: Any, y: Any, random_state: Any, **row_inputs: Any) -> pd.DataFrame:
-    estimator, X = unwrap(model, X)
+    estimator, X, inputs = reach(model, X, row_inputs)
     if not hasattr(estimator, "t_plot_values"):
         raise TypeError(f"The t-plot is for LongitudinalCopulaGLM, not {type(estimator).__name__}.")
-    values = estimator.t_plot_values(X, y, random_state, **row_inputs)
+    values = estimator.t_plot_values(X, y, random_state, **inputs)
     if values.isna().all().any():
         raise ValueError("The t-plot needs subjects with at least two periods, and there are none.")
     return values

@@ -107,8 +107,9 @@ def _check_is_maximum(estimator: Any) -> None:
         )
     if _report(estimator)["penalised"] or getattr(estimator, "method", None) == "two_step":
         raise ValueError(
-            f"This {name} is not a maximum of the likelihood. Fit it with alpha=0 and, for "
-            'SarmanovGLM, method="ml".'
+            f"This {name} is not a maximum of the likelihood. Fit it with alpha=0, without smooth, "
+            'shrink or monotonic_cst and, for SarmanovGLM, with method="ml"; or use term_tests or '
+            "compare_models."
         )
 
 
@@ -161,7 +162,7 @@ def likelihood_ratio_test(null: Any, alternative: Any) -> LikelihoodRatioTest:
     -------
     LikelihoodRatioTest
     """
-    null, alternative = unwrap(null)[0], unwrap(alternative)[0]
+    null, alternative = unwrap(null), unwrap(alternative)
     _check_is_maximum(null)
     _check_is_maximum(alternative)
     _check_same_data(null, alternative)

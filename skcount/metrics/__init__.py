@@ -4,6 +4,7 @@ Every function takes a fitted estimator, or a fitted Pipeline or search that end
 """
 
 from skcount.metrics._frequencies import GoodnessOfFit, frequency_table, goodness_of_fit
+from skcount.metrics._gini import gini
 from skcount.metrics._holdout import (
     absolute_prediction_error,
     holdout_log_likelihood,
@@ -12,8 +13,10 @@ from skcount.metrics._holdout import (
     ranked_probability_score,
     squared_prediction_error,
 )
+from skcount.metrics._one_way import actual_vs_expected
 from skcount.metrics._residuals import quantile_residuals
 from skcount.metrics._scorers import (
+    gini_scorer,
     log_likelihood_scorer,
     make_count_scorer,
     neg_absolute_error_scorer,
@@ -25,7 +28,10 @@ from skcount.metrics._scorers import (
 __all__ = [
     "GoodnessOfFit",
     "absolute_prediction_error",
+    "actual_vs_expected",
     "frequency_table",
+    "gini",
+    "gini_scorer",
     "goodness_of_fit",
     "holdout_log_likelihood",
     "holdout_scores",

@@ -13,8 +13,10 @@ from skcount._arrays import Array
 from skcount._composite import unwrap
 from skcount._evaluation import Evaluation
 from skcount._inputs.data import read_count_vectors
+from skcount._inputs.frames import as_pandas
 from skcount._warn import warn
 from skcount.distributions._grid import shrink_to_cells
+from skcount.metrics._cells import likely_counts, likely_vectors, range_ends
 
 
 def frequency_table(
@@ -38,7 +40,8 @@ def frequency_table(
     target : str or int, optional
         Tabulate one margin, or ``"total"``, in place of the joint vectors.
     counts : array of shape (K, m), or (K,) for a margin, optional
-        The cells. By default the ``n_cells`` most frequent vectors, or a margin's counts from 0.
+        The cells. By default the ``n_cells`` vectors that the model expects most often; or a
+        margin's counts from 0, or around its median if the counts are large.
     n_cells : int, default=11
 
     Returns
@@ -66,10 +69,13 @@ def _tabulate(evaluation: Evaluation, target: Any, counts: Any, n_cells: int) ->
         if len(np.unique(cells, axis=0)) < len(cells):
             raise ValueError("counts lists a cell twice. List each once.")
     elif target is None:
-        cells = np.array(sorted(frequency, key=lambda cell: -frequency[cell])[:n_cells])
+        cells = likely_vectors(evaluation.joint, weights, n_cells)
     else:
-        cells = np.arange(min(n_cells, observed.max() + 1))[:, None]
+        cells = likely_counts(margin, weights, n_cells)[:, None]
     probability = evaluation.joint.pmf(cells[:, None]) if target is None else margin.pmf(cells)
+    if counts is None and target is None:
+        most = np.argsort(-probability @ weights, kind="stable")[:n_cells]
+        cells, probability = cells[most], probability[most]
     keys = [tuple(cell) for cell in cells.tolist()]
     table = np.column_stack([[frequency.get(key, 0.0) for key in keys], probability @ weights])
     table = np.vstack([table, np.maximum(weights.sum() - table.sum(axis=0), 0.0)])
@@ -118,7 +124,7 @@ def goodness_of_fit(
     ----------
     model : fitted count estimator, Pipeline or search; or a table
         A table, such as that of `frequency_table`, has ``observed`` and ``expected``. For a model
-        the cells are those of its ``support_``.
+        the cells are those of its ``support_``, or ranges of one margin.
     X, y, **row_inputs
         For a model: as in its ``score``.
     target : str or int, optional
@@ -139,7 +145,8 @@ def goodness_of_fit(
     Chi-square 1.813 on 2 degrees of freedom: p = 0.4039
     """
     if not hasattr(model, "fit"):
-        table = pd.DataFrame({name: model[name] for name in ("observed", "expected")})
+        given = as_pandas(model)
+        table = pd.DataFrame({name: given[name] for name in ("observed", "expected")})
     else:
         table = _model_table(model, X, y, target, row_inputs)
     totals = table.sum(skipna=False)
@@ -154,7 +161,7 @@ def goodness_of_fit(
     if (df := len(table) - 1 - ddof) < 1:
         raise ValueError(
             f"Only {len(table)} cells expect {min_expected} or more, which leaves no degree of "
-            "freedom. Use more rows, or lower min_expected."
+            "freedom. Use more rows, lower min_expected or, for large counts, test one target."
         )
     statistic = float(((table["observed"] - table["expected"]) ** 2 / table["expected"]).sum())
     return GoodnessOfFit(statistic, df, float(stats.chi2.sf(statistic, df)), table)
@@ -171,9 +178,23 @@ def _model_table(model: Any, X: Any, y: Any, target: Any, inputs: dict[str, Any]
             "independent, so its p-value is too small. Test one row of each id and period."
         )
     if target is None:
-        return _grid_table(evaluation, unwrap(model)[0].max_count_)
-    table = _tabulate(evaluation, target, cells, 100)
+        return _grid_table(evaluation, unwrap(model).max_count_)
+    if cells is None:
+        table = _range_table(evaluation, target)
+    else:
+        table = _tabulate(evaluation, target, cells, len(cells))
     return table.astype({"observed": int}) if weights is None else table
+
+
+def _range_table(evaluation: Evaluation, target: Any) -> pd.DataFrame:
+    (margin, counts), weights = evaluation.margin(target), evaluation.weights
+    ends = range_ends(margin, weights)
+    below = np.concatenate([[0.0], margin.cdf(ends[:, None]) @ weights, [weights.sum()]])
+    observed = np.bincount(np.searchsorted(ends, counts), weights, len(ends) + 1)
+    pairs = zip([0, *(ends[:-1] + 1).tolist()], ends.tolist(), strict=True)
+    labels = [*(low if low == high else f"{low}-{high}" for low, high in pairs), "rest"]
+    columns = {"observed": observed, "expected": np.diff(below).clip(min=0.0)}
+    return pd.DataFrame(columns, pd.Index(labels, name=str(target)))
 
 
 def _grid_table(evaluation: Evaluation, max_count: Array) -> pd.DataFrame:

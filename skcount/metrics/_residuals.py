@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skcount._composite import unwrap
+from skcount._composite import reach, unwrap
 from skcount._evaluation import Evaluation, index_of
 from skcount._inputs.random_state import generator
 
@@ -30,9 +30,9 @@ def quantile_residuals(
     -------
     DataFrame of shape (n, m)
     """
-    if hasattr(unwrap(model)[0], "predict_cdf"):
-        estimator, transformed = unwrap(model, X)
-        cdf = np.clip(estimator.predict_cdf(transformed, y, **row_inputs), 1e-300, 1 - 1e-16)
+    if hasattr(unwrap(model), "predict_cdf"):
+        estimator, transformed, inputs = reach(model, X, row_inputs)
+        cdf = np.clip(estimator.predict_cdf(transformed, y, **inputs), 1e-300, 1 - 1e-16)
         return pd.DataFrame(special.ndtri(cdf), index_of(X), estimator.target_names_)
     evaluation, rng, residuals = Evaluation(model, X, y, row_inputs), generator(random_state), {}
     for target in evaluation.targets:

@@ -2,33 +2,44 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
+import numpy as np
+from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skcount._composite import unwrap
+from skcount._composite import reach
 from skcount._evaluation import Evaluation, choose
 from skcount._inputs.roles import OPTIONS
+from skcount.metrics._gini import gini_of
 from skcount.metrics._holdout import MEASURES, measure
 
 
-@dataclass(frozen=True)
+_METADATA = (*OPTIONS, "sample_weight")
+
+
+@dataclass(unsafe_hash=True)
 class CountScorer:
     """An object and not a function, since routing sends a plain callable no metadata."""
 
     measure: str
     target: Any = None
+    #: The requests that are not the default, True.
+    requests: tuple[tuple[str, bool | str | None], ...] = field(default=(), hash=False, repr=False)
 
     def __call__(
         self, estimator: Any, X: Any, y: Any, sample_weight: Any = None, **row_inputs: Any
     ) -> float:
         if self.measure == "log_likelihood" and self.target is None:
-            estimator, X = unwrap(estimator, X)
-            return float(estimator.score(X, y, sample_weight, **row_inputs))
+            weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+            estimator, X, inputs = reach(estimator, X, row_inputs | weights)
+            return float(estimator.score(X, y, **inputs))
         evaluation = Evaluation(estimator, X, y, row_inputs, sample_weight)
         targets = evaluation.targets
         labels = targets if self.target is None else [choose(self.target, targets)]
+        if self.measure == "gini":
+            return float(np.mean([gini_of(evaluation, label) for label in labels]))
         value = float(measure(self.measure, evaluation, labels).mean())
         return value if self.measure == "log_likelihood" else -value
 
@@ -36,10 +47,25 @@ class CountScorer:
         """A search with several scorers asks each of them this."""
         return True
 
+    def set_score_request(self, **requests: bool | str | None) -> Self:
+        """As for scikit-learn's scorers: True, False, None or an alias, by name of the metadata."""
+        if not get_config()["enable_metadata_routing"]:
+            raise RuntimeError(
+                "This method is only available when metadata routing is enabled. Call "
+                "sklearn.set_config(enable_metadata_routing=True)."
+            )
+        if unknown := requests.keys() - _METADATA:
+            raise TypeError(f"Unexpected metadata {sorted(unknown)}; it takes {[*_METADATA]}.")
+        changed = replace(self, requests=(*(dict(self.requests) | requests).items(),))
+        changed.get_metadata_routing()  # refuses a bad alias
+        self.requests = changed.requests
+        return self
+
     def get_metadata_routing(self) -> Any:
+        """The weights and the row inputs that routing should send to this scorer."""
         request = MetadataRequest(owner=type(self).__name__)
-        for name in (*OPTIONS, "sample_weight"):
-            request.score.add_request(param=name, alias=True)
+        for name in _METADATA:
+            request.score.add_request(param=name, alias=dict(self.requests).get(name, True))
         return request
 
 
@@ -50,19 +76,20 @@ def make_count_scorer(measure: str, *, target: str | int | None = None) -> Count
     ----------
     measure : str
         A column of `holdout_scores`: ``"log_likelihood"``, ``"squared_error"``,
-        ``"absolute_error"``, ``"ranked_probability_score"`` or ``"poisson_deviance"``.
+        ``"absolute_error"``, ``"ranked_probability_score"`` or ``"poisson_deviance"``. Or
+        ``"gini"``.
     target : str or int, optional
-        One target, or ``"total"``. By default the log-likelihood is the joint one, and a loss is
-        averaged over the targets.
+        One target, or ``"total"``. By default the log-likelihood is the joint one, and any other
+        measure is averaged over the targets.
 
     Returns
     -------
     callable
         ``scorer(model, X, y, sample_weight=None, **row_inputs)``. Under metadata routing it
-        requests the weights and the row inputs.
+        requests the weights and the row inputs, unless its ``set_score_request`` says otherwise.
     """
-    if measure not in MEASURES:
-        raise ValueError(f"measure must be one of {[*MEASURES]}, not {measure!r}.")
+    if measure not in (known := [*MEASURES, "gini"]):
+        raise ValueError(f"measure must be one of {known}, not {measure!r}.")
     return CountScorer(measure, target)
 
 
@@ -71,3 +98,4 @@ neg_squared_error_scorer = make_count_scorer("squared_error")
 neg_absolute_error_scorer = make_count_scorer("absolute_error")
 neg_ranked_probability_scorer = make_count_scorer("ranked_probability_score")
 neg_poisson_deviance_scorer = make_count_scorer("poisson_deviance")
+gini_scorer = make_count_scorer("gini")

@@ -2,100 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import KFold, check_cv
-from sklearn.utils import _safe_indexing, indexable
 from sklearn.utils.parallel import Parallel, delayed
 
 from skcount._arrays import Array, check_table_size
-from skcount._composite import final_estimator, fit_keywords, predict_distribution, unwrap
+from skcount._composite import final_estimator, predict_distribution, reach, unwrap
 from skcount._evaluation import Evaluation, index_of
 from skcount._inputs.data import read_count_vectors, read_sample_weight
 from skcount._inputs.table import Table
 from skcount._inputs.values import CountLimit, read_counts
 from skcount.distributions._grid import default_tops, grid_tops, support
-from skcount.model_selection._split import PanelSplit
+from skcount.model_selection._errors import TestedRows
+from skcount.model_selection._folds import Book, Split, on_fold
 
 
-@dataclass(frozen=True)
-class _Rows:
-    X: Any
-    y: Any
-    inputs: Mapping[str, Any]
-
-    def __getitem__(self, rows: Array) -> _Rows:
-        def cut(values: Any) -> Any:
-            if values is None or np.isscalar(values):
-                return values
-            return _safe_indexing(indexable(self.X, values)[1], rows)
-
-        inputs = {k: v if self._is_for_all_rows(k) else cut(v) for k, v in self.inputs.items()}
-        return _Rows(cut(self.X), cut(self.y), inputs)
-
-    def _is_for_all_rows(self, name: str) -> bool:
-        """``exposure_lag`` may broadcast along the rows."""
-        return name == "exposure_lag" and np.shape(self.inputs[name])[:1] != np.shape(self.X)[:1]
-
-    @property
-    def row_inputs(self) -> dict[str, Any]:
-        return {name: values for name, values in self.inputs.items() if name != "sample_weight"}
-
-    def fit(self, model: Any) -> Any:
-        return clone(model).fit(self.X, self.y, **fit_keywords(model, self.inputs))
-
-    def _before_renaming(self, key: Any) -> Any:
-        """The column of X that a ColumnTransformer hands on as ``key``."""
-        names = Table(self.X, "X").names or []
-        if not isinstance(key, str) or key in names:
-            return key
-        return max((name for name in names if key.endswith(f"__{name}")), key=len, default=key)
-
-    def splits(self, cv: Any, groups: Any, models: Sequence[Any]) -> list[tuple[Array, Array]]:
-        if cv is None:
-            estimators = [final_estimator(model) for model in models]
-            timed = [e for e in estimators if e.time_col is not None or "time" in self.inputs]
-            if not timed:
-                cv = KFold(shuffle=True, random_state=0)
-            elif isinstance(timed[0].time_col, int) and timed[0] not in models:
-                raise ValueError("time_col numbers a column after the Pipeline's steps. Pass cv.")
-            else:
-                cv = PanelSplit(self._before_renaming(timed[0].time_col), freq=timed[0].freq)
-        if isinstance(cv, PanelSplit) and groups is None:
-            groups = self.inputs.get("time")
-        return list(check_cv(cv).split(self.X, self.y, groups))
-
-
-def _on_fold(
-    model: Any, rows: _Rows, split: tuple[Array, Array], work: Callable[[Any, _Rows], Array]
-) -> Array:
-    return work(rows[split[0]].fit(model), rows[split[1]])
-
-
-def _log_likelihoods(model: Any, rows: _Rows) -> Array:
+def _log_likelihoods(model: Any, rows: Book) -> Array:
     """Each row's term, and the number of its period: a split period's rows are dependent."""
-    estimator, X = unwrap(model, rows.X)
+    estimator, X, inputs = reach(model, rows.X, rows.row_inputs)
     if getattr(estimator, "split_periods", False):
-        fold = Evaluation(estimator, X, rows.y, rows.row_inputs)
+        fold = Evaluation(estimator, X, rows.y, inputs)
         return np.stack([fold.joint.logpmf(fold.y), fold.predicted.period_of_row])
-    terms = estimator.pointwise_log_likelihood(X, rows.y, **rows.row_inputs)
+    terms = estimator.pointwise_log_likelihood(X, rows.y, **inputs)
     return np.stack([terms, np.arange(len(terms))])
 
 
-def _fit_statistics(model: Any, rows: _Rows) -> dict[str, Any]:
+def _fit_statistics(model: Any, rows: Book) -> dict[str, Any]:
     try:
-        estimator = unwrap(model)[0]
+        estimator = unwrap(model)
     except NotFittedError:
         if rows.X is None:
             raise
-        estimator = unwrap(rows.fit(model))[0]
+        estimator = unwrap(rows.fit(model))
     names = ("log_likelihood", "n_params", "aic", "bic", "fingerprint", "n_samples_fit")
     if not hasattr(estimator, "log_likelihood_"):
         raise ValueError(
@@ -104,19 +47,41 @@ def _fit_statistics(model: Any, rows: _Rows) -> dict[str, Any]:
     return {name: getattr(estimator, name + "_") for name in names}
 
 
-def _mean_and_error(
-    folds: Sequence[Array], weights: Sequence[Array], periods: Sequence[Array]
-) -> tuple[float, float]:
-    """The mean of the folds' means, and its standard error from the spread of the periods."""
-    means, variance = [], 0.0
-    for fold, w, period in zip(folds, weights, periods, strict=True):
-        terms, group, w = fold[w > 0], np.unique(period[w > 0], return_inverse=True)[1], w[w > 0]
-        with np.errstate(invalid="ignore"):
-            means.append(np.average(terms, weights=w))
-            repeats = np.bincount(group, w) / np.bincount(group)
-            squares = np.bincount(group, w * (terms - means[-1])) ** 2 / repeats
-            variance += squares.sum() / w.sum() / max(w.sum() - 1, 1)
-    return float(np.mean(means)), float(np.sqrt(variance) / len(folds))
+def _fits_table(models: Mapping[str, Any], rows: Book, parallel: Any) -> pd.DataFrame:
+    fits = parallel(delayed(_fit_statistics)(model, rows) for model in models.values())
+    table = pd.DataFrame(fits)
+    sizes = dict(zip(models, table.pop("n_samples_fit"), strict=True))
+    if table.pop("fingerprint").nunique() > 1:
+        raise ValueError(
+            "These models were fitted to different rows, so their log-likelihoods and AICs do "
+            f"not compare (rows fitted: {sizes}). Fit them to the same rows, with the same "
+            "initial rule, or pass in_sample=False."
+        )
+    return table
+
+
+def _scores_table(
+    models: Sequence[Any], rows: Book, splits: Sequence[Split], parallel: Any
+) -> pd.DataFrame:
+    features, tested = Table(rows.X, "X"), [np.asarray(test) for _, test in splits]
+    given = read_sample_weight(features, rows.inputs.get("sample_weight"))
+    weights = np.ones(features.n_rows) if given is None else given
+    if not all(weights[test].any() for test in tested):
+        raise ValueError("A fold has no test row with a positive weight. Pass another cv.")
+    terms = parallel(
+        delayed(on_fold)(model, rows, split, _log_likelihoods)
+        for model in models
+        for split in splits
+    )
+    results = np.arange(len(terms)).reshape(len(models), len(splits))
+    folds = [[terms[i][0] for i in own] for own in results]
+    periods = [min((terms[i][1] for i in same), key=np.max) for same in results.T]
+    evidence = TestedRows.of([np.arange(len(weights))[test] for test in tested], periods, weights)
+    table = pd.DataFrame(map(evidence.mean_and_error, folds), columns=["cv_score", "cv_se"])
+    best = folds[int(np.argmax(table["cv_score"]))]
+    gaps = [[a - b for a, b in zip(own, best, strict=True)] for own in folds]
+    table[["cv_gap", "cv_gap_se"]] = [*map(evidence.mean_and_error, gaps)]
+    return table
 
 
 def compare_models(
@@ -156,49 +121,24 @@ def compare_models(
         Best first: ``log_likelihood``, ``n_params``, ``aic``, ``bic``; ``cv_score`` (the mean
         log-likelihood per row) with ``cv_se``; and ``cv_gap`` to the best model with
         ``cv_gap_se``, the paired standard error by which to judge it. Both errors take the test
-        rows as independent, apart from those of one split period.
+        rows as independent, apart from those of one split period, and count a row once however
+        many folds test it.
     """
     if not isinstance(models, Mapping):
         models = {f"{i}: {type(final_estimator(m)).__name__}": m for i, m in enumerate(models)}
     if not models or (X is None and not in_sample):
         raise ValueError("There is nothing to compare: pass models, and X and y or in_sample=True.")
-    rows, parallel = _Rows(X, y, row_inputs), Parallel(n_jobs=n_jobs)
-    table = pd.DataFrame(index=pd.Index(list(models), name="model", tupleize_cols=False))
+    rows, parallel = Book.of(X, y, row_inputs), Parallel(n_jobs=n_jobs)
+    parts = [_fits_table(models, rows, parallel)] if in_sample else []
     if X is not None:
-        Table(X, "X").beside(y, "y")
-    if in_sample:
-        fits = parallel(delayed(_fit_statistics)(model, rows) for model in models.values())
-        table = pd.DataFrame(fits, index=table.index)
-        sizes = table.pop("n_samples_fit")
-        if table.pop("fingerprint").nunique() > 1:
-            raise ValueError(
-                "These models were fitted to different rows, so their log-likelihoods and AICs do "
-                f"not compare (rows fitted: {sizes.to_dict()}). Fit them to the same rows, with "
-                "the same initial rule, or pass in_sample=False."
-            )
-    if X is None:
-        return table.sort_values("aic", kind="stable")
-    splits = rows.splits(cv, groups, list(models.values()))
-    given = read_sample_weight(Table(X, "X"), row_inputs.get("sample_weight"))
-    weights = [np.ones(len(test)) if given is None else given[test] for _, test in splits]
-    if not all(w.any() for w in weights):
-        raise ValueError("A fold has no test row with a positive weight. Pass another cv.")
-    terms = parallel(
-        delayed(_on_fold)(model, rows, split, _log_likelihoods)
-        for model in models.values()
-        for split in splits
-    )
-    results = np.arange(len(terms)).reshape(len(models), len(splits))
-    folds = [[terms[i][0] for i in own] for own in results]
-    periods = [min((terms[i][1] for i in same), key=np.max) for same in results.T]
-    table[["cv_score", "cv_se"]] = [_mean_and_error(own, weights, periods) for own in folds]
-    best = folds[int(np.argmax(table["cv_score"]))]
-    gaps = [[a - b for a, b in zip(own, best, strict=True)] for own in folds]
-    table[["cv_gap", "cv_gap_se"]] = [_mean_and_error(gap, weights, periods) for gap in gaps]
-    return table.sort_values("cv_score", ascending=False, kind="stable")
+        splits = rows.splits(cv, groups, [*models.values()])
+        parts.append(_scores_table([*models.values()], rows, splits, parallel))
+    table = pd.concat(parts, axis=1)
+    table.index = pd.Index(list(models), name="model", tupleize_cols=False)
+    return table.sort_values("aic" if X is None else "cv_score", ascending=X is None, kind="stable")
 
 
-def _probabilities(model: Any, rows: _Rows, tops: Array | None, cells: Array) -> Array:
+def _probabilities(model: Any, rows: Book, tops: Array | None, cells: Array) -> Array:
     joint = predict_distribution(model, rows.X, y=rows.y, **rows.row_inputs)
     return joint.pmf(cells[:, None]).T if tops is None else joint.grid(tops)
 
@@ -233,7 +173,8 @@ def cross_val_predict_proba(
         A column per count vector, and a row for each row of ``X`` that some fold tests, in the
         order of ``X`` and with its index.
     """
-    rows, targets, tops = _Rows(X, y, row_inputs), Table(X, "X").beside(y, "y"), None
+    rows = Book.of(X, y, row_inputs)
+    targets, tops = Table(rows.y, "y", vector=True), None
     names = targets.names or [f"y{j}" for j in range(targets.n_columns)]
     if counts is not None:
         cells = read_count_vectors(counts, names, by_name=targets.names is not None)
@@ -251,7 +192,7 @@ def cross_val_predict_proba(
         )
     check_table_size(len(tested) * len(cells), "The table", "Lower max_count, or pass counts.")
     work = partial(_probabilities, tops=tops, cells=cells)
-    parts = Parallel(n_jobs=n_jobs)(delayed(_on_fold)(model, rows, s, work) for s in splits)
+    parts = Parallel(n_jobs=n_jobs)(delayed(on_fold)(model, rows, s, work) for s in splits)
     order, index = np.argsort(tested), index_of(X)
     return pd.DataFrame(
         np.concatenate(parts)[order],

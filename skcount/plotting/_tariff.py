@@ -42,7 +42,7 @@ class PremiumPathDisplay(Display):
             The exposure of each period in ``claims``, oldest first. By default a full period.
         ax : matplotlib Axes, optional
         """
-        targets = unwrap(model)[0].target_names_
+        targets = unwrap(model).target_names_
         history = read_count_vectors(claims, targets, by_name=True)
         pasts = {period + 1: history[:period][::-1] for period in range(len(history) + 1)}
         if exposure_lag is not None:

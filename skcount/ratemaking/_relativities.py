@@ -26,7 +26,7 @@ def relativities(model: Any, *, level: float = 0.95) -> pd.DataFrame:
     DataFrame
         ``relativity``, ``ci_lower``, ``ci_upper`` and ``note`` for each (target, feature).
     """
-    estimator = unwrap(model)[0]
+    estimator = unwrap(model)
     summary = estimator.summary(level)
     pairs = {
         label: (target, feature)

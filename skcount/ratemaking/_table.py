@@ -87,7 +87,7 @@ def period_exposures(given: Any, n_periods: int, targets: Sequence[str]) -> Arra
 
 def _with_role_columns(model: Any, profiles: pd.DataFrame) -> pd.DataFrame:
     """A Pipeline's steps insist on all the columns of the fit, so fill in the roles left out."""
-    estimator = unwrap(model)[0]
+    estimator = unwrap(model)
     keys = [str(key) for option in OPTIONS.values() for key in flatten(getattr(estimator, option))]
     names = [] if model is estimator else list(getattr(model, "feature_names_in_", []))
     roles = [
