@@ -37,6 +37,12 @@ class Diagnostics:
     #: None for parameters set by hand, and for the formats before 3.
     terms: TermFigures | None = None
 
+    @property
+    def places(self) -> Array:
+        """Each coefficient's place among the listed parameters, or -1."""
+        listed = self.requested
+        return np.where(listed, listed.cumsum().reshape(listed.shape) - 1, -1)
+
     @classmethod
     def of(cls, problem: Problem, estimate: Estimate, cov: Array | None) -> Diagnostics:
         """``cov`` is that of the solver's vector."""

@@ -68,6 +68,15 @@ class Fitted:
             values += [self.values[block.name][entry.position] for entry in block.entries]
         return pd.Series(values, index=pd.Index(labels, name="parameter"), dtype=float)
 
+    def values_from(self, params: Array) -> dict[str, Array]:
+        """The `values` that go with other `params`."""
+        listed, matrix = self.diagnostics.requested, self.coefficient_matrix()
+        matrix[listed], rest = params[: listed.sum()], iter(params[listed.sum() :])
+        values = self.coefficients.views(matrix)
+        for block in self.shared:
+            values[block.name] = block.to_attribute(block.flip([next(rest) for _ in block.entries]))
+        return values
+
     def predictive_attributes(self) -> dict[str, Any]:
         """The parameters, and the other attributes that predictions depend on."""
         out = {k: v.copy() if v.ndim else float(v) for k, v in self.values.items()}

@@ -37,6 +37,16 @@ def linear_predictors(design: Design, coef: Array, n_jobs: int | None) -> Array:
     return out
 
 
+def rows_without_past(
+    fitted: Fitted, eta: Array, exposure: Array, n_jobs: int | None
+) -> RowsWithPast:
+    model, m = fitted.model.for_values(fitted.values), len(fitted.targets)
+    lag_coef = fitted.coefficient_matrix()[:, 1 + len(fitted.coefficients.columns) :]
+    points = model.integration_points(m)
+    size = CHUNK_ROWS if points is None else max(4 * CHUNK_ROWS // points, 32)
+    return RowsWithPast(model, fitted.parameters(), eta, exposure, m, lag_coef, size, n_jobs)
+
+
 def as_timeline(
     fitted: Fitted, data: Data, n_jobs: int | None, eta: Array | None = None
 ) -> Timeline:
@@ -61,7 +71,9 @@ class Predictor:
 
     def with_past(self, data: Data) -> RowsWithPast:
         """The rows with their past, which includes the earlier ones of ``data`` if it has y."""
-        rows, memory = self._without_past(data), self.fitted.model.memory
+        eta = linear_predictors(data.design, self.fitted.coefficient_matrix(), self.n_jobs)
+        rows = rows_without_past(self.fitted, eta, data.exposure, self.n_jobs)
+        memory = self.fitted.model.memory
         if not memory.is_needed:
             return rows
         if data.lags is not None:
@@ -138,20 +150,6 @@ class Predictor:
                 "This model holds no history, so every subject is taken for a new one. Give it "
                 "the past with update(X, y), or pass y_lag (NaN for a new customer)."
             )
-
-    def _without_past(self, data: Data) -> RowsWithPast:
-        model, m = self.fitted.model.for_values(self.fitted.values), len(self.fitted.targets)
-        coef, points = self.fitted.coefficient_matrix(), model.integration_points(m)
-        return RowsWithPast(
-            model,
-            self.fitted.parameters(),
-            linear_predictors(data.design, coef, self.n_jobs),
-            data.exposure,
-            m,
-            coef[:, data.design.n_columns :],
-            CHUNK_ROWS if points is None else max(4 * CHUNK_ROWS // points, 32),
-            self.n_jobs,
-        )
 
     def _looked_up(self, rows: RowsWithPast, data: Data) -> RowsWithPast:
         keys = data.keys

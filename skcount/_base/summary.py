@@ -23,11 +23,10 @@ def normal_quantile(level: float) -> float:
 
 def summary(fitted: Fitted, level: float) -> pd.DataFrame:
     """A line for each parameter, but one for all those of a smooth or shrunk term."""
-    table, figures = _parameter_table(fitted, level), fitted.diagnostics.terms
-    terms, listed = fitted.schema.terms, fitted.diagnostics.requested
+    table, figures = parameter_table(fitted, level), fitted.diagnostics.terms
+    terms, line = fitted.schema.terms, fitted.diagnostics.places
     if figures is None or not any(term.has_strength for term in terms):
         return table
-    line = listed.cumsum().reshape(listed.shape) - 1
     labels, shown = table.index.tolist(), np.ones(len(table), dtype=bool)
     for k, t in np.argwhere(np.isfinite(figures.strength)):
         first, *others = line[k, fitted.schema.term_columns[t]].tolist() or [None]
@@ -43,7 +42,7 @@ def summary(fitted: Fitted, level: float) -> pd.DataFrame:
     return table.set_axis(pd.Index(labels, name=table.index.name))[shown]
 
 
-def _parameter_table(fitted: Fitted, level: float) -> pd.DataFrame:
+def parameter_table(fitted: Fitted, level: float) -> pd.DataFrame:
     params, cov = fitted.params(), fitted.diagnostics.cov
     estimate, variance = params.to_numpy(), np.zeros(len(params)) if cov is None else np.diag(cov)
     error = np.sqrt(np.where(variance > 0, variance, np.nan))

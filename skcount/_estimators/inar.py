@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,11 +14,14 @@ from skcount._base import parameters as common
 from skcount._base.counts import CountRegressor
 from skcount._base.memory import Memory
 from skcount._base.model import Model, option
+from skcount._base.predicted import joint_distribution
 from skcount._base.rules import FLAG, MARGINS, one_of, whole
 from skcount._fitting.layout import Entry, Shared
 from skcount._fitting.objective import Condition, Likelihood
 from skcount._fitting.sample import Sample
+from skcount._inputs.lags import Lags
 from skcount._inputs.values import CountLimit
+from skcount._likelihood.autocovariance import autocovariances
 from skcount._likelihood.carry_over import add_survivors, eliminate, unknown_past
 from skcount._likelihood.common_shock import CommonShock, shock_exposure
 from skcount._likelihood.kernels import Counts
@@ -178,3 +181,33 @@ class MultivariateINARRegressor(CountRegressor):
     initial: str = "stationary"
 
     _model_class: ClassVar[type[Model]] = INAR
+
+    def autocovariance(self, X: Any, lags: int = 1, **row_inputs: Any) -> Array:
+        """The stationary covariances of the counts, if each row's features and exposure stayed.
+
+        Parameters
+        ----------
+        X, **row_inputs
+            As in `fit`. No past is needed, and the exposure is 1 if it is left out.
+        lags : int, default=1
+
+        Returns
+        -------
+        ndarray of shape (n, lags + 1, m, m)
+            ``[i, h, j, k]`` is the covariance of target ``j`` with target ``k``, ``h`` periods
+            earlier.
+        """
+        if not whole(0).allows(lags):
+            raise ValueError(f"lags must be a whole number from 0, not {lags!r}.")
+        predictor, data = self._read(X, None, row_inputs, with_keys=False, needs_exposure=False)
+        thinning = predictor.fitted.values["thinning"]
+        no_claims = Lags.of(np.zeros((*thinning.shape[:2], data.n_rows)), data.exposure[None])
+        rows = predictor.with_past(replace(data, lags=no_claims))
+        innovations = joint_distribution(rows, predictor.fitted.schema)
+        mean, cov = innovations.mean(), innovations.cov()
+        patterns, pattern = np.unique(mean > 0, axis=0, return_inverse=True)
+        out = np.empty((len(mean), lags + 1, *cov.shape[1:]))
+        for number, held in enumerate(patterns):
+            own = pattern.ravel() == number
+            out[own] = autocovariances(thinning * held[:, None], mean[own], cov[own], lags)
+        return out

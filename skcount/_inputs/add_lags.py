@@ -1,6 +1,6 @@
 """Lag columns from a long table."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,50 @@ from skcount._arrays import Array
 from skcount._inputs.history import Timeline
 from skcount._inputs.keys import Keys
 from skcount._inputs.roles import OPTIONS, Roles, flatten
-from skcount._inputs.table import Table, require_column
+from skcount._inputs.table import Column, Table, require_column
 from skcount._inputs.values import CountLimit, check_claims_are_covered, read_exposure, read_lags
+
+
+class RawPanel(NamedTuple):
+    """A long table's counts and exposures by subject and period, read without any model."""
+
+    table: Table
+    names: list[str]
+    keys: Keys
+    exposure_names: list[str]
+    exposure: Array
+    timeline: Timeline
+
+    @classmethod
+    def read(
+        cls,
+        X: Any,
+        y: Any,
+        id_col: str | int | None,
+        time_col: str | int,
+        freq: str | None,
+        exposure_col: Any,
+        split_periods: bool,
+    ) -> RawPanel:
+        table = Table(X, "X")
+
+        def column(key: Any, option: str) -> Column:
+            return table.column(require_column(key, table.names, table.n_columns, option))
+
+        if isinstance(y, str | list | tuple) and all(isinstance(key, str) for key in flatten(y)):
+            names, columns = flatten(y), [column(key, "y") for key in flatten(y)]
+        else:
+            targets = table.beside(y, "y")
+            names = targets.names or [f"y{j}" for j in range(targets.n_columns)]
+            columns = targets.columns()
+        ids = None if id_col is None else column(id_col, "id_col")
+        keys = Keys.read(ids, column(time_col, "time_col"), freq, split_periods)
+        assert keys is not None
+        counts = read_lags([columns], CountLimit())[0]
+        exposure_names, exposure = _read_exposure(table, exposure_col, names)
+        check_claims_are_covered(columns, counts, exposure)
+        timeline = Timeline.of(keys, {"y": counts, "exposure": exposure})
+        return cls(table, names, keys, exposure_names, exposure, timeline)
 
 
 def add_lags(
@@ -60,24 +102,9 @@ def add_lags(
     """
     if not isinstance(order, int | np.integer) or order < 1:
         raise ValueError(f"order must be a whole number from 1, not {order!r}.")
-    table = Table(X, "X")
-
-    def position(key: Any, option: str) -> int:
-        return require_column(key, table.names, table.n_columns, option)
-
-    if isinstance(y, str | list | tuple) and all(isinstance(key, str) for key in flatten(y)):
-        names, columns = flatten(y), table.columns([position(key, "y") for key in flatten(y)])
-    else:
-        targets = table.beside(y, "y")
-        names = targets.names or [f"y{j}" for j in range(targets.n_columns)]
-        columns = targets.columns()
-    ids = None if id_col is None else table.column(position(id_col, "id_col"))
-    keys = Keys.read(ids, table.column(position(time_col, "time_col")), freq, split_periods)
-    assert keys is not None and keys.time is not None
-    counts = read_lags([columns], CountLimit())[0]
-    exposure_names, exposure = _read_exposure(table, exposure_col, names)
-    check_claims_are_covered(columns, counts, exposure)
-    timeline = Timeline.of(keys, {"y": counts, "exposure": exposure})
+    panel = RawPanel.read(X, y, id_col, time_col, freq, exposure_col, split_periods)
+    table, names, keys, exposure_names, exposure, timeline = panel
+    assert keys.time is not None
     keys.check_spacing()
     stop = timeline.locate(keys.code, keys.time, keys.order)
     lags = timeline.lags(keys.code, keys.time, stop, order, exposure)

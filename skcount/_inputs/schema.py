@@ -52,6 +52,11 @@ class Schema:
         bounds = 1 + offsets(np.array([len(term.column_names) for term in self.terms], dtype=int))
         return [*map(slice, bounds[:-1], bounds[1:])]
 
+    def partners(self, feature: int) -> list[str]:
+        """The names of the features that one interacts with."""
+        pairs = (pair for pair in self.interactions if feature in pair)
+        return [self.features[i].name for pair in pairs for i in pair if i != feature]
+
     def with_parts(self, design: Design, values: Sequence[Array] | None) -> Design:
         """The design in the columns of ``coef_``, from each feature's ``values``."""
         if values is None:

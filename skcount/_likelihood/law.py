@@ -191,6 +191,10 @@ class CountLaw(Law):
     def total_table(self, size: int) -> Array:
         """The pmf of the sum over targets on ``0..size-1``, ``(size, n)``."""
 
+    def rough_total_table(self, size: int) -> Array:
+        """`total_table`, which may give up relative accuracy below 1e-16 for speed."""
+        return self.total_table(size)
+
     @abstractmethod
     def grid(self, sizes: Sequence[int]) -> Array:
         """The joint pmf, ``(*sizes, n)``; each target's last level means "or more"."""

@@ -1,11 +1,12 @@
 """The Sarmanov coupling: ``P(y) = prod_j P_j(y_j) F`` with ``F`` multilinear in the kernels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import combinations
 
 import numpy as np
+from scipy import fft
 
 from skcount._arrays import Array, Value, slices
 from skcount._likelihood.law import Corners, CountLaw, Extremes, Margin, diagonal
@@ -37,9 +38,11 @@ def ranges(corners: Corners) -> list[Array]:
     ]
 
 
-def corner_factors(omega: Mapping[tuple[int, ...], Jet], bounds: Sequence[Array]) -> Array:
+def corner_factors(
+    omega: Mapping[tuple[int, ...], Jet], bounds: Sequence[Array], constant: float = 1.0
+) -> Array:
     """``F`` at every corner, ``(2^m, n)``; a corner's bits say which kernels are at their top."""
-    terms = {(): 1.0, **{targets: c.value for targets, c in omega.items()}}
+    terms = {(): constant, **{targets: c.value for targets, c in omega.items()}}
     factors = multilinear(terms, on_own_axes(bounds))
     n_rows = max(bound.shape[-1] for bound in bounds)
     return np.broadcast_to(factors, (2,) * len(bounds) + (n_rows,)).reshape(-1, n_rows)
@@ -53,6 +56,21 @@ def envelope(bounds: Sequence[Array]) -> list[Array]:
 def valid_scale(lowest: Value) -> Value:
     """The largest factor on omega, up to 1, that lifts a row's lowest ``F`` to the floor."""
     return (1.0 - FLOOR) / np.maximum(1.0 - lowest, 1.0 - FLOOR)
+
+
+def _summed(
+    terms: Terms, tables: Sequence[tuple[Array, Array]], join: Callable[[Array, Array], Array]
+) -> Array:
+    """``join`` the targets' ``P`` or ``P r``, as each of the ``terms`` has the kernel or not."""
+    (p, tilted), last = tables[-1], len(tables) - 1
+    without = {targets: c for targets, c in terms.items() if last not in targets}
+    with_kernel = {targets[:-1]: c for targets, c in terms.items() if last in targets}
+    parts = [
+        join(_summed(own, tables[:-1], join), table) if last else table * own[()]
+        for own, table in ((without, p), (with_kernel, tilted))
+        if own
+    ]
+    return np.asarray(sum(parts))
 
 
 @dataclass(frozen=True)
@@ -120,20 +138,25 @@ class Sarmanov(CountLaw):
     def margin_table(self, target: int, size: int) -> Array:
         return self.margins[target].table(size)[0]
 
+    def _tables(self, size: int) -> list[tuple[Array, Array]]:
+        """Each margin's ``P`` and ``P r``."""
+        return [(p, p * kernel) for p, kernel in (margin.table(size) for margin in self.margins)]
+
     def total_table(self, size: int) -> Array:
-        tables = [margin.table(size) for margin in self.margins]
+        return np.maximum(_summed(self._terms, self._tables(size), convolve), 0.0)
 
-        def summed(terms: Terms, last: int) -> Array:
-            """The convolution over targets ``0..last``, with or without the last one's kernel."""
-            p, kernel = tables[last]
-            if last == 0:
-                return np.asarray(p * multilinear(terms, [kernel]))
-            plain = {targets: c for targets, c in terms.items() if last not in targets}
-            tilted = {targets[:-1]: c for targets, c in terms.items() if last in targets}
-            out = convolve(summed(plain, last - 1), p) if plain else np.zeros(p.shape)
-            return out + convolve(summed(tilted, last - 1), p * kernel) if tilted else out
-
-        return np.maximum(summed(self._terms, len(tables) - 1), 0.0)
+    def rough_total_table(self, size: int) -> Array:
+        if size <= 32:
+            return self.total_table(size)
+        tables = self._tables(size)
+        reach = sum(np.flatnonzero(p.max(axis=1) > 1e-20).max(initial=0) for p, _ in tables)
+        length = fft.next_fast_len(max(int(reach) + 1, size), real=True)
+        spectra = [
+            (fft.rfft(p, length, axis=0), fft.rfft(tilted, length, axis=0) if self.omega else p)
+            for p, tilted in tables
+        ]
+        pmf = fft.irfft(_summed(self._terms, spectra, np.multiply), length, axis=0)[:size]
+        return np.where(pmf > 1e-16, pmf, 0.0)
 
     def grid(self, sizes: Sequence[int]) -> Array:
         tables = [margin.table(size) for margin, size in zip(self.margins, sizes, strict=True)]

@@ -1,110 +1,111 @@
-"""The distribution of a count summed over many independent rows."""
+"""The distribution of a whole portfolio's claims, in number or in money."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import signal
 
-from skcount._arrays import Array, Selection
-from skcount._likelihood.law import CountLaw
-from skcount._numerics.tables import Tabulate, exhausted, growing_tables
-from skcount.distributions._source import LawSource
+from skcount._arrays import Array
+from skcount.distributions._common_factor import CommonFactor
+from skcount.distributions._sums import Atoms, convolved
 
 
 class PortfolioDistribution:
-    """A whole portfolio's claim count, by convolution; exact but for tails below about 1e-10.
+    """A whole portfolio's claims, from `skcount.ratemaking.portfolio_distribution`.
+
+    The mean and the variance are the model's own, and the variance may be infinite. The
+    probabilities leave out tails below about 1e-10 a policy.
 
     Attributes
     ----------
     counts, probabilities : ndarray
-        The counts that have any probability to speak of, and their probabilities.
+        The counts that have any probability to speak of, and their probabilities. In money,
+        ``counts`` holds amounts, on a fine grid where those are continuous.
+    in_money : bool
+    period_risk : float or None
+        The standard deviation of the period's common log shock, if one is included.
     """
 
+    in_money: bool = False
+    period_risk: float | None = None
+    _moments: tuple[float, float] | None = None
+
     def __init__(self, parts: Iterable[tuple[int, Array]]) -> None:
-        start, pmf = 0, np.ones(1)
-        for shift, part in parts:
-            offset, pmf = _trimmed(signal.convolve(pmf, part))
-            start += shift + offset
-        self.counts, self.probabilities = start + np.arange(len(pmf)), pmf / pmf.sum()
+        self.counts, self.probabilities = convolved(parts)
+
+    @classmethod
+    def _of(cls, atoms: Atoms, mean: float, variance: float, in_money: bool = False) -> Self:
+        new = cls([])
+        new.counts, new.probabilities = atoms
+        new._moments, new.in_money = (float(mean), float(variance)), in_money
+        return new
+
+    @property
+    def _atoms(self) -> Atoms:
+        return Atoms(self.counts, self.probabilities)
+
+    def _under(self, factor: CommonFactor) -> Self:
+        """The distribution of these claims times a factor that is independent of them."""
+        variance = self.var() + factor.var() * self.mean() ** 2
+        variance += factor.var() * self.var() if factor.var() else 0.0
+        atoms = factor.times(self._atoms, whole=not self.in_money)
+        new = self._of(atoms, self.mean(), variance, self.in_money)
+        new.period_risk = factor.log_deviation
+        return new
 
     def mean(self) -> float:
-        """The expected count."""
-        return float(self.counts @ self.probabilities)
+        """The expected count or amount."""
+        return self._atoms.mean() if self._moments is None else self._moments[0]
 
     def var(self) -> float:
         """The variance."""
-        return float((self.counts - self.mean()) ** 2 @ self.probabilities)
+        return self._atoms.var() if self._moments is None else self._moments[1]
 
     def std(self) -> float:
         """The standard deviation."""
         return float(np.sqrt(self.var()))
 
+    def _n_at_most(self, counts: Any) -> Any:
+        if np.isnan(counts := np.asarray(counts, dtype=float)).any():
+            raise ValueError("The distribution cannot be evaluated at NaN.")
+        # Sums of costs are rounded, and 0.1 + 0.2 should count as 0.3.
+        return np.searchsorted(self.counts, counts * (1 + 1e-13 * self.in_money), side="right")
+
     def pmf(self, counts: Any) -> Any:
         """The probability of ``counts``."""
-        place = np.minimum(np.searchsorted(self.counts, counts), len(self.counts) - 1)
-        return self.probabilities[place] * (self.counts[place] == counts)
+        place = np.maximum(self._n_at_most(counts) - 1, 0)
+        is_there = np.isclose(self.counts[place], counts, rtol=1e-13 * self.in_money, atol=0.0)
+        return self.probabilities[place] * is_there
 
     def cdf(self, counts: Any) -> Any:
         """The probability of at most ``counts``."""
         cumulative = np.minimum(np.append(0.0, np.cumsum(self.probabilities)), 1.0)
-        return cumulative[np.searchsorted(self.counts, counts, side="right")]
+        return cumulative[self._n_at_most(counts)]
 
     def sf(self, counts: Any) -> Any:
         """The probability of more than ``counts``."""
-        return 1.0 - self.cdf(counts)
+        beyond = np.minimum(np.append(np.cumsum(self.probabilities[::-1])[::-1], 0.0), 1.0)
+        return beyond[self._n_at_most(counts)]
 
     def ppf(self, q: Any) -> Any:
-        """The smallest count whose `cdf` is at least ``q``, for ``0 < q < 1``."""
+        """The smallest count or amount whose `cdf` is at least ``q``, for ``0 < q < 1``."""
         if not np.all((np.asarray(q) > 0) & (np.asarray(q) < 1)):
             raise ValueError(f"q must lie strictly between 0 and 1, not {q!r}.")
-        return self.counts[np.searchsorted(np.cumsum(self.probabilities)[:-1], q)]
+        return self._atoms.ppf(q)[()]
 
     def summary(self, quantiles: Sequence[float] = (0.005, 0.05, 0.5, 0.95, 0.995)) -> pd.Series:
         """The mean, the standard deviation and some quantiles."""
         levels = {f"{100 * q:g}%": self.ppf(q) for q in quantiles}
-        return pd.Series({"mean": self.mean(), "std": self.std(), **levels}, name="claims")
+        name = "amount" if self.in_money else "claims"
+        return pd.Series({"mean": self.mean(), "std": self.std(), **levels}, name=name)
 
     def __repr__(self) -> str:
-        figures = ", ".join(f"{name} {round(v, 1):.10g}" for name, v in self.summary().items())
-        return f"PortfolioDistribution({figures})"
-
-
-def sum_over_rows(
-    source: LawSource[CountLaw], tabulate: Callable[[CountLaw], Tabulate], targets: slice
-) -> PortfolioDistribution:
-    """The sum of these ``targets`` over independent rows, whose tables ``tabulate`` gives."""
-    partial: list[tuple[int, Array]] = []
-
-    def work(law: CountLaw, _: Selection) -> Array:
-        pending = np.ones(law.mean().shape[1], dtype=bool)
-        for rows, pmf in growing_tables(tabulate(law), pending):
-            done = exhausted(pmf, 1e-10)
-            pending[rows] = ~done
-            if done.any():
-                partial.append(sum_of_columns(pmf[:, done]))
-        return pending
-
-    source.gather(work, serial=True)
-    return PortfolioDistribution(partial)
-
-
-def _trimmed(pmf: Array) -> tuple[int, Array]:
-    """Drop the ends that hold only the rounding noise of a Fourier transform."""
-    heights = pmf.reshape(len(pmf), -1).max(axis=1)
-    used = np.flatnonzero(heights > 1e-15 * heights.max())
-    return int(used[0]), np.maximum(pmf[used[0] : used[-1] + 1], 0.0)
-
-
-def sum_of_columns(pmf: Array) -> tuple[int, Array]:
-    """Convolve the columns in pairs until one is left; return its first count, and its pmf."""
-    start = 0
-    while pmf.shape[1] > 1:
-        if pmf.shape[1] % 2:
-            pmf = np.column_stack([pmf, np.arange(len(pmf)) == 0])
-        offset, pmf = _trimmed(signal.fftconvolve(pmf[:, ::2], pmf[:, 1::2], axes=0))
-        start += offset * pmf.shape[1]
-    return start, pmf[:, 0]
+        digits = max(1, 2 - int(np.floor(np.log10(self.mean() or 1.0))))
+        figures = ", ".join(f"{k} {round(v, digits):.12g}" for k, v in self.summary().items())
+        risk = "without period risk"
+        if self.period_risk is not None:
+            risk = f"with period risk of {self.period_risk:.1%}"
+        return f"PortfolioDistribution({figures}; {'in money, ' * self.in_money}{risk})"

@@ -11,8 +11,9 @@ from skcount._arrays import Array, Selection
 from skcount._likelihood.law import CountLaw
 from skcount._numerics.tables import Tabulate, exhausted, growing_tables, quantiles
 from skcount.distributions._broadcast import against_rows, as_counts
-from skcount.distributions._portfolio import PortfolioDistribution, sum_over_rows
+from skcount.distributions._portfolio import PortfolioDistribution
 from skcount.distributions._source import LawSource, draw
+from skcount.distributions._sums import Atoms, sums_by_group
 
 
 class _HasTargets(Protocol):
@@ -104,7 +105,15 @@ class CountDistribution:
 
     def sum(self) -> PortfolioDistribution:
         """The distribution of the sum over all rows, taken as independent."""
-        return sum_over_rows(self._source, self._tabulate, self._targets)
+        atoms = self._sums(np.zeros(self._source.n_rows, dtype=np.intp))[0]
+        return PortfolioDistribution._of(atoms, self.mean().sum(), self.var().sum())
+
+    def _sums(self, group: Array) -> dict[int, Atoms]:
+        def roughly(law: CountLaw) -> Tabulate:
+            return lambda rows, size: law.take(rows).rough_total_table(size)
+
+        tabulate = roughly if self._target is None else self._tabulate
+        return sums_by_group(self._source, tabulate, group)
 
 
 def _look_up(table: Array, counts: Array) -> Array:

@@ -15,7 +15,6 @@ from skcount._inputs.roles import OPTIONS
 from skcount.metrics._gini import gini_of
 from skcount.metrics._holdout import MEASURES, measure
 
-
 _METADATA = (*OPTIONS, "sample_weight")
 
 

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
 from skcount._arrays import Array
 from skcount._inputs.keys import read_time
-from skcount._inputs.table import Table, require_column
+from skcount._inputs.table import Column, Table, require_column
 
 
 class PanelSplit(BaseCrossValidator):  # type: ignore[misc]
@@ -45,21 +46,28 @@ class PanelSplit(BaseCrossValidator):  # type: ignore[misc]
         self.n_splits = n_splits
         self.freq = freq
 
-    def _periods(self, X: Any, time: Any) -> tuple[Array, Array]:
-        """Each row's period, and the periods to test on."""
+    def _times(self, X: Any, time: Any) -> Column:
         if self.time_col is not None and X is not None:
             table = Table(X, "X")
             position = require_column(self.time_col, table.names, table.n_columns, "time_col")
-        elif time is not None:
-            table = (
-                Table(time, "time", vector=True)
-                if X is None
-                else Table(X, "X").beside(time, "time")
-            )
-            position = 0
-        else:
+            return table.column(position)
+        if time is None:
             raise ValueError("PanelSplit needs the times: X with time_col, or groups= or time=.")
-        periods = read_time(table.column(position), self.freq)[0]
+        if X is None:
+            return Table(time, "time", vector=True).column(0)
+        return Table(X, "X").beside(time, "time").column(0)
+
+    def _labels(self, X: Any, time: Any) -> pd.Index:
+        """All the periods in order, each by its number or by its first date."""
+        times = self._times(X, time)
+        periods, unit = read_time(times, self.freq)
+        if unit == "number":
+            return pd.Index(np.unique(periods), name="period")
+        return pd.Index(pd.Series(list(times.values)).groupby(periods).min(), name="period")
+
+    def _periods(self, X: Any, time: Any) -> tuple[Array, Array]:
+        """Each row's period, and the periods to test on."""
+        periods = read_time(self._times(X, time), self.freq)[0]
         later = np.unique(periods)[1:]
         n_splits = min(3, max(len(later), 1)) if self.n_splits is None else self.n_splits
         if not isinstance(n_splits, int | np.integer) or n_splits < 1:

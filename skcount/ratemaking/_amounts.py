@@ -10,13 +10,22 @@ import numpy as np
 from skcount._arrays import Array
 from skcount._inputs.roles import find_target
 from skcount.distributions import JointDistribution
+from skcount.ratemaking._costs import Costs
 
 
-def moments(joint: JointDistribution, cost: Array, cost_variance: Array) -> tuple[Array, Array]:
+def amount_covariances(counts: Array, cov: Array, costs: Costs) -> Array:
+    """``(n, m, m)``, from the counts' means and covariances."""
+    products = costs.mean[:, :, None] * costs.mean[:, None, :]
+    out = np.where(products > 0, cov, 0.0) * products  # a variance may be infinite
+    out[:, range(counts.shape[1]), range(counts.shape[1])] += counts * costs.variance
+    return np.asarray(out)
+
+
+def moments(joint: JointDistribution, costs: Costs | None = None) -> tuple[Array, Array]:
     """The mean and the variance of each target's amount and of their sum, ``(n, m + 1)``."""
-    counts = joint.mean()
-    mean, cov = counts * cost, joint.cov() * np.outer(cost, cost)
-    cov[:, range(len(cost)), range(len(cost))] += counts * cost_variance
+    mean, cov = joint.mean(), joint.cov()
+    if costs is not None:
+        mean, cov = mean * costs.mean, amount_covariances(mean, cov, costs)
     variance = np.column_stack([np.diagonal(cov, axis1=1, axis2=2), cov.sum(axis=(1, 2))])
     return np.column_stack([mean, mean.sum(axis=1)]), variance
 

@@ -9,7 +9,9 @@ import pandas as pd
 
 from skcount._composite import predict_distribution
 from skcount._evaluation import index_of, with_total
-from skcount.ratemaking._amounts import by_target, moments
+from skcount._inputs.frames import collected
+from skcount.ratemaking._amounts import moments
+from skcount.ratemaking._costs import Costs
 
 _PRINCIPLES = {
     "expected_value": lambda mean, variance: mean,
@@ -38,24 +40,25 @@ def loaded_premiums(
     principle : {"expected_value", "variance", "standard_deviation"}, default="expected_value"
         The measure: the amount's mean, its variance or its standard deviation.
     loading : float, default=0
-    claim_cost, claim_cost_variance : float, list or dict by target, default=1 and 0
-        The mean and the variance of one claim's cost, which is independent of all else.
+    claim_cost, claim_cost_variance : default=1 and 0
+        The mean and the variance of one claim's cost, which is independent of all else. Each is a
+        number, a value per row or a fitted regressor, which gets the columns of ``X`` that it was
+        fitted to; or a list or dict with one of those per target; or a table of shape (n, m).
 
     Returns
     -------
     DataFrame
         A column per target, and ``"total"`` for all coverages priced together. That counts their
-        covariances, so it is the columns' sum only under the expected value principle.
+        covariances, so it is the columns' sum only under the expected value principle. Without a
+        loading, these are the pure premiums.
     """
     if principle not in _PRINCIPLES:
         raise ValueError(f"principle must be one of {[*_PRINCIPLES]}, not {principle!r}.")
+    if not 0 <= loading < np.inf:
+        raise ValueError(f"loading must be finite and not negative, not {loading!r}.")
+    X = collected(X)
     joint = predict_distribution(model, X, **row_inputs)
-    cost = by_target(claim_cost, joint.target_names, "claim_cost")
-    spread = by_target(claim_cost_variance, joint.target_names, "claim_cost_variance")
-    if not all(0 <= value < np.inf for value in (loading, *cost, *spread)):
-        raise ValueError(
-            "loading, claim_cost and claim_cost_variance must be finite and not negative."
-        )
-    mean, variance = moments(joint, cost, spread)
+    costs = Costs.read(claim_cost, claim_cost_variance, X, joint.target_names)
+    mean, variance = moments(joint, costs)
     premium = mean + loading * _PRINCIPLES[principle](mean, variance) if loading else mean
     return pd.DataFrame(premium, index_of(X), with_total(joint.target_names))

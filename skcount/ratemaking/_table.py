@@ -5,29 +5,31 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
-from sklearn.utils import _safe_indexing, indexable
 
 from skcount._arrays import Array
 from skcount._composite import predict_distribution, unwrap
 from skcount._evaluation import with_total
+from skcount._inputs.frames import as_pandas, collected
 from skcount._inputs.lag_exposure import FULL_PERIODS, broadcast_periods
 from skcount._inputs.roles import OPTIONS, StandIn, flatten, is_by_target
 from skcount._inputs.table import Table
+from skcount.model_selection._folds import take_rows
 from skcount.ratemaking._amounts import by_target, moments
 
 
 def _declared(histories: Any, targets: Sequence[str]) -> tuple[list[Any], list[Array]]:
     """The histories' labels, and their counts ``(periods, m)``."""
-    m = len(targets)
+    m, histories = len(targets), as_pandas(histories)
     if histories is None:
         histories = {"new": np.full(m, np.nan)}
     elif isinstance(histories, pd.DataFrame):
         histories = dict(histories.iterrows())
     pasts = []
     for history in histories.values() if isinstance(histories, Mapping) else histories:
-        if isinstance(history, pd.DataFrame):
+        if isinstance(history := as_pandas(history), pd.DataFrame):
             history = [by_target(period, targets, "histories") for _, period in history.iterrows()]
         elif hasattr(history, "keys"):
             history = by_target(history, targets, "histories")
@@ -56,6 +58,7 @@ def _past_exposures(
     given: Any, labels: Sequence[Any], pasts: Sequence[Array], targets: Sequence[str]
 ) -> list[Array]:
     """``exposure_lag`` in the shape of each history."""
+    given = _labelled(given)
     if hasattr(given, "keys") and set(given.keys()) & set(labels) - set(targets):
         if missing := [k for k, p in zip(labels, pasts, strict=True) if len(p) and k not in given]:
             raise ValueError(f"exposure_lag lacks the histories {missing}. Give each its own.")
@@ -72,9 +75,15 @@ def _past_exposures(
     return [own[: len(past)] for own, past in zip(whole, pasts, strict=True)]
 
 
+def _labelled(given: Any) -> Any:
+    """Another library's frame as a pandas one; its series have no labels, and become arrays."""
+    own = as_pandas(given)
+    return own.to_numpy() if isinstance(own, pd.Series) and own is not given else own
+
+
 def period_exposures(given: Any, n_periods: int, targets: Sequence[str]) -> Array:
     """One history's ``exposure_lag`` as ``(periods, m)``: for all, by target, or by period."""
-    if isinstance(given, pd.DataFrame):
+    if isinstance(given := _labelled(given), pd.DataFrame):
         given = [by_target(period, targets, "exposure_lag") for _, period in given.iterrows()]
     elif isinstance(given, Mapping) or is_by_target(given, targets):
         given = by_target(given, targets, "exposure_lag")[None]
@@ -85,7 +94,7 @@ def period_exposures(given: Any, n_periods: int, targets: Sequence[str]) -> Arra
     return np.broadcast_to(values[:, 0], (n_periods, len(targets)))
 
 
-def _with_role_columns(model: Any, profiles: pd.DataFrame) -> pd.DataFrame:
+def _with_role_columns(model: Any, profiles: Any) -> Any:
     """A Pipeline's steps insist on all the columns of the fit, so fill in the roles left out."""
     estimator = unwrap(model)
     keys = [str(key) for option in OPTIONS.values() for key in flatten(getattr(estimator, option))]
@@ -93,8 +102,11 @@ def _with_role_columns(model: Any, profiles: pd.DataFrame) -> pd.DataFrame:
     roles = [
         name for name in names if any(key == name or key.endswith(f"__{name}") for key in keys)
     ]
-    filled = profiles.assign(**{name: 1 for name in roles if name not in profiles})
-    return filled[names] if set(names) == set(filled) else filled
+    if not names:
+        return profiles
+    frame = nw.from_native(profiles)
+    frame = frame.with_columns(**{name: nw.lit(1) for name in roles if name not in frame.columns})
+    return (frame.select(names) if set(names) == set(frame.columns) else frame).to_native()
 
 
 def premium_table(
@@ -143,11 +155,11 @@ def premium_table(
         labels, rows = list(profiles), list(profiles.values())
         profiles = pd.DataFrame([dict(row) for row in rows]) if hasattr(rows[0], "keys") else rows
     else:
-        table = Table(profiles, "profiles")
+        table = Table(profiles := collected(profiles), "profiles")
         labels = list(range(table.n_rows) if table.index is None else table.index)
-    if isinstance(profiles, pd.DataFrame):
+    if hasattr(profiles, "columns"):
         profiles = _with_role_columns(model, profiles)
-    estimator, X = unwrap(model, profiles)
+    estimator = unwrap(model)
     targets = estimator.target_names_
     order = max(len(getattr(estimator, name, ())) for name in ("thinning_", "lag_coef_"))
     names, pasts = _declared(histories, targets)
@@ -158,17 +170,19 @@ def premium_table(
     past_exposure: Any = FULL_PERIODS
     if exposure_lag is not None:
         past_exposure = for_each_profile(_past_exposures(exposure_lag, names, pasts, targets))
-    X = _safe_indexing(indexable(X)[0], np.repeat(np.arange(len(labels)), len(names)))
+    X = take_rows(profiles, np.repeat(np.arange(len(labels)), len(names)))
     at_risk = by_target(1.0 if exposure is None else exposure, targets, "exposure")
+    at_risk = np.tile(at_risk, (len(labels) * len(names), 1))
+    is_common = (at_risk == at_risk[:, :1]).all()
     joint = predict_distribution(
-        estimator,
+        model,
         X,
         y_lag=StandIn(for_each_profile(pasts), replaces=True),
         exposure_lag=StandIn(past_exposure, replaces=True),
-        exposure=StandIn(np.tile(at_risk, (len(labels) * len(names), 1)), exposure is not None),
+        exposure=StandIn(at_risk[:, 0] if is_common else at_risk, exposure is not None),
     )
     return pd.DataFrame(
-        np.hstack(moments(joint, np.ones(len(targets)), np.zeros(len(targets)))),
+        np.hstack(moments(joint)),
         index=pd.MultiIndex.from_tuples(
             [(label, name) for label in labels for name in names], names=["profile", "history"]
         ),

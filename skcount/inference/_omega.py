@@ -1,0 +1,95 @@
+"""How far each Sarmanov coefficient can go before some row's probabilities turn negative."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._arrays import Array, Selection
+from skcount._base.rows_with_past import RowsWithPast
+from skcount._composite import predict_rows
+from skcount._likelihood.law import Law
+from skcount._likelihood.sarmanov import corner_factors, ranges
+from skcount._numerics.jet import Jet
+
+
+def omega_bounds(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:
+    """For each pair of targets, the interval of omega that keeps all these rows valid.
+
+    The other omegas and all other parameters stay as they are. The correlations at its ends show
+    how much dependence the coupling can express.
+
+    Parameters
+    ----------
+    model : fitted estimator with a Sarmanov coupling, Pipeline or search
+    X, **row_inputs
+        As in ``predict``.
+
+    Returns
+    -------
+    DataFrame
+        For each (first, second): ``omega``, ``lower`` and ``upper``; and the two counts'
+        correlation, averaged over the rows that hold both, at each of those: ``corr``,
+        ``corr_lower`` and ``corr_upper``. The ends are NaN if the other omegas leave no valid one.
+
+    Examples
+    --------
+    >>> from skcount import SarmanovGLM
+    >>> from skcount.inference import omega_bounds
+    >>> model = SarmanovGLM(margins="poisson")
+    >>> model = model.set_fitted_params(intercept=[0, 0], coef=[[0], [0]], omega=1.0)
+    >>> omega_bounds(model, [[0]])[["lower", "upper"]].round(2).to_numpy().tolist()
+    [[-3.54, 4.02]]
+    """
+    predicted = predict_rows(model, X, None, row_inputs)
+    rows, names = predicted.rows, predicted.schema.target_names
+    if not any(block.name == "omega" and block.entries for block in rows.model.shared(names)):
+        raise ValueError(
+            'omega_bounds needs a Sarmanov coupling: two targets or more, and dependence="sarmanov".'
+        )
+    table = {}
+    for pair in combinations(range(len(names)), 2):
+        omega = float(rows.parameters["omega"].get(pair, Jet(0.0)).value)
+        values = [omega, *_interval(_with_omega(rows, pair, 1.0), pair)]
+        correlations = [_correlation(rows, pair, value) for value in values]
+        table[names[pair[0]], names[pair[1]]] = values + correlations
+    index = pd.MultiIndex.from_tuples(table, names=["first", "second"])
+    columns = ["omega", "lower", "upper", "corr", "corr_lower", "corr_upper"]
+    return pd.DataFrame([*table.values()], index, columns)
+
+
+def _with_omega(rows: RowsWithPast, pair: tuple[int, ...], value: float) -> RowsWithPast:
+    omega = rows.parameters["omega"] | {pair: Jet(value)}
+    return replace(rows, parameters={**rows.parameters, "omega": omega})
+
+
+def _interval(rows: RowsWithPast, pair: tuple[int, ...]) -> list[float]:
+    """At each corner, the factor is a straight line in this omega, and must not be negative."""
+
+    def ends(law: Law, chunk: Selection) -> Array:
+        corners = law.corners()
+        assert corners is not None
+        bounds, others = ranges(corners), {k: v for k, v in corners.omega.items() if k != pair}
+        level = corner_factors(others, bounds)
+        slope = corner_factors({pair: Jet(1.0)}, bounds, constant=0.0)
+        lower = np.where(slope > 0, -level / slope, np.where(level + slope < 0, np.inf, -np.inf))
+        lower = np.where(slope < 0, -np.inf, lower).max(axis=0)
+        upper = np.where(slope < 0, -level / slope, np.inf).min(axis=0)
+        return np.broadcast_to([lower, upper], (2, len(rows.eta[0, chunk])))
+
+    found = rows.source().gather(ends, cells=2**rows.n_targets)
+    lower, upper = float(found[:, 0].max()), float(found[:, 1].min())
+    return [lower, upper] if lower <= upper else [np.nan, np.nan]
+
+
+def _correlation(rows: RowsWithPast, pair: tuple[int, ...], omega: float) -> float:
+    if not np.isfinite(omega):
+        return np.nan
+    source: Any = _with_omega(rows, pair, omega).source()
+    cov, (j, k) = source.gather(lambda law, _: law.cov()), pair
+    scale = np.sqrt(cov[:, j, j] * cov[:, k, k])
+    return float(np.mean(cov[scale > 0, j, k] / scale[scale > 0])) if scale.any() else np.nan

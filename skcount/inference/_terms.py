@@ -1,0 +1,76 @@
+"""Wald tests of whole terms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from skcount._arrays import Array
+from skcount._base.diagnostics import UNBOUNDED
+from skcount._base.fitted import Fitted
+from skcount._composite import unwrap
+
+
+def term_tests(model: Any) -> pd.DataFrame:
+    """Test that each whole factor, number, smooth or interaction has no effect on each target.
+
+    The statistic of a smooth or shrunk term has the law of a weighted sum of chi-squares. Its
+    p-value takes the estimated strength as given, and is therefore approximate.
+
+    Parameters
+    ----------
+    model : fitted estimator, Pipeline or search
+
+    Returns
+    -------
+    DataFrame
+        For each (target, term): ``statistic``, ``df``, ``p_value`` and ``note``. The ``df`` of a
+        smooth or shrunk term are the effective ones.
+    """
+    fitted: Fitted = unwrap(model)._fitted()
+    if fitted.diagnostics.cov is None:
+        raise ValueError(
+            "term_tests needs the covariance of a fit, and this model has none. Fit it, with "
+            'cov_type="hessian" or "robust".'
+        )
+    rows = {}
+    for k, (prefix, target) in enumerate(fitted.coefficients.predictors):
+        for t, term in enumerate(fitted.schema.terms):
+            places = fitted.diagnostics.places[k, fitted.schema.term_columns[t]]
+            if (places >= 0).any():
+                rows[target, prefix + term.name] = _test(fitted, k, t, places)
+    index = pd.MultiIndex.from_tuples(rows, names=["target", "term"])
+    return pd.DataFrame([*rows.values()], index, ["statistic", "df", "p_value", "note"])
+
+
+def _test(fitted: Fitted, k: int, t: int, places: Array) -> tuple[float, float, float, str]:
+    schema, found = fitted.schema, fitted.diagnostics
+    term, used = schema.terms[t], places[places >= 0]
+    notes = [f"at the base of {name}" for name in schema.partners(t) if not term.has_strength]
+    if any(found.notes[i] == UNBOUNDED for i in used):
+        notes.append("some level has no finite estimate, which this test cannot see")
+    if term.has_strength and found.terms is not None:
+        figures = found.terms
+        return figures.statistic[k, t], figures.edf[k, t], figures.p_value[k, t], "; ".join(notes)
+    assert found.cov is not None
+    contrasts = np.eye(len(used))
+    if len(term.members) == 1 and term.features[0].keeps_base and places[0] >= 0:
+        contrasts = contrasts[1:] - contrasts[0]
+    effects = contrasts @ fitted.coefficient_matrix()[found.requested][used]
+    statistic, df = _wald(effects, contrasts @ found.cov[np.ix_(used, used)] @ contrasts.T)
+    if not df:
+        return np.nan, 0, np.nan, found.notes[used[0]]
+    return statistic, df, float(stats.chi2.sf(statistic, df)), "; ".join(notes)
+
+
+def _wald(effects: Array, cov: Array) -> tuple[float, int]:
+    """The statistic and its degrees of freedom, over the directions that have a variance."""
+    free = np.diag(cov) > 0
+    size = np.sqrt(np.diag(cov)[free])
+    values, vectors = np.linalg.eigh(cov[np.ix_(free, free)] / size / size[:, None])
+    kept = values > 1e-10
+    scores = (effects[free] / size) @ vectors[:, kept]
+    return float((scores**2 / values[kept]).sum()), int(kept.sum())

@@ -1,0 +1,175 @@
+"""The tariff as a table, and one policy's price as the product that it is."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._arrays import Array
+from skcount._base.summary import normal_quantile
+from skcount._composite import reach, reach_counts
+from skcount._evaluation import index_of
+from skcount._inputs.data import Data
+from skcount.ratemaking._levels import Levels
+from skcount.ratemaking._tariff import Tariff
+
+BASE_RATE = "(base rate)"
+_OWN_COLUMNS = ("base_rate", "experience", "exposure", "prediction", "target")
+
+
+def read_book(model: Any, X: Any, y: Any, inputs: Mapping[str, Any]) -> Data | None:
+    """The rows whose exposure and claims a table shows, if there are any."""
+    if X is None:
+        if y is not None or any(values is not None for values in inputs.values()):
+            raise ValueError("y and the row inputs belong to the rows of X. Pass X too.")
+        return None
+    estimator, X, inputs = reach(model, X, inputs)
+    weights = inputs.pop("sample_weight", None)
+    data: Data = estimator._read(X, y, inputs, weights, with_keys=False)[1]
+    data.design.check_finite()
+    return data
+
+
+def level_table(
+    tariff: Tariff, term: int, rows: Levels, data: Data | None, z: float
+) -> pd.DataFrame:
+    """One term's part of `rating_table`."""
+    effects, errors = tariff.effects(term, rows.values), tariff.errors(term, rows.values)
+    table = _frame(tariff, rows.term.name, rows.labels, effects, z * errors)
+    return table.assign(**{k: rows.totals(data, v).ravel() for k, v in _volumes(tariff, data)})
+
+
+def _volumes(tariff: Tariff, data: Data | None) -> list[tuple[str, Array]]:
+    if data is None:
+        return []
+    exposure = np.broadcast_to(data.exposure, (len(tariff.fitted.targets), data.n_rows))
+    return [("exposure", exposure), *([] if data.y is None else [("claims", data.y)])]
+
+
+def _frame(
+    tariff: Tariff, factor: str, labels: list[Any], logs: Array, reach: Array
+) -> pd.DataFrame:
+    with np.errstate(over="ignore"):
+        relativity, lower, upper = np.exp([logs, logs - reach, logs + reach]).reshape(3, -1)
+    columns = {
+        "target": np.repeat(tariff.fitted.targets, len(labels)),
+        "factor": factor,
+        "level": pd.Series(labels * len(logs), dtype=object),
+        "relativity": relativity,
+        "ci_lower": lower,
+        "ci_upper": upper,
+    }
+    return pd.DataFrame(columns)
+
+
+def rating_table(
+    model: Any,
+    X: Any = None,
+    y: Any = None,
+    *,
+    level: float = 0.95,
+    sample_weight: Any = None,
+    **row_inputs: Any,
+) -> pd.DataFrame:
+    """The tariff: a base rate and relativities, whose product is a new customer's prediction.
+
+    A model whose price is no such product is refused: a common shock, thinning across targets, or
+    features in the probability of extra zeros.
+
+    Parameters
+    ----------
+    model : fitted count estimator, Pipeline or search
+        After a Pipeline's steps, the factors are the columns that reach the estimator.
+    X, y, sample_weight, **row_inputs : optional
+        As in ``fit``. With ``X`` the table has each level's ``exposure``, and with ``y`` its
+        ``claims``. A number counts towards the nearest value of a grid.
+    level : float, default=0.95
+        The intervals' coverage.
+
+    Returns
+    -------
+    DataFrame
+        ``target``, ``factor``, ``level``, ``relativity``, ``ci_lower`` and ``ci_upper``. The
+        factor ``"(base rate)"`` holds the claims per unit of exposure at the base levels, with
+        every linear number at 0. Such a number has the level ``"per unit"``, whose relativity is
+        raised to its power. A smooth has a grid, and is flat beyond it. An interaction, such as
+        ``"age:sex"`` at ``"30:F"``, multiplies its two factors' own rows. A level that a shrunk
+        factor has not seen gets the geometric mean of the factor's relativities.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skcount import SarmanovGLM
+    >>> from skcount.ratemaking import rating_table
+    >>> model = SarmanovGLM(margins="poisson").fit(pd.DataFrame({"zone": [*"AAB"]}), [1, 3, 6])
+    >>> rating_table(model)[["factor", "level", "relativity"]].round(3)
+            factor level  relativity
+    0  (base rate)               2.0
+    1         zone     A         1.0
+    2         zone     B         3.0
+    """
+    z, tariff = normal_quantile(level), Tariff(reach_counts(model, None, {}).estimator._fitted())
+    tariff.check_is_product("rating_table")
+    weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+    data = read_book(model, X, y, row_inputs | weights)
+    logs, errors = _log_base_rates(tariff)[:, None], tariff.base_rate_errors()[:, None]
+    parts = [_frame(tariff, BASE_RATE, [""], logs, z * errors)]
+    for name, values in _volumes(tariff, data):
+        assert data is not None
+        parts[0][name] = (values * (1.0 if data.weights is None else data.weights)).sum(axis=1)
+    for t, term in enumerate(tariff.fitted.schema.terms):
+        parts.append(level_table(tariff, t, Levels.of(term), data, z))
+    table = pd.concat(parts, ignore_index=True)
+    place = table["target"].map(tariff.fitted.targets.index)
+    return table.iloc[np.argsort(place, kind="stable")].reset_index(drop=True)
+
+
+def _log_base_rates(tariff: Tariff) -> Array:
+    logs = tariff.log_base_rates()
+    if np.abs(logs).max() > 600:
+        raise ValueError(
+            "The base rate has every linear number at 0, and is too far from 1 to be a number. "
+            "Subtract a typical value from columns such as the calendar year."
+        )
+    return logs
+
+
+def explain(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:
+    """Each policy's prediction as a product of the base rate, its relativities and its past.
+
+    It refuses the same models as `rating_table`.
+
+    Parameters
+    ----------
+    model : fitted count estimator, Pipeline or search
+    X, **row_inputs
+        As in ``predict``.
+
+    Returns
+    -------
+    DataFrame
+        A row for each row of ``X`` and each target. ``base_rate``, a column for each factor and
+        interaction, ``experience`` and ``exposure`` multiply to ``prediction``. A factor that has
+        one of those names gets " (factor)" after it.
+    """
+    estimator, features, inputs = reach_counts(model, X, row_inputs)
+    predictor, data = estimator._read(features, None, inputs)
+    tariff, rows = Tariff(predictor.fitted), predictor.with_past(data)
+    tariff.check_is_product("explain")
+    columns = {"base_rate": np.exp(_log_base_rates(tariff))[:, None]}
+    for t, term in enumerate(tariff.fitted.schema.terms):
+        values = [data.design.feature_values(i) for i in term.members]
+        name = term.name + " (factor)" * (term.name in _OWN_COLUMNS)
+        columns[name] = np.exp(tariff.effects(t, values))
+    columns["experience"] = predictor.experience_factors(rows).T
+    columns |= {"exposure": data.exposure, "prediction": predictor.means(rows).T}
+    targets, index = tariff.fitted.targets, index_of(X)
+    index = (pd.RangeIndex(data.n_rows) if index is None else index).repeat(len(targets))
+    levels = [*map(index.get_level_values, range(index.nlevels)), np.tile(targets, data.n_rows)]
+    flat = {
+        k: np.broadcast_to(v, (len(targets), data.n_rows)).T.ravel() for k, v in columns.items()
+    }
+    return pd.DataFrame(flat, pd.MultiIndex.from_arrays(levels, names=[*index.names, "target"]))
