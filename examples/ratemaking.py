@@ -66,7 +66,12 @@ def load(args: argparse.Namespace) -> tuple[pd.DataFrame, pd.DataFrame, dict]:
 
 
 def show(title: str, table: pd.DataFrame, digits: int = 4) -> None:
-    print(f"\n{title}\n{table.round(digits).to_string(na_rep='')}")
+    """With ``digits`` decimals, but with three significant digits where those would show fewer."""
+
+    def text(value: float) -> str:
+        return f"{value:.3g}" if abs(value) < 10.0 ** (2 - digits) else f"{value:.{digits}f}"
+
+    print(f"\n{title}\n{table.to_string(na_rep='', float_format=text)}")
 
 
 def save_figures(folder: Path, model, X: pd.DataFrame, y: pd.DataFrame) -> None:
@@ -76,7 +81,7 @@ def save_figures(folder: Path, model, X: pd.DataFrame, y: pd.DataFrame) -> None:
         "frequencies": plotting.FrequencyDisplay.from_estimator(model, X, y),
         "residuals": plotting.ResidualQQDisplay.from_estimator(model, X, y, random_state=0),
         "deciles": plotting.DecileDisplay.from_estimator(model, X, y),
-        "relativities": plotting.RelativityDisplay.from_estimator(model),
+        "relativities": plotting.RelativityDisplay.from_estimator(model, X),
         "premium_path": plotting.PremiumPathDisplay.from_estimator(
             model, X[:1], claims, exposure=1
         ),
@@ -124,13 +129,12 @@ def run(X: pd.DataFrame, y: pd.DataFrame, options: dict, figures: Path) -> None:
     best = models[name]
     show(f"Chosen: {name}", best.summary())
 
-    frequencies = frequency_table(best, X_test, y_test)
+    frequencies = frequency_table(best, X_test, y_test, target=0 if y.shape[1] == 1 else None)
     show(f"Observed and expected counts in the held-out period {last}", frequencies, 1)
     if (frequencies["expected"] >= 5).sum() > 2:
         print(goodness_of_fit(frequencies))
-    print(
-        f"All claims: {y_test.to_numpy().sum():,} observed; {portfolio_distribution(best, X_test)}"
-    )
+    book = portfolio_distribution(best, X_test, period_risk=(X_train, y_train))
+    print(f"All claims: {y_test.to_numpy().sum():,} observed; {book}")
 
     rivals = {
         f"INAR ({name})": best,

@@ -1,5 +1,7 @@
 """Lag columns from a long table."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -49,7 +49,7 @@ def omega_bounds(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:
     rows, names = predicted.rows, predicted.schema.target_names
     if not any(block.name == "omega" and block.entries for block in rows.model.shared(names)):
         raise ValueError(
-            'omega_bounds needs a Sarmanov coupling: two targets or more, and dependence="sarmanov".'
+            'omega_bounds needs a coupling: two targets or more, and dependence="sarmanov".'
         )
     table = {}
     for pair in combinations(range(len(names)), 2):

@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+import textwrap
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
+
+from skcount._arrays import Array
+
+#: The colour of what was observed, in every display.
+OBSERVED = "#b2372b"
 
 
 class Display(ABC):
@@ -28,14 +36,7 @@ class Display(ABC):
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure, and return the display."""
         if ax is None:
-            try:
-                from matplotlib import pyplot
-            except ImportError as error:
-                raise ImportError(
-                    "Plots need matplotlib, which skcount's plot extra installs: "
-                    'run pip install ".[plot]" in a clone of skcount, or pip install matplotlib.'
-                ) from error
-            ax = pyplot.subplots(figsize=self._size(), layout="constrained")[1]
+            ax = new_figure(self._size()).subplots()
         self._draw(ax)
         self.ax_, self.figure_ = ax, ax.figure
         return self
@@ -47,13 +48,54 @@ class Display(ABC):
     def _draw(self, ax: Any) -> None: ...
 
 
+def new_figure(size: tuple[float, float]) -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib, which skcount's plot extra installs: "
+            'run pip install ".[plot]" in a clone of skcount, or pip install matplotlib.'
+        ) from error
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def plain_text(value: Any) -> str:
+    """A user's label, which matplotlib should not read as mathematics."""
+    return str(value).replace("$", r"\$")
+
+
+def label_levels(ax: Any, labels: Sequence[Any], width: float) -> None:
+    """Name the places 0, 1, ... on the x axis, as far as ``width`` inches have room for them."""
+    texts = [textwrap.shorten(plain_text(label), 200) for label in labels]
+    texts = [text if len(text) <= 18 else text[:17] + "\N{HORIZONTAL ELLIPSIS}" for text in texts]
+    every = -(-len(texts) // int(6 * width))
+    is_crowded = len(texts) * (max(map(len, texts), default=0) + 1) > 11 * width
+    style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    ax.set_xticks(range(0, len(texts), every), texts[::every], **style)
+
+
+def exposure_bars(ax: Any, places: Array, exposure: Array, widths: Any, labelled: bool) -> Any:
+    """Grey bars in the lower part of ``ax``, behind all else, on an axis of their own."""
+    back = ax.twinx()
+    back.bar(places, exposure, widths, color="0.87", linewidth=0, label="exposure")
+    top = float(np.max(exposure, initial=0.0)) or 1.0
+    back.set_ylim(0, 2.5 * top)
+    back.set_yticks([tick for tick in back.get_yticks() if 0 < tick <= 1.3 * top] * labelled)
+    back.yaxis.set_major_formatter("{x:,g}")
+    back.tick_params(colors="0.5")
+    back.set_ylabel("exposure" * labelled, color="0.5", loc="bottom")
+    ax.set_zorder(back.get_zorder() + 1)
+    ax.patch.set_visible(False)
+    return back
+
+
 def plain_log_axis(axis: Any) -> None:
     """Label a log axis with plain numbers, more of them the shorter it is."""
     from matplotlib import ticker
 
     low, high = sorted(axis.get_view_interval())
     if high < 4 * low:
-        axis.set_major_locator(ticker.MaxNLocator(6))
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     else:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))

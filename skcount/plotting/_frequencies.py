@@ -12,7 +12,7 @@ from skcount._evaluation import Evaluation
 from skcount._inputs.roles import find_target
 from skcount.metrics import frequency_table
 from skcount.metrics._deciles import decile_table
-from skcount.plotting._display import Display, plain_log_axis
+from skcount.plotting._display import OBSERVED, Display, plain_log_axis
 
 
 class FrequencyDisplay(Display):
@@ -31,9 +31,12 @@ class FrequencyDisplay(Display):
         return cls(frequency_table(model, X, y, **options)).plot(ax)
 
     def _draw(self, ax: Any) -> None:
-        place, labels = np.arange(len(self.table)), [str(cell) for cell in self.table.index]
+        place = np.arange(len(self.table))
+        labels = [
+            str(np.ravel(cell)[0] if np.size(cell) == 1 else cell) for cell in self.table.index
+        ]
         ax.bar(place, self.table["observed"], color="#a9c4de", label="observed")
-        ax.plot(place, self.table["expected"], "D", color="#b2372b", label="expected")
+        ax.plot(place, self.table["expected"], "D", color=OBSERVED, label="expected")
         ax.set_yscale("symlog", linthresh=1, linscale=0.3)
         ax.yaxis.set_major_formatter("{x:,g}")
         slanted = {"rotation": 45, "ha": "right"} if max(map(len, labels)) > 4 else {}
@@ -134,7 +137,7 @@ class DecileDisplay(Display):
         low = np.maximum(predicted - reach, predicted / 5)
         ax.fill_between(table.index, low, predicted + reach, alpha=0.2, label="± 2 standard errors")
         ax.plot(table.index, predicted, label="predicted")
-        ax.plot(table.index, table["observed"], "o", color="#b2372b", label="observed")
+        ax.plot(table.index, table["observed"], "o", color=OBSERVED, label="observed")
         ax.set(xlabel="bin of the prediction, lowest first", xticks=table.index)
         ax.set_ylabel(f"claims per unit of exposure: {table.columns.name}")
         means = table[["predicted", "observed"]].to_numpy()

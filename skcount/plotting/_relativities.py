@@ -2,41 +2,197 @@
 
 from __future__ import annotations
 
+import textwrap
+from collections.abc import Sequence
 from typing import Any, Self
 
-from skcount.plotting._display import Display, plain_log_axis
+import numpy as np
+
+from skcount._arrays import Array
+from skcount._base.summary import normal_quantile
+from skcount._composite import unwrap
+from skcount._inputs.roles import flatten
+from skcount.plotting._display import (
+    Display,
+    exposure_bars,
+    label_levels,
+    plain_log_axis,
+    plain_text,
+)
+from skcount.plotting._panels import Panel, panels_of_table, panels_of_term
 from skcount.ratemaking import relativities
+from skcount.ratemaking._rating_table import read_book
+from skcount.ratemaking._tariff import Tariff
+
+#: A factor with more levels is sorted by its relativities, and drawn without its labels.
+_MOST_LABELS = 30
+_PANEL_SIZE, _MOST_PANELS = (3.7, 2.7), 48
+_RING: dict[str, Any] = {"marker": "o", "ms": 10, "fillstyle": "none", "color": "k", "ls": ""}
 
 
 class RelativityDisplay(Display):
-    """Relativities with their intervals, on a log scale."""
+    """A panel for each factor: its relativities with their intervals, on a log scale.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `skcount.ratemaking.relativities`. `from_estimator` adds the bases and the curves.
+
+    Attributes
+    ----------
+    table : DataFrame
+    axes_ : list of matplotlib Axes
+        The panels. They take the place of ``ax_``, unless there is only one.
+    ax_, figure_ : matplotlib Axes and Figure
+    """
+
+    _panels: list[Panel] | None = None
+    _caution = ""
 
     @classmethod
-    def from_estimator(cls, model: Any, *, level: float = 0.95, ax: Any = None) -> Self:
-        """Plot `skcount.ratemaking.relativities`, leaving out those without a real estimate.
+    def from_estimator(
+        cls,
+        model: Any,
+        X: Any = None,
+        y: Any = None,
+        *,
+        factors: Sequence[str] | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+        **row_inputs: Any,
+    ) -> Self:
+        """Plot the tariff. A number is a curve over its range, and a ring marks each base.
+
+        Levels without a finite estimate are left out.
 
         Parameters
         ----------
         model : fitted estimator, Pipeline or search
+        X, y, **row_inputs : optional
+            As in `skcount.ratemaking.rating_table`. With ``X``, bars show the exposure.
+        factors : list of str, optional
+            The factors to show. By default all.
         level : float, default=0.95
         ax : matplotlib Axes, optional
         """
-        table = relativities(model, level=level)
-        return cls(table[table["note"] == ""]).plot(ax)
+        tariff, table = Tariff(unwrap(model)._fitted()), relativities(model, level=level)
+        data, z = read_book(model, X, y, row_inputs), normal_quantile(level)
+        names = [term.name for term in tariff.fitted.schema.terms]
+        if unknown := [name for name in flatten(factors) if name not in names]:
+            raise ValueError(f"factors mentions {unknown}, but the model has {names[:30]}.")
+        chosen = range(len(names)) if factors is None else map(names.index, flatten(factors))
+        display = cls(table[~table["note"].str.contains("redundant|no finite|not identified")])
+        panels = (panel for t in chosen for panel in panels_of_term(tariff, t, data, z))
+        display._panels = [panel for panel in panels if panel.relativity.notna().any(axis=None)]
+        if reason := next(filter(None, map(tariff.reason, range(len(tariff.fitted.targets)))), ""):
+            display._caution = f"These are not ratios of prices: {reason}."
+        return display.plot(ax)
+
+    def _shown(self) -> list[Panel]:
+        if self._panels is None:
+            self._panels = panels_of_table(self.table) if len(self.table) else []
+        if len(self._panels) <= _MOST_PANELS:
+            return self._panels
+        return sorted(self._panels, key=lambda p: -np.ptp(_limits(p)))[:_MOST_PANELS]
+
+    def _grid(self) -> tuple[int, int]:
+        n_panels = max(len(self._shown()), 1)
+        n_columns = 2 if n_panels == 4 else min(n_panels, 3 if n_panels <= 9 else 4)
+        return -(-n_panels // n_columns), n_columns
 
     def _size(self) -> tuple[float, float]:
-        return 7.0, max(3.5, 1.2 + 0.1 * len(self.table))
+        n_rows, n_columns = self._grid()
+        return max(_PANEL_SIZE[0] * n_columns, 6.4), max(_PANEL_SIZE[1] * n_rows + 0.6, 4.0)
 
     def _draw(self, ax: Any) -> None:
-        targets, features = (self.table.index.unique(level) for level in ("target", "feature"))
-        for i, target in enumerate(targets):
-            rows = self.table.xs(target)
-            place = features.get_indexer(rows.index) + 0.7 * ((i + 0.5) / len(targets) - 0.5)
-            (dots,) = ax.plot(rows["relativity"], place, "o", markersize=4, label=target)
-            ax.hlines(place, rows["ci_lower"], rows["ci_upper"], color=dots.get_color())
-        ax.axvline(1.0, color="0.3", linewidth=1)
-        ax.set_yticks(range(len(features)), features)
-        ax.set(xscale="log", xlabel="relativity (log scale)", ylim=(len(features) - 0.5, -0.6))
-        plain_log_axis(ax.xaxis)
-        if len(targets):
-            ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=4, frameon=False)
+        panels, (n_rows, n_columns) = self._shown(), self._grid()
+        self.axes_ = [ax] if len(panels) == 1 else _subdivide(ax, n_rows, n_columns, len(panels))
+        targets = list(dict.fromkeys(target for panel in panels for target in panel.relativity))
+        for i, (own, panel) in enumerate(zip(self.axes_, panels, strict=True)):
+            _draw_panel(own, panel, targets, self._size()[0] / n_columns - 0.6)
+            own.set_ylabel("relativity" if i % n_columns == 0 else "")
+        notes = [self._caution] if self._caution else []
+        if len(panels) < len(self._panels or ()):
+            notes.append(f"The {len(panels)} strongest factors; choose others with factors=.")
+        _add_legend(ax, targets, panels, " ".join(notes if panels else ["No rating factors."]))
+
+
+def _subdivide(ax: Any, n_rows: int, n_columns: int, n_panels: int) -> list[Any]:
+    """Panels in the place of ``ax``, which stays as their invisible frame."""
+    ax.set_axis_off()
+    if (place := ax.get_subplotspec()) is None:
+        size = np.array([1 / n_columns, 1 / n_rows])
+        corners = [(j + 0.15, n_rows - i - 0.75) * size for i, j in np.ndindex(n_rows, n_columns)]
+        return [ax.inset_axes([*corner, *(size * (0.8, 0.7))]) for corner in corners[:n_panels]]
+    cells = place.subgridspec(n_rows, n_columns)
+    return [ax.figure.add_subplot(cells[i]) for i in range(n_panels)]
+
+
+def _draw_panel(ax: Any, panel: Panel, targets: list[str], width: float) -> None:
+    is_many = not panel.is_curve and len(panel.relativity) > _MOST_LABELS
+    order = np.arange(len(panel.relativity))
+    if is_many:
+        order = np.argsort(panel.relativity.dropna(axis=1, how="all").iloc[:, 0].to_numpy())
+    labels = panel.relativity.index[order]
+    x = labels.to_numpy(dtype=float) if panel.is_curve else np.arange(len(order), dtype=float)
+    for target in panel.relativity:
+        k = targets.index(target)
+        values = [
+            own[target].to_numpy()[order] for own in (panel.relativity, panel.lower, panel.upper)
+        ]
+        if panel.is_curve or is_many:
+            _draw_band(ax, x, values, f"C{k}", is_line=panel.is_curve)
+        else:
+            moved = x + min(0.15, 0.7 / len(targets)) * (k - (len(targets) - 1) / 2)
+            ax.plot(moved, values[0], "o", markersize=4, color=f"C{k}")
+            ax.vlines(moved, *values[1:], color=f"C{k}", linewidth=1.2)
+    ax.axhline(1.0, color="0.4", linewidth=0.8, zorder=1)
+    is_base = np.array([panel.base is not None and label == panel.base for label in labels])
+    ax.plot(x[is_base], np.ones(is_base.sum()), **_RING)
+    if panel.exposure is not None:
+        widths = np.median(np.diff(x)) if panel.is_curve else 1.0 if is_many else 0.7
+        exposure_bars(ax, x, panel.exposure[order], widths, labelled=False)
+    ax.set(yscale="log", ylim=np.exp(_limits(panel)))
+    plain_log_axis(ax.yaxis)
+    title = textwrap.fill(plain_text(panel.title), 40)
+    if is_many:
+        ends = [f"{plain_text(labels[i]):.14}" for i in (0, -1)]
+        ax.set_xticks(x[[0, -1]], ends)
+        title += f": {len(x):,} levels, lowest first"
+    elif not panel.is_curve:
+        label_levels(ax, [f"{v:.4g}" if isinstance(v, float) else v for v in labels], width)
+        ax.set_xlim(-0.6, len(x) - 0.4)
+    ax.set_xlabel(title, fontweight="bold")
+
+
+def _draw_band(ax: Any, x: Array, values: Sequence[Array], color: str, is_line: bool) -> None:
+    ax.plot(x, values[0], "-" if is_line else ".", markersize=2, color=color)
+    step = None if is_line else "mid"
+    ax.fill_between(x, *np.clip(values[1:], 1e-9, 1e9), step=step, color=color, alpha=0.18, lw=0)
+
+
+def _limits(panel: Panel) -> Array:
+    """In logs: all the estimates, at least 0.8 to 1.25, and the intervals that are not far out."""
+    with np.errstate(divide="ignore"):
+        middle, lower, upper = (np.log(own) for own in (panel.relativity, panel.lower, panel.upper))
+    low, high = np.nanmin(middle, initial=-0.22), np.nanmax(middle, initial=0.22)
+    slack = 0.4 * (high - low)
+    low = max(np.nanmin(lower, initial=low), low - slack)
+    high = min(np.nanmax(upper, initial=high), high + slack)
+    return np.clip(np.array([low, high]) + np.array([-0.05, 0.05]) * (high - low), -200, 200)
+
+
+def _add_legend(ax: Any, targets: list[str], panels: list[Panel], title: str) -> None:
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    handles: list[Any] = [
+        Line2D([], [], marker="o", markersize=4, color=f"C{k}", label=plain_text(target))
+        for k, target in enumerate(targets)
+    ]
+    if any(panel.base is not None for panel in panels):
+        handles.append(Line2D([], [], label="base", **_RING))
+    if any(panel.exposure is not None for panel in panels):
+        handles.append(Patch(color="0.87", label="exposure"))
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "frameon": False}
+    ax.legend(handles=handles, ncols=5, title=textwrap.fill(title, 70) or None, **place)

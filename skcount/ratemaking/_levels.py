@@ -92,10 +92,9 @@ class Levels:
         return [f"{a}:{b}" for a in self.axes[0].labels for b in self.axes[1].labels]
 
     def totals(self, data: Data, of_rows: Array) -> Array:
-        """Sum ``(m, n)`` values of the rows of ``data`` into ``(m, levels)``, with its weights."""
+        """Sum ``(m, n)`` values of the rows of ``data`` into ``(m, levels)``."""
         pairs = zip(self.axes, self.term.members, strict=True)
         places = np.array([axis.rows_of(data.design.feature_values(i)) for axis, i in pairs])
         known, shape = (places >= 0).all(axis=0), [len(axis.values) for axis in self.axes]
         cell = np.ravel_multi_index((*places[:, known],), shape)
-        weighted = of_rows if data.weights is None else of_rows * data.weights
-        return np.array([np.bincount(cell, own[known], int(np.prod(shape))) for own in weighted])
+        return np.array([np.bincount(cell, own[known], int(np.prod(shape))) for own in of_rows])

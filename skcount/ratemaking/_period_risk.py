@@ -27,7 +27,8 @@ def read_period_risk(given: Any, model: Any, target: Any) -> CommonFactor | None
         )
     inputs = dict(given[2]) if len(given) == 3 else {}
     weights = inputs.pop("sample_weight", None)
-    return learn_period_risk(Evaluation(model, *given[:2], inputs, weights, with_keys=True), target)
+    past = Evaluation(model, given[0], given[1], inputs, weights, with_keys=True)
+    return learn_period_risk(past, target)
 
 
 def learn_period_risk(past: Evaluation, target: Any) -> CommonFactor:

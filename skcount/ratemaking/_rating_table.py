@@ -39,14 +39,20 @@ def level_table(
     """One term's part of `rating_table`."""
     effects, errors = tariff.effects(term, rows.values), tariff.errors(term, rows.values)
     table = _frame(tariff, rows.term.name, rows.labels, effects, z * errors)
-    return table.assign(**{k: rows.totals(data, v).ravel() for k, v in _volumes(tariff, data)})
-
-
-def _volumes(tariff: Tariff, data: Data | None) -> list[tuple[str, Array]]:
     if data is None:
-        return []
+        return table
+    return table.assign(
+        **{k: rows.totals(data, v).ravel() for k, v in _volumes(tariff, data).items()}
+    )
+
+
+def _volumes(tariff: Tariff, data: Data) -> dict[str, Array]:
+    """Each row's weighted exposure and any claims, ``(m, n)``."""
+    weights = np.ones(data.n_rows) if data.weights is None else data.weights
     exposure = np.broadcast_to(data.exposure, (len(tariff.fitted.targets), data.n_rows))
-    return [("exposure", exposure), *([] if data.y is None else [("claims", data.y)])]
+    return {"exposure": exposure * weights} | (
+        {} if data.y is None else {"claims": data.y * weights}
+    )
 
 
 def _frame(
@@ -117,9 +123,8 @@ def rating_table(
     data = read_book(model, X, y, row_inputs | weights)
     logs, errors = _log_base_rates(tariff)[:, None], tariff.base_rate_errors()[:, None]
     parts = [_frame(tariff, BASE_RATE, [""], logs, z * errors)]
-    for name, values in _volumes(tariff, data):
-        assert data is not None
-        parts[0][name] = (values * (1.0 if data.weights is None else data.weights)).sum(axis=1)
+    for name, values in ({} if data is None else _volumes(tariff, data)).items():
+        parts[0][name] = values.sum(axis=1)
     for t, term in enumerate(tariff.fitted.schema.terms):
         parts.append(level_table(tariff, t, Levels.of(term), data, z))
     table = pd.concat(parts, ignore_index=True)
