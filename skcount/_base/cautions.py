@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from sklearn.exceptions import ConvergenceWarning
 
-from skcount._base.diagnostics import AT_LIMIT, NO_PAST, UNBOUNDED
+from skcount._base.diagnostics import AT_LIMIT, LIMIT_BINDS, NO_PAST, UNBOUNDED
 from skcount._base.fitted import Fitted
 from skcount._fitting.sample import Sample
 from skcount._warn import warn
@@ -47,7 +47,7 @@ def _open_parameters(fitted: Fitted, sample: Sample) -> str:
             for label, own in zip(labels, fitted.diagnostics.notes, strict=True)
             if own == note and not any(f"[{t}," in label or f"[{t}]" in label for t in empty)
         ]
-        for note in (UNBOUNDED, AT_LIMIT, NO_PAST)
+        for note in (UNBOUNDED, AT_LIMIT, LIMIT_BINDS, NO_PAST)
     }
     if noted[UNBOUNDED]:
         sentences.append(
@@ -58,8 +58,14 @@ def _open_parameters(fitted: Fitted, sample: Sample) -> str:
         )
     if noted[AT_LIMIT]:
         sentences.append(
-            f"The estimate of {_some(noted[AT_LIMIT])} ran to a limit: a simpler family fits "
-            "as well. Predictions hold, but such a value means little by itself."
+            f"The estimate of {_some(noted[AT_LIMIT])} ran to a limit, beyond which the "
+            "likelihood hardly changes. A simpler family fits as well, and such a value means "
+            "little by itself."
+        )
+    if noted[LIMIT_BINDS]:
+        sentences.append(
+            f"The estimate of {_some(noted[LIMIT_BINDS])} ran to a limit while the likelihood was "
+            "still rising. The predictions depend on that limit: compare another family."
         )
     if sample.design.lag_regressors is not None and not sample.has_past():
         noted[NO_PAST] = ["the lags' coefficients"]

@@ -15,6 +15,7 @@ from skcount._fitting.strategy import Estimate
 REDUNDANT = "redundant (collinear): fixed at 0"
 ON_BOUND = "on the boundary of its range"
 AT_LIMIT = "on the boundary: ran to a limit"
+LIMIT_BINDS = "on the boundary: its limit holds the fit back"
 BINDING = "validity boundary binds: the usual standard error does not hold"
 UNBOUNDED = "no finite estimate"
 UNIDENTIFIED = "not identified"
@@ -60,6 +61,8 @@ class Diagnostics:
         unknown = np.zeros(len(x), dtype=bool) if cov is None else np.diag(cov) == 0
         own = _coefficient_notes(problem.sources, estimate, unknown).reshape(shape)
         own[:, 0] = np.where(own[:, 0] == MONOTONE, "", own[:, 0])
+        if _towards_limits(estimate).any():  # an intercept then runs along with a shape
+            own[:, 0] = np.where(own[:, 0] == UNBOUNDED, AT_LIMIT, own[:, 0])
         notes = [*own[requested], *_shared_notes(estimate, unknown)]
         return cls(requested, notes, full, bool(objective.ridge.nnz or np.any(layout.directions)))
 
@@ -77,12 +80,26 @@ def _coefficient_notes(sources: sparse.csr_array, estimate: Estimate, unknown: A
     return notes
 
 
+def _towards_limits(estimate: Estimate) -> Array:
+    """The shared entries that were still on their way to a limit when the gains ran out."""
+    layout, step = estimate.objective.layout, estimate.solution.last_step
+    limits = np.zeros((layout.size, 2), dtype=bool)
+    limits[layout.n_coefficients :] = np.reshape([b.limits for b, _ in layout.entries], (-1, 2))
+    is_running = (limits[:, 0] & (step < -0.2)) | (limits[:, 1] & (step > 0.2))
+    return np.asarray(is_running & estimate.solution.converged)
+
+
 def _shared_notes(estimate: Estimate, unknown: Array) -> Array:
     layout, x = estimate.objective.layout, estimate.solution.point.x
     notes = np.where(unknown, UNIDENTIFIED, "").astype(object)
+    notes[_towards_limits(estimate)] = AT_LIMIT
     notes[estimate.solution.constrained] = BINDING
     for i in np.flatnonzero(layout.without_error(x)):
         block = layout.entries[i - layout.n_coefficients][0]
-        notes[i] = AT_LIMIT if block.limits[int(x[i] >= layout.bounds[1, i])] else ON_BOUND
+        notes[i] = ON_BOUND
+        if block.limits[int(x[i] >= layout.bounds[1, i])]:
+            # Limits are on a log scale, where the slope is about all that is left to gain.
+            gain = abs(estimate.solution.point.gradient[i]) * estimate.objective.sample.total_weight
+            notes[i] = LIMIT_BINDS if gain > 1.0 else AT_LIMIT
     notes[~estimate.objective.moving] = NO_PAST
     return notes[layout.n_coefficients :]

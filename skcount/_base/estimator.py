@@ -22,7 +22,7 @@ from skcount._base.prediction import Predictor
 from skcount._base.rows_with_past import RowsWithPast
 from skcount._inputs.data import Data
 from skcount._inputs.random_state import generator
-from skcount._inputs.roles import ROW_INPUTS, by_name
+from skcount._inputs.roles import ROW_INPUTS, by_name, flatten
 
 
 class BaseRegressor(Options, ABC):
@@ -303,6 +303,13 @@ class BaseRegressor(Options, ABC):
         """
         model = self._new_model()
         options = self._fit_options(model)
+        if "inputs" not in params and any(
+            map(flatten, (self.smooth, self.shrink, self.interactions))
+        ):
+            raise ValueError(
+                "Parameters given by name have plain numbers for features, so smooth, shrink and "
+                "interactions cannot apply. Unset them, or pass the output of get_fitted_params."
+            )
         return self._adopt(storage.from_params(params, model, self._public_name(), options))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from skcount._arrays import Array, check_table_size
 from skcount._base.cautions import warn_of_doubts
+from skcount._base.dependence_check import missed_dependence
 from skcount._base.diagnostics import Diagnostics
 from skcount._base.fingerprint import fingerprint, signatures
 from skcount._base.fitted import Fitted
@@ -56,40 +57,68 @@ def fit_model(
     """Fit by maximum likelihood, starting from ``previous`` if that helps."""
     # BLAS threads only slow down the small products of a fit, unless it is very wide.
     with np.errstate(all="ignore"), serial_blas() if data.design.n_columns < 300 else nullcontext():
-        request = _check_request(model, schema, data, options)
-        schema = request.with_bases_kept(schema)
-        data = replace(data, design=schema.with_parts(data.design, data.design.values))
-        coding = _choose_coding(model, schema, data, options.alpha)
-        training = prepare_training(
-            replace(data, design=coding.design(data.design)),
-            model.memory,
-            options.estimator,
-            options.fit_intercept,
-            options.cov_type,
-        )
-        model = model.for_sample(training.sample)
-        problem = Problem.of(model, coding, request, training.sample, options.alpha, options.n_jobs)
-        search = Search(options.tol, options.max_iter, options.verbose)
+        problem, training, data = _pose(model, schema, data, options)
+        model, search = problem.model, Search(options.tol, options.max_iter, options.verbose)
         estimate, penalty = maximise_with_strengths(
-            model.maximise, search, problem.objective, *_choose_start(model, problem, previous)
+            model.maximise, search, problem.objective, *_choose_start(problem, previous)
         )
-        coef, freedom = _read_coefficients(problem, estimate), coefficient_freedom(estimate)
-        found = _diagnose(problem, training, estimate, penalty, freedom, options)
-        assert found.terms is not None
-        terms = with_spreads(found.terms, schema, data.design, coef, training.rows)
-        shared = estimate.objective.layout.attributes(estimate.solution.point.x)
-        fitted = Fitted(
-            model,
-            schema,
-            model.coefficients(schema).views(coef) | shared,
-            _choose_max_count(model, schema, training.sample, options.max_count),
-            replace(found, terms=terms),
-            _measure(model, schema, training, estimate, freedom, search.n_iter),
+        fitted = _describe(problem, training, data, estimate, penalty, options)
+        fitted = replace(
+            fitted,
+            statistics=fitted.statistics | {"n_iter": search.n_iter},
+            history=_keep_history(fitted, data, options.n_jobs),
         )
-        fitted = replace(fitted, history=_keep_history(fitted, data, options.n_jobs))
+        x = estimate.solution.point.x
+        missed = missed_dependence(model, estimate.objective, x, fitted.targets)
     _warn_of_lost_columns(problem)
     warn_of_doubts(fitted, training.sample, options.estimator)
+    if missed:
+        warn(missed)
     return fitted
+
+
+def _pose(
+    model: Model, schema: Schema, data: Data, options: FitOptions
+) -> tuple[Problem, Training, Data]:
+    """What is to be maximised, its rows, and the data in the columns of ``coef_``."""
+    request = _check_request(model, schema, data, options)
+    schema = request.with_bases_kept(schema)
+    data = replace(data, design=schema.with_parts(data.design, data.design.values))
+    n_lag_columns = model.coefficients(schema).shape[1] - data.design.n_columns
+    coding = Coding.of(schema, data.design, data.weights, options.alpha > 0, n_lag_columns)
+    training = prepare_training(
+        replace(data, design=coding.design(data.design)),
+        model.memory,
+        options.estimator,
+        options.fit_intercept,
+        options.cov_type,
+    )
+    model = model.for_sample(training.sample)
+    problem = Problem.of(model, coding, request, training.sample, options.alpha, options.n_jobs)
+    return problem, training, data
+
+
+def _describe(
+    problem: Problem,
+    training: Training,
+    data: Data,
+    estimate: Estimate,
+    penalty: Penalty,
+    options: FitOptions,
+) -> Fitted:
+    model, schema = problem.model, problem.coding.schema
+    coef, freedom = _read_coefficients(problem, estimate), coefficient_freedom(estimate)
+    found = _diagnose(problem, training, estimate, penalty, freedom, options)
+    assert found.terms is not None
+    shared = estimate.objective.layout.attributes(estimate.solution.point.x)
+    return Fitted(
+        model,
+        schema,
+        model.coefficients(schema).views(coef) | shared,
+        _choose_max_count(model, schema, training.sample, options.max_count),
+        replace(found, terms=with_spreads(found.terms, schema, data.design, coef, training.rows)),
+        _measure(model, schema, training, estimate, freedom),
+    )
 
 
 def _check_request(model: Model, schema: Schema, data: Data, options: FitOptions) -> Request:
@@ -113,16 +142,9 @@ def _check_request(model: Model, schema: Schema, data: Data, options: FitOptions
     return Request(uses, has_intercept)
 
 
-def _choose_coding(model: Model, schema: Schema, data: Data, alpha: float) -> Coding:
-    n_lag_columns = model.coefficients(schema).shape[1] - data.design.n_columns
-    return Coding.of(schema, data.design, data.weights, alpha > 0, n_lag_columns)
-
-
-def _choose_start(
-    model: Model, problem: Problem, previous: Fitted | None
-) -> tuple[Penalty, tuple[Array, bool]]:
+def _choose_start(problem: Problem, previous: Fitted | None) -> tuple[Penalty, tuple[Array, bool]]:
     """The first penalty, where the solver starts, and whether that is the previous fit."""
-    objective, coding = problem.objective, problem.coding
+    model, objective, coding = problem.model, problem.objective, problem.coding
     pilot = pilot_sample(objective.sample, objective.layout.size)
     at_zero = coding.by_column(np.array([t.term.has_strength for t in coding.terms], bool), False)
     cold = _point(objective, *model.start(pilot, objective.layout.active & ~at_zero, problem.alpha))
@@ -194,7 +216,6 @@ def _measure(
     training: Training,
     estimate: Estimate,
     freedom: Array,
-    n_iter: int,
 ) -> dict[str, Any]:
     objective, point = estimate.objective, estimate.solution.point
     n_rows = training.rows.total_weight
@@ -208,7 +229,6 @@ def _measure(
         "aic": 2 * n_params - 2 * assessed["log_likelihood"],
         "bic": float(np.log(n_rows)) * n_params - 2 * assessed["log_likelihood"],
         "converged": bool(estimate.solution.converged),
-        "n_iter": n_iter,
         "n_samples_fit": n_rows,
         "fingerprint": fingerprint(training.rows, schema.target_names),
     }

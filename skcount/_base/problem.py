@@ -62,6 +62,7 @@ class Request:
 class Problem:
     """A fit's objective without its penalty, and what ties its vector to the user's terms."""
 
+    model: Model
     coding: Coding
     request: Request
     columns: Columns
@@ -95,7 +96,7 @@ class Problem:
             moving = ~layout.named(*(block.name for block in shared if block.needs_past))
         no_ridge = sparse.csr_array((layout.n_coefficients,) * 2)
         objective = Objective(model.likelihood(sample), sample, layout, no_ridge, moving, n_jobs)
-        return cls(coding, request, columns, objective, alpha)
+        return cls(model, coding, request, columns, objective, alpha)
 
     @property
     def layout(self) -> Layout:

@@ -21,9 +21,10 @@ from skcount._fitting.objective import Condition, Likelihood, Objective
 from skcount._fitting.sample import Sample
 from skcount._inputs.random_state import generator
 from skcount._likelihood.composite import composite_log_likelihood
+from skcount._likelihood.copula_margin import CopulaMargin
 from skcount._likelihood.copulas import (
+    SHORT,
     Copula,
-    CopulaMargin,
     Observed,
     copula_log_likelihood,
     t_plot_values,
@@ -34,6 +35,7 @@ from skcount._likelihood.rows import Parameters, Past, Rows
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.correlation import SerialCorrelation, least_eigenvalue
 from skcount._numerics.jet import Jet, total
+from skcount._warn import warn
 
 _REPLICATES = 8
 
@@ -120,12 +122,24 @@ class SerialCopula(Model):
         )
 
     def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
-        others = (replace(self, seed=self.seed + 1 + i) for i in range(_REPLICATES))
-        totals = [
-            replace(objective, likelihood=other.likelihood(objective.sample)).log_likelihood(x)
-            for other in others
-        ]
-        return {"log_likelihood": maximum, "log_likelihood_se": float(np.std(totals, ddof=1))}
+        """Over long histories the fit maximises an approximation, and `score` the better one."""
+        is_long = objective.sample.longest_history() > SHORT
+
+        def total_with(seed: int) -> float:
+            model = replace(self, seed=seed)
+            terms = model.scored_log_likelihood if is_long else model.log_likelihood
+            likelihood = replace(objective.likelihood, terms=terms)
+            return replace(objective, likelihood=likelihood).log_likelihood(x)
+
+        totals = [total_with(self.seed + 1 + i) for i in range(_REPLICATES)]
+        own = total_with(self.seed) if is_long else maximum
+        if abs(own - maximum) > max(2.0, 0.01 * objective.sample.total_weight):
+            warn(
+                "Over these long histories, the log-likelihood that the fit maximised is off by "
+                f"about {abs(own - maximum):.3g}, so the estimates are rough. Raise n_draws, or use "
+                "CredibilityGLM."
+            )
+        return {"log_likelihood": own, "log_likelihood_se": float(np.std(totals, ddof=1))}
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -133,7 +147,9 @@ class LongitudinalCopulaGLM(CountRegressor):
     """Negative binomial or Poisson regressions whose periods are joined by an elliptical copula.
 
     The likelihood of a history is a rectangle probability of the latent vector, simulated on
-    fixed scrambled Sobol points. Several targets each have their own copula, and are independent.
+    fixed scrambled Sobol points. Beyond 24 periods, a fit takes each count given the 16 to 31
+    before it, and predictions and ``log_likelihood_`` come from a particle filter. Several targets
+    each have their own copula, and are independent.
 
     Parameters
     ----------

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from skcount._base.counts import CountRegressor
 from skcount._base.model import MeanRule, Model, option
 from skcount._base.rules import FLAG, one_of
 from skcount._fitting.layout import LOG, LOG1P, LOG_FROM_ZERO, Entry, Shared
+from skcount._fitting.sample import Sample
 from skcount._likelihood.gamma_filter import NO_DISCOUNT, PosteriorSarmanov, filtered_margin
 from skcount._likelihood.kernels import Frailty
 from skcount._likelihood.law import Law
@@ -36,6 +37,11 @@ class DynamicFactors(_GammaFactors):
     dynamic: bool = option(FLAG)
     borrowing: bool = option(FLAG)
     mean_reversion: bool = option(FLAG)
+    #: The larger the counts, the smaller the discount under which they are still forgotten.
+    count_scale: float = 1.0
+
+    def for_sample(self, sample: Sample) -> Self:
+        return replace(self, count_scale=sample.count_scale())
 
     def shared(self, targets: Sequence[str]) -> list[Shared]:
         m, (shape, *coupling) = len(targets), super().shared(targets)
@@ -49,7 +55,7 @@ class DynamicFactors(_GammaFactors):
                 "discount",
                 (m,),
                 discounts,
-                (1e-3, 1.0),
+                (1e-3 / self.count_scale**2, 1.0),
                 1.0,
                 (1e-300, 1.0),
                 LOG,
@@ -60,7 +66,7 @@ class DynamicFactors(_GammaFactors):
                 "borrowing",
                 (m, m),
                 weights,
-                (0.0, 1e4),
+                (0.0, 1e4 * self.count_scale**2),
                 domain=(0.0, np.inf),
                 link=LOG1P,
                 limits=(False, True),

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -18,23 +18,26 @@ from skcount._fitting.layout import Shared
 from skcount._fitting.objective import Likelihood, Objective
 from skcount._fitting.sample import Sample
 from skcount._inputs.periods import Periods
+from skcount._likelihood.beta_mixture import BetaNegativeBinomial
 from skcount._likelihood.composite import composite_log_likelihood
 from skcount._likelihood.effects import Conditioned, Effects, histories
 from skcount._likelihood.gamma_filter import NO_DISCOUNT, filtered_margin
 from skcount._likelihood.law import Law, Margin
-from skcount._likelihood.random_effects import BetaNegativeBinomial, NormalEffects, count_density
+from skcount._likelihood.random_effects import NormalEffects, count_density
 from skcount._likelihood.rows import Parameters, Past, Rows
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.jet import Jet, total
 from skcount._numerics.quadrature import hermite_rule, is_wide
 
-_START_A, _START_B = 6.0, 2.0
+_START_A, _START_B, _LEAST_SOUND_A = 6.0, 2.0, 1.1
 
 
 @dataclass(frozen=True, kw_only=True)
 class RandomEffects(NormalEffectsModel):
     family: str = option(one_of("poisson_gamma", "poisson_normal", "negbin_normal", "negbin_beta"))
     zero_inflated: bool = option(FLAG)
+    #: The larger the counts, the further out ``a`` and ``b`` reach their limiting families.
+    count_scale: float = 1.0
 
     mean_rule: ClassVar[MeanRule] = "direct"
 
@@ -63,10 +66,27 @@ class RandomEffects(NormalEffectsModel):
         has_shape = self.family in ("poisson_gamma", "negbin_normal")
         blocks = [common.shape(targets, has_shape), *common.coupling(targets)]
         if self.family == "negbin_beta":
-            a = common.positive("a", targets, _START_A, (1.01, 1e4), least=1.0 + 1e-12)
-            return [*blocks, a, common.positive("b", targets, _START_B, (1e-4, 1e4))]
+            top = 1e4 * self.count_scale
+            a = common.positive(
+                "a", targets, _START_A, (1.01, top * self.count_scale), least=1 + 1e-12
+            )
+            b = common.positive("b", targets, _START_B, (1e-4, top))
+            return [*blocks, replace(a, limits=(False, True)), b]
         names = ["sigma"] * self._is_normal + ["zero_sigma"] * self.zero_inflated
         return blocks + [common.deviation(name, targets) for name in names]
+
+    def for_sample(self, sample: Sample) -> Self:
+        return replace(self, count_scale=sample.count_scale())
+
+    def caution(self, values: Mapping[str, Array], targets: Sequence[str]) -> str:
+        heavy = [targets[j] for j in np.flatnonzero(values.get("a", np.inf) < _LEAST_SOUND_A)]
+        if not heavy:
+            return ""
+        return (
+            f"The a of {', '.join(heavy)} is below {_LEAST_SOUND_A} (the limit is 1.01): the tail is "
+            "so heavy that the mean may not exist. A new customer's is in proportion to 1 / (a - 1), "
+            "and so all but arbitrary. Do not price with it: cap the counts, or use another family."
+        )
 
     def start(self, sample: Sample, active: Array, alpha: float) -> tuple[Array, dict[str, Array]]:
         coef, given = super().start(sample, active, alpha)
@@ -176,7 +196,8 @@ class RandomEffectsGLM(CountRegressor):
     sigma_ : ndarray of shape (m,)
         For the normal families.
     a_, b_ : ndarrays of shape (m,)
-        For ``"negbin_beta"``. The fit keeps ``a`` above 1, so that the mean exists.
+        For ``"negbin_beta"``. The fit keeps ``a`` above 1, so that the mean exists. Up to 2 the
+        variance is infinite.
     zero_intercept_, zero_coef_, zero_sigma_ : ndarrays of shape (m,), (m, p) and (m,)
         With zero inflation.
     {shared_attributes}

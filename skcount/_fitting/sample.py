@@ -103,6 +103,16 @@ class Sample:
         time = self.in_use(self.time)
         return int((time[self.bounds[1:] - 1] - time[self.bounds[:-1]]).max()) + 1
 
+    def longest_history(self) -> int:
+        """The most rows that one subject's history has."""
+        if self.time is None or self.bounds is None:
+            return self.longest_span()
+        return int(np.diff(self.bounds).max())
+
+    def count_scale(self) -> float:
+        """1 for counts up to 10, and growing with larger ones: the unit of some limits."""
+        return max(1.0, float(self.in_use(self.y).max()) / 10)
+
     def chunks(self, size: int) -> list[slice]:
         """Slices of units, of about ``size`` rows each."""
         if self.declared and self.lags is not None:

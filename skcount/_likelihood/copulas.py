@@ -4,14 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from skcount._arrays import Array, Value, offsets, slices
-from skcount._likelihood.law import IntegratedMargin
-from skcount._likelihood.margins import NegativeBinomial
+from skcount._arrays import Array, Value, expand, offsets, slices
 from skcount._likelihood.rows import Past
 from skcount._numerics.beta_tails import beta_normal_score, log_normal_density
 from skcount._numerics.correlation import SerialCorrelation, through_cholesky
@@ -20,9 +17,11 @@ from skcount._numerics.jet import Jet, compose
 from skcount._numerics.latent import FAR, Normal, Student
 from skcount._numerics.quadrature import draw_index, normalise
 from skcount._numerics.special import log_negative_binomial
-from skcount._numerics.tables import quantiles
 
 _BLOCK_POINTS = 1 << 16
+#: GHK takes histories up to this length whole. A fit cuts longer ones into overlapping windows,
+#: each of which counts `_WINDOW` periods given as many before.
+SHORT, _WINDOW = 24, 16
 
 
 def normal_score(y: Array, rate: Jet, dispersion: Jet) -> Jet:
@@ -82,6 +81,19 @@ class Copula:
             for subjects in self.batches(lengths, length):
                 yield subjects, bounds[subjects, None] + np.arange(length)
 
+    def windows(self, bounds: Array) -> Iterator[tuple[Array, Array]]:
+        """Batches of windows' periods ``(windows, T)``, and which of them count there."""
+        lengths = np.diff(bounds)
+        is_cut = (lengths > SHORT) & self.correlation.fades
+        subject, place = expand(np.where(is_cut, -(-lengths // _WINDOW) - 1, lengths > 0))
+        first = bounds[subject] + place * _WINDOW
+        sizes = bounds[subject + 1] - first
+        sizes = np.where(is_cut[subject], np.minimum(sizes, 2 * _WINDOW), sizes)
+        for size in np.unique(sizes):
+            for own in self.batches(sizes, size):
+                counts = np.arange(size) >= _WINDOW * (place[own, None] > 0)
+                yield first[own, None] + np.arange(size), counts
+
 
 class Observed:
     """A target's periods with exposure, which are all that the copula sees."""
@@ -101,14 +113,14 @@ class Observed:
 def copula_log_likelihood(
     copula: Copula, past: Past, target: int, dispersion: Jet, counted: Array | None, jitter: bool
 ) -> Jet:
-    """By period, with first derivatives; a subject's value stands in its first period."""
+    """By period, with first derivatives; a window's value stands in its first counted one."""
     seen, rho = Observed(past, target, dispersion), copula.correlation.rho
     inputs = [seen.low, seen.high, copula.tail, *rho]
     value, slopes = np.zeros(len(seen.periods)), np.zeros((len(inputs), len(seen.periods)))
     in_sum = np.ones(len(value)) if counted is None else 1.0 * counted[seen.periods]
     latent = copula.latent()
-    for _, index in copula.histories(seen.bounds):
-        first = index[:, 0]
+    for index, counts in copula.windows(seen.bounds):
+        first = index[np.arange(len(index)), counts.argmax(axis=1)]
         matrix, matrix_slopes = copula.correlation.with_slopes(seen.time[index])
         try:
             root = np.linalg.cholesky(matrix)
@@ -116,7 +128,7 @@ def copula_log_likelihood(
             return Jet(np.full(len(past.place), -np.inf))
         limits = seen.low.value[index], seen.high.value[index]
         # A one-step term is the difference of two prefixes.
-        coefficients = -np.diff(in_sum[index], axis=1, append=0.0)
+        coefficients = -np.diff(in_sum[index] * counts, axis=1, append=0.0)
         sweep = copula.sweep(root, *limits, jitter)
         prefixes = sweep.log_prefixes()
         value[first] = (coefficients * prefixes).sum(axis=1)
@@ -125,7 +137,7 @@ def copula_log_likelihood(
         *d_limits, d_root = sweep.adjoint(coefficients, prefixes)
         for slope, d_limit, z in zip(slopes, d_limits, limits, strict=False):
             stretch = log_normal_density(z) - latent.log_density(latent.from_normal(z))
-            slope[index] = d_limit * np.exp(stretch)
+            np.add.at(slope, index, d_limit * np.exp(stretch))
         if copula.tail.first:  # nor has the t cdf one in its degrees of freedom
             up, down = (copula.sweep(root, *limits, jitter, h) for h in (1e-4, -1e-4))
             change = up.log_prefixes() - down.log_prefixes()
@@ -164,85 +176,3 @@ def t_plot_values(copula: Copula, seen: Observed, rng: np.random.Generator) -> A
         statistic = np.sqrt(length) * white.mean(axis=1) / white.std(axis=1, ddof=1)
         out[subjects] = special.stdtr(length - 1, statistic)
     return out
-
-
-@dataclass(frozen=True)
-class CopulaMargin(IntegratedMargin):
-    """A count whose latent value is a weighted mixture over the draws of its past."""
-
-    own: NegativeBinomial
-    latent: Normal
-    n_past: Array
-    #: Each ``(draws, n)``.
-    centre: Array
-    spread: Array
-    log_weight: Array
-
-    @classmethod
-    def given(cls, copula: Copula, past: Past, target: int, own: NegativeBinomial) -> CopulaMargin:
-        seen, (start, extent) = Observed(past, target, own.dispersion), past.extent
-        stop = seen.before[start + extent]
-        lengths = stop - seen.before[start]
-        centre, spread, log_weight = np.zeros((3, copula.n_draws, len(stop)))
-        for length in range(lengths.max(), -1, -1):
-            for rows in copula.batches(lengths, length):
-                index = stop[rows, None] + np.arange(-length, 0)
-                time = np.column_stack([seen.time[index], past.now[rows]])
-                matrix = copula.correlation.with_slopes(time)[0]
-                # The fit made the matrix valid for the training spans only. For a longer one,
-                # the oldest periods are left out until it is.
-                valid = np.linalg.eigvalsh(matrix)[:, 0] > 1e-8
-                lengths[rows[~valid]] -= 1
-                if not valid.any():
-                    continue
-                rows, index, root = rows[valid], index[valid], np.linalg.cholesky(matrix[valid])
-                sweep = copula.sweep(root, seen.low.value[index], seen.high.value[index], False)
-                centre[:, rows], spread[:, rows] = (part.T for part in sweep.conditional(length))
-                log_weight[:, rows] = sweep.log_weight[:, -1].T if length else 0.0
-        log_weight -= normalise(log_weight)[0]
-        if np.isnan(log_weight).any():
-            raise ValueError(
-                "A past count is too improbable under its margin for the t copula to represent. "
-                'Use margins="negbin" or copula="gaussian", and check the row\'s features.'
-            )
-        return cls(own, copula.latent(), lengths, centre, spread, log_weight)
-
-    @property
-    def n_rows(self) -> int:
-        return len(self.n_past)
-
-    def evaluate(self, y: Array) -> tuple[Jet, None]:
-        scores = [normal_score(k, self.own.rate, self.own.dispersion).value for k in (y - 1, y)]
-        low, high = map(self.latent.from_normal, scores)
-        log_p = self.own.evaluate(y)[0].value.copy()
-        dependent = self.n_past * (self.own.rate.value > 0)
-        for k in np.unique(dependent[dependent > 0]):
-            rows = np.flatnonzero(dependent == k)
-            a, b = (
-                (limit[rows] - self.centre[:, rows]) / self.spread[:, rows] for limit in (low, high)
-            )
-            terms = self.latent.given(k).interval(a, b, None)[0] + self.log_weight[:, rows]
-            log_p[rows] = normalise(np.nan_to_num(terms, nan=-np.inf, neginf=-np.inf))[0]
-        return Jet(log_p), None
-
-    @cached_property
-    def _moments(self) -> Array:
-        """The mean and the variance, summed from the pmf where there is a past."""
-        moments = np.stack([self.own.mean(), self.own.var()])
-        if len(rows := np.flatnonzero(self.n_past)):
-            moments[:, rows] = self.take(rows).summed_moments()
-        return moments
-
-    def mean(self) -> Array:
-        return np.asarray(self._moments[0])
-
-    def var(self) -> Array:
-        return np.asarray(self._moments[1])
-
-    def draw(self, rng: np.random.Generator, tilt: Array) -> tuple[Array, Value]:
-        pick = draw_index(np.exp(self.log_weight), rng), np.arange(self.n_rows)
-        noise = rng.standard_normal(self.n_rows)
-        for k in np.unique(self.n_past):
-            noise[self.n_past == k] = self.latent.given(k).from_normal(noise[self.n_past == k])
-        level = special.ndtr(self.latent.to_normal(self.centre[pick] + self.spread[pick] * noise))
-        return quantiles(lambda rows, size: self.own.take(rows).table(size)[0], level[None])[0], 0.0

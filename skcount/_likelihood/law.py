@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from skcount._arrays import Array, Selection, Value, select, slices
+from skcount._arrays import Array, Selection, Value, select
 from skcount._numerics.jet import Jet
-from skcount._numerics.tables import BLOCK_CELLS, quantiles
+from skcount._numerics.tables import quantiles
 
 _EXACT_COUNTS = 33
 
@@ -104,50 +104,23 @@ class Margin(PerRow, ABC):
 class IntegratedMargin(Margin):
     """A margin whose every probability is an integral, and so too dear to tabulate in full."""
 
-    #: Log-probabilities below this are not smooth enough to interpolate.
-    lowest_log: ClassVar[float] = -1e4
-
     @property
     @abstractmethod
     def n_rows(self) -> int: ...
 
     def table(self, size: int) -> tuple[Array, Value]:
-        return self.pmf_at(np.arange(size)), 0.0
-
-    def pmf_at(self, counts: Array) -> Array:
-        """The pmf at increasing ``counts`` that start 0, 1, 2, ..., as ``(counts, n)``.
-
-        Exact up to 32. Beyond, a quintic spline of ``log P`` in ``log y``, 12 knots an octave.
-        """
-        knots = counts[:_EXACT_COUNTS]
-        if len(counts) > _EXACT_COUNTS:
-            n_knots = int(12 * np.log2(counts[-1] / _EXACT_COUNTS)) + 2
-            knots = np.union1d(knots, np.geomspace(_EXACT_COUNTS, counts[-1], n_knots).round())
+        """Exact up to 32. Beyond, a quintic spline of ``log P`` in ``log y``, 12 knots an octave."""
+        knots = np.arange(min(size, _EXACT_COUNTS))
+        if size > _EXACT_COUNTS:
+            n_knots = int(12 * np.log2((size - 1) / _EXACT_COUNTS)) + 2
+            knots = np.union1d(knots, np.geomspace(_EXACT_COUNTS, size - 1, n_knots).round())
         log_p = np.array([self.evaluate(np.full(self.n_rows, int(k)))[0].value for k in knots])
-        if len(counts) > _EXACT_COUNTS:
-            spline = make_interp_spline(
-                np.log(knots[16:]), np.maximum(log_p[16:], self.lowest_log), k=5
-            )
-            log_p = np.vstack([log_p[:_EXACT_COUNTS], spline(np.log(counts[_EXACT_COUNTS:]))])
-        return np.asarray(np.exp(log_p))
-
-    def summed_moments(self) -> Array:
-        """The mean and the variance, ``(2, n)``, summed in strides that grow with the count."""
-        out, pending, top = np.zeros((2, self.n_rows)), np.arange(self.n_rows), 8
-        while len(pending):
-            if top > 1e15:
-                raise ValueError("A mean is too large to sum. Check the features and the exposure.")
-            far = np.geomspace(1024, max(top, 1024), int(2048 * np.log(max(top / 1024, 1))) + 1)
-            counts = np.append(np.arange(min(top, 1024)), far if top > 1024 else [])
-            stride, done = np.gradient(counts)[:, None], np.zeros(len(pending), dtype=bool)
-            for block in slices(len(pending), BLOCK_CELLS // len(counts)):
-                mass = self.take(pending[block]).pmf_at(counts) * stride
-                mean = counts @ mass
-                out[:, pending[block]] = mean, ((counts[:, None] - mean) ** 2 * mass).sum(axis=0)
-                outer = (counts * (counts >= top / 2)) @ mass
-                done[block] = (mass.sum(axis=0) > 0.999) & (outer <= 1e-6 * np.maximum(mean, 1.0))
-            pending, top = pending[~done], 4 * top
-        return out
+        if size > _EXACT_COUNTS:
+            # Any nearer floor would be a kink beside a narrow mode, and make the spline ring.
+            spline = make_interp_spline(np.log(knots[16:]), np.maximum(log_p[16:], -1e200), k=5)
+            beyond = spline(np.log(np.arange(_EXACT_COUNTS, size)))
+            log_p = np.vstack([log_p[:_EXACT_COUNTS], beyond])
+        return np.exp(log_p), 0.0
 
 
 @dataclass(frozen=True)

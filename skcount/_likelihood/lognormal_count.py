@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -161,8 +161,6 @@ class LognormalMargin(IntegratedMargin):
     held: Array
     dispersion: Jet
     n_nodes: int
-
-    lowest_log: ClassVar[float] = -1e200
 
     @property
     def n_rows(self) -> int:

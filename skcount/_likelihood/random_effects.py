@@ -12,10 +12,9 @@ from scipy import special
 from skcount._arrays import Array, Value
 from skcount._likelihood.effects import Conditioned
 from skcount._likelihood.law import IntegratedMargin, Margin
-from skcount._likelihood.margins import count_margin, draw_poisson
+from skcount._likelihood.margins import count_margin
 from skcount._likelihood.rows import Covariates
 from skcount._numerics.jet import ZERO, Jet
-from skcount._numerics.special import log_factorial, log_gamma
 
 
 def _given_effects(eta: Sequence[Jet], dispersion: Jet, exposure: Array) -> Margin:
@@ -67,37 +66,3 @@ class NormalEffects(IntegratedMargin):
     def draw(self, rng: np.random.Generator, tilt: Array) -> tuple[Array, Value]:
         eta, dispersion = self.rows.draw_predictors(rng), self.rows.effects.shared[0]
         return _given_effects(eta, dispersion, self.rows.exposure).draw(rng, tilt)
-
-
-@dataclass(frozen=True)
-class BetaNegativeBinomial(Margin):
-    """``Gamma(y + size) / (Gamma(size) y!) * B(a + size, b + y) / B(a, b)``."""
-
-    size: Jet
-    a: Jet
-    b: Jet
-
-    def evaluate(self, y: Array) -> tuple[Jet, None]:
-        size, a, b = self.size.clip(1e-100), self.a, self.b
-        log_p = _log_ratio(size, Jet(1.0 * y)) + _log_ratio(b, Jet(1.0 * y)) - log_factorial(y)
-        log_p += _log_ratio(a, b) - _log_ratio(a + size, b + 1.0 * y)
-        return log_p + np.where((self.size.value == 0) & (y > 0), -np.inf, 0.0), None
-
-    def mean(self) -> Array:
-        return np.asarray(self.size.value * self.b.value / (self.a.value - 1.0))
-
-    def var(self) -> Array:
-        size, a, b = self.size.value, self.a.value, self.b.value
-        spread = self.mean() * (size + a - 1.0) * (a + b - 1.0) / (a - 1.0)
-        return np.where(spread > 0, spread / np.maximum(a - 2.0, 0.0), 0.0)
-
-    def draw(self, rng: np.random.Generator, tilt: Array) -> tuple[Array, Value]:
-        size, a, b = (rng.gamma(part.value, size=len(tilt)) for part in (self.size, self.a, self.b))
-        return draw_poisson(rng, size * b / a), 0.0
-
-
-def _log_ratio(x: Jet, step: Jet) -> Jet:
-    """``log(Gamma(x + step) / Gamma(x))``; through the beta function, no digits are lost."""
-    ratio = log_gamma(x + step) - log_gamma(x)
-    exact = special.gammaln(step.value) - special.betaln(x.value, step.value)
-    return Jet(np.where(step.value > 0, exact, 0.0), ratio.first, ratio.second)

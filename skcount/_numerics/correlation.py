@@ -16,6 +16,26 @@ class SerialCorrelation:
     structure: str
     rho: tuple[Jet, ...]
 
+    @property
+    def fades(self) -> bool:
+        return self.structure != "exchangeable"
+
+    @property
+    def with_state(self) -> Array:
+        """The covariance of a value with the state of its process, as in a Kalman filter."""
+        rho = [each.value for each in self.rho]
+        return np.array(
+            {"ar1": [1.0], "exchangeable": rho, "toeplitz": [1.0, *rho]}[self.structure]
+        )
+
+    def transition(self, gap: Array) -> Array:
+        """The matrices ``(n, q, q)`` that take the state's expectation ``gap`` periods on."""
+        gap = gap[:, None, None]
+        if self.structure == "toeplitz":
+            places = np.arange(len(self.rho) + 1)
+            return np.asarray(1.0 * (places - places[:, None] == gap))
+        return np.asarray((self.rho[0].value if self.fades else 1.0) ** gap)
+
     def with_slopes(self, time: Array) -> tuple[Array, list[Array]]:
         """For times ``(..., T)``: the matrices ``(..., T, T)``, and their slope in each rho."""
         distance = np.abs(time[..., :, None] - time[..., None, :])

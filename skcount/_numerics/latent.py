@@ -31,6 +31,10 @@ class Normal:
     def from_normal(self, z: Array) -> Array:
         return z
 
+    def to_normal_after(self, n_earlier: Array, x: Array) -> Array:
+        """`to_normal` of innovations ``(..., n)``, each after its own number of earlier ones."""
+        return x
+
     def log_density(self, x: Array) -> Array:
         return log_normal_density(x)
 
@@ -73,6 +77,12 @@ class Student(Normal):
 
     def to_normal(self, x: Array) -> Array:
         return np.asarray(_score_splines(self.df)[0](np.arcsinh(np.clip(x, -FAR, FAR))))
+
+    def to_normal_after(self, n_earlier: Array, x: Array) -> Array:
+        out = np.empty(x.shape)
+        for k in np.unique(n_earlier):
+            out[..., n_earlier == k] = self.given(k).to_normal(x[..., n_earlier == k])
+        return out
 
     def from_normal(self, z: Array) -> Array:
         spline = _score_splines(self.df)[1]

@@ -23,7 +23,7 @@ _FEW = 6
 
 @dataclass(frozen=True)
 class Panel:
-    """``relativity``, ``lower`` and ``upper`` have a column per target; the index has the levels."""
+    """``relativity``, ``lower`` and ``upper`` have a row per level and a column per target."""
 
     title: str
     relativity: pd.DataFrame

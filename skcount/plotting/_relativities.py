@@ -179,7 +179,7 @@ def _limits(panel: Panel) -> Array:
     slack = 0.4 * (high - low)
     low = max(np.nanmin(lower, initial=low), low - slack)
     high = min(np.nanmax(upper, initial=high), high + slack)
-    return np.clip(np.array([low, high]) + np.array([-0.05, 0.05]) * (high - low), -200, 200)
+    return np.array([1.05 * low - 0.05 * high, 1.05 * high - 0.05 * low]).clip(-200, 200)
 
 
 def _add_legend(ax: Any, targets: list[str], panels: list[Panel], title: str) -> None:
