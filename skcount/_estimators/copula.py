@@ -136,8 +136,8 @@ class SerialCopula(Model):
         if abs(own - maximum) > max(2.0, 0.01 * objective.sample.total_weight):
             warn(
                 "Over these long histories, the log-likelihood that the fit maximised is off by "
-                f"about {abs(own - maximum):.3g}, so the estimates are rough. Raise n_draws, or use "
-                "CredibilityGLM."
+                f"about {abs(own - maximum):.3g}, so the estimates are rough. Raise n_draws, or "
+                "use CredibilityGLM."
             )
         return {"log_likelihood": own, "log_likelihood_se": float(np.std(totals, ddof=1))}
 

@@ -79,13 +79,16 @@ class RandomEffects(NormalEffectsModel):
         return replace(self, count_scale=sample.count_scale())
 
     def caution(self, values: Mapping[str, Array], targets: Sequence[str]) -> str:
-        heavy = [targets[j] for j in np.flatnonzero(values.get("a", np.inf) < _LEAST_SOUND_A)]
+        heavy = [
+            k for k, a in zip(targets, values.get("a", ()), strict=False) if a < _LEAST_SOUND_A
+        ]
         if not heavy:
             return ""
         return (
-            f"The a of {', '.join(heavy)} is below {_LEAST_SOUND_A} (the limit is 1.01): the tail is "
-            "so heavy that the mean may not exist. A new customer's is in proportion to 1 / (a - 1), "
-            "and so all but arbitrary. Do not price with it: cap the counts, or use another family."
+            f"The a of {', '.join(heavy)} is below {_LEAST_SOUND_A} (the limit is 1.01): the tail "
+            "is so heavy that the mean may not exist. A new customer's is in proportion to "
+            "1 / (a - 1), and so all but arbitrary. Do not price with it: cap the counts, or use "
+            "another family."
         )
 
     def start(self, sample: Sample, active: Array, alpha: float) -> tuple[Array, dict[str, Array]]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skcount._arrays import Array
-from skcount._fitting.objective import Objective
+from skcount._fitting.objective import Objective, Point
 from skcount._fitting.sample import Shard
 
 
@@ -50,3 +50,29 @@ def score_products(equations: Sequence[tuple[Objective, Array]]) -> Array:
         return np.asarray(joined.T @ joined)
 
     return np.asarray(sum(equations[0][0].over_shards(work, 2)))
+
+
+def across_targets(objective: Objective, point: Point) -> Array:
+    """The covariances of the scores of different targets, which were fitted as if independent.
+
+    The Hessian has none. They are the observed correlations, on the scale of its own blocks.
+    """
+    assert point.hessian is not None
+    layout, n = objective.layout, objective.layout.n_coefficients
+    target, information = layout.target_of(len(objective.sample.y)), point.hessian.copy()
+    information[:n, :n] -= objective.ridge.toarray()
+    products, rescale = score_products([(objective, point.x)]), np.zeros(information.shape)
+    used = objective.moving & ~layout.without_error(point.x) & (np.diag(products) > 0)
+    for j in np.unique(target[used]):
+        own = np.ix_(*[used & (target == j)] * 2)
+        size = np.sqrt(np.diag(products[own]))
+        wanted, seen = (m[own] / size / size[:, None] for m in (information, products))
+        rescale[own] = size[:, None] * (_power(wanted, 0.5) @ _power(seen, -0.5)) / size
+    scaled = objective.sample.total_weight * rescale @ products @ rescale.T
+    return np.asarray(scaled * (target != target[:, None]))
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-12 * values.max()
+    return np.asarray((vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T)

@@ -162,6 +162,10 @@ class Layout:
     def stages(self) -> Array:
         return np.array([0] * self.n_coefficients + [e.stage for _, e in self.entries], dtype=int)
 
+    def target_of(self, m: int) -> Array:
+        """Each entry's target, where each of the ``m`` has parameters of its own."""
+        return np.array([*(self.predictor_of % m), *(e.position[0] for _, e in self.entries)])
+
     def named(self, *names: str) -> Array:
         """A mask of the entries of the shared parameters with these names."""
         shared = [block.name in names for block, _ in self.entries]

@@ -166,7 +166,7 @@ class Objective:
         x, layout = point.x, self.layout
         target = np.zeros(len(x), dtype=int)
         if m := self.likelihood.separate_targets:
-            target[:] = [*(layout.predictor_of % m), *(e.position[0] for _, e in layout.entries)]
+            target = layout.target_of(m)
         # Separate targets do not interact, so one pass moves a parameter of each.
         queues = [np.flatnonzero(self.moving & (target == j)) for j in range(m or 1)]
         size = 1e-5 * np.where(x + 1e-5 < layout.bounds[1], 1.0, -1.0)

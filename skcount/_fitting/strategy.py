@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skcount._arrays import Array
-from skcount._fitting.covariance import invert_information, score_products
+from skcount._fitting.covariance import across_targets, invert_information, score_products
 from skcount._fitting.objective import Objective, Point
 from skcount._fitting.sample import Sample
 from skcount._fitting.solver import Solution, Solver
@@ -62,6 +62,9 @@ class Estimate:
         influence = self.inverse_information if self.influence is None else self.influence
         if clusters is None:
             spread = linalg.block_diag(*(point.hessian for _, point in self.equations)) * weight
+            if len(self.equations) > 1:
+                first, point = self.equations[0]
+                spread[: len(point.x), : len(point.x)] += across_targets(first, point)
         else:
             spread = score_products([(replace(o, sample=clusters), p.x) for o, p in self.equations])
             spread[: prior.shape[0], : prior.shape[0]] += prior.toarray() if prior.nnz else 0.0
@@ -71,7 +74,14 @@ class Estimate:
 def inverse_information(objective: Objective, point: Point, normals: Array) -> Array:
     assert point.hessian is not None
     interior = objective.moving & ~objective.layout.without_error(point.x)
-    return invert_information(point.hessian, interior, normals)
+    inverse = invert_information(point.hessian, interior, normals)
+    held = objective.layout.named("omega", "omega3") & normals.any(axis=0)
+    if not held.any():
+        return inverse
+    # The likelihood still rises across the boundary, so its curvature that way is arbitrary, and
+    # would leak into every error. The others' are those with these omegas held.
+    rest = invert_information(point.hessian, interior & ~held, normals[:0])
+    return np.asarray(rest + inverse * np.outer(held, held))
 
 
 class Search:

@@ -137,7 +137,7 @@ class CopulaMargin(Margin):
 
     def _first_counts(self, size: int) -> Array:
         """The exact pmf on ``0..size-1`` of rows that are all dependent."""
-        scores = self._own_score(np.arange(-1, size)[:, None] + 0 * self.n_past)
+        scores = self._own_score(np.arange(-1, size)[:, None])
         pairs = pairwise(map(self._standard_scores, scores))
         return np.exp([self._log_between(low, high) for low, high in pairs])
 

@@ -109,7 +109,7 @@ class IntegratedMargin(Margin):
     def n_rows(self) -> int: ...
 
     def table(self, size: int) -> tuple[Array, Value]:
-        """Exact up to 32. Beyond, a quintic spline of ``log P`` in ``log y``, 12 knots an octave."""
+        """Exact up to 32; then a quintic spline of ``log P`` in ``log y``, 12 knots an octave."""
         knots = np.arange(min(size, _EXACT_COUNTS))
         if size > _EXACT_COUNTS:
             n_knots = int(12 * np.log2((size - 1) / _EXACT_COUNTS)) + 2

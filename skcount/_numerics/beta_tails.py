@@ -20,6 +20,7 @@ def _log_far_tail(a: Array, b: Array, logit: Array) -> Array:
 def log_beta_tails(a: Value, b: Value, logit: Array) -> tuple[Array, Array]:
     """``log I_x(a, b)`` and ``log(1 - I_x(a, b))`` at ``x = expit(logit)``."""
     # Mirror to x <= 1/2, since an x near 1 has lost the digits that matter.
+    a, b, logit = np.broadcast_arrays(a, b, logit)
     mirrored = logit > 0
     a, b, logit = np.where(mirrored, b, a), np.where(mirrored, a, b), -np.abs(logit)
     x = special.expit(logit)
