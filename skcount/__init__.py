@@ -8,6 +8,7 @@ from skcount import (
     metrics,
     model_selection,
     plotting,
+    preprocessing,
     ratemaking,
 )
 from skcount._composite import predict_distribution
@@ -43,5 +44,6 @@ __all__ = [
     "model_selection",
     "plotting",
     "predict_distribution",
+    "preprocessing",
     "ratemaking",
 ]

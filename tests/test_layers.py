@@ -17,7 +17,7 @@ LAYERS = [
     {"_base"},
     {"_estimators"},
     {"_composite", "_evaluation"},
-    {"datasets", "inference", "metrics", "model_selection", "ratemaking"},
+    {"datasets", "inference", "metrics", "model_selection", "preprocessing", "ratemaking"},
     {"plotting"},
 ]
 

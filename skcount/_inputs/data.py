@@ -62,7 +62,7 @@ class Reader:
     def read_training(
         self, X: Any, y: Any, sample_weight: Any, keywords: Mapping[str, Any]
     ) -> tuple[Schema, Data]:
-        table = _table(X)
+        table = read_features(X)
         if y is None:
             raise ValueError(f"{self.estimator} requires y to be passed, but the target y is None.")
         roles = Roles.find(table, self.specs, keywords, None, fitting=True)
@@ -116,7 +116,7 @@ class Reader:
             raise TypeError(
                 f"Unexpected keywords {sorted(unknown)}; the row inputs are {[*OPTIONS]}."
             )
-        table = self._named_as_in_fit(_table(X), schema)
+        table = self._named_as_in_fit(read_features(X), schema)
         roles = Roles.find(table, self.specs, keywords, schema.columns, fitting=False)
         expects_exposure = schema.uses_exposure or self.specs["exposure"] is not None
         if needs_exposure and expects_exposure and "exposure" not in roles:
@@ -239,7 +239,7 @@ def read_count_vectors(counts: Any, names: list[str], by_name: bool) -> Array:
     return values.read_counts(target_columns(table, names, by_name), values.CountLimit()).T
 
 
-def _table(X: Any) -> Table:
+def read_features(X: Any) -> Table:
     table = Table(X, "X")
     shape = (table.n_rows, table.n_columns)
     if not table.n_rows:
