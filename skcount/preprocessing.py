@@ -180,9 +180,9 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         self.estimators_ = [self._fit_rows(features, own, subject, everyone) for own in targets]
         self._rates, self._levels = [own.level(everyone) for own in targets], levels
         self._positions, self.target_names_, self.n_features_in_ = positions, names, table.n_columns
-        vars(self).pop("feature_names_in_", None)
-        if table.names:
-            self.feature_names_in_ = np.array(table.names, dtype=object)
+        self.feature_names_in_ = np.array(table.names or (), dtype=object)
+        if not table.names:
+            del self.feature_names_in_
         return log_rates
 
     def _cross_fit(self, features: pd.DataFrame, target: _Target, subject: Array) -> Array:

@@ -43,7 +43,7 @@ def prepare_training(
     # The rows of one period are not independent, so the Hessian would understate the errors.
     is_robust = cov_type == "robust" or (is_split and cov_type is not None)
     clusters = _clusters(rows, data.keys) if is_robust else None
-    sample = rows.merged()
+    sample = rows.merged().sorted_by_levels()
     sample = sample.sorted_by_work() if sample.n_rows > 100_000 else sample
     return Training(rows, sample, clusters, is_split and memory.is_needed)
 

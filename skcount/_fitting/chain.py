@@ -5,6 +5,7 @@ Variable ``k`` of a Jet is predictor ``k``; the next ones are the shared entries
 """
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,24 @@ class Chain:
         members = (np.ones(self._n_rows), np.arange(self._n_rows), bounds)
         return sparse.csr_array(members) @ sparse.vstack([*map(sparse.csr_array, stack)]).T
 
-    def hessian(self) -> Array:
+    def hessian(self) -> tuple[Any, Array]:
+        """Where in the wide Hessian this shard has entries, and those entries."""
+        if not self._block.is_sparse or not (self._carried or isinstance(self._jet, SweptJet)):
+            return ..., self._whole_hessian()
+        # Derivatives through earlier rows need dense Jacobians, so keep to the columns in use.
+        narrow, n_coefficients = copy(self), self._n_predictors * self._width
+        narrow._block, columns = self._block.narrowed()
+        own = (self._width * np.arange(self._n_predictors)[:, None] + columns).ravel()
+        places = np.append(own, np.arange(n_coefficients, self._size))
+        narrow._width, narrow._size = len(columns), len(places)
+        return np.ix_(places, places), narrow._whole_hessian()
+
+    def wide_hessian(self) -> Array:
+        out, (places, own) = np.zeros((self._size, self._size)), self.hessian()
+        out[places] = own
+        return out
+
+    def _whole_hessian(self) -> Array:
         if isinstance(self._jet, SweptJet):
             return self._jet.hessian(self._block.dense, self._weighted(1.0), self._size)
         out = np.zeros((self._size, self._size))

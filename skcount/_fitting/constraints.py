@@ -122,7 +122,7 @@ class Validity(Family):
 
     def curvature(self, x: Array, keys: list[Any], multipliers: Array) -> Array:
         chain = self._factors(x, keys, 2, multipliers)[1]
-        return self.layout.reduce_hessian(x, chain.gradient(), chain.hessian())
+        return self.layout.reduce_hessian(x, chain.gradient(), chain.wide_hessian())
 
 
 class SharedCondition(Family):

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from operator import iadd
-from typing import NamedTuple, TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from skcount._arrays import Array
 from skcount._fitting.chain import Chain
+from skcount._fitting.differences import Differences
 from skcount._fitting.layout import Layout
 from skcount._fitting.sample import Sample, Shard
 from skcount._likelihood.law import Corners
@@ -78,9 +78,12 @@ class Objective:
     def hessian_cost(self) -> float:
         """The price of a Hessian in gradients; 0 where overheads hide it."""
         if self.likelihood.integration_points is not None:
-            return self.layout.size / (self.likelihood.separate_targets or 1)
-        long_memory = self.sample.time is not None or self.sample.declared
-        return 3.0 if self.sample.n_rows > (20_000 if long_memory else 100_000) else 0.0
+            return len(self._differences.passes)
+        return (
+            3.0
+            if self.sample.n_rows > (20_000 if self.sample.has_long_memory else 100_000)
+            else 0.0
+        )
 
     def _chunk_rows(self, order: int) -> int:
         """Depends on the model and the data alone, so results do not depend on ``n_jobs``."""
@@ -89,8 +92,10 @@ class Objective:
             return max(4 * CHUNK_ROWS // self.likelihood.integration_points, 32)
         n_variables = len(layout.active) + len(layout.entries)
         arrays = 20 * n_variables + (n_variables**2 if order == 2 else 0)
-        if order == 2 and (self.sample.time is not None or self.sample.declared):
-            arrays += (len(layout.active) + 2) * layout.active.size
+        if order == 2 and self.sample.has_long_memory:
+            # A shard of sorted subjects uses only some of a large factor's levels.
+            width = min(design.n_columns, (~design.is_thin).sum() + 48)
+            arrays += (len(layout.active) + 2) * len(layout.active) * int(width)
         elif design.is_sparse:
             # Each chunk ends in a dense Hessian, which few and long chunks amortise.
             return max(min(layout.size**2 // 64, 4 * CHUNK_ROWS), CHUNK_ROWS // 2, 1)
@@ -141,44 +146,50 @@ class Objective:
         order = 2 if curvature and self.likelihood.integration_points is None else 1
         terms = self._terms(x, order)
 
-        def work(shard: Shard, _: slice) -> list[Array]:
+        def work(shard: Shard, _: slice) -> tuple[float, Array, Any, Array | None]:
             value, chain = terms(shard)
-            return [np.array(value), chain.gradient(), *([chain.hessian()] if order == 2 else [])]
+            places, part = chain.hessian() if order == 2 else (None, None)
+            return value, chain.gradient(), places, part
 
-        value, wide, *second = reduce(
-            lambda sums, parts: list(map(iadd, sums, parts)), self.over_shards(work, order)
-        )
+        size = self.layout.active.size + len(self.layout.entries)
+        value, wide, second = 0.0, np.zeros(size), np.zeros((size, size) if order == 2 else 0)
+        for own_value, gradient, places, part in self.over_shards(work, order):
+            value += own_value
+            wide += gradient
+            if part is not None:
+                second[places] += part
         scale = -1.0 / self.sample.total_weight
         gradient = (scale * self.layout.reduce_gradient(x, wide) + self._pull(x)) * self.moving
         point = Point(x, float(scale * value) + self.penalty(x), gradient)
-        if second:
-            hessian = self.layout.reduce_hessian(x, wide, second.pop())
+        if order == 2:
+            hessian = self.layout.reduce_hessian(x, wide, second)
             hessian *= scale
-            ridge = self.ridge.tocoo()
-            hessian[ridge.row, ridge.col] += ridge.data
-            return point._replace(hessian=hessian)
+            return point._replace(hessian=self._with_ridge(hessian))
         return self.with_hessian(point) if curvature and np.isfinite(point.value) else point
 
     def with_hessian(self, point: Point) -> Point:
         """Add the Hessian: exact, or else by differences of the exact gradient."""
         if self.likelihood.integration_points is None:
             return self.evaluate(point.x, curvature=True)
-        x, layout = point.x, self.layout
-        target = np.zeros(len(x), dtype=int)
-        if m := self.likelihood.separate_targets:
-            target = layout.target_of(m)
-        # Separate targets do not interact, so one pass moves a parameter of each.
-        queues = [np.flatnonzero(self.moving & (target == j)) for j in range(m or 1)]
-        size = 1e-5 * np.where(x + 1e-5 < layout.bounds[1], 1.0, -1.0)
-        hessian = np.zeros((len(x), len(x)))
-        for turn in range(max(map(len, queues))):
-            moved = [queue[turn] for queue in queues if turn < len(queue)]
-            step = np.zeros(len(x))
-            step[moved] = size[moved]
-            change = self.evaluate(x + step).gradient - point.gradient
-            for i in moved:
-                hessian[i] = change * (target == target[i]) / size[i]
-        return point._replace(hessian=(hessian + hessian.T) / 2)
+
+        def change(step: Array) -> Array:
+            return np.asarray(
+                self.evaluate(point.x + step).gradient - point.gradient - self._pull(step)
+            )
+
+        hessian = self._differences.hessian(change, point.x, self.layout.bounds[1])
+        return point._replace(hessian=self._with_ridge(hessian))
+
+    @cached_property
+    def _differences(self) -> Differences:
+        return Differences.plan(
+            self.sample, self.layout, self.moving, self.likelihood.separate_targets
+        )
+
+    def _with_ridge(self, hessian: Array) -> Array:
+        ridge = self.ridge.tocoo()
+        hessian[ridge.row, ridge.col] += ridge.data
+        return hessian
 
     def scores(self, x: Array) -> Callable[[Shard], sparse.csr_array | Array]:
         """Gives a shard's scores in ``x``, by unit, scaled for a unit that a weight repeats."""

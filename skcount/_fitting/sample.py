@@ -82,6 +82,10 @@ class Sample:
         weights = self.in_use(self.weights)
         return bool((weights == np.repeat(weights[self.bounds[:-1]], np.diff(self.bounds))).all())
 
+    @property
+    def has_long_memory(self) -> bool:
+        return self.time is not None or self.declared
+
     def in_use(self, values: Array) -> Array:
         return values if self.rows is None else select(values, self.rows)
 
@@ -189,6 +193,17 @@ class Sample:
                 kind |= np.isnan(lag) + 2 * ((lag > 0) & (y > 0)).view(np.uint8)
         order = np.argsort(self.in_use(kind), kind="stable")
         return replace(self, rows=order if self.rows is None else self.rows[order])
+
+    def sorted_by_levels(self) -> Sample:
+        """Under a long memory, put together the units that share their large factors' levels."""
+        design = self.design
+        if not (self.has_long_memory and design.is_thin.any()):
+            return self
+        first = self.in_use(np.arange(self.y.shape[1]))
+        first = first if self.bounds is None else first[self.bounds[:-1]]
+        factors = [values[first] for values in design.values or () if values.dtype == np.int32]
+        rows, bounds = self._locate(np.lexsort(sorted(factors, key=np.max)))
+        return replace(self, rows=np.asarray(rows), bounds=None if self.bounds is None else bounds)
 
     def _groups(self, share: float) -> Array | None:
         """Number the distinct rows; None as soon as they exceed this share of all rows."""

@@ -56,6 +56,12 @@ class Block:
     def take(self, rows: Array) -> Block:
         return Block(self.matrix[:, rows])
 
+    def narrowed(self) -> tuple[Block, Array]:
+        """A sparse block's columns that are not all 0, as a dense block; and their numbers."""
+        matrix = sparse.csr_array(self.matrix)
+        used = np.flatnonzero(np.diff(matrix.indptr))
+        return Block(matrix[used].toarray()), used
+
     @cached_property
     def dense(self) -> Array:
         return np.asarray(self.matrix.toarray() if self.is_sparse else self.matrix)
@@ -132,6 +138,11 @@ class MixedBlock(Block):
 
     def take(self, rows: Array) -> Block:
         return MixedBlock(select(self._full, rows), self._thin[rows], self._is_thin)
+
+    def narrowed(self) -> tuple[Block, Array]:
+        thin, used = Block(self._thin.T).narrowed()
+        columns = np.append(self._full_at, self._thin_at[used])
+        return Block(np.vstack([self._full, thin.matrix])), columns
 
     @cached_property
     def dense(self) -> Array:
