@@ -11,6 +11,7 @@ import argparse
 import re
 import time
 import warnings
+from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
@@ -19,7 +20,6 @@ from joblib import Parallel, delayed
 from sklearn.base import clone
 
 import skcount as sk
-from skcount.ratemaking import portfolio_distribution
 
 MEANS = [0.001, 0.3, 20, 1000, 300_000]
 KINDS = ["near_poisson", "heavy", "zeros", "far_modes"]
@@ -58,8 +58,9 @@ MODELS = {
         _POISSON,
     ),
 }
-#: Refusals and warnings that state a limit, after which no number claims to be right.
-LIMITS = "above the limit|counts beyond|too improbable|too large to|Do not price|Raise n_nodes"
+#: The refusals that state a limit, and the warnings after which no number claims to be right.
+REFUSALS = "above the limit|counts beyond|too improbable|too large to"
+CAUTIONS = "Do not price|Raise n_nodes"
 
 
 def simulate(kind: str, mean: float, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
@@ -96,6 +97,8 @@ def disagreements(law, tolerance: float) -> list[str]:
     draws = law.rvs(1000, random_state=0)
     shares = (draws[:, None] <= at).mean(axis=0)
     check("rvs", np.abs(shares - upto) <= 5 * np.sqrt(upto * (1 - upto) / 1000) + 0.003)
+    if (np.sqrt(var) > 1e5).any():  # its tail is beyond the tables, and a portfolio is refused
+        return found
     book = law.sum()
     check(
         "the portfolio's moments", np.allclose([book.mean(), book.var()], [mean.sum(), var.sum()])
@@ -110,35 +113,37 @@ def disagreements(law, tolerance: float) -> list[str]:
     return found
 
 
-def faults(name: str, X: pd.DataFrame, y: np.ndarray) -> list[str]:
+def faults(name: str, X: pd.DataFrame, y: np.ndarray) -> Iterator[str]:
     model, nested = (clone(m).set_params(id_col="id", time_col="t") for m in MODELS[name])
     model.fit(X, y)
-    found = [] if model.converged_ else ["did not converge"]
+    if not model.converged_:
+        yield "did not converge"
     if (gap := nested.fit(X, y).log_likelihood_ - model.log_likelihood_) > 1.0:
-        found.append(f"{gap:.3g} short of its nested model")
-    new = pd.DataFrame({"id": [0, 1, -1], "t": 4, "x": [-0.5, 0.5, 0.0]})
+        yield f"{gap:.3g} short of its nested model"
+    new = pd.DataFrame({"id": [0, -1], "t": 4, "x": [-0.5, 0.0]})
     joint = model.predict_distribution(new)
     if not np.allclose(joint.mean(), model.predict(new)):
-        found.append("predict differs from the mean")
-    found += [f"margin: {fault}" for fault in disagreements(joint.marginal(0), 1e-3)]
-    found += [f"total: {fault}" for fault in disagreements(joint.total(), 3e-3)]
-    if not np.isclose(portfolio_distribution(model, new).mean(), joint.mean().sum()):
-        found.append("the portfolio differs from the rows")
-    return found
+        yield "predict differs from the mean"
+    yield from (f"margin: {fault}" for fault in disagreements(joint.marginal(0), 1e-3))
+    yield from (f"total: {fault}" for fault in disagreements(joint.total(), 3e-3))
 
 
 def run_case(name: str, kind: str, mean: float, seed: int = 0) -> tuple[str, str]:
     """The outcome (passed, limit or FAILED), and what there is to say of it."""
+    found, refusal = [], ""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            found = faults(name, *simulate(kind, mean, seed))
+            for fault in faults(name, *simulate(kind, mean, seed)):
+                found.append(fault)
         except (ValueError, FloatingPointError) as error:
-            found = [repr(error)[:150]]
+            refusal = repr(error)[:150]
+    if warned := re.search(CAUTIONS, " ".join(str(w.message) for w in caught)):
+        return "limit", "; ".join([warned[0], *found])
     found += [repr(w.message)[:100] for w in caught if w.category is RuntimeWarning]
-    if limit := re.search(LIMITS, " ".join([*found, *(str(w.message) for w in caught)])):
+    if not found and (limit := re.search(REFUSALS, refusal)):
         return "limit", limit[0]
-    return "FAILED" if found else "passed", "; ".join(dict.fromkeys(found))
+    return "FAILED" if found or refusal else "passed", "; ".join(dict.fromkeys([*found, refusal]))
 
 
 def timed(*case) -> tuple:

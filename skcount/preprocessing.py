@@ -234,10 +234,12 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 def _default_trees() -> Any:
     return HistGradientBoostingRegressor(
         loss="poisson",
-        max_leaf_nodes=8,
+        learning_rate=0.05,
+        max_leaf_nodes=16,
+        max_features=0.6,
         min_samples_leaf=40,
         early_stopping=False,
-        n_iter_no_change=30,
+        n_iter_no_change=40,
         random_state=0,
     )
 

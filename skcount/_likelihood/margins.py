@@ -1,5 +1,6 @@
 """The negative binomial margin, with the Poisson as its limit, and zero inflation."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -31,7 +32,39 @@ def draw_poisson(rng: np.random.Generator, mean: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class NegativeBinomial(Margin):
+class _DirectlyDrawn(Margin):
+    """A margin with a sampler of its own, which spares large counts their long tables."""
+
+    @abstractmethod
+    def draw_untilted(self, rng: np.random.Generator) -> Array: ...
+
+    def draw(self, rng: np.random.Generator, tilt: Array) -> tuple[Array, Value]:
+        """By rejection where the counts are large and the tilt is mild; otherwise from tables."""
+        ceiling = np.ones(len(tilt))
+        if tilt.any():
+            low, high, _ = self.extremes()
+            ceiling += np.maximum(tilt * low.value, tilt * high.value)
+        is_direct = (self.var() > 1000) & (ceiling < 50)
+        if not is_direct.any():
+            return super().draw(rng, tilt)
+        y, rows = np.zeros(len(tilt), dtype=np.int64), np.flatnonzero(~is_direct)
+        if len(rows):
+            y[rows] = self.take(rows).draw(rng, tilt[rows])[0]
+        rows = np.flatnonzero(is_direct)
+        while len(rows):
+            own = self.take(rows)
+            y[rows] = own.draw_untilted(rng)
+            height = 1.0 + tilt[rows] * own._kernel_at(y[rows])
+            rows = rows[rng.random(len(rows)) * ceiling[rows] > height]
+        return y, self._kernel_at(y)
+
+    def _kernel_at(self, y: Array) -> Value:
+        kernel = self.evaluate(y)[1]
+        return 0.0 if kernel is None else kernel.value
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(_DirectlyDrawn):
     """Mean ``rate`` and variance ``rate + dispersion rate^2``. A rate of 0 is a certain zero."""
 
     rate: Jet
@@ -68,12 +101,16 @@ class NegativeBinomial(Margin):
     def draw(self, rng: np.random.Generator, tilt: Array) -> tuple[Array, Value]:
         if tilt.any():
             return super().draw(rng, tilt)
-        y = draw_poisson(rng, self.rate.value * draw_gamma(rng, self.dispersion.value, len(tilt)))
+        y = self.draw_untilted(rng)
         return y, self.kernel.at(y).value if self.kernel_type else 0.0
+
+    def draw_untilted(self, rng: np.random.Generator) -> Array:
+        rate = self.rate.value
+        return draw_poisson(rng, rate * draw_gamma(rng, self.dispersion.value, len(rate)))
 
 
 @dataclass(frozen=True)
-class ZeroInflated(Margin):
+class ZeroInflated(_DirectlyDrawn):
     """``zero [y = 0] + (1 - zero) P(y)``, with the kernel of ``P`` centred again."""
 
     counts: NegativeBinomial
@@ -104,6 +141,10 @@ class ZeroInflated(Margin):
     def kernel_moment(self) -> Array:
         unshifted = (1.0 - self.zero.value) * self.counts.kernel_moment()
         return np.asarray(unshifted + self._shift.value * self.mean())
+
+    def draw_untilted(self, rng: np.random.Generator) -> Array:
+        y = self.counts.draw_untilted(rng)
+        return np.asarray(y * (rng.random(len(y)) >= self.zero.value))
 
 
 def count_margin(rate: Jet, dispersion: Jet, zero: Jet, kernel: KernelType | None) -> Margin:
