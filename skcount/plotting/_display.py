@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, Self
@@ -66,19 +65,19 @@ def plain_text(value: Any) -> str:
 
 def label_levels(ax: Any, labels: Sequence[Any], width: float) -> None:
     """Name the places 0, 1, ... on the x axis, as far as ``width`` inches have room for them."""
-    texts = [textwrap.shorten(plain_text(label), 200) for label in labels]
-    texts = [text if len(text) <= 18 else text[:17] + "\N{HORIZONTAL ELLIPSIS}" for text in texts]
-    every = -(-len(texts) // int(6 * width))
+    texts = [str(label) for label in labels]
+    texts = [plain_text(t if len(t) <= 18 else t[:17] + "\N{HORIZONTAL ELLIPSIS}") for t in texts]
+    every = 1 if len(texts) <= 30 else -(-len(texts) // max(int(4.5 * width), 1))
     is_crowded = len(texts) * (max(map(len, texts), default=0) + 1) > 11 * width
     style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
-    ax.set_xticks(range(0, len(texts), every), texts[::every], **style)
+    ax.set_xticks(range(0, len(texts), every), texts[::every], fontsize=8 if len(texts) > 15 else None, **style)
 
 
 def exposure_bars(ax: Any, places: Array, exposure: Array, widths: Any, labelled: bool) -> Any:
     """Grey bars in the lower part of ``ax``, behind all else, on an axis of their own."""
     back = ax.twinx()
     back.bar(places, exposure, widths, color="0.87", linewidth=0, label="exposure")
-    top = float(np.max(exposure, initial=0.0)) or 1.0
+    top = float(np.max(np.asarray(exposure), initial=0.0)) or 1.0
     back.set_ylim(0, 2.5 * top)
     back.set_yticks([tick for tick in back.get_yticks() if 0 < tick <= 1.3 * top] * labelled)
     back.yaxis.set_major_formatter("{x:,g}")
@@ -94,8 +93,10 @@ def plain_log_axis(axis: Any) -> None:
     from matplotlib import ticker
 
     low, high = sorted(axis.get_view_interval())
-    if high < 4 * low:
+    if high < 3 * low:
         axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+    elif high < 12 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     else:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))

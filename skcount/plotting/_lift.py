@@ -72,7 +72,7 @@ class OneWayDisplay(Display):
         is_ordered = not any(isinstance(level, str) for level in levels[:-1]) and len(table) > 2
         line = "-" if is_ordered and not is_many else ""
         ax.plot(
-            place, table["expected"], "s" + line, markersize=2 if is_many else 5, label="expected"
+            place, table["expected"], "s" + line, markersize=2 if is_many else 7, label="expected"
         )
         style = {"color": OBSERVED, "markersize": 2 if is_many else 5}
         ax.plot(place, table["observed"], "o", label="observed, with its interval", **style)
@@ -207,6 +207,7 @@ class BacktestDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         shares, place = self.table.div(self.table["expected"], axis=0), np.arange(len(self.table))
+        ax.use_sticky_edges = False
         for prefix, width, color, label in (
             ("", 0.5, "#c9dbec", "interval with period risk"),
             ("independent_", 0.2, "#6f9fcb", "with independent policies"),
@@ -215,7 +216,6 @@ class BacktestDisplay(Display):
             ax.bar(place, high - low, width, bottom=low, color=color, label=label)
         ax.plot(place, shares["observed"], "o", color=OBSERVED, label="observed")
         ax.axhline(1.0, color="0.3", linewidth=1)
-        ax.use_sticky_edges = False
         label_levels(ax, [str(period).removesuffix(" 00:00:00") for period in shares.index], 6.0)
         ax.set(xlim=(-0.7, len(place) - 0.3), xlabel="period, predicted from those before it")
         ax.set_ylabel(_of_target("claims over those expected", self.table.columns.name))

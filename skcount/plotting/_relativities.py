@@ -106,7 +106,9 @@ class RelativityDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         panels, (n_rows, n_columns) = self._shown(), self._grid()
-        self.axes_ = [ax] if len(panels) == 1 else _subdivide(ax, n_rows, n_columns, len(panels))
+        head, *self.axes_ = (
+            [ax, ax] if len(panels) == 1 else _subdivide(ax, n_rows, n_columns, len(panels))
+        )
         targets = list(dict.fromkeys(target for panel in panels for target in panel.relativity))
         for i, (own, panel) in enumerate(zip(self.axes_, panels, strict=True)):
             _draw_panel(own, panel, targets, self._size()[0] / n_columns - 0.6)
@@ -114,18 +116,20 @@ class RelativityDisplay(Display):
         notes = [self._caution] if self._caution else []
         if len(panels) < len(self._panels or ()):
             notes.append(f"The {len(panels)} strongest factors; choose others with factors=.")
-        _add_legend(ax, targets, panels, " ".join(notes if panels else ["No rating factors."]))
+        _add_legend(head, targets, panels, " ".join(notes if panels else ["No rating factors."]))
 
 
 def _subdivide(ax: Any, n_rows: int, n_columns: int, n_panels: int) -> list[Any]:
-    """Panels in the place of ``ax``, which stays as their invisible frame."""
+    """A strip for the legend, and then the panels, in the place of ``ax``."""
     ax.set_axis_off()
     if (place := ax.get_subplotspec()) is None:
         size = np.array([1 / n_columns, 1 / n_rows])
         corners = [(j + 0.15, n_rows - i - 0.75) * size for i, j in np.ndindex(n_rows, n_columns)]
-        return [ax.inset_axes([*corner, *(size * (0.8, 0.7))]) for corner in corners[:n_panels]]
-    cells = place.subgridspec(n_rows, n_columns)
-    return [ax.figure.add_subplot(cells[i]) for i in range(n_panels)]
+        return [ax, *(ax.inset_axes([*at, *(size * (0.8, 0.7))]) for at in corners[:n_panels])]
+    cells = place.subgridspec(n_rows + 1, n_columns, height_ratios=[0.001, *[1] * n_rows])
+    head = ax.figure.add_subplot(cells[0, :])
+    head.set_axis_off()
+    return [head, *(ax.figure.add_subplot(cells[n_columns + i]) for i in range(n_panels))]
 
 
 def _draw_panel(ax: Any, panel: Panel, targets: list[str], width: float) -> None:
