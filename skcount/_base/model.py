@@ -136,7 +136,10 @@ class Model(ABC):
         claims = np.maximum(sample.in_use(sample.y) @ weights, 0.01 * weights.mean())
         at_risk = sample.in_use(sample.exposure) @ weights
         coef[: len(claims), 0] = np.log(claims / np.where(at_risk > 0, at_risk, claims))
-        return coef, {}
+        # Where the counts are large, extra zeros would take hundreds of steps to grow from 0.
+        zeros = (sample.in_use(sample.y) == 0) & (sample.in_use(sample.exposure) > 0)
+        share = zeros @ weights / weights.sum()
+        return coef, {"zero_probability": 0.5 * share * (claims > 10 * weights.sum())}
 
     def maximise(self, search: Search, objective: Objective, x: Array, warm: bool) -> Estimate:
         return search.maximise(objective, x, warm)

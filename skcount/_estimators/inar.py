@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -29,6 +29,8 @@ from skcount._likelihood.law import Law
 from skcount._likelihood.rows import Parameters, Rows
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.jet import Jet
+
+_MOST_TERMS = 3e8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +77,21 @@ class INAR(Model):
             Shared("common_shock", (), shock, (0.0, np.inf)),
             *common.coupling(targets, self.dependence == "sarmanov", self.three_way),
         ]
+
+    def for_sample(self, sample: Sample) -> Self:
+        """Refuse a fit that would take days: the three nested sums make its cost cubic."""
+        has_sources = self.thinning == "full" or (self.thinning == "diagonal" and self.order > 1)
+        if has_sources and self.dependence == "common_shock" and len(sample.y) > 1:
+            y = sample.in_use(sample.y)
+            terms = y.min(axis=0) * y.max(axis=0).astype(float) ** 2
+            if terms.max() > _MOST_TERMS:
+                raise ValueError(
+                    f"Under a common shock, with full thinning or order > 1, the counts "
+                    f"{y[:, terms.argmax()].tolist()} need about {terms.max():.0e} terms, above the "
+                    f"limit of {_MOST_TERMS:.0e} a row. Change one of those options, or use "
+                    "CredibilityGLM."
+                )
+        return self
 
     def law(self, parameters: Parameters, rows: Rows) -> Law:
         thinning, shock = parameters["thinning"], common.entry(parameters, "common_shock")

@@ -70,7 +70,12 @@ def label_levels(ax: Any, labels: Sequence[Any], width: float) -> None:
     every = 1 if len(texts) <= 30 else -(-len(texts) // max(int(4.5 * width), 1))
     is_crowded = len(texts) * (max(map(len, texts), default=0) + 1) > 11 * width
     style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
-    ax.set_xticks(range(0, len(texts), every), texts[::every], fontsize=8 if len(texts) > 15 else None, **style)
+    ax.set_xticks(
+        range(0, len(texts), every),
+        texts[::every],
+        fontsize=8 if len(texts) > 15 else None,
+        **style,
+    )
 
 
 def exposure_bars(ax: Any, places: Array, exposure: Array, widths: Any, labelled: bool) -> Any:
