@@ -163,6 +163,25 @@ def split_panel(name, n_policies, m=2):
     return X, pd.DataFrame(y, columns=TARGETS[:m])
 
 
+@cache
+def fitted_with_terms(name):
+    """A fit with a curve, a shrunk factor and a monotone number, and its simulated panel."""
+    m = (
+        1
+        if name in ("gb2", "copula") or name.startswith(("copula_", "re_")) or "normal" in name
+        else 2
+    )
+    X, rng = rows(150), np.random.default_rng(0)
+    zone = X["policy"] % 10
+    hidden = np.exp(np.cos(3 * X["age"]) * 0.6 + rng.normal(0, 0.6, 10)[zone])
+    y = truth(name, m).simulate(X.assign(exposure=X["exposure"] * hidden), random_state=0)
+    X, y = X.assign(zone="z" + zone.astype(str)), pd.DataFrame(y, columns=TARGETS[:m])
+    model = blank(name, smooth=["age"], shrink=["zone"], monotonic_cst={"urban": -1})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", skcount.exceptions.UnboundedEstimateWarning)
+        return model.fit(X, y), X, y
+
+
 def reference(name):
     """Published and independently computed figures; each entry names its source."""
     return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())

@@ -15,6 +15,8 @@ from skcount._numerics.jet import ZERO, Jet
 #: The largest probability that a fit tries, so that ``log(1 - p)`` stays finite.
 ALMOST_ONE = 1.0 - 1e-6
 MAX_COUPLED_TARGETS = 8
+#: Among large counts validity hardly bounds omega, and a few joint zeros would make it run off.
+_LARGEST_OMEGA = 1e5
 
 
 def per_target(targets: Sequence[str], free: bool, start: float, stage: int = 0) -> list[Entry]:
@@ -46,7 +48,8 @@ def coupling(targets: Sequence[str], free: bool = False, three_way: bool = False
     for name, size, present in (("omega", 2, free), ("omega3", 3, free and three_way)):
         groups = combinations(range(m), size) if present else ()
         entries = [Entry(g, ", ".join(targets[j] for j in g), stage=size) for g in groups]
-        blocks.append(Shared(name, (m,) * size, entries, tie="symmetric"))
+        bounds, domain = (-_LARGEST_OMEGA, _LARGEST_OMEGA), (-np.inf, np.inf)
+        blocks.append(Shared(name, (m,) * size, entries, bounds, domain=domain, tie="symmetric"))
     return blocks
 
 

@@ -15,10 +15,10 @@ from sklearn.base import clone
 from skcount import DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
 from skcount._base.storage import FORMAT_VERSION
 from tests import zoo
-from tests.stored.write import fitted, panel
+from tests.stored.write import blank, fitted, panel
 
 STORED = Path(__file__).parents[1] / "stored"
-FIRST_FORMAT = {"credibility": 2}
+FIRST_FORMAT = {"credibility": 2, "terms": 3}
 
 
 def through_json(model, **options):
@@ -26,7 +26,7 @@ def through_json(model, **options):
     return clone(model).set_fitted_params(**json.loads(text))
 
 
-@pytest.mark.parametrize("name", zoo.ALL)
+@pytest.mark.parametrize("name", [*zoo.ALL, "terms"])
 def test_json_and_pickle_round_trips(name):
     (X, y), model = panel(name), fitted(name)
     for copy in (through_json(model), pickle.loads(pickle.dumps(model))):
@@ -49,13 +49,17 @@ def test_infinite_shapes_and_other_ids():
 
 @pytest.mark.parametrize(
     ("name", "version"),
-    [(k, v) for k in zoo.CLASSES for v in range(FIRST_FORMAT.get(k, 1), FORMAT_VERSION + 1)],
+    [
+        (k, v)
+        for k in [*zoo.CLASSES, "terms"]
+        for v in range(FIRST_FORMAT.get(k, 1), FORMAT_VERSION + 1)
+    ],
 )
 def test_every_released_format_opens(name, version):
     folder = STORED / f"v{version}"
     stored = json.loads((folder / f"{name}.json").read_text())
     X = pd.DataFrame(stored["rows"])
-    from_json = zoo.blank(name).set_fitted_params(**stored["params"])
+    from_json = blank(name).set_fitted_params(**stored["params"])
     for model in (from_json, pickle.loads((folder / f"{name}.pickle").read_bytes())):
         expected = np.array(stored["predictions"])
         if (name, version) == ("inar", 1):

@@ -78,14 +78,29 @@ def test_input_is_never_copied_whole(kind, tmp_path):
     assert_allclose(X.T @ (y - means), 0, atol=0.05)
 
 
-def test_a_factor_with_many_levels_equals_its_one_hot_coding():
-    X, y = zoo.panel("dynamic_reverting", 500)
-    zone = pd.Categorical(X["policy"] % 70)
+@pytest.mark.parametrize(
+    ("name", "m", "n_policies", "rtol"),
+    [("dynamic", 2, 500, 1e-5), ("credibility", 2, 300, 1e-5), ("poisson_normal", 1, 150, 1e-3)],
+)
+def test_a_factor_with_many_levels_equals_its_one_hot_coding(name, m, n_policies, rtol):
+    """The last model's Hessian comes from differences, which take other steps in the two fits."""
+    X, y = zoo.panel(name.replace("dynamic", "dynamic_reverting"), n_policies, m=m)
+    moves = (X["policy"] % 9 == 0) & (X["year"] > 2021)
+    zone = pd.Categorical((X["policy"] + moves) % 70)
     options = {"alpha": 1e-3, "cov_type": "robust"}
-    coded = zoo.blank("dynamic", **options).fit(X.assign(age=X["age"] + 50, zone=zone), y)
-    dummies = pd.get_dummies(zone, prefix="zone", prefix_sep="=")[coded.coef_names_[2:]]
-    dense = zoo.blank("dynamic", **options).fit(X.assign(age=X["age"] + 50).join(dummies), y)
-    assert_allclose(coded.summary().iloc[:, :2], dense.summary().iloc[:, :2], rtol=1e-5, atol=1e-7)
+    coded = zoo.blank(name, **options).fit(X.assign(age=X["age"] + 50, zone=zone), y)
+    dummies = pd.get_dummies(zone, prefix="zone", prefix_sep="=")  # under alpha, of every level
+    dense = zoo.blank(name, **options).fit(X.assign(age=X["age"] + 50).join(dummies), y)
+    (base,) = set(dummies) - set(coded.coef_names_)
+    restate = pd.DataFrame(np.eye(len(dense.params_)), dense.params_.index, dense.params_.index)
+    for target in y:
+        restate.loc[f"intercept[{target}]", f"coef[{target}, {base}]"] = 1
+        levels = restate.index.str.startswith(f"coef[{target}, zone")
+        restate.loc[levels, f"coef[{target}, {base}]"] = -1
+    restate = restate.loc[coded.params_.index]
+    errors = np.sqrt(np.diag(restate @ dense.cov_params_ @ restate.T))
+    assert_allclose(coded.params_, restate @ dense.params_, rtol=1e-5, atol=1e-7)
+    assert_allclose(coded.summary()["std_error"].fillna(0), errors, rtol=rtol, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["inar", "glm", "dynamic", "poisson_normal", "credibility"])

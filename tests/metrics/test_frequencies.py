@@ -93,3 +93,29 @@ def test_a_model_is_tested_on_its_support():
     assert list(result.table.index) == ["(0, 0)", "(0, 1+)", "(1+, 0)", "(1+, 1+)"]
     assert_allclose(result.table.T, [observed, expected])
     assert_allclose([result.statistic, result.pvalue], tuple(stats.chisquare(observed, expected)))
+
+
+@pytest.mark.parametrize(("mean", "target"), [(2, None), (40, None), (400, 0)])
+def test_the_cells_do_not_depend_on_what_was_observed(mean, target):
+    model = SarmanovGLM(margins="poisson", dependence="none")
+    model.set_fitted_params(intercept=np.log([mean + 0.3, mean + 0.6]), coef=[[0], [0]])
+    X = np.zeros((500, 1))
+    first, second = (
+        metrics.frequency_table(model, X, model.simulate(X, seed), target=target) for seed in (1, 2)
+    )
+    assert first.index.equals(second.index) and len(first) == 12
+    mode = (mean, mean) if target is None else mean
+    assert first["expected"][:-1].max() > 0.98 * 500 * stats.poisson.pmf(mode, mean + 0.3).prod()
+
+
+@pytest.mark.parametrize("mean", [0.2, 3000])
+def test_a_margin_is_tested_in_ranges_at_any_size(mean):
+    model = SarmanovGLM(margins="poisson").set_fitted_params(intercept=np.log(mean), coef=[0.0])
+    X, rng = np.zeros((400, 1)), np.random.default_rng(0)
+    table = metrics.goodness_of_fit(model, X, rng.poisson(mean, 400), target=0).table
+    ends = [int(str(label).split("-")[-1]) for label in table.index[:2]]
+    assert_allclose(table["expected"].iloc[0], 400 * stats.poisson.cdf(ends[0], mean))
+    assert (
+        metrics.goodness_of_fit(model, X, rng.poisson(mean + mean**0.5, 400), target=0).pvalue
+        < 1e-9
+    )

@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from skcount import metrics, plotting, ratemaking
+from skcount import metrics, plotting
 from tests import zoo
 
 
@@ -57,8 +57,11 @@ def test_residuals(case, ax):
 
 
 def test_relativities(case, ax):
-    plotting.RelativityDisplay.from_estimator(case[0], ax=ax)
-    assert_allclose(ax.lines[0].get_xdata(), ratemaking.relativities(case[0])["relativity"][:2])
+    model, X, _ = case
+    plotting.RelativityDisplay.from_estimator(model, X, factors=["age"], ax=ax)
+    age, relativity = ax.lines[0].get_data()
+    assert (age.min(), age.max()) == (-1, 1)
+    assert_allclose(relativity, np.exp(model.coef_[0, 0] * (age - X["age"].median())))
 
 
 def test_premium_path(case, ax):

@@ -10,29 +10,49 @@ import warnings
 from functools import cache
 from pathlib import Path
 
+import pandas as pd
+
 from skcount._base.storage import FORMAT_VERSION
 from skcount.exceptions import UnboundedEstimateWarning
 from tests import zoo
 
 
 def panel(name):
+    if name == "terms":
+        X, y = panel("inar")
+        band = pd.Categorical(X.index % 3, ordered=True)
+        return X.assign(zone=[*"abcd" * len(X)][: len(X)], band=band), y
     X, y = zoo.panel(name, 25)
     X["policy"] = "P" + X["policy"].astype(str)
     X["urban"] = X["urban"].map({0: "no", 1: "yes"}).mask(X.index % 5 == 0)
     return X, y.mask(y > 2) if name == "gb2" else y
 
 
+#: What is stored of the terms, which came with format 3.
+TERMS = {
+    "smooth": ["age"],
+    "shrink": ["zone"],
+    "monotonic_cst": {"band": 1},
+    "interactions": [("age", "urban")],
+    "base_levels": {"zone": "c"},
+}
+
+
+def blank(name):
+    return zoo.blank("inar", **TERMS) if name == "terms" else zoo.blank(name)
+
+
 @cache
 def fitted(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UnboundedEstimateWarning)
-        return zoo.blank(name, alpha=1e-3).fit(*panel(name))
+        return blank(name).set_params(alpha=1e-3).fit(*panel(name))
 
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"v{FORMAT_VERSION}"
     folder.mkdir(exist_ok=True)
-    for name in zoo.CLASSES:
+    for name in [*zoo.CLASSES, "terms"]:
         if (folder / f"{name}.json").exists():
             continue
         model, X = fitted(name), panel(name)[0].dropna()[:8]

@@ -1,0 +1,100 @@
+"""The shock common to a period, and the backtest."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+
+from skcount import SarmanovGLM
+from skcount.ratemaking import backtest, portfolio_distribution
+from tests import zoo
+
+ROLES = {"time_col": "year", "exposure_col": "exposure"}
+
+
+def poisson():
+    return SarmanovGLM(margins="poisson", **ROLES)
+
+
+def years(deviation, n_years, rng):
+    X = pd.DataFrame({"year": range(n_years), "exposure": 2000.0})
+    shocks = np.exp(rng.normal(-(deviation**2) / 2, deviation, n_years))
+    return X, pd.Series(rng.poisson(2000 * shocks))
+
+
+@pytest.mark.parametrize("cost", [None, 2.5])
+def test_a_given_shock_multiplies_the_independent_sum(cost):
+    model = poisson().set_fitted_params(intercept=0.0, coef=[])
+    X = pd.DataFrame({"exposure": [400.0]})
+    plain = portfolio_distribution(model, X, claim_cost=cost)
+    book = portfolio_distribution(model, X, claim_cost=cost, period_risk=0.2)
+    at, n, unit = book.ppf([0.001, 0.05, 0.5, 0.995]), np.arange(1, 700)[:, None], cost or 1
+    ends = at if cost else at + 0.5
+    below = stats.lognorm.cdf(ends / unit / n, 0.2, scale=np.exp(-0.02))
+    assert_allclose(book.cdf(at), stats.poisson.pmf(n[:, 0], 400) @ below, rtol=0.01)
+    assert_allclose(book.var(), unit**2 * (np.exp(0.04) * (400 + 400**2) - 400**2))
+    assert_allclose([book.mean(), book.counts @ book.probabilities], 400 * unit, rtol=1e-5)
+    assert "without period risk" in repr(plain) and "with period risk of 20.0%" in repr(book)
+
+
+def test_a_learned_shock_averages_over_its_posterior():
+    X, y = years(0.1, 5, np.random.default_rng(0))
+    model = poisson().fit(X, y)
+    ratios, process = np.log(y / y.mean()), 1 / y.mean()
+
+    def weight(tau):
+        return (
+            stats.norm.pdf(tau, 0, 0.1)
+            * stats.norm.pdf(ratios, 0, np.hypot(tau, process**0.5)).prod()
+        )
+
+    moment = integrate.quad(lambda tau: weight(tau) * (tau**2 + (tau**2 + process) / 5), 0, 1)[0]
+    book = portfolio_distribution(model, X[:1], period_risk=(X, y))
+    assert_allclose(book.period_risk**2, moment / integrate.quad(weight, 0, 1)[0], rtol=1e-4)
+    bare = SarmanovGLM(margins="poisson").fit(X[[]], y, exposure=2000)
+    past = X[[]], y, {"time": X["year"], "exposure": 2000}
+    same = portfolio_distribution(bare, X[[]][:1], exposure=2000, period_risk=past)
+    assert_allclose(same.period_risk, book.period_risk)
+    with pytest.raises(ValueError, match="needs the period of each past row"):
+        portfolio_distribution(bare, X[[]][:1], exposure=1, period_risk=(X[[]], y, {"exposure": 1}))
+
+
+def intervals(deviation, n_sets):
+    rng, rows = np.random.default_rng(0), []
+    for _ in range(n_sets):
+        rows.append(backtest(poisson(), *years(deviation, 11, rng), n_periods=1))
+    return pd.concat(rows)
+
+
+def test_with_shocks_the_interval_holds():
+    table = intervals(0.08, 250)
+    assert 0.85 <= table["observed"].between(table["lower"], table["upper"]).mean() <= 0.95
+    narrow = table["observed"].between(table["independent_lower"], table["independent_upper"])
+    assert narrow.mean() < 0.5
+
+
+def test_without_shocks_it_is_not_much_wider():
+    table = intervals(0.0, 40)
+    widths = (table["upper"] - table["lower"]) / (
+        table["independent_upper"] - table["independent_lower"]
+    )
+    assert 1 < widths.median() < 1.35
+
+
+def test_a_backtest_refits_for_each_period():
+    X, y = zoo.panel("inar", 300)
+    table = backtest(zoo.blank("inar"), X, y, target="water")
+    assert list(table.index) == [2021, 2022, 2023]
+    past, now = X["year"] < 2022, X["year"] == 2022
+    model = zoo.blank("inar").fit(X[past], y[past])
+    book = portfolio_distribution(model, X[now], target="water", period_risk=(X[past], y[past]))
+    expected = [y["water"][now].sum(), model.predict(X[now])[:, 1].sum(), *book.ppf([0.05, 0.95])]
+    assert_allclose(table.loc[2022, ["observed", "expected", "lower", "upper"]], expected)
+    assert_allclose(table.loc[2022, "score"], model.score(X[now], y[now]))
+
+
+@pytest.mark.parametrize("wrong", [-0.1, np.nan, 5, "high", True, (1,)])
+def test_a_wrong_period_risk_is_refused(wrong):
+    with pytest.raises(ValueError, match="period_risk must be"):
+        portfolio_distribution(zoo.truth("glm_frailty"), zoo.rows(1)[:1], period_risk=wrong)
