@@ -87,8 +87,8 @@ class INAR(Model):
             if terms.max() > _MOST_TERMS:
                 raise ValueError(
                     f"Under a common shock, with full thinning or order > 1, the counts "
-                    f"{y[:, terms.argmax()].tolist()} need about {terms.max():.0e} terms, above the "
-                    f"limit of {_MOST_TERMS:.0e} a row. Change one of those options, or use "
+                    f"{y[:, terms.argmax()].tolist()} need about {terms.max():.0e} terms, above "
+                    f"the limit of {_MOST_TERMS:.0e} a row. Change one of those options, or use "
                     "CredibilityGLM."
                 )
         return self

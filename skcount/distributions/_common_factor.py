@@ -30,7 +30,7 @@ class CommonFactor:
         and adds the error of a level that was estimated from those periods.
         """
         top = 6 * _PRIOR_SCALE + 3 * np.abs(log_ratios).max()
-        tau = top * ((np.arange(400) + 0.5) / 400) ** 2  # dense near 0, with the spacing sqrt(tau)
+        tau = top * ((np.arange(200) + 0.5) / 200) ** 2  # dense near 0, with the spacing sqrt(tau)
         spread = tau[:, None] ** 2 + variances
         log_weight = -0.5 * (np.log(spread) + log_ratios**2 / spread).sum(axis=1)
         weights = special.softmax(log_weight - 0.5 * (tau / _PRIOR_SCALE) ** 2 + 0.5 * np.log(tau))

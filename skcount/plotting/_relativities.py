@@ -178,11 +178,13 @@ def _draw_band(ax: Any, x: Array, values: Sequence[Array], color: str, is_line: 
 def _limits(panel: Panel) -> Array:
     """In logs: all the estimates, at least 0.8 to 1.25, and the intervals that are not far out."""
     with np.errstate(divide="ignore"):
-        middle, lower, upper = (np.log(own) for own in (panel.relativity, panel.lower, panel.upper))
-    low, high = np.nanmin(middle, initial=-0.22), np.nanmax(middle, initial=0.22)
+        middle, lower, upper = (
+            np.log(np.ravel(own)) for own in (panel.relativity, panel.lower, panel.upper)
+        )
+    low, high = np.fmin.reduce(middle, initial=-0.22), np.fmax.reduce(middle, initial=0.22)
     slack = 0.4 * (high - low)
-    low = max(np.nanmin(lower, initial=low), low - slack)
-    high = min(np.nanmax(upper, initial=high), high + slack)
+    low = max(np.fmin.reduce(lower, initial=low), low - slack)
+    high = min(np.fmax.reduce(upper, initial=high), high + slack)
     return np.array([1.05 * low - 0.05 * high, 1.05 * high - 0.05 * low]).clip(-200, 200)
 
 

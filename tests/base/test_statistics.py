@@ -258,3 +258,33 @@ def test_two_step_covariance_carries_the_error_of_the_first_step():
     assert_allclose(np.diag(cov["hessian"])[:2], np.diag(expected)[:2], rtol=1e-4)
     correction = expected[4, 4] - uncorrected[2, 2]
     assert_allclose(cov["hessian"][4, 4] - uncorrected[2, 2], correction, rtol=0.02)
+
+
+def test_two_step_covariances_across_targets():
+    weights = 1000 * np.exp(log_pmf(THETA))
+    model = SarmanovGLM(method="two_step", tol=1e-14).fit(np.zeros((len(CELLS), 1)), CELLS, weights)
+    labels = [label for label in model.params_.index if not label.startswith("coef")]
+    expected = two_step_covariances(weights)[0]
+    assert expected[0, 1] > 0.2 * expected[0, 0]
+    assert_allclose(model.cov_params_.loc[labels, labels], expected, rtol=2e-3, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "label"), [("dynamic", "discount[fire]"), ("credibility", "persistence")]
+)
+def test_a_memory_that_fades_is_tested_against_one_that_does_not(name, label):
+    row = zoo.blank(name).fit(*zoo.panel(name, 300)).summary().loc[label]
+    assert_allclose(row["z"], (row["estimate"] - 1) / row["std_error"])
+
+
+def test_a_binding_omega_leaves_the_other_errors_sound():
+    """Over 50 such panels the slope's estimates have the deviation 0.034."""
+    rng = np.random.default_rng(7)
+    X = pd.DataFrame({"id": np.repeat(range(60), 5), "t": np.tile(range(5), 60)})
+    X["x"], shared = rng.normal(size=300), rng.gamma(4, 0.25, 300)
+    means = 20 * shared * np.exp(0.2 * X["x"]), 20 / 3 * shared * np.exp(-0.2 * X["x"])
+    y = np.column_stack([rng.negative_binomial(20, 20 / (20 + mean)) for mean in means])
+    with pytest.warns(UserWarning, match="all but independence"):
+        summary = MultivariateINARRegressor(id_col="id", time_col="t").fit(X, y).summary()
+    assert "binds" in summary.loc["omega[y0, y1]", "note"]
+    assert_allclose(summary.loc["coef[y0, x]", "std_error"], 0.034, rtol=0.25)

@@ -104,8 +104,8 @@ def test_the_cells_do_not_depend_on_what_was_observed(mean, target):
         metrics.frequency_table(model, X, model.simulate(X, seed), target=target) for seed in (1, 2)
     )
     assert first.index.equals(second.index) and len(first) == 12
-    mode = (mean, mean) if target is None else mean
-    assert first["expected"][:-1].max() > 0.98 * 500 * stats.poisson.pmf(mode, mean + 0.3).prod()
+    rates = mean + np.array([0.3, 0.6] if target is None else [0.3])
+    assert first["expected"][:-1].max() > 0.98 * 500 * stats.poisson.pmf(mean, rates).prod()
 
 
 @pytest.mark.parametrize("mean", [0.2, 3000])

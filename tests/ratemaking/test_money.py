@@ -28,11 +28,12 @@ def simulated_amounts(counts, mean, variance):
 def check_against(book, totals, slack):
     assert abs(book.mean() - totals.mean()) < 4 * totals.std() / np.sqrt(len(totals))
     assert_allclose(book.std(), totals.std(), rtol=0.03)
-    error = 4 * np.sqrt(LEVELS * (1 - LEVELS) / len(totals)) + slack * np.minimum(
-        LEVELS, 1 - LEVELS
-    )
     quantiles = book.ppf(LEVELS)
-    assert (np.abs((totals[:, None] <= quantiles).mean(axis=0) - book.cdf(quantiles)) < error).all()
+    levels = book.cdf(quantiles)
+    error = 4 * np.sqrt(levels * (1 - levels) / len(totals)) + slack * np.minimum(
+        levels, 1 - levels
+    )
+    assert (np.abs((totals[:, None] <= quantiles).mean(axis=0) - levels) < error).all()
 
 
 @pytest.mark.parametrize("n_policies", [3, 150])

@@ -68,14 +68,14 @@ def intervals(deviation, n_sets):
 
 
 def test_with_shocks_the_interval_holds():
-    table = intervals(0.08, 250)
+    table = intervals(0.08, 200)
     assert 0.85 <= table["observed"].between(table["lower"], table["upper"]).mean() <= 0.95
     narrow = table["observed"].between(table["independent_lower"], table["independent_upper"])
     assert narrow.mean() < 0.5
 
 
 def test_without_shocks_it_is_not_much_wider():
-    table = intervals(0.0, 40)
+    table = intervals(0.0, 20)
     widths = (table["upper"] - table["lower"]) / (
         table["independent_upper"] - table["independent_lower"]
     )

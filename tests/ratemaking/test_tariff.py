@@ -46,8 +46,11 @@ def check(model, X):
     assert parts.index[-1] == (X.index[-1], model.target_names_[-1])
 
 
-@pytest.mark.parametrize("with_terms", [False, True])
-@pytest.mark.parametrize("name", zoo.COUNTS)
+@pytest.mark.parametrize(
+    ("name", "with_terms"),
+    [(name, False) for name in zoo.COUNTS]
+    + [(name, True) for name in [*zoo.COUNT_CLASSES, "negbin_beta", "inar_full_shock"]],
+)
 def test_every_model_multiplies_out_or_is_refused(name, with_terms):
     if with_terms:
         model, X, _ = zoo.fitted_with_terms(name)

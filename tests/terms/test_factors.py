@@ -65,9 +65,10 @@ def test_an_unseen_level_gets_the_average_without_a_warning():
 
 
 def test_a_factor_without_an_effect_is_shrunk_to_nothing():
-    fits = [poisson(shrink=["zone"]).fit(*zones(0.0, seed)) for seed in range(15)]
-    deviations = [model.terms_["std"].iloc[0] for model in fits]
-    assert np.median(deviations) < 0.02 and max(deviations) < 0.12
+    """In half of all samples the levels vary less than by chance, and the estimate is 0."""
+    fits = [poisson(shrink=["zone"]).fit(*zones(0.0, seed)) for seed in range(60)]
+    edf = np.array([model.terms_["edf"].iloc[0] for model in fits])
+    assert 0.35 < np.mean(edf < 0.01) < 0.7 and edf.mean() < 0.08 * 79
 
 
 @pytest.mark.parametrize(
@@ -125,7 +126,9 @@ def test_an_interaction_with_a_number_gives_each_level_a_slope(shrink):
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"zone": rng.choice([*"abc"], 6000), "age": rng.uniform(20, 60, 6000)})
     slopes = {"a": 0.02, "b": -0.02, "c": 0.0}
-    y = rng.poisson(3 * np.exp(X["zone"].map(slopes) * (X["age"] - 40)))
+    y = rng.poisson(
+        3 * np.exp(X["zone"].map(slopes) * (X["age"] - 40) + 20 * X["zone"].map(slopes))
+    )
     model = poisson(interactions=[("zone", "age")], shrink=shrink).fit(X, y)
     for zone in slopes:
         own = X["zone"] == zone
