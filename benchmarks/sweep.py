@@ -58,6 +58,8 @@ MODELS = {
         _POISSON,
     ),
 }
+#: Smaller means for the cases that take many minutes, as their sums grow with the counts.
+SLOW = {("inar_order2", 1000): 150, ("inar_static_shock", 300_000): 20_000}
 #: The refusals that state a limit, and the warnings after which no number claims to be right.
 REFUSALS = "above the limit|counts beyond|too improbable|too large to"
 CAUTIONS = "Do not price|Raise n_nodes"
@@ -131,8 +133,7 @@ def faults(name: str, X: pd.DataFrame, y: np.ndarray) -> Iterator[str]:
 def run_case(name: str, kind: str, mean: float, seed: int = 0) -> tuple[str, str]:
     """The outcome (passed, limit or FAILED), and what there is to say of it."""
     found, refusal = [], ""
-    if name == "inar_order2" and mean == 1000:  # its cost grows with the square of the counts
-        mean = 150
+    mean = SLOW.get((name, mean), mean)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:

@@ -66,7 +66,7 @@ class RandomEffects(NormalEffectsModel):
         has_shape = self.family in ("poisson_gamma", "negbin_normal")
         blocks = [common.shape(targets, has_shape), *common.coupling(targets)]
         if self.family == "negbin_beta":
-            top = 1e4 * self.count_scale
+            top = 1e4 * self.count_scale**2
             a = common.positive(
                 "a", targets, _START_A, (1.01, top * self.count_scale), least=1 + 1e-12
             )

@@ -7,14 +7,18 @@ from skcount._arrays import Array, Value
 
 
 def _log_far_tail(a: Array, b: Array, logit: Array) -> Array:
-    """``log I_x(a, b)`` where it underflows; its continued fraction converges fast there."""
-    x, fraction = special.expit(logit), np.ones(len(logit))
-    for k in range(12, -1, -1):
-        even = (k + 1) * (b - k - 1) * x / ((a + 2 * k + 1) * (a + 2 * k + 2))
-        odd = -(a + k) * (a + b + k) * x / ((a + 2 * k) * (a + 2 * k + 1))
-        fraction = 1.0 + odd / (1.0 + even / fraction)
+    """``log I_x(a, b)`` where it underflows; its continued fraction converges fast there.
+
+    This form of it (DiDonato and Morris 1992) keeps its digits for an ``x`` next to 1.
+    """
+    x, y = special.expit(logit), special.expit(-logit)
+    distance, rest = a * y - b * x + 1.0, 0.0
+    for n in range(12, 0, -1):
+        step = n * (b - n) * x / (a + 2 * n - 1)
+        above = (a + n - 1) * (a + b + n - 1) / (a + 2 * n - 1) * step * x
+        rest = above / (n + step + (a + n) / (a + 2 * n + 1) * (distance + n * (1.0 + y)) + rest)
     front = a * special.log_expit(logit) + b * special.log_expit(-logit) - special.betaln(a, b)
-    return np.asarray(front - np.log(a * fraction))
+    return np.asarray(front - np.log(a / (a + 1) * distance + rest))
 
 
 def log_beta_tails(a: Value, b: Value, logit: Array) -> tuple[Array, Array]:

@@ -52,6 +52,7 @@ def test_a_pipelines_transformers_get_their_metadata(routing, is_offset):
     (X, y, exposure), last = static(), SarmanovGLM()
     for method in ("fit", "predict", "score"):
         getattr(last, f"set_{method}_request")(exposure=is_offset)
+    last.set_score_request(sample_weight=True)
     model = make_pipeline(LogExposure().set_transform_request(exposure=True), last)
     expected = model.fit(X, y, exposure=exposure).predict(X, exposure=exposure)
     assert_allclose(predict_distribution(model, X, exposure=exposure).mean(), expected)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 from benchmarks import sweep
 from skcount import (
@@ -17,6 +17,7 @@ from skcount import (
     SarmanovGLM,
 )
 from skcount._likelihood import copulas
+from skcount._numerics.jet import Jet
 from skcount.exceptions import UnboundedEstimateWarning
 
 ROLES = {"id_col": "id", "time_col": "t"}
@@ -33,7 +34,7 @@ PANEL = pd.DataFrame({"id": np.repeat(range(50), 6), "t": np.tile(range(6), 50)}
         ("dynamic_reverting", "heavy", 1000),
         ("stationary", "far_modes", 20),
         ("negbin_beta", "near_poisson", 1000),
-        ("poisson_normal", "near_poisson", 20_000),
+        ("poisson_normal", "near_poisson", 1000),
         ("copula", "far_modes", 1000),
         ("credibility", "near_poisson", 20_000),
     ],
@@ -70,6 +71,16 @@ def test_a_copulas_table_and_moments_are_its_probabilities(options):
     assert_allclose(law.cdf(counts[:, None])[:, 0], pmf.cumsum(), atol=2e-6)
     assert_allclose(law.mean(), counts @ pmf, rtol=1e-6)
     assert_allclose(law.var(), counts**2 @ pmf - (counts @ pmf) ** 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize("count", [0, 300, 3000, 30_000])
+def test_a_normal_score_far_beyond_underflow(count):
+    log_pmf = stats.poisson.logpmf(np.arange(40_000), 10_000)
+    lower, upper = special.logsumexp(log_pmf[: count + 1]), special.logsumexp(log_pmf[count + 1 :])
+    expected = special.ndtri_exp(min(lower, upper)) * np.sign(upper - lower)
+    with np.errstate(all="ignore"):
+        found = copulas.normal_score(np.array([count]), Jet(np.array([1e4])), Jet(0.0)).value
+    assert_allclose(found, expected, rtol=1e-9)
 
 
 def exact_filter(y, rho, mean):

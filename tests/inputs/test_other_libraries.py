@@ -79,9 +79,9 @@ def test_every_function_gives_the_same_result(form, expected):
 def test_no_index_is_made_up_and_lags_may_be_frames(form):
     X, y = zoo.panel("inar")
     X, y = X[["age"]][::-1], y[::-1]
-    expected = SarmanovGLM().fit(X, y, y_lag=y.shift()).params_
+    expected = SarmanovGLM().fit(X, y, y_lag=y.shift(40)).params_
     assert_allclose(
-        SarmanovGLM().fit(FORMS[form](X), y, y_lag=FORMS[form](y.shift())).params_, expected
+        SarmanovGLM().fit(FORMS[form](X), y, y_lag=FORMS[form](y.shift(40))).params_, expected
     )
 
 
