@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import lightgbm
 import numpy as np
 import pandas as pd
+from real_panels import past_sums
 from scipy import optimize, stats
 from sklearn.base import BaseEstimator
 
@@ -44,12 +45,8 @@ class BoostedCounts(BaseEstimator):
     def _features(self, X: pd.DataFrame, y: pd.DataFrame) -> pd.DataFrame:
         """Each row's features; those of its history come from strictly earlier rows."""
         table = add_lags(X, y, id_col=self.id_col, time_col=self.time_col, order=2)
-        in_order = y.assign(exposure=self._exposure(X)).loc[X[self.time_col].sort_values().index]
-        before = in_order.groupby(X[self.id_col]).cumsum() - in_order
-        at_risk = before.pop("exposure").round(9)
-        means = before.div(at_risk.where(at_risk > 0), axis=0).add_prefix("past_mean_")
         roles = [name for name in (self.id_col, self.time_col, self.exposure_col) if name]
-        table = table.drop(columns=roles).join(means).assign(past_exposure=at_risk)
+        table = table.drop(columns=roles).join(past_sums(X, y, self.get_params()))
         return table.astype(dict.fromkeys(table.select_dtypes(exclude="number"), "category"))
 
     def fit(self, X: pd.DataFrame, y: pd.DataFrame) -> "BoostedCounts":

@@ -14,6 +14,8 @@ class Panel(NamedTuple):
     targets: list[str]
     roles: dict[str, str]
     tested: list[int]
+    #: The options for a tariff with curves and shrunk factors.
+    terms: dict
 
     def read(self, folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
         table = pd.read_csv(folder / self.file)
@@ -22,6 +24,7 @@ class Panel(NamedTuple):
         return table[[*self.features, *self.roles.values()]], table[self.targets]
 
 
+BELGIAN_CURVES = ["ageph", "bm", "power", "agec"]
 PANELS = [
     Panel(
         "Wisconsin",
@@ -30,6 +33,7 @@ PANELS = [
         ["VF", "VE", "VS"],
         {"id_col": "PolicyNum", "time_col": "Year"},
         [2009, 2010],
+        {"smooth": ["LnCoverage", "lnDeduct"]},
     ),
     Panel(
         "French coverages",
@@ -38,6 +42,7 @@ PANELS = [
         ["TPL", "Windscreen", "Damage"],
         {"id_col": "IDpol", "time_col": "Year"},
         [2004],
+        {"smooth": ["DrivAge", "BonusMalus", "VehAge"], "shrink": ["Region"]},
     ),
     Panel(
         "French panel",
@@ -46,6 +51,10 @@ PANELS = [
         ["NbClaim"],
         {"id_col": "IDpol", "time_col": "Year", "exposure_col": "Expo"},
         [2007],
+        {
+            "shrink": ["Usage", "VehType", "VehPower"],
+            "interactions": [("Usage", "VehType"), ("Usage", "VehPower"), ("VehType", "VehPower")],
+        },
     ),
     Panel(
         "RAND year",
@@ -65,5 +74,23 @@ PANELS = [
         ["mdvis", "notmdvis", "totadm"],
         {"id_col": "zper", "time_col": "year", "exposure_col": "time"},
         [3],
+        {"smooth": ["xage", "log_income", "disea", "mhi"], "shrink": ["site"]},
     ),
 ]
+
+
+def past_sums(X: pd.DataFrame, y: pd.DataFrame, roles: dict) -> pd.DataFrame:
+    """Each row's ``past_exposure``, and its claims per unit of that, from strictly earlier rows."""
+    exposure = X[roles["exposure_col"]] if roles.get("exposure_col") else 1.0
+    in_order = y.assign(exposure=exposure).loc[X[roles["time_col"]].sort_values().index]
+    before = in_order.groupby(X[roles["id_col"]]).cumsum() - in_order
+    at_risk = before.pop("exposure").round(9)
+    means = before.div(at_risk.where(at_risk > 0), axis=0).add_prefix("past_mean_")
+    return means.assign(past_exposure=at_risk)
+
+
+def belgian(folder: Path) -> tuple[pd.DataFrame, pd.Series, pd.Series]:
+    """The Belgian cross-section's features with ``expo``, its claims, and which rows to test."""
+    table = pd.read_csv(folder / "belgian_mtpl.csv.gz").astype({"postcode": "category"})
+    factors = ["coverage", "sex", "fuel", "use", "fleet", "postcode"]
+    return table[[*factors, *BELGIAN_CURVES, "expo"]], table["nclaims"], table["id"] % 5 == 0

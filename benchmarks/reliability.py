@@ -1,4 +1,4 @@
-"""Count failures to converge on random small data sets, and measure the intervals' coverage.
+"""Count failures to converge on small data sets; measure intervals' coverage and tests' size.
 
     python benchmarks/reliability.py [--sets 500] [--only PART] [--estimator NAME]
 
@@ -12,6 +12,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from sizes import print_sizes
 from sklearn.base import clone
 
 from skcount import CredibilityGLM, DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
@@ -116,7 +117,7 @@ def coverage(estimator: type, split: bool, seed: int) -> pd.Series:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=500)
-    parser.add_argument("--only", choices=["convergence", "coverage", "split"])
+    parser.add_argument("--only", choices=["convergence", "coverage", "split", "size"])
     parser.add_argument("--estimator", choices=[estimator.__name__ for estimator in TRUTHS])
     args = parser.parse_args()
     parallel, seeds = Parallel(n_jobs=-1), range(args.sets)
@@ -137,6 +138,8 @@ def main() -> None:
         by_kind = shares.groupby(shares.index.str.partition("[").get_level_values(0), sort=False)
         print(f"{estimator.__name__}, {part}: {shares.min():.1%} to {shares.max():.1%}; by kind:")
         print("  " + ", ".join(f"{kind} {share:.1%}" for kind, share in by_kind.mean().items()))
+    if args.only in (None, "size"):
+        print_sizes(args.sets)
 
 
 if __name__ == "__main__":

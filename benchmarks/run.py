@@ -2,8 +2,8 @@
 
     python benchmarks/run.py [--repeats 3] [--only PART] [--data FOLDER]
 
-The data are simulated, except in the part ``real``, which reads the public panels in FOLDER.
- A fit that does not converge stops the benchmark.
+The data are simulated, except in ``real`` and ``terms``, which read the public data in FOLDER.
+A fit that does not converge stops the benchmark.
 """
 
 import argparse
@@ -22,7 +22,7 @@ import cases
 import numpy as np
 import statsmodels.api as sm
 from glum import GeneralizedLinearRegressor, NegativeBinomialDistribution
-from real_panels import PANELS
+from real_panels import BELGIAN_CURVES, PANELS, belgian
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import PoissonRegressor
@@ -175,6 +175,22 @@ def real(repeats: int, folder: Path) -> None:
         print(f"  {panel.label:18}{len(X):8,} rows {own:6.2f} s, {own / other:4.1f} times")
 
 
+def terms(repeats: int, folder: Path) -> None:
+    print("\nThe Belgian data: the held-out log-likelihood, and the time of the fit")
+    X, y, tested = belgian(folder)
+    options = {
+        "no postcode": {"features": [name for name in X if name not in ("postcode", "expo")]},
+        "alpha=1e-4": {"alpha": 1e-4},
+        "smooth, shrink": {"smooth": BELGIAN_CURVES, "shrink": ["postcode"]},
+    }
+    models = {name: SarmanovGLM(exposure_col="expo", **own) for name, own in options.items()}
+    jobs = {name: partial(model.fit, X[~tested], y[~tested]) for name, model in models.items()}
+    for name, seconds in medians(jobs, repeats).items():
+        total = models[name].score(X[tested], y[tested]) * tested.sum()
+        print(f"  {name:16}{total:10,.1f}{seconds:7.2f} s")
+    print(models["smooth, shrink"].terms_.dropna(subset="strength"))
+
+
 def series(repeats: int) -> None:
     print("\nCredibilityGLM on one series of two targets")
     truth = CredibilityGLM().set_fitted_params(
@@ -192,13 +208,13 @@ def series(repeats: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (peers, family, scale, inputs, series, real)}
+    parts = {part.__name__: part for part in (peers, family, scale, inputs, series, real, terms)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     args = parser.parse_args()
-    parts["real"] = partial(real, folder=args.data)
+    parts |= {part.__name__: partial(part, folder=args.data) for part in (real, terms)}
     warnings.simplefilter("error", ConvergenceWarning)
     packages = ", ".join(
         f"{p} {version(p)}" for p in ("numpy", "scikit-learn", "glum", "statsmodels")
