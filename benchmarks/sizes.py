@@ -36,7 +36,7 @@ def of_terms(X: pd.DataFrame, y: np.ndarray, rng: np.random.Generator) -> dict:
 
 
 def of_nested(X: pd.DataFrame, y: np.ndarray, lasting: np.ndarray) -> dict:
-    """``y`` is independent over time and across targets; ``lasting`` has a risk that never fades."""
+    """``y`` is independent over time and across targets; ``lasting`` has a fixed risk."""
     small = MultivariateINARRegressor(thinning="none", dependence="none", **ROLES).fit(X, y)
     coupled = MultivariateINARRegressor(thinning="none", **ROLES).fit(X, y)
     thinned = MultivariateINARRegressor(dependence="none", **ROLES).fit(X, y)
