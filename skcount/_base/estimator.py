@@ -265,7 +265,10 @@ class BaseRegressor(Options, ABC):
         DataFrame
             A row per parameter, with ``estimate``, ``std_error``, ``z``, ``p_value``,
             ``ci_lower``, ``ci_upper`` and a ``note`` for one that is on a boundary, redundant or
-            not identified. Where there is no standard error, those columns are NaN.
+            not identified. Where there is no standard error, those columns are NaN. Each test is
+            against the value that switches the parameter off: 1 for a discount or a persistence,
+            the Poisson for a shape, and otherwise 0. A smooth or shrunk term has one row, with
+            its effective degrees of freedom and its test.
         """
         return summary.summary(self._fitted(), level)
 
