@@ -48,8 +48,8 @@ def missed_dependence(model: Model, objective: Objective, x: Array, targets: Seq
         return ""
     return (
         "The Sarmanov coupling is all but independence here: it gives a far weaker correlation "
-        f"than the residuals have, for {', '.join(found[:3])}. It cannot express more among large "
-        "counts. Joint probabilities and the spread of totals are therefore wrong. Use "
+        f"than the residuals have, for {', '.join(found[:3])}. Its range is narrow, above all "
+        "among large counts. Joint probabilities and the spread of totals are therefore wrong. Use "
         "CredibilityGLM or MultivariateNegativeBinomial."
     )
 

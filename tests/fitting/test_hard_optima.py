@@ -62,6 +62,9 @@ def test_ends_in_finite_numbers(name, case):
     X, y, options = make(*zoo.panel("dynamic_reverting", 60))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UnboundedEstimateWarning)
+        if (name, case) == ("stationary", "identical targets"):  # it couples risk factors alone
+            message = r"all but independence.*against 1\.00"
+            warnings.filterwarnings("always", f".*{message}")
         warnings.filterwarnings("ignore", "With .* nodes")
         model = zoo.blank(name, **options).fit(X, y)
     assert model.converged_ and len(caught) <= 1

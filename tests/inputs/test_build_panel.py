@@ -345,9 +345,14 @@ def test_bad_tables(spells, claims):
     for name in ("period", "exposure"):
         with pytest.raises(ValueError, match=f"already has the columns.*{name}.*rename"):
             build(spells.assign(**{name: 1}), claims)
-    for table in (spells.to_numpy(), pl.from_pandas(spells).lazy()):
-        with pytest.raises(TypeError, match="spells must be a pandas or polars data frame"):
-            build(table, claims)
+    with pytest.raises(TypeError, match="spells must be a pandas or polars data frame"):
+        build(spells.to_numpy(), claims)
+
+
+def test_a_lazy_frame_gives_the_same_panel(spells, claims):
+    table = pl.from_pandas(spells)
+    for lazy, eager in zip(build(table.lazy(), claims), build(table, claims), strict=True):
+        assert len(eager) and lazy.equals(eager)
 
 
 def test_the_french_fleet(real):
