@@ -72,9 +72,24 @@ def random_data(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, dict]
     )
 
 
-def convergence(estimator: type, seed: int) -> dict:
+def with_random_terms(model, X: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+    """Set terms on the model. The columns that this adds have no effect."""
+    options = [
+        {"smooth": ["x", "noise"], "shrink": ["zone"]},
+        {"smooth": ["x", "noise"], "monotonic_cst": {"x": 1, "noise": -1}, "shrink": ["zone"]},
+        {"smooth": ["x"], "shrink": ["zone"], "interactions": [("x", "flag"), ("zone", "noise")]},
+    ]
+    model.set_params(**options[rng.integers(len(options))])
+    flag, noise = np.where(X[:, 1], "yes", "no"), rng.uniform(size=len(X))
+    return pd.DataFrame({"x": X[:, 0], "flag": flag, "noise": noise}).assign(
+        zone=rng.integers(0, 12, len(X))
+    )
+
+
+def convergence(estimator: type, has_terms: bool, seed: int) -> dict:
     rng = np.random.default_rng(seed)
     model, (X, y, inputs) = estimator(**random_options(estimator, rng)), random_data(rng)
+    X = with_random_terms(model, X, rng) if has_terms else X
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", UnboundedEstimateWarning)
@@ -117,17 +132,19 @@ def coverage(estimator: type, split: bool, seed: int) -> pd.Series:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=500)
-    parser.add_argument("--only", choices=["convergence", "coverage", "split", "size"])
+    parser.add_argument("--only", choices=["convergence", "terms", "coverage", "split", "size"])
     parser.add_argument("--estimator", choices=[estimator.__name__ for estimator in TRUTHS])
     args = parser.parse_args()
     parallel, seeds = Parallel(n_jobs=-1), range(args.sets)
     estimators = [e for e in TRUTHS if args.estimator in (None, e.__name__)]
-    for estimator in estimators if args.only in (None, "convergence") else ():
-        runs = pd.DataFrame(parallel(delayed(convergence)(estimator, seed) for seed in seeds))
+    parts = [part for part in ("convergence", "terms") if args.only in (None, part)]
+    for part, estimator in product(parts, estimators):
+        jobs = (delayed(convergence)(estimator, part == "terms", seed) for seed in seeds)
+        runs = pd.DataFrame(parallel(jobs))
         failed = runs[runs["failure"] != ""]
         print(
-            f"{estimator.__name__}: {len(failed)} failures in {len(runs)} fits; iterations: median "
-            f"{runs['n_iter'].median():.0f}, most {runs['n_iter'].max():.0f}"
+            f"{estimator.__name__}, {part}: {len(failed)} failures in {len(runs)} fits; "
+            f"iterations: median {runs['n_iter'].median():.0f}, most {runs['n_iter'].max():.0f}"
         )
         for run in failed.itertuples():
             print(f"  seed {run.seed}: {run.failure}")

@@ -26,12 +26,14 @@ def of_terms(X: pd.DataFrame, y: np.ndarray, rng: np.random.Generator) -> dict:
         number=rng.normal(size=len(X)),
         factor=rng.choice([*"abcd"], len(X)),
         smooth=rng.uniform(size=len(X)),
+        monotone=rng.uniform(size=len(X)),
         shrunk=rng.integers(0, 30, len(X)),
     )
-    model = SarmanovGLM(smooth=["smooth"], shrink=["shrunk"], **ROLES).fit(X, y)
+    terms = {"smooth": ["smooth", "monotone"], "monotonic_cst": {"monotone": 1}}
+    model = SarmanovGLM(shrink=["shrunk"], **terms, **ROLES).fit(X, y)
     tests = inference.term_tests(model).loc["y0", "p_value"]
     return {"summary: a coefficient": model.summary()["p_value"]["coef[y0, number]"]} | {
-        f"term_tests: {name}": tests[name] for name in ("factor", "smooth", "shrunk")
+        f"term_tests: {name}": tests[name] for name in ("factor", "smooth", "monotone", "shrunk")
     }
 
 

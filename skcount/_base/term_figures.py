@@ -75,22 +75,43 @@ def term_figures(
 def _penalised_wald(
     effects: Array, posterior: Array, cov: Array, penalty: sparse.csr_array
 ) -> tuple[float, float]:
-    """The statistic ``effects' posterior^-1 effects`` and its p-value.
+    """The statistic ``effects' posterior^-1 effects``, and the p-value of there being no effect.
 
-    Without an effect the estimates vary less than ``cov`` says, by the share that is the prior's.
-    The statistic is then a weighted sum of chi-squares, matched by three moments (Pearson 1959).
+    The estimated strength is the one that flatters the term most, so a test at it would reject 8%
+    of true hypotheses at 5%. Tests at three strengths that do not depend on the counts are combined
+    instead, by the Cauchy rule (Liu and Xie 2020), which allows for their dependence.
     """
     try:
-        factor = linalg.cho_factor(posterior)
+        precision = linalg.cho_solve(linalg.cho_factor(posterior), np.eye(len(effects)))
+        prior, axes = linalg.eigh(penalty.toarray(), precision)
     except (linalg.LinAlgError, ValueError):
         return np.nan, np.nan
-    weights = linalg.cho_solve(factor, cov) - penalty @ posterior
-    first, second = np.trace(weights), (weights * weights.T).sum()
-    third = ((weights @ weights) * weights.T).sum()
-    if not min(first - 1e-9, third) > 0:
+    # Along each axis the precision is 1, of which the prior has its share and the data the rest.
+    to_scores, prior = axes.T @ precision, prior * (prior > 1e-9 * prior.max(initial=0.0))
+    scores, information = to_scores @ effects, np.maximum(1.0 - prior, 0.0)
+    variances = to_scores @ cov @ to_scores.T - np.diag(prior)
+    is_shrunk = (prior > 0) & (information > 1e-12)
+    if not is_shrunk.any():
         return np.nan, np.nan
-    statistic, df = effects @ linalg.cho_solve(factor, effects), second**3 / third**2
-    return statistic, stats.chi2.sf(df + (statistic - first) * np.sqrt(df / second), df)
+    halving = information[is_shrunk] / prior[is_shrunk]  # the strength that halves each effect
+    p_values = [
+        _quadratic_test(scores, variances, 1.0 / (information + strength * prior))
+        for strength in np.geomspace(10 * halving.max(), np.median(halving), 3)
+    ]
+    # One p-value of 1 would outweigh any others.
+    combined = stats.cauchy.sf(stats.cauchy.isf(np.clip(p_values, 1e-300, 0.999)).mean())
+    return scores @ scores, combined
+
+
+def _quadratic_test(scores: Array, variances: Array, weights: Array) -> float:
+    """The p-value of ``weights @ scores**2``, whose law is matched by three moments (Pearson)."""
+    weighted = weights[:, None] * variances
+    first, second = np.trace(weighted), (weighted * weighted.T).sum()
+    third = ((weighted @ weighted) * weighted.T).sum()
+    if not min(first, third) > 0:
+        return np.nan
+    df = second**3 / third**2
+    return float(stats.chi2.sf(df + (weights @ scores**2 - first) * np.sqrt(df / second), df))
 
 
 def with_spreads(

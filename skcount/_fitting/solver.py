@@ -221,7 +221,8 @@ class Solver:
             ):  # its gradient is not exact
                 mean = self.objective.log_likelihood(x) / self.objective.sample.total_weight
                 value = self.objective.penalty(x) - mean
-            self.point = here._replace(x=x, value=value)
+            gradient = here.gradient + here.hessian @ move
+            self.point = here._replace(x=x, value=value, gradient=gradient)
 
 
 def _is_finite(point: Point) -> bool:

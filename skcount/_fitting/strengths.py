@@ -19,7 +19,9 @@ from skcount._fitting.objective import Objective
 from skcount._fitting.strategy import Estimate, Search
 
 #: Strengths are kept within these multiples of the information that the data hold on the term.
-_WEAKEST, _STRONGEST = 1e-9, 1e6
+#: The strongest leaves 1e-4 degrees of freedom. Much beyond it, the information, which is read as a
+#: difference from the strength, would drown in rounding.
+_WEAKEST, _STRONGEST = 1e-9, 1e4
 _MOST_SWEEPS, _UNDAMPED_ROUNDS = 20, 10
 #: Gains in total log-likelihood at which the first fit, and the search for strengths, may stop.
 _FIRST_GAIN, _ENOUGH = 1.0, 1e-4
@@ -156,7 +158,7 @@ def _maximise(information: Array, squares: Array, strength: float) -> tuple[floa
             ((information - own * squares / (information + own)) / (information + own)).sum()
         )
 
-    grid = np.log(information.max()) + np.linspace(np.log(_WEAKEST), np.log(_STRONGEST), 70)
+    grid = np.log(information.sum()) + np.linspace(np.log(_WEAKEST), np.log(_STRONGEST), 70)
     top = int(height(grid).argmax())
     best, low, high = grid[top], grid[max(top - 1, 0)], grid[min(top + 1, len(grid) - 1)]
     if slope(low) > 0 > slope(high):

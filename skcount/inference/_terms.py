@@ -17,8 +17,9 @@ from skcount._composite import unwrap
 def term_tests(model: Any) -> pd.DataFrame:
     """Test that each whole factor, number, smooth or interaction has no effect on each target.
 
-    The statistic of a smooth or shrunk term has the law of a weighted sum of chi-squares. Its
-    p-value takes the estimated strength as given, and is therefore approximate.
+    The statistic of a smooth or shrunk term is no chi-square, since its strength was chosen to suit
+    the data. Its p-value combines tests at three fixed strengths; it is conservative if the term is
+    monotone.
 
     Parameters
     ----------

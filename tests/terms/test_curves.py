@@ -46,8 +46,17 @@ def test_the_test_of_a_curve_holds_its_size_and_has_power():
     def p_value(curve, seed):
         return term_tests(poisson(smooth=["age"]).fit(*sample(curve, seed, 600)))["p_value"].item()
 
-    assert np.mean([p_value(lambda age: 0 * age, seed) < 0.05 for seed in range(100)]) <= 0.11
-    assert p_value(wave, 0) < 1e-6
+    assert 0.03 < np.mean([p_value(lambda age: 0 * age, seed) < 0.05 for seed in range(500)]) < 0.07
+    assert np.median([p_value(wave, seed) for seed in range(11)]) < 1e-6
+
+
+def test_a_monotone_curve_without_an_effect_settles_at_once():
+    """Its steps end on their bounds, where a stiff penalty magnifies any error in the gradient."""
+    for seed in range(60):
+        model = poisson(smooth=["age"], monotonic_cst={"age": 1})
+        model.fit(*sample(lambda age: 0 * age, seed, 600))
+        assert model.n_iter_ <= 15 and model.terms_["edf"].item() < 4
+        assert 0 < term_tests(model)["p_value"].item() <= 1
 
 
 def test_neither_the_unit_nor_the_base_changes_a_prediction():
