@@ -93,6 +93,7 @@ def convergence(estimator: type, has_terms: bool, seed: int) -> dict:
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", UnboundedEstimateWarning)
+        warnings.filterwarnings("ignore", ".*all but independence")  # true of some of these data
         try:
             model.fit(X, y, **inputs)
             gap = abs(model.score(X, y, **inputs) * len(X) - model.log_likelihood_)

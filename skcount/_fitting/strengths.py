@@ -8,20 +8,25 @@ such maxima alternate until the strengths stay put.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 from scipy import linalg, optimize, sparse
 
 from skcount._arrays import Array
-from skcount._fitting.objective import Objective
+from skcount._fitting.objective import Objective, Point
 from skcount._fitting.strategy import Estimate, Search
 
-#: Strengths are kept within these multiples of the information that the data hold on the term.
-#: The strongest leaves 1e-4 degrees of freedom. Much beyond it, the information, which is read as a
-#: difference from the strength, would drown in rounding.
-_WEAKEST, _STRONGEST = 1e-9, 1e4
+#: The least strength. Effects on a log rate that spread more widely than by 10 are only a few
+#: claims, followed to infinity.
+_WEAKEST = 0.01
+#: The greatest leaves a term these degrees of freedom. Much beyond it the data's information, which
+#: is read as a difference from the strength, would drown in rounding.
+_LEAST_FREEDOM = 1e-4
+#: A precision for every coefficient, so that one without a finite estimate still has a variance.
+_VAGUE = 1e-4
 _MOST_SWEEPS, _UNDAMPED_ROUNDS = 20, 10
 #: Gains in total log-likelihood at which the first fit, and the search for strengths, may stop.
 _FIRST_GAIN, _ENOUGH = 1.0, 1e-4
@@ -58,9 +63,10 @@ def maximise_with_strengths(
         return maximise(search, penalty.on(objective), *start), penalty
     with search.roughly(_FIRST_GAIN / objective.sample.total_weight):
         estimate = maximise(search, penalty.on(objective), *start)
-    enough = max(_ENOUGH, objective.accuracy)
+    rounds = count()
     for is_rough in (True, False, False):
-        last, settled = _settle(search, estimate, penalty, enough if is_rough else 0.01, is_rough)
+        enough = max(_ENOUGH, objective.accuracy) if is_rough else 0.01
+        last, settled = _settle(search, estimate, penalty, rounds, enough, is_rough)
         if settled is penalty or estimate.influence is None:
             return last, settled
         # The model works through equations of its own, and must restate their solution.
@@ -71,11 +77,17 @@ def maximise_with_strengths(
 
 
 def _settle(
-    search: Search, estimate: Estimate, penalty: Penalty, enough: float, is_rough: bool
+    search: Search,
+    estimate: Estimate,
+    penalty: Penalty,
+    rounds: Iterator[int],
+    enough: float,
+    is_rough: bool,
 ) -> tuple[Estimate, Penalty]:
     """Alternate until the marginal log-likelihood would gain no more than ``enough``."""
-    n_rounds, weight = 0, estimate.objective.sample.total_weight
+    weight = estimate.objective.sample.total_weight
     while estimate.solution.converged or (is_rough and not search.is_spent):
+        n_rounds = next(rounds)
         strengths, gain = _best_strengths(estimate, penalty, 1 if n_rounds < 3 else _MOST_SWEEPS)
         # Two optima of nearly equal height could take turns for ever.
         damping = 0.5 ** max(n_rounds - _UNDAMPED_ROUNDS, 0)
@@ -83,7 +95,7 @@ def _settle(
         if is_last and not is_rough:
             break
         strengths = penalty.strengths * (strengths / penalty.strengths) ** damping
-        penalty, n_rounds = replace(penalty, strengths=strengths), n_rounds + 1
+        penalty = replace(penalty, strengths=strengths)
         tol = 0.0 if is_last else min(1e-3 * gain, _FIRST_GAIN) / weight
         with search.roughly(tol):
             estimate, is_rough = _refit(search, estimate, penalty), not is_last
@@ -102,12 +114,7 @@ def _refit(search: Search, estimate: Estimate, penalty: Penalty) -> Estimate:
 
 def _best_strengths(estimate: Estimate, penalty: Penalty, n_sweeps: int) -> tuple[Array, float]:
     """The maximum under the quadratic model, found term by term, and what it gains."""
-    objective, point = estimate.equations[0]
-    n, (lower, upper) = objective.layout.n_coefficients, objective.layout.bounds
-    # A monotone term's strength is that of its unconstrained optimum.
-    pressed = np.where((point.x <= lower) | (point.x >= upper), point.gradient, 0.0)[:n]
-    inverse = estimate.inverse_information[:n, :n]
-    posterior = _Posterior(point.x[:n] - inverse @ pressed, inverse / objective.sample.total_weight)
+    posterior = _Posterior.around(*estimate.equations[0])
     strengths, gains = penalty.strengths.copy(), []
     for _ in range(n_sweeps):
         gains.append(0.0)
@@ -126,6 +133,17 @@ class _Posterior:
     mean: Array
     cov: Array
 
+    @classmethod
+    def around(cls, objective: Objective, point: Point) -> _Posterior:
+        """With the model's other parameters held, as they stand at this optimum."""
+        assert point.hessian is not None
+        n, weight = objective.layout.n_coefficients, objective.sample.total_weight
+        prior = weight * objective.ridge.toarray()
+        cov = _covariance(weight * point.hessian[:n, :n] - prior, prior + _VAGUE * np.eye(n))
+        # A monotone term's strength is that of its unconstrained optimum.
+        pressed = np.where(objective.layout.on_bound(point.x), point.gradient, 0.0)[:n]
+        return cls(point.x[:n] - weight * cov @ pressed, cov)
+
     def adjust(self, root: sparse.csr_array, strength: float) -> tuple[float, float]:
         """Move to the best strength for one term; return it, and the gain."""
         reach = root @ self.cov
@@ -140,6 +158,17 @@ class _Posterior:
         self.mean = self.mean - (change * effects) @ reach
         self.cov -= (reach.T * change) @ reach
         return best, gain
+
+
+def _covariance(information: Array, prior: Array) -> Array:
+    """A likelihood that curves the wrong way, as a mixture's may, counts as flat there."""
+    factor, failed = linalg.lapack.dpotrf(information + prior, lower=True)
+    if failed:
+        values, axes = linalg.eigh(information, check_finite=False)
+        flattened = (axes * values.clip(min=0.0)) @ axes.T + prior
+        return np.asarray(linalg.pinvh(flattened, atol=0.0, rtol=1e-15))
+    inverse = np.tril(linalg.lapack.dpotri(factor, lower=True)[0])
+    return np.asarray(inverse + np.tril(inverse, -1).T)
 
 
 def _maximise(information: Array, squares: Array, strength: float) -> tuple[float, float]:
@@ -158,7 +187,8 @@ def _maximise(information: Array, squares: Array, strength: float) -> tuple[floa
             ((information - own * squares / (information + own)) / (information + own)).sum()
         )
 
-    grid = np.log(information.sum()) + np.linspace(np.log(_WEAKEST), np.log(_STRONGEST), 70)
+    strongest = max(information.sum() / _LEAST_FREEDOM, _WEAKEST)
+    grid = np.linspace(np.log(_WEAKEST), np.log(strongest), 70)
     top = int(height(grid).argmax())
     best, low, high = grid[top], grid[max(top - 1, 0)], grid[min(top + 1, len(grid) - 1)]
     if slope(low) > 0 > slope(high):

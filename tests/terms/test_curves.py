@@ -46,7 +46,8 @@ def test_the_test_of_a_curve_holds_its_size_and_has_power():
     def p_value(curve, seed):
         return term_tests(poisson(smooth=["age"]).fit(*sample(curve, seed, 600)))["p_value"].item()
 
-    assert 0.03 < np.mean([p_value(lambda age: 0 * age, seed) < 0.05 for seed in range(500)]) < 0.07
+    rejected = [p_value(lambda age: 0 * age, seed) < 0.05 for seed in range(1500)]
+    assert 0.035 < np.mean(rejected) < 0.065
     assert np.median([p_value(wave, seed) for seed in range(11)]) < 1e-6
 
 

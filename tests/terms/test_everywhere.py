@@ -97,3 +97,17 @@ def test_importances_are_the_spread_of_each_columns_effect():
     assert_allclose(found["zone"], np.linalg.norm(logs.std(axis=0)))
     assert_allclose(found["urban"], X["urban"].std(ddof=0) * np.linalg.norm(model.coef_[:, 11]))
     assert found["exposure"] > max(found["zone"], found["age"])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_many_terms_on_few_claims_converge(seed):
+    """Some steps and levels have no claims, so the data say next to nothing of their strengths."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"x": rng.normal(size=90), "noise": rng.uniform(size=90)})
+    X["zone"] = rng.integers(0, 12, 90)
+    y = rng.poisson(np.exp(rng.normal([-2.5, -0.5, 1.0], 0.8, (90, 3)) - 0.4 * X[["x"]].to_numpy()))
+    model = SarmanovGLM(
+        smooth=["x", "noise"], monotonic_cst={"x": 1, "noise": -1}, shrink=["zone"]
+    ).fit(X, y)
+    assert model.converged_ and model.terms_["strength"].between(0.01, 1e9).all()
+    assert_allclose(model.predict(X).sum(axis=0), y.sum(axis=0), rtol=0.25)
