@@ -58,23 +58,38 @@ class Diagnostics:
             shared = sparse.diags_array(layout.attribute_slopes(x))
             jacobian = sparse.block_diag([problem.to_reported[rows], shared], format="csr")
             full = np.asarray(jacobian @ (jacobian @ cov).T)
-        unknown = np.zeros(len(x), dtype=bool) if cov is None else np.diag(cov) == 0
+        unknown = np.zeros(len(x), dtype=bool)
+        if cov is not None:
+            unknown = (np.diag(cov) == 0) & ~layout.on_bound(x)
         own = _coefficient_notes(problem.sources, estimate, unknown).reshape(shape)
         own[:, 0] = np.where(own[:, 0] == MONOTONE, "", own[:, 0])
         if _towards_limits(estimate).any():  # an intercept then runs along with a shape
             own[:, 0] = np.where(own[:, 0] == UNBOUNDED, AT_LIMIT, own[:, 0])
         notes = [*own[requested], *_shared_notes(estimate, unknown)]
+        if full is not None:
+            _drop_false_errors(full, notes, problem.to_reported[rows] @ x[: layout.n_coefficients])
         return cls(requested, notes, full, bool(objective.ridge.nnz or np.any(layout.directions)))
+
+
+def _drop_false_errors(cov: Array, notes: list[str], coef: Array) -> None:
+    """A coefficient that the data leave open has a vast variance, unless rounding has lost it."""
+    for i, value in enumerate(coef):
+        if notes[i] == UNIDENTIFIED or (notes[i] == UNBOUNDED and cov[i, i] < value**2):
+            cov[i], cov[:, i] = 0.0, 0.0
 
 
 def _coefficient_notes(sources: sparse.csr_array, estimate: Estimate, unknown: Array) -> Array:
     """A reported coefficient takes its note from those of the fit that it is made of."""
     solution, n = estimate.solution, sources.shape[1]
+    layout, x = estimate.objective.layout, solution.point.x
     sizes, notes = abs(sources), np.full(sources.shape[0], "", dtype=object)
-    notes[sizes @ estimate.objective.layout.on_bound(solution.point.x)[:n] > 0] = MONOTONE
+    notes[sizes @ layout.on_bound(x)[:n] > 0] = MONOTONE
     notes[sizes @ unknown[:n] > 0] = UNIDENTIFIED
     if solution.converged:
         drift = np.where(np.abs(solution.last_step[:n]) > 0.2, solution.last_step[:n], 0.0)
+        # A slope can get so far that rounding hides both its curvature and its next step.
+        is_gone = unknown[:n] & (np.abs(x[:n]) > 5) & (layout.column_of > 0)
+        drift = np.where(is_gone, np.sign(x[:n]), drift)
         notes[np.abs(sources @ drift) > 0.1 * (sizes @ np.abs(drift))] = UNBOUNDED
     notes[sizes @ np.ones(n) == 0] = REDUNDANT
     return notes

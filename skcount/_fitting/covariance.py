@@ -24,8 +24,7 @@ def invert_information(hessian: Array, free: Array, normals: Array) -> Array:
     scaled = hessian[np.ix_(free, free)] * scale * scale[:, None]
     factor, failed = linalg.lapack.dpotrf(scaled, lower=True)
     if not failed and np.diag(factor).min() > 1e-7:
-        inverse = np.tril(linalg.lapack.dpotri(factor, lower=True)[0])
-        inverse += np.tril(inverse, -1).T
+        inverse = inverse_of_cholesky(factor)
     else:
         along = linalg.null_space(normals[:, free] * scale) if len(normals) else np.eye(len(scale))
         values, vectors = np.linalg.eigh(along.T @ scaled @ along)
@@ -35,6 +34,13 @@ def invert_information(hessian: Array, free: Array, normals: Array) -> Array:
         inverse *= known * known[:, None]
     out[np.ix_(free, free)] = inverse * scale * scale[:, None]
     return out
+
+
+def inverse_of_cholesky(lower: Array) -> Array:
+    """The inverse of ``lower @ lower.T``."""
+    inverse = np.tril(linalg.lapack.dpotri(lower, lower=True)[0])
+    inverse += np.tril(inverse, -1).T
+    return np.asarray(inverse)
 
 
 def score_products(equations: Sequence[tuple[Objective, Array]]) -> Array:

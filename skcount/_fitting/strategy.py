@@ -74,13 +74,15 @@ class Estimate:
 def inverse_information(objective: Objective, point: Point, normals: Array) -> Array:
     assert point.hessian is not None
     interior = objective.moving & ~objective.layout.without_error(point.x)
-    inverse = invert_information(point.hessian, interior, normals)
+    tied = np.flatnonzero(interior & objective.layout.on_bound(point.x))
+    walls = (np.arange(len(interior)) == tied[:, None]).astype(float)  # of monotone terms
+    inverse = invert_information(point.hessian, interior, np.vstack([normals, walls]))
     held = objective.layout.named("omega", "omega3") & normals.any(axis=0)
     if not held.any():
         return inverse
     # The likelihood still rises across the boundary, so its curvature that way is arbitrary, and
     # would leak into every error. The others' are those with these omegas held.
-    rest = invert_information(point.hessian, interior & ~held, normals[:0])
+    rest = invert_information(point.hessian, interior & ~held, walls)
     return np.asarray(rest + inverse * np.outer(held, held))
 
 

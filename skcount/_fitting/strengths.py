@@ -16,6 +16,7 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from skcount._arrays import Array
+from skcount._fitting.covariance import inverse_of_cholesky
 from skcount._fitting.objective import Objective, Point
 from skcount._fitting.strategy import Estimate, Search
 
@@ -138,17 +139,19 @@ class _Posterior:
         """With the model's other parameters held, as they stand at this optimum."""
         assert point.hessian is not None
         n, weight = objective.layout.n_coefficients, objective.sample.total_weight
-        prior = weight * objective.ridge.toarray()
-        cov = _covariance(weight * point.hessian[:n, :n] - prior, prior + _VAGUE * np.eye(n))
+        prior, is_tied = weight * objective.ridge.toarray(), objective.layout.on_bound(point.x)[:n]
+        information = weight * point.hessian[:n, :n] - prior
+        cov = _covariance(information, prior + _VAGUE * np.eye(n), is_tied)
         # A monotone term's strength is that of its unconstrained optimum.
-        pressed = np.where(objective.layout.on_bound(point.x), point.gradient, 0.0)[:n]
+        pressed = np.where(is_tied, point.gradient[:n], 0.0)
         return cls(point.x[:n] - weight * cov @ pressed, cov)
 
     def adjust(self, root: sparse.csr_array, strength: float) -> tuple[float, float]:
         """Move to the best strength for one term; return it, and the gain."""
         reach = root @ self.cov
         variances, axes = linalg.eigh(root @ reach.T, driver="evd", check_finite=False)
-        axes, variances = axes[:, variances > 0], variances[variances > 0]
+        is_open = variances > 1e-12 * variances.max(initial=0.0)
+        axes, variances = axes[:, is_open], variances[is_open]
         effects = axes.T @ (root @ self.mean)
         information = np.maximum(1.0 / variances - strength, 0.0)
         if information.max(initial=0.0) < 1e-9 * strength:  # the data say nothing of the term
@@ -160,15 +163,22 @@ class _Posterior:
         return best, gain
 
 
-def _covariance(information: Array, prior: Array) -> Array:
-    """A likelihood that curves the wrong way, as a mixture's may, counts as flat there."""
-    factor, failed = linalg.lapack.dpotrf(information + prior, lower=True)
-    if failed:
-        values, axes = linalg.eigh(information, check_finite=False)
-        flattened = (axes * values.clip(min=0.0)) @ axes.T + prior
-        return np.asarray(linalg.pinvh(flattened, atol=0.0, rtol=1e-15))
-    inverse = np.tril(linalg.lapack.dpotri(factor, lower=True)[0])
-    return np.asarray(inverse + np.tril(inverse, -1).T)
+def _covariance(information: Array, prior: Array, is_tied: Array) -> Array:
+    """A mixture's likelihood may curve the wrong way across a bound, which is then held.
+
+    If it still does, as it can short of the optimum, it counts as flat that way.
+    """
+    out = np.zeros(prior.shape)
+    for kept in (np.ones(len(prior), dtype=bool), ~is_tied):
+        block = np.ix_(kept, kept)
+        factor, failed = linalg.lapack.dpotrf((information + prior)[block], lower=True)
+        if not failed:
+            out[block] = inverse_of_cholesky(factor)
+            return out
+    values, axes = linalg.eigh(information[block], check_finite=False)
+    flattened = (axes * values.clip(min=0.0)) @ axes.T + prior[block]
+    out[block] = linalg.pinvh(flattened, atol=0.0, rtol=1e-15)
+    return out
 
 
 def _maximise(information: Array, squares: Array, strength: float) -> tuple[float, float]:

@@ -10,6 +10,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 from skcount import SarmanovGLM
+from skcount.exceptions import UnboundedEstimateWarning
 from skcount.model_selection import PanelSplit
 from tests import zoo
 
@@ -111,3 +112,33 @@ def test_many_terms_on_few_claims_converge(seed):
     ).fit(X, y)
     assert model.converged_ and model.terms_["strength"].between(0.01, 1e9).all()
     assert_allclose(model.predict(X).sum(axis=0), y.sum(axis=0), rtol=0.25)
+
+
+def test_a_mixture_keeps_its_errors_where_a_monotone_curve_is_held_flat():
+    """Across the bound its likelihood curves the wrong way. The curve is as good as left out."""
+    X, rng = zoo.rows(150)[["policy", "year"]], np.random.default_rng(0)
+    X = X.assign(x=rng.uniform(-1, 1, len(X)), other=rng.normal(size=len(X)))
+    y = rng.poisson(3.0, len(X)) * (rng.random(len(X)) > 0.5 + 0.5 * X["x"].to_numpy())
+    model = SarmanovGLM(margins="poisson", zero_inflated=True, id_col="policy", time_col="year")
+    without = clone(model).fit(X.drop(columns="x"), y).summary()
+    held = model.set_params(smooth=["x"], monotonic_cst={"x": 1}).fit(X, y).summary()
+    assert held.loc["edf[y0, x]", "estimate"] < 1e-6
+    assert_allclose(held["std_error"][without.index], without["std_error"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", [0, 36, 112, 130])
+def test_a_level_without_claims_is_never_significant(seed):
+    """Each round of the strengths carries its coefficient further, until rounding hides it."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"x": rng.normal(size=60), "flag": rng.choice(["a", "b", "b"], 60)})
+    X["zone"] = rng.integers(0, 12, 60)
+    y = (
+        rng.poisson(0.3 * np.exp(rng.normal(0, 1, (12, 3))[X["zone"]]))
+        * (X[["flag"]] == "a").values
+    )
+    interactions = [("x", "flag")] if seed % 3 else None
+    model = SarmanovGLM(smooth=["x"], shrink=["zone"], interactions=interactions)
+    with pytest.warns(UnboundedEstimateWarning):
+        table = model.fit(X, y).summary()
+    p_values = table.loc[table["note"] == "no finite estimate", "p_value"]
+    assert len(p_values) and not (p_values < 0.3).any()
