@@ -53,11 +53,6 @@ class Diagnostics:
             (len(problem.layout.active), problem.coding.restating.shape[0]),
         )
         requested = problem.request.listed(problem.coding.schema, shape)
-        rows, full = np.flatnonzero(requested), None
-        if cov is not None:
-            shared = sparse.diags_array(layout.attribute_slopes(x))
-            jacobian = sparse.block_diag([problem.to_reported[rows], shared], format="csr")
-            full = np.asarray(jacobian @ (jacobian @ cov).T)
         unknown = np.zeros(len(x), dtype=bool)
         if cov is not None:
             unknown = (np.diag(cov) == 0) & ~layout.on_bound(x)
@@ -66,16 +61,24 @@ class Diagnostics:
         if _towards_limits(estimate).any():  # an intercept then runs along with a shape
             own[:, 0] = np.where(own[:, 0] == UNBOUNDED, AT_LIMIT, own[:, 0])
         notes = [*own[requested], *_shared_notes(estimate, unknown)]
-        if full is not None:
-            _drop_false_errors(full, notes, problem.to_reported[rows] @ x[: layout.n_coefficients])
+        full = None if cov is None else _listed_cov(problem, estimate, cov, requested, notes)
         return cls(requested, notes, full, bool(objective.ridge.nnz or np.any(layout.directions)))
 
 
-def _drop_false_errors(cov: Array, notes: list[str], coef: Array) -> None:
-    """A coefficient that the data leave open has a vast variance, unless rounding has lost it."""
-    for i, value in enumerate(coef):
-        if notes[i] == UNIDENTIFIED or (notes[i] == UNBOUNDED and cov[i, i] < value**2):
-            cov[i], cov[:, i] = 0.0, 0.0
+def _listed_cov(
+    problem: Problem, estimate: Estimate, cov: Array, requested: Array, notes: list[str]
+) -> Array:
+    """From the covariance of the solver's vector to that of the listed parameters."""
+    layout, x = estimate.objective.layout, estimate.solution.point.x
+    to_listed = problem.to_reported[np.flatnonzero(requested)]
+    shared = sparse.diags_array(layout.attribute_slopes(x))
+    jacobian = sparse.block_diag([to_listed, shared], format="csr")
+    out = np.asarray(jacobian @ (jacobian @ cov).T)
+    # A coefficient that the data leave open has a vast variance, unless rounding has lost it.
+    for i, value in enumerate(to_listed @ x[: layout.n_coefficients]):
+        if notes[i] == UNIDENTIFIED or (notes[i] == UNBOUNDED and out[i, i] < value**2):
+            out[i], out[:, i] = 0.0, 0.0
+    return out
 
 
 def _coefficient_notes(sources: sparse.csr_array, estimate: Estimate, unknown: Array) -> Array:
