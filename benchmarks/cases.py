@@ -28,3 +28,10 @@ def panel(X, rng: np.random.Generator, dynamic: bool = False) -> tuple[np.ndarra
         thinning = [np.diag([0.04, 0.03, 0.06])]
         model = MultivariateINARRegressor().set_fitted_params(thinning=thinning, **common)
     return model.simulate(X, random_state=rng, ids=ids, time=time), {"ids": ids, "time": time}
+
+
+def portfolio(n_rows: int, n_features: int, binary: bool = False, dynamic: bool = False) -> tuple:
+    """``X``, ``y``, and the ids and times."""
+    rng = np.random.default_rng(0)
+    X = features(n_rows, n_features, binary, rng)
+    return X, *panel(X, rng, dynamic)

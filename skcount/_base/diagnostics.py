@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from skcount._arrays import Array
+from skcount._arrays import Array, slices
 from skcount._base.problem import Problem
 from skcount._base.term_figures import TermFigures
 from skcount._fitting.strategy import Estimate
@@ -73,7 +73,9 @@ def _listed_cov(
     to_listed = problem.to_reported[np.flatnonzero(requested)]
     shared = sparse.diags_array(layout.attribute_slopes(x))
     jacobian = sparse.block_diag([to_listed, shared], format="csr")
-    out = np.asarray(jacobian @ (jacobian @ cov).T)
+    out = np.empty((jacobian.shape[0],) * 2)
+    for rows in slices(len(out), 256):  # a wide model has no room for a whole copy in between
+        out[rows] = (jacobian @ (jacobian[rows] @ cov).T).T
     # A coefficient that the data leave open has a vast variance, unless rounding has lost it.
     for i, value in enumerate(to_listed @ x[: layout.n_coefficients]):
         if notes[i] == UNIDENTIFIED or (notes[i] == UNBOUNDED and out[i, i] < value**2):

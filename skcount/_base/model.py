@@ -125,7 +125,7 @@ class Model(ABC):
 
     def likelihood(self, sample: Sample) -> Likelihood:
         points = self.integration_points(len(sample.y))
-        return Likelihood(self.log_likelihood, self.corners, (), points)
+        return Likelihood(self.log_likelihood, self.corners, (), points, points is None)
 
     def start(self, sample: Sample, active: Array, alpha: float) -> tuple[Array, dict[str, Array]]:
         """Starting coefficients, and any shared starting values by attribute."""

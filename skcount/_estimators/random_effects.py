@@ -26,10 +26,11 @@ from skcount._likelihood.law import Law, Margin
 from skcount._likelihood.random_effects import NormalEffects, count_density
 from skcount._likelihood.rows import Parameters, Past, Rows
 from skcount._likelihood.sarmanov import Sarmanov
-from skcount._numerics.jet import Jet, total
+from skcount._numerics.jet import Jet, signed_total
 from skcount._numerics.quadrature import hermite_rule, is_wide
 
 _START_A, _START_B, _LEAST_SOUND_A = 6.0, 2.0, 1.1
+_NODES_FOR_HESSIAN = 15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,7 +139,8 @@ class RandomEffects(NormalEffectsModel):
         def of_histories(past: Past, counted: Array | None) -> Jet:
             # One integral per subject gives the sum of its one-step terms.
             effects = (self._effects(parameters, past, j) for j in range(len(y)))
-            return total(each.counted_log_likelihood(rule, counted) for each in effects)
+            terms = [each.counted_log_likelihood(rule, counted) for each in effects]
+            return signed_total([(1, each) for each in terms])
 
         return composite_log_likelihood(of_histories, rows.past, counted)
 
@@ -154,7 +156,13 @@ class RandomEffects(NormalEffectsModel):
         return np.where(rates > 0, np.exp(logs - top), 0.0)
 
     def likelihood(self, sample: Sample) -> Likelihood:
-        return replace(super().likelihood(sample), separate_targets=len(sample.y))
+        # On few nodes, the Hessian's two terms would not cancel accurately enough.
+        is_exact = self.nodes(1) >= _NODES_FOR_HESSIAN and not sample.has_split_periods
+        return replace(
+            super().likelihood(sample),
+            has_hessian=is_exact or not self._is_normal,
+            separate_targets=len(sample.y),
+        )
 
     def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
         values = objective.layout.attributes(x)

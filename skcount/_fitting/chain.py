@@ -4,18 +4,22 @@ Variable ``k`` of a Jet is predictor ``k``; the next ones are the shared entries
 `FIRST_CARRIED` on are sums over earlier rows. Results are in the wide vector of `Layout`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from skcount._arrays import Array, Value
+from skcount._arrays import Array, Selection, Value
 from skcount._fitting.sample import Shard
+from skcount._fitting.symmetric import Assembly, Matrix, dense
 from skcount._likelihood.rows import Rows
 from skcount._numerics.jet import Jet, SweptJet, total
 from skcount._numerics.recursion import FIRST_CARRIED, CarriedSum
+
+#: A smaller Hessian is faster when dense.
+_LEAST_SPARSE = 400
 
 
 class Chain:
@@ -78,44 +82,67 @@ class Chain:
         members = (np.ones(self._n_rows), np.arange(self._n_rows), bounds)
         return sparse.csr_array(members) @ sparse.vstack([*map(sparse.csr_array, stack)]).T
 
-    def hessian(self) -> tuple[Any, Array]:
-        """Where in the wide Hessian this shard has entries, and those entries."""
-        if not self._block.is_sparse or not (self._carried or isinstance(self._jet, SweptJet)):
-            return ..., self._whole_hessian()
+    def hessian(self) -> tuple[Array | None, Matrix]:
+        """Where in the wide Hessian this shard has entries (None for anywhere), and the entries."""
+        if not self._block.is_sparse:
+            return None, self._whole_hessian()
+        if not (self._carried or isinstance(self._jet, SweptJet)):
+            return None, self._thin_hessian()
         # Derivatives through earlier rows need dense Jacobians, so keep to the columns in use.
         narrow, n_coefficients = copy(self), self._n_predictors * self._width
         narrow._block, columns = self._block.narrowed()
         own = (self._width * np.arange(self._n_predictors)[:, None] + columns).ravel()
         places = np.append(own, np.arange(n_coefficients, self._size))
         narrow._width, narrow._size = len(columns), len(places)
-        return np.ix_(places, places), narrow._whole_hessian()
+        return places, narrow._whole_hessian()
 
-    def wide_hessian(self) -> Array:
-        out, (places, own) = np.zeros((self._size, self._size)), self.hessian()
-        out[places] = own
-        return out
+    def wide_hessian(self) -> Matrix:
+        return add_hessian(None, *self.hessian(), self._size)
+
+    def _shared_pieces(self) -> Iterator[tuple[int, int, Value]]:
+        """The second derivatives in which a shared variable takes part."""
+        mixed = [(v, w) for v, w in self._second if v < self._n_predictors <= w]
+        if mixed:
+            projected = self._project([self._second[pair] for pair in mixed])
+            for (v, w), values in zip(mixed, projected, strict=True):
+                yield v, w, values[:, None]
+        for (v, w), partial in self._second.items():
+            if v >= self._n_predictors:
+                yield v, w, np.array([[self._sum(partial)]])
+
+    def _thin_hessian(self) -> Matrix:
+        out, places = Assembly(self._size, self._size >= _LEAST_SPARSE), np.arange(self._size)
+
+        def place(v: int, w: int, rows: Selection, columns: Selection, values: Matrix) -> None:
+            rows, columns = places[self._span(v)][rows], places[self._span(w)][columns]
+            out.place(rows, columns, values)
+            if v != w:
+                out.place(columns, rows, values.T)
+
+        for v, w, values in self._shared_pieces():
+            place(v, w, slice(None), slice(None), values)
+        for (v, w), partial in self._second.items():
+            if w < self._n_predictors:
+                for piece in self._block.gram_pieces(self._weighted(partial)):
+                    place(v, w, *piece)
+        return out.matrix()
 
     def _whole_hessian(self) -> Array:
-        if isinstance(self._jet, SweptJet):
-            return self._jet.hessian(self._block.dense, self._weighted(1.0), self._size)
         out = np.zeros((self._size, self._size))
 
         def place(v: int, w: int, values: Value) -> None:
             out[self._span(v), self._span(w)] = values
             out[self._span(w), self._span(v)] = np.transpose(values)
 
-        mixed = [(v, w) for v, w in self._second if v < self._n_predictors <= w]
-        if mixed:
-            projected = self._project([self._second[pair] for pair in mixed])
-            for (v, w), values in zip(mixed, projected, strict=True):
-                place(v, w, values[:, None])
+        for piece in self._shared_pieces():
+            place(*piece)
         for (v, w), partial in self._second.items():
             if w < self._n_predictors:
                 place(v, w, self._block.gram(self._weighted(partial)))
-            elif v >= self._n_predictors:
-                place(v, w, self._sum(partial))
         if self._carried:
             self._add_carried(out)
+        if isinstance(self._jet, SweptJet):
+            out += self._jet.hessian(self._block.dense, self._weighted(1.0), self._size)
         return out
 
     def _add_carried(self, out: Array) -> None:
@@ -157,3 +184,12 @@ class Chain:
         for v, partial in [*own, *z.base.first.items()]:
             parts[v] = parts.get(v, 0.0) + self._own(v) * partial
         return parts
+
+
+def add_hessian(total: Matrix | None, places: Array | None, own: Matrix, size: int) -> Matrix:
+    """Add what `Chain.hessian` gives to a running ``total``, which may be overwritten."""
+    if places is None:
+        return own if total is None else total + own
+    total = np.zeros((size, size)) if total is None else dense(total)
+    total[np.ix_(places, places)] += own
+    return total

@@ -13,6 +13,7 @@ from skcount._arrays import Array, expand
 from skcount._fitting.chain import Chain
 from skcount._fitting.objective import Condition, Objective
 from skcount._fitting.sample import Shard
+from skcount._fitting.symmetric import Matrix
 from skcount._likelihood.sarmanov import (
     FLOOR,
     corner_factors,
@@ -44,7 +45,7 @@ class Family(ABC):
         """The values and, for ``order`` 1, the Jacobian."""
 
     @abstractmethod
-    def curvature(self, x: Array, keys: list[Any], multipliers: Array) -> Array:
+    def curvature(self, x: Array, keys: list[Any], multipliers: Array) -> Matrix:
         """``sum_i multipliers[i] Hessian(c_i)``."""
 
 
@@ -120,7 +121,7 @@ class Validity(Family):
         wide = wide.toarray() if sparse.issparse(wide) else wide
         return values, self.layout.reduce_gradient(x, wide)
 
-    def curvature(self, x: Array, keys: list[Any], multipliers: Array) -> Array:
+    def curvature(self, x: Array, keys: list[Any], multipliers: Array) -> Matrix:
         chain = self._factors(x, keys, 2, multipliers)[1]
         return self.layout.reduce_hessian(x, chain.gradient(), chain.wide_hessian())
 
@@ -162,7 +163,7 @@ class SharedCondition(Family):
         wide = np.array([self._wide_gradient(margins[i]) for i in keys])
         return np.array([margins[i].value for i in keys]), self.layout.reduce_gradient(x, wide)
 
-    def curvature(self, x: Array, keys: list[Any], multipliers: Array) -> Array:
+    def curvature(self, x: Array, keys: list[Any], multipliers: Array) -> Matrix:
         margins = self._margins(x, 2)
         jet = total(margins[i] * weight for i, weight in zip(keys, multipliers, strict=True))
         wide = np.zeros((self._n_wide, self._n_wide))
@@ -220,7 +221,7 @@ class WorkingSet:
         self.values, self.jacobian = self.values[keep], self.jacobian[keep]
         self.multipliers = self.multipliers[keep]
 
-    def curvature(self, x: Array) -> Array | float:
+    def curvature(self, x: Array) -> Matrix:
         parts = self._by_family(self.multipliers > 0)
         return sum(f.curvature(x, keys, self.multipliers[rows]) for f, rows, keys in parts)
 

@@ -8,39 +8,34 @@ from scipy import linalg, sparse
 from skcount._arrays import Array
 from skcount._fitting.objective import Objective, Point
 from skcount._fitting.sample import Shard
+from skcount._fitting.symmetric import Cholesky, Matrix, dense, part, rescale
 
 
-def invert_information(hessian: Array, free: Array, normals: Array) -> Array:
+def invert_information(hessian: Matrix, free: Array, normals: Array) -> Array:
     """The inverse over the ``free`` parameters that the data identify; 0 for all the others.
 
     At a constrained optimum the information need only be positive along the boundary, whose
     ``normals`` are given. If it is not so elsewhere, the parameters are kept on the boundary.
     """
-    out = np.zeros(hessian.shape)
-    free = free & (np.abs(np.diag(hessian)) > 1e-14)
+    free = free & (np.abs(hessian.diagonal()) > 1e-14)
     if not free.any():
-        return out
-    scale = np.abs(np.diag(hessian)[free]) ** -0.5
-    scaled = hessian[np.ix_(free, free)] * scale * scale[:, None]
-    factor, failed = linalg.lapack.dpotrf(scaled, lower=True)
-    if not failed and np.diag(factor).min() > 1e-7:
-        inverse = inverse_of_cholesky(factor)
+        return np.zeros(hessian.shape)
+    scale = np.abs(hessian.diagonal()[free]) ** -0.5
+    scaled = rescale(part(hessian, np.flatnonzero(free)), scale)
+    if (factor := Cholesky.of(scaled)) and factor.least_pivot > 1e-7:
+        inverse = factor.inverse()
     else:
         along = linalg.null_space(normals[:, free] * scale) if len(normals) else np.eye(len(scale))
-        values, vectors = np.linalg.eigh(along.T @ scaled @ along)
+        values, vectors = np.linalg.eigh(along.T @ (scaled @ along))
         vectors, curved = along @ vectors, values > 1e-14
         inverse = (vectors[:, curved] / values[curved]) @ vectors[:, curved].T
         known = (vectors[:, ~curved] ** 2).sum(axis=1) < 1e-4
         inverse *= known * known[:, None]
-    out[np.ix_(free, free)] = inverse * scale * scale[:, None]
+    if free.all():
+        return np.asarray(rescale(inverse, scale))
+    out = np.zeros(hessian.shape)
+    out[np.ix_(free, free)] = rescale(inverse, scale)
     return out
-
-
-def inverse_of_cholesky(lower: Array) -> Array:
-    """The inverse of ``lower @ lower.T``."""
-    inverse = np.tril(linalg.lapack.dpotri(lower, lower=True)[0])
-    inverse += np.tril(inverse, -1).T
-    return np.asarray(inverse)
 
 
 def score_products(equations: Sequence[tuple[Objective, Array]]) -> Array:
@@ -65,16 +60,16 @@ def across_targets(objective: Objective, point: Point) -> Array:
     """
     assert point.hessian is not None
     layout, n = objective.layout, objective.layout.n_coefficients
-    target, information = layout.target_of(len(objective.sample.y)), point.hessian.copy()
+    target, information = layout.target_of(len(objective.sample.y)), dense(point.hessian).copy()
     information[:n, :n] -= objective.ridge.toarray()
-    products, rescale = score_products([(objective, point.x)]), np.zeros(information.shape)
+    products, mapping = score_products([(objective, point.x)]), np.zeros(information.shape)
     used = objective.moving & ~layout.without_error(point.x) & (np.diag(products) > 0)
     for j in np.unique(target[used]):
         own = np.ix_(*[used & (target == j)] * 2)
         size = np.sqrt(np.diag(products[own]))
         wanted, seen = (m[own] / size / size[:, None] for m in (information, products))
-        rescale[own] = size[:, None] * (_power(wanted, 0.5) @ _power(seen, -0.5)) / size
-    scaled = objective.sample.total_weight * rescale @ products @ rescale.T
+        mapping[own] = size[:, None] * (_power(wanted, 0.5) @ _power(seen, -0.5)) / size
+    scaled = objective.sample.total_weight * mapping @ products @ mapping.T
     return np.asarray(scaled * (target != target[:, None]))
 
 

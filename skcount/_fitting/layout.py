@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from skcount._arrays import Array, Value
+from skcount._fitting.symmetric import Matrix, part, rescale, with_diagonal
 from skcount._likelihood.rows import Parameters
 from skcount._numerics.jet import Jet
 
@@ -221,14 +222,12 @@ class Layout:
         shape = (self.active.size + len(self.entries), self.size)
         return sparse.csr_array((self.slopes(x), (self._wide_index, np.arange(self.size))), shape)
 
-    def reduce_hessian(self, x: Array, gradient: Array, hessian: Array) -> Array:
-        slopes = self.slopes(x)
-        out = hessian[np.ix_(self._wide_index, self._wide_index)]
-        out *= slopes
-        out *= slopes[:, None]
+    def reduce_hessian(self, x: Array, gradient: Array, hessian: Matrix) -> Matrix:
+        out = rescale(part(hessian, self._wide_index), self.slopes(x))
+        diagonal = out.diagonal().copy()
         for i, jet in enumerate(self._linked(x, 2), start=self.n_coefficients):
-            out[i, i] += gradient[self._wide_index[i]] * (jet.second or {}).get((0, 0), 0.0)
-        return np.asarray(out)
+            diagonal[i] += gradient[self._wide_index[i]] * (jet.second or {}).get((0, 0), 0.0)
+        return with_diagonal(out, diagonal)
 
     def attribute_slopes(self, x: Array) -> Array:
         """``d attribute / d x`` for the shared entries, with reciprocals undone."""

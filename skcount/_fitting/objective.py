@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from skcount._arrays import Array
-from skcount._fitting.chain import Chain
+from skcount._fitting.chain import Chain, add_hessian
 from skcount._fitting.differences import Differences
 from skcount._fitting.layout import Layout
 from skcount._fitting.sample import Sample, Shard
+from skcount._fitting.symmetric import Matrix, plus
 from skcount._likelihood.law import Corners
 from skcount._likelihood.rows import Parameters, Rows
 from skcount._numerics.jet import Jet
@@ -43,9 +44,10 @@ class Likelihood:
     terms: Callable[[Parameters, Rows, Array, Array | None], Jet]
     corners: Callable[[Parameters, Rows, Array | None], Corners | None]
     conditions: Sequence[Condition] = ()
-    #: Set for a likelihood that integrates numerically: the points it takes per row. Such a model
-    #: gives first derivatives only.
+    #: Set for a likelihood that integrates numerically: the points it takes per row.
     integration_points: int | None = None
+    #: Whether ``terms`` gives second derivatives. If not, they come from differences.
+    has_hessian: bool = True
     #: The number of targets, if each has a likelihood and parameters of its own.
     separate_targets: int | None = None
 
@@ -54,7 +56,7 @@ class Point(NamedTuple):
     x: Array
     value: float
     gradient: Array
-    hessian: Array | None = None
+    hessian: Matrix | None = None
 
 
 @dataclass(frozen=True)
@@ -77,13 +79,10 @@ class Objective:
     @cached_property
     def hessian_cost(self) -> float:
         """The price of a Hessian in gradients; 0 where overheads hide it."""
-        if self.likelihood.integration_points is not None:
+        if not self.likelihood.has_hessian:
             return len(self._differences.passes)
-        return (
-            3.0
-            if self.sample.n_rows > (20_000 if self.sample.has_long_memory else 100_000)
-            else 0.0
-        )
+        n_points = self.sample.n_rows * (self.likelihood.integration_points or 1)
+        return 3.0 * (n_points > (20_000 if self.sample.has_long_memory else 100_000))
 
     def _chunk_rows(self, order: int) -> int:
         """Depends on the model and the data alone, so results do not depend on ``n_jobs``."""
@@ -97,10 +96,10 @@ class Objective:
             width = min(design.n_columns, (~design.is_thin).sum() + 48)
             arrays += (len(layout.active) + 2) * len(layout.active) * int(width)
         elif design.is_sparse:
-            # Each chunk ends in a dense Hessian, which few and long chunks amortise.
-            return max(min(layout.size**2 // 64, 4 * CHUNK_ROWS), CHUNK_ROWS // 2, 1)
+            # Each chunk ends in a wide Hessian, which few and long chunks amortise.
+            return max(min(layout.size**2 // 64, 2 * CHUNK_ROWS), CHUNK_ROWS, 1)
         else:
-            arrays += 2 * design.n_columns
+            arrays += 2 * design.n_dense_columns
         return int(np.clip(6_000_000 // arrays, 512, CHUNK_ROWS))
 
     def over_shards(self, work: Callable[[Shard, slice], Result], order: int) -> Iterator[Result]:
@@ -143,33 +142,33 @@ class Objective:
 
     def evaluate(self, x: Array, curvature: bool = False) -> Point:
         """The value and the gradient, with the Hessian if ``curvature``."""
-        order = 2 if curvature and self.likelihood.integration_points is None else 1
+        order = 2 if curvature and self.likelihood.has_hessian else 1
         terms = self._terms(x, order)
 
-        def work(shard: Shard, _: slice) -> tuple[float, Array, Any, Array | None]:
+        def work(shard: Shard, _: slice) -> tuple[float, Array, Array | None, Matrix]:
             value, chain = terms(shard)
             places, part = chain.hessian() if order == 2 else (None, None)
             return value, chain.gradient(), places, part
 
         size = self.layout.active.size + len(self.layout.entries)
-        value, wide, second = 0.0, np.zeros(size), np.zeros((size, size) if order == 2 else 0)
+        value, wide, second = 0.0, np.zeros(size), None
         for own_value, gradient, places, part in self.over_shards(work, order):
             value += own_value
             wide += gradient
             if part is not None:
-                second[places] += part
+                second = add_hessian(second, places, part, size)
         scale = -1.0 / self.sample.total_weight
         gradient = (scale * self.layout.reduce_gradient(x, wide) + self._pull(x)) * self.moving
         point = Point(x, float(scale * value) + self.penalty(x), gradient)
         if order == 2:
             hessian = self.layout.reduce_hessian(x, wide, second)
             hessian *= scale
-            return point._replace(hessian=self._with_ridge(hessian))
+            return point._replace(hessian=plus(hessian, self.ridge))
         return self.with_hessian(point) if curvature and np.isfinite(point.value) else point
 
     def with_hessian(self, point: Point) -> Point:
         """Add the Hessian: exact, or else by differences of the exact gradient."""
-        if self.likelihood.integration_points is None:
+        if self.likelihood.has_hessian:
             return self.evaluate(point.x, curvature=True)
 
         def change(step: Array) -> Array:
@@ -178,18 +177,13 @@ class Objective:
             )
 
         hessian = self._differences.hessian(change, point.x, self.layout.bounds[1])
-        return point._replace(hessian=self._with_ridge(hessian))
+        return point._replace(hessian=plus(hessian, self.ridge))
 
     @cached_property
     def _differences(self) -> Differences:
         return Differences.plan(
             self.sample, self.layout, self.moving, self.likelihood.separate_targets
         )
-
-    def _with_ridge(self, hessian: Array) -> Array:
-        ridge = self.ridge.tocoo()
-        hessian[ridge.row, ridge.col] += ridge.data
-        return hessian
 
     def scores(self, x: Array) -> Callable[[Shard], sparse.csr_array | Array]:
         """Gives a shard's scores in ``x``, by unit, scaled for a unit that a weight repeats."""

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, optimize, sparse
 
 from skcount._arrays import Array
+from skcount._fitting.symmetric import Cholesky, Matrix, dense, part, rescale, with_diagonal
 
 _EIGEN_LIMIT = 1500
 
@@ -17,32 +18,27 @@ class Step(NamedTuple):
     gain: float
 
 
-def _cholesky(matrix: Array) -> Array | None:
-    try:
-        return np.asarray(linalg.cholesky(matrix, lower=True, check_finite=False))
-    except linalg.LinAlgError:
-        return None
-
-
-def _convex_factor(hessian: Array, normals: Array) -> Array:
+def _convex_factor(hessian: Matrix, normals: Array) -> Cholesky:
     """The Cholesky factor of ``hessian``, or of a positive definite matrix close to it.
 
     ``normals`` are those of the binding constraints. Curvature added along them leaves the step
     as it is, which keeps convergence quadratic at a constrained optimum.
     """
-    if (factor := _cholesky(hessian)) is not None:
+    if (factor := Cholesky.of(hessian)) is not None:
         return factor
     if len(normals):
         unit = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+        unit = sparse.csr_array(unit) if sparse.issparse(hessian) else unit
         for stiffness in (1.0, 30.0, 1e3):
-            if (factor := _cholesky(hessian + stiffness * unit.T @ unit)) is not None:
+            if (factor := Cholesky.of(hessian + stiffness * unit.T @ unit)) is not None:
                 return factor
         hessian = hessian + unit.T @ unit
-    if len(hessian) <= _EIGEN_LIMIT:
-        values, vectors = linalg.eigh(hessian, check_finite=False)
+    if is_small := hessian.shape[0] <= _EIGEN_LIMIT:
+        values, vectors = linalg.eigh(dense(hessian), check_finite=False)
         hessian = (vectors * np.maximum(np.abs(values), 1e-11)) @ vectors.T
-    shift = 1e-13 if len(hessian) <= _EIGEN_LIMIT else 1e-6
-    while (factor := _cholesky(hessian + shift * np.eye(len(hessian)))) is None:
+    shift = 1e-13 if is_small else 1e-6
+    diagonal = hessian.diagonal().copy()
+    while (factor := Cholesky.of(with_diagonal(hessian, diagonal + shift))) is None:
         shift *= 30
     return factor
 
@@ -54,19 +50,19 @@ class Quadratic:
     """
 
     def __init__(
-        self, gradient: Array, hessian: Array, lower: Array, upper: Array, normals: Array
+        self, gradient: Array, hessian: Matrix, lower: Array, upper: Array, normals: Array
     ) -> None:
         self._free = free = lower < upper
         self._lower, self._upper = lower, upper
         if not free.all():
-            hessian = hessian[np.ix_(free, free)]
+            hessian = part(hessian, np.flatnonzero(free))
         # A floor on the curvature keeps a flat direction's step finite and well scaled.
         floor = 1e-4 * np.abs(gradient[free]) + 1e-15
-        diagonal = np.diag(hessian)
-        np.fill_diagonal(hessian, np.where(np.abs(diagonal) < floor, floor, diagonal * (1 + 1e-14)))
-        self._scale = np.abs(hessian).sum(axis=1) ** -0.5
-        hessian *= self._scale
-        hessian *= self._scale[:, None]
+        diagonal = hessian.diagonal()
+        diagonal = np.where(np.abs(diagonal) < floor, floor, diagonal * (1 + 1e-14))
+        hessian = with_diagonal(hessian, diagonal)
+        self._scale = abs(hessian).sum(axis=1) ** -0.5
+        hessian = rescale(hessian, self._scale)
         self._factor = _convex_factor(hessian, normals[:, free] * self._scale)
         self._slope = self._whiten(gradient[None])[0]
         self._floors = np.flatnonzero(free & np.isfinite(lower))
@@ -81,8 +77,7 @@ class Quadratic:
         scaled = rows[:, self._free] * self._scale
         if not scaled.size:
             return np.asarray(scaled)
-        solved = linalg.solve_triangular(self._factor, scaled.T, lower=True, check_finite=False)
-        return np.asarray(solved.T)
+        return self._factor.solve(scaled.T).T
 
     def solve(self, values: Array, jacobian: Array, length: float = 1.0) -> Step | None:
         """The step for the gradient times ``length``; None if the constraints contradict."""
@@ -95,9 +90,7 @@ class Quadratic:
         z = free_step + multipliers @ normals
         direction = np.zeros(len(self._free))
         if len(z):
-            direction[self._free] = self._scale * linalg.solve_triangular(
-                self._factor, z, lower=True, trans="T", check_finite=False
-            )
+            direction[self._free] = self._scale * self._factor.solve_transposed(z)
         # Land on a bound exactly, so that "zero thinning" is 0 and "infinite shape" is inf.
         on_floor, on_ceiling = np.split(multipliers[len(values) :] > 0, [len(self._floors)])
         direction[self._floors[on_floor]] = self._lower[self._floors[on_floor]]

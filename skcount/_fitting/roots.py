@@ -18,6 +18,7 @@ from skcount._fitting.layout import Entry, Layout, Shared
 from skcount._fitting.objective import Objective
 from skcount._fitting.solver import Solution
 from skcount._fitting.strategy import Estimate, Search, inverse_information
+from skcount._fitting.symmetric import dense
 from skcount._likelihood.rows import Parameters
 from skcount._numerics.jet import ZERO, Jet, total
 
@@ -128,7 +129,7 @@ class RootPoint:
         root = self.objective.layout.named("root") & (lower < self.x) & (self.x < upper)
         if not root.any():
             return None
-        values, vectors = linalg.eigh(solution.point.hessian[np.ix_(root, root)])
+        values, vectors = linalg.eigh(dense(solution.point.hessian)[np.ix_(root, root)])
         if values[0] > -1e-6:
             return None
         x = self.x.copy()

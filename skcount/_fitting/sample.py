@@ -86,6 +86,15 @@ class Sample:
     def has_long_memory(self) -> bool:
         return self.time is not None or self.declared
 
+    @cached_property
+    def has_split_periods(self) -> bool:
+        """Whether some rows of a subject's history share their time."""
+        if self.time is None or self.bounds is None:
+            return False
+        is_repeat = np.diff(self.in_use(self.time)) == 0
+        is_repeat[self.bounds[1:-1] - 1] = False
+        return bool(is_repeat.any())
+
     def in_use(self, values: Array) -> Array:
         return values if self.rows is None else select(values, self.rows)
 

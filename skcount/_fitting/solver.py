@@ -9,11 +9,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from skcount._arrays import Array, Value
 from skcount._fitting.constraints import WorkingSet
 from skcount._fitting.objective import Objective, Point
 from skcount._fitting.quadratic import Quadratic, Step
+from skcount._fitting.symmetric import Matrix, entries, rescale, with_diagonal
 
 #: Over a step shorter than this, the quadratic model needs no checking.
 _SHORT_STEP = 0.02
@@ -48,7 +50,7 @@ class Solver:
         self.exact_finish = exact_finish
         self.constraints = WorkingSet(objective)
 
-    def solve(self, x: Array, hessian: Array | None = None) -> Solution:
+    def solve(self, x: Array, hessian: Matrix | None = None) -> Solution:
         """Start at ``x``, with a guess at the Hessian if there is one."""
         x, near = self.constraints.enforce(x)
         self.constraints.watch(x, near)
@@ -95,15 +97,14 @@ class Solver:
         hessian = self.hessian - watched.curvature(x)
         # A parameter pressed against its bound should not bend the step of the others.
         force = gradient - watched.multipliers @ watched.jacobian
-        pressed = np.flatnonzero(((lower == 0) & (force > 0)) | ((upper == 0) & (force < 0)))
-        own = np.abs(hessian[pressed, pressed])
-        hessian[pressed], hessian[:, pressed] = 0.0, 0.0
-        hessian[pressed, pressed] = own + np.abs(force[pressed])
+        pressed = ((lower == 0) & (force > 0)) | ((upper == 0) & (force < 0))
+        diagonal = hessian.diagonal()
+        diagonal = np.where(pressed, np.abs(diagonal) + np.abs(force), diagonal)
+        hessian = rescale(hessian, 1.0 * ~pressed) if pressed.any() else hessian
         reach, damping = np.maximum(np.abs(x), 4.0), 0.0
         normals = watched.jacobian[watched.multipliers > 0]
         while True:
-            damped = hessian.copy()
-            damped[np.diag_indices(len(x))] += damping / reach**2
+            damped = with_diagonal(hessian.copy(), diagonal + damping / reach**2)
             quadratic = Quadratic(gradient, damped, lower, upper, normals)
             step = quadratic.solve(watched.values, watched.jacobian)
             if step is None and damping > 1e12:  # the watched constraints are beyond repair
@@ -131,7 +132,8 @@ class Solver:
         contraction, self._last_gain = step.gain / self._last_gain, step.gain + 1e-300
         expected = step.gain * np.clip(contraction, 1e-3, 1.0)
         stalled = self._age >= 2 * cost / 3 and contraction > 0.2
-        return cost == 0 or stalled or (self.exact_finish and expected <= self._close)
+        is_cheap = cost == 0 or sparse.issparse(self.hessian)  # an update would fill in its zeros
+        return is_cheap or stalled or (self.exact_finish and expected <= self._close)
 
     def feasible_trial(self, quadratic: Quadratic, length: float) -> tuple[Array, float] | None:
         """Take the step, watching any constraint that it breaks and bending around the curved."""
@@ -173,7 +175,7 @@ class Solver:
         """Shorten the step along its constrained arc until the objective falls."""
         objective, here, length = self.objective, self.point, 1.0
         # An exact Hessian comes in the same pass, so it is worth betting on the full step.
-        bet = curvature and objective.likelihood.integration_points is None
+        bet = curvature and objective.likelihood.has_hessian
         while length > 1e-10 and length * step.gain > 1e-16:
             if found := self.feasible_trial(quadratic, length):
                 trial, gain = objective.evaluate(found[0], bet and length == 1.0), found[1]
@@ -216,9 +218,7 @@ class Solver:
                 self.point = there
         elif change <= 1e-14:
             x, value = found[0], here.value + change
-            if (
-                self.objective.likelihood.integration_points is not None
-            ):  # its gradient is not exact
+            if self.objective.likelihood.integration_points:  # its gradient is not exact
                 mean = self.objective.log_likelihood(x) / self.objective.sample.total_weight
                 value = self.objective.penalty(x) - mean
             gradient = here.gradient + here.hessian @ move
@@ -229,6 +229,6 @@ def _is_finite(point: Point) -> bool:
     parts: list[Value] = [
         point.value,
         point.gradient,
-        0.0 if point.hessian is None else point.hessian,
+        0.0 if point.hessian is None else entries(point.hessian),
     ]
     return all(np.isfinite(part).all() for part in parts)

@@ -15,6 +15,7 @@ from skcount._fitting.covariance import across_targets, invert_information, scor
 from skcount._fitting.objective import Objective, Point
 from skcount._fitting.sample import Sample
 from skcount._fitting.solver import Solution, Solver
+from skcount._fitting.symmetric import Matrix, dense
 
 _STAGE_TOL, _STAGE_ITERATIONS = 1e-4, 30
 
@@ -61,7 +62,7 @@ class Estimate:
             return self.inverse_information / weight
         influence = self.inverse_information if self.influence is None else self.influence
         if clusters is None:
-            spread = linalg.block_diag(*(point.hessian for _, point in self.equations)) * weight
+            spread = linalg.block_diag(*(dense(p.hessian) for _, p in self.equations)) * weight
             if len(self.equations) > 1:
                 first, point = self.equations[0]
                 spread[: len(point.x), : len(point.x)] += across_targets(first, point)
@@ -115,7 +116,7 @@ class Search:
                 f"({objective.moving.sum()} parameters, {objective.sample.n_rows:,} rows)"
             )
 
-    def run(self, objective: Objective, x: Array, hessian: Array | None) -> Estimate:
+    def run(self, objective: Objective, x: Array, hessian: Matrix | None) -> Estimate:
         layout, left = objective.layout, self.max_iter - self.n_iter
         has_ridges = any(block.ridge_link for block in layout.shared)
         budget = min(left, _STAGE_ITERATIONS) if has_ridges else left

@@ -16,9 +16,9 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from skcount._arrays import Array
-from skcount._fitting.covariance import inverse_of_cholesky
 from skcount._fitting.objective import Objective, Point
 from skcount._fitting.strategy import Estimate, Search
+from skcount._fitting.symmetric import Cholesky, dense, plus
 
 #: The least strength. Effects on a log rate that spread more widely than by 10 are only a few
 #: claims, followed to infinity.
@@ -108,8 +108,8 @@ def _settle(
 def _refit(search: Search, estimate: Estimate, penalty: Penalty) -> Estimate:
     before, point = estimate.equations[0]
     assert point.hessian is not None
-    objective, hessian, n = penalty.on(before), point.hessian.copy(), before.layout.n_coefficients
-    hessian[:n, :n] += (objective.ridge - before.ridge).toarray()
+    objective = penalty.on(before)
+    hessian = plus(point.hessian.copy(), objective.ridge - before.ridge)
     return search.run(objective, point.x, hessian)
 
 
@@ -140,7 +140,7 @@ class _Posterior:
         assert point.hessian is not None
         n, weight = objective.layout.n_coefficients, objective.sample.total_weight
         prior, is_tied = weight * objective.ridge.toarray(), objective.layout.on_bound(point.x)[:n]
-        information = weight * point.hessian[:n, :n] - prior
+        information = weight * dense(point.hessian)[:n, :n] - prior
         cov = _covariance(information, prior + _VAGUE * np.eye(n), is_tied)
         # A monotone term's strength is that of its unconstrained optimum.
         pressed = np.where(is_tied, point.gradient[:n], 0.0)
@@ -171,9 +171,8 @@ def _covariance(information: Array, prior: Array, is_tied: Array) -> Array:
     out = np.zeros(prior.shape)
     for kept in (np.ones(len(prior), dtype=bool), ~is_tied):
         block = np.ix_(kept, kept)
-        factor, failed = linalg.lapack.dpotrf((information + prior)[block], lower=True)
-        if not failed:
-            out[block] = inverse_of_cholesky(factor)
+        if factor := Cholesky.of((information + prior)[block]):
+            out[block] = factor.inverse()
             return out
     values, axes = linalg.eigh(information[block], check_finite=False)
     flattened = (axes * values.clip(min=0.0)) @ axes.T + prior[block]

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from skcount._arrays import Array, select, slices
+from skcount._arrays import Array, slices
+
+#: Part of a matrix: its rows, its columns, and the values, dense or sparse.
+Piece = tuple[Array, Array, Any]
+_CACHED_CELLS = 1 << 15
 
 
 class Block:
@@ -34,8 +40,26 @@ class Block:
     def gram(self, weights: Array) -> Array:
         """``sum_i weights[i] x_i x_i'``."""
         if self.is_sparse:
-            return np.asarray((self.matrix @ self.scaled(weights).T).toarray())
-        return np.asarray(self.scaled(weights) @ self.matrix.T)
+            return np.asarray(self._sparse_gram(weights).toarray())
+        out = np.zeros((self.shape[0],) * 2)
+        for rows in slices(self.shape[1], max(_CACHED_CELLS // self.shape[0], 1024)):
+            out += (self.matrix[:, rows] * weights[rows]) @ self.matrix[:, rows].T
+        return out
+
+    def gram_pieces(self, weights: Array) -> Iterator[Piece]:
+        """`gram`, without the zeros of a sparse block."""
+        columns = np.arange(self.shape[0])
+        yield columns, columns, self._sparse_gram(weights)
+
+    @cached_property
+    def _both_ways(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        return sparse.csr_array(self.matrix), sparse.csr_array(self.matrix.T)
+
+    def _sparse_gram(self, weights: Array) -> sparse.csr_array:
+        by_column, by_row = self._both_ways
+        scaled = copy(by_column)  # shares the indices, which need no second check
+        scaled.data = by_column.data * weights.take(by_column.indices)
+        return scaled @ by_row
 
     def scaled(self, weights: Array) -> Any:
         """``weights[i] x_i`` for each row, sparse if the block is."""
@@ -89,66 +113,6 @@ class RowMajorBlock(Block):
 
     def squares(self, weights: Array) -> Array:
         return np.append(weights.sum(), weights @ (self._values * self._values))
-
-
-class MixedBlock(Block):
-    """Dense columns ``(d, rows)`` beside the sparse ones of large factors, ``(rows, s)``."""
-
-    def __init__(self, full: Array, thin: sparse.csr_array, is_thin: Array) -> None:
-        self._full, self._thin, self._is_thin = full, thin, is_thin
-        self._full_at, self._thin_at = np.flatnonzero(~is_thin), np.flatnonzero(is_thin)
-        self.shape, self.is_sparse = (len(is_thin), full.shape[1]), True
-
-    def _joined(self, of_full: Array, of_thin: Array) -> Array:
-        out = np.empty((*of_full.shape[:-1], self.shape[0]))
-        out[..., self._full_at], out[..., self._thin_at] = of_full, of_thin
-        return out
-
-    @cached_property
-    def matrix(self) -> Any:
-        stacked = sparse.vstack([sparse.csr_array(self._full), self._thin.T], format="csr")
-        return stacked[np.argsort(np.append(self._full_at, self._thin_at))]
-
-    def predictors(self, coef: Array) -> Array:
-        out = coef[:, self._full_at] @ self._full
-        out += (self._thin @ coef[:, self._thin_at].T).T
-        return np.asarray(out)
-
-    def project(self, weights: Array) -> Array:
-        return self._joined(weights @ self._full.T, weights @ self._thin)
-
-    def gram(self, weights: Array) -> Array:
-        full, thin, out = self._full_at, self._thin_at, np.empty((self.shape[0],) * 2)
-        weighted = self._thin.T @ sparse.diags_array(weights)
-        out[np.ix_(full, full)] = (self._full * weights) @ self._full.T
-        out[np.ix_(thin, thin)] = (weighted @ self._thin).toarray()
-        out[np.ix_(thin, full)] = cross = weighted @ self._full_by_row
-        out[np.ix_(full, thin)] = cross.T
-        return out
-
-    @cached_property
-    def _full_by_row(self) -> Array:
-        return np.ascontiguousarray(self._full.T)
-
-    def squares(self, weights: Array) -> Array:
-        return self._joined(self._full**2 @ weights, weights @ self._thin.power(2))
-
-    def largest(self) -> Array:
-        return self._joined(Block(self._full).largest(), Block(self._thin.T).largest())
-
-    def take(self, rows: Array) -> Block:
-        return MixedBlock(select(self._full, rows), self._thin[rows], self._is_thin)
-
-    def narrowed(self) -> tuple[Block, Array]:
-        thin, used = Block(self._thin.T).narrowed()
-        columns = np.append(self._full_at, self._thin_at[used])
-        return Block(np.vstack([self._full, thin.matrix])), columns
-
-    @cached_property
-    def dense(self) -> Array:
-        out = np.empty(self.shape)
-        out[self._full_at], out[self._thin_at] = self._full, self._thin.T.toarray()
-        return out
 
 
 def transpose_into(out: Array, values: Array) -> None:

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from skcount._arrays import Array, Selection, offsets, select
-from skcount._inputs.blocks import Block, MixedBlock, RowMajorBlock, transpose_into
+from skcount._inputs.blocks import Block, RowMajorBlock, transpose_into
+from skcount._inputs.cells import Factor, FactorBlock, joined
 from skcount._inputs.parts import Part
 from skcount._inputs.table import Table
 
@@ -19,6 +20,9 @@ from skcount._inputs.table import Table
 _DENSE_LEVELS = 64
 #: A part is a large factor if fewer than one in so many of its entries are not 0.
 _THIN = 8
+#: From so many rows on, smaller factors and tabulated curves are faster by their cells too, if they
+#: have no more cells than this.
+_MANY_ROWS, _FEW_CELLS = 4096, 256
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,32 @@ class Design:
             return bool(sparse.issparse(self.table.data))
         return any(self._thin_parts)
 
+    @cached_property
+    def _factors(self) -> list[Factor]:
+        """The parts that a block does not hold as dense columns."""
+        large, small, starts = [], [], 1 + offsets(np.array(self._widths, dtype=int))
+        is_worth_it = self.table.n_rows >= _MANY_ROWS and not self.explained
+        for part, is_thin, start in zip(self.parts or (), self._thin_parts, starts, strict=False):
+            columns, table = start + np.arange(part.width), part.cell_table
+            if is_thin:
+                large.append(Factor.of(part, columns, None))
+            elif is_worth_it and part.width and table is not None and table.shape[0] <= _FEW_CELLS:
+                small.append(Factor.of(part, columns, self.centre))
+        return joined(large + small * (sum(len(each.columns) for each in small) > 4))
+
+    @cached_property
+    def _is_full(self) -> Array:
+        """Which columns a block holds as dense ones."""
+        mask = np.ones(self.n_columns, dtype=bool)
+        for factor in self._factors:
+            mask[factor.columns] = False
+        return mask
+
+    @property
+    def n_dense_columns(self) -> int:
+        """About what a block takes per row, in numbers."""
+        return int(self._is_full.sum()) + len(self._factors)
+
     @property
     def is_double(self) -> bool:
         """Whether no feature came in single precision, or less."""
@@ -109,18 +139,16 @@ class Design:
     def block(self, rows: Selection) -> Block:
         if self.parts is None:
             return self._sparse_matrix_block(rows) if self.is_sparse else self._matrix_block(rows)
-        full = np.empty((int((~self.is_thin).sum()), self._count(rows)))
-        start, thin = 1, []
-        for part, is_thin in zip(self.parts, self._thin_parts, strict=True):
-            if is_thin:
-                thin.append(part.thin(rows))
-            else:
+        full_at = np.flatnonzero(self._is_full)
+        full, start, column = np.empty((len(full_at), self._count(rows))), 1, 1
+        for part in self.parts:
+            if part.width and self._is_full[column]:
                 full[start : start + part.width] = part.dense(rows)
                 start += part.width
+            column += part.width
         self._finish(full, start, rows)
-        if not thin:
-            return Block(full)
-        return MixedBlock(full, sparse.csr_array(sparse.hstack(thin, format="csr")), self.is_thin)
+        factors = [factor.of_rows(rows) for factor in self._factors]
+        return FactorBlock(full, full_at, factors, self.is_sparse) if factors else Block(full)
 
     def _matrix_block(self, rows: Selection) -> Block:
         data = self.table.data
@@ -140,11 +168,11 @@ class Design:
         if self.lag_regressors is not None:
             full[start:] = select(self.lag_regressors, rows)
         if self.centre is not None:
-            centre = self.centre[~self.is_thin]
+            centre = self.centre[self._is_full]
             for far in np.flatnonzero(centre):
                 full[far] -= centre[far]
         for column, weights in self.explained:
-            full[column - self.is_thin[:column].sum()] -= weights[~self.is_thin] @ full
+            full[self._is_full[:column].sum()] -= weights[self._is_full] @ full
 
     def _sparse_matrix_block(self, rows: Selection) -> Block:
         pieces: list[Any] = [
@@ -170,11 +198,11 @@ class Design:
 
         The median is one of the column's own values, so a constant column becomes exactly 0.
         """
-        sample = self.block(rows).dense
+        sample, centre = self.block(rows).dense[~self.is_thin], np.zeros(self.n_columns)
         median = np.quantile(sample, 0.5, axis=1, method="lower")
-        far = (np.abs(median) > 0.25 * np.ptp(sample, axis=1)) & ~self.is_thin
-        far[0] = False
-        return replace(self, centre=np.where(far, median, 0.0))
+        centre[~self.is_thin] = median * (np.abs(median) > 0.25 * np.ptp(sample, axis=1))
+        centre[0] = 0.0
+        return replace(self, centre=centre)
 
     def check_finite(self) -> None:
         """Refuse a missing or infinite number among the features."""

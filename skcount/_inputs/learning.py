@@ -75,9 +75,18 @@ def learn_features(
 def _matrix_spans(data: Any, used: slice | Array) -> Array:
     """``(columns, 2)``."""
     rows = data if isinstance(used, slice) else data[used]
-    ends = [rows.min(axis=0), rows.max(axis=0)]
+    ends = [_column_ends(rows, end) for end in ("min", "max")]
     ends = [np.ravel(end.toarray() if sparse.issparse(end) else end) for end in ends]
     return np.column_stack(ends).astype(float)
+
+
+def _column_ends(rows: Any, end: str) -> Any:
+    """NumPy reduces a tall matrix row by row, so fold it into a wide one first."""
+    if not sparse.issparse(rows) and rows.flags.c_contiguous and rows.size > 64 * rows.shape[1] > 0:
+        whole = len(rows) // 64 * 64
+        folded = getattr(rows[:whole].reshape(-1, 64 * rows.shape[1]), end)(axis=0)
+        rows = np.vstack([folded.reshape(64, -1), rows[whole:]])
+    return getattr(rows, end)(axis=0)
 
 
 def _check_is_no_curve(column: Column, is_in_smooth: bool) -> None:

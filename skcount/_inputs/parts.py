@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,15 @@ class Part(ABC):
     def fill(self) -> float:
         """About how many of them are not 0 in a row."""
         return self.width
+
+    @property
+    def cell_table(self) -> Any:
+        """For columns that depend on a row's cell alone: ``(cells, width)``, sparse. Else None."""
+        return None
+
+    def cells(self, rows: Selection) -> Array:
+        """Each row's line of `cell_table`."""
+        raise NotImplementedError
 
     @abstractmethod
     def dense(self, rows: Selection) -> Array:
@@ -70,6 +80,13 @@ class Levels(Part):
     @property
     def fill(self) -> float:
         return max(float(np.median(np.diff(self.table.indptr))), 1.0)
+
+    @property
+    def cell_table(self) -> Any:
+        return self.table
+
+    def cells(self, rows: Selection) -> Array:
+        return self.codes[rows]
 
     @cached_property
     def _by_column(self) -> Array:
@@ -130,6 +147,17 @@ class Product(Part):
     @property
     def fill(self) -> float:
         return self.left.fill * self.right.fill
+
+    @cached_property
+    def cell_table(self) -> Any:
+        left, right = self.left.cell_table, self.right.cell_table
+        if left is None or right is None or left.nnz * right.nnz > 1 << 18:
+            return None
+        return sparse.csr_array(sparse.kron(left, right, "csr"))
+
+    def cells(self, rows: Selection) -> Array:
+        left = self.left.cells(rows).astype(np.intp)
+        return np.asarray(left * self.right.cell_table.shape[0] + self.right.cells(rows))
 
     def dense(self, rows: Selection) -> Array:
         products = self.left.dense(rows)[:, None] * self.right.dense(rows)

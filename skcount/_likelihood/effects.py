@@ -12,8 +12,9 @@ import numpy as np
 from skcount._arrays import Array, Value, expand, group_runs, offsets, select
 from skcount._likelihood.law import PerRow
 from skcount._likelihood.rows import Past
+from skcount._likelihood.score_spread import score_spread
 from skcount._numerics.beta_tails import log_normal_density
-from skcount._numerics.jet import Jet
+from skcount._numerics.jet import Jet, SweptJet, signed_total
 from skcount._numerics.quadrature import (
     Rule,
     average,
@@ -47,6 +48,8 @@ class Effects:
     y: Array
     exposure: Array
     bounds: Array
+    #: How many predictors the model has, of which ``eta`` holds some.
+    n_predictors: int
 
     @cached_property
     def _owner(self) -> Array:
@@ -135,7 +138,11 @@ class Effects:
         return log_likelihood, v, probability
 
     def log_likelihood(self, rule: Rule) -> Jet:
-        """By period, with first derivatives; a subject's value stands in its first period."""
+        """By period; a subject's value stands in its first one.
+
+        The Hessian is the posterior mean of that given the effects, plus the posterior covariance
+        of the score (Louis's identity).
+        """
         v, log_weight = self._nodes(rule)
         pairs = zip(self.eta, self.sigma, v, strict=True)
         eta = [eta + sigma * select(effect, self._owner) for eta, sigma, effect in pairs]
@@ -145,7 +152,17 @@ class Effects:
         )
         value, weight = np.zeros(len(self._owner)), select(probability, self._owner)
         value[self.bounds[:-1]] = by_subject
-        return Jet(value, {k: average(partial, weight) for k, partial in terms.first.items()})
+        first = {k: average(partial, weight) for k, partial in terms.first.items()}
+        if terms.second is None:
+            return Jet(value, first)
+
+        def hessian(design: Array, weights: Array, size: int) -> Array:
+            root = np.sqrt(weight * weights)
+            scores = {k: flat((partial - first[k]) * root) for k, partial in terms.first.items()}
+            return score_spread(scores, self.bounds, design, self.n_predictors, size)
+
+        second = {pair: average(partial, weight) for pair, partial in terms.second.items()}
+        return SweptJet(value, first, hessian, second)
 
     def counted_log_likelihood(self, rule: Rule, counted: Array | None) -> Jet:
         """The log-likelihood of the ``counted`` periods given the others."""
@@ -153,7 +170,7 @@ class Effects:
         if counted is None:
             return whole
         given = replace(self, y=np.where(counted, 0, self.y), exposure=self.exposure * ~counted)
-        return whole - given.log_likelihood(rule)
+        return signed_total([(1, whole), (-1, given.log_likelihood(rule))])
 
     def draw(self, rule: Rule, rng: np.random.Generator) -> Array:
         """Effects from each posterior: a node, then Metropolis steps that smooth the nodes out."""
@@ -190,10 +207,8 @@ def histories(
 ) -> Effects:
     """The subjects of ``past``, for some of its predictors and targets."""
     eta = tuple(past.eta[k] for k in predictors)
-    chosen = list(targets)
-    return Effects(
-        density, (*sigma,), (*shared,), eta, past.y[chosen], past.exposure[chosen], past.bounds
-    )
+    y, exposure = past.y[list(targets)], past.exposure[list(targets)]
+    return Effects(density, (*sigma,), (*shared,), eta, y, exposure, past.bounds, len(past.eta))
 
 
 @dataclass(frozen=True)

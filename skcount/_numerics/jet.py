@@ -179,15 +179,33 @@ class SweptJet(Jet):
 
     ``hessian(design, weights, size)`` is that of their weighted sum, ``(size, size)``: in the
     coefficients of each predictor on ``design`` ``(columns, rows)``, then the shared variables.
+    Any part that stays within rows may be left to ``second``.
     """
 
     __slots__ = ("hessian",)
 
     def __init__(
-        self, value: Array, first: dict[int, Value], hessian: Callable[[Array, Array, int], Array]
+        self,
+        value: Array,
+        first: dict[int, Value],
+        hessian: Callable[[Array, Array, int], Array],
+        second: dict[Pair, Value] | None = None,
     ) -> None:
-        super().__init__(value, first)
+        super().__init__(value, first, second)
         self.hessian = hessian
+
+
+def signed_total(terms: Sequence[tuple[float, Jet]]) -> Jet:
+    """``sum(sign * jet)``, which keeps the Hessians of `SweptJet` terms."""
+    plain = total(jet if sign == 1 else jet * sign for sign, jet in terms)
+    swept = [(sign, jet) for sign, jet in terms if isinstance(jet, SweptJet)]
+    if not swept:
+        return plain
+
+    def hessian(design: Array, weights: Array, size: int) -> Array:
+        return np.asarray(sum(sign * jet.hessian(design, weights, size) for sign, jet in swept))
+
+    return SweptJet(plain.value, plain.first, hessian, plain.second)
 
 
 ZERO = Jet(0.0)

@@ -50,7 +50,7 @@ def differences(function, x, step=1e-5):
 
 
 def check(objective, x, tolerance=1e-7):
-    point = objective.evaluate(x, curvature=objective.likelihood.integration_points is None)
+    point = objective.evaluate(x, curvature=objective.likelihood.has_hessian)
 
     def value_and_gradient(x):
         there = objective.evaluate(x)
