@@ -76,9 +76,8 @@ def random_effects(repeats: int, folder: Path) -> None:
 def copula(_: int, __: Path) -> None:
     print("\nLongitudinalCopulaGLM on 300,000 rows with 5 continuous features (one run)")
     X, y, keys = cases.portfolio(300_000, 5, dynamic=True)
-    for m in (1, 3):
-        job = partial(fit, LongitudinalCopulaGLM, X, y[:, :m], keys, random_state=0)
-        print(f"  {m} target(s) {medians({'fit': job}, 1)['fit']:7.1f} s")
+    job = partial(fit, LongitudinalCopulaGLM, X, y[:, 0], keys, random_state=0)
+    print(f"  one target {medians({'fit': job}, 1)['fit']:7.1f} s")
 
 
 def series(repeats: int, _: Path) -> None:

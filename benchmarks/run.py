@@ -16,6 +16,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import cases
+import growth
 import mixtures
 import numpy as np
 import peers
@@ -111,7 +112,7 @@ CASES = [
     *(peers.coverages, peers.postcodes, peers.binary, peers.million, peers.other_peers),
     *(family, scale, inputs, one_hot, terms),
     *(mixtures.credibility, mixtures.credibility_tools, mixtures.random_effects),
-    *(mixtures.copula, mixtures.series),
+    *(mixtures.copula, mixtures.series, growth.growth),
 ]
 
 

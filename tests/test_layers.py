@@ -8,7 +8,7 @@ import skcount
 
 PACKAGE = Path(skcount.__file__).parent
 LAYERS = [
-    {"_arrays", "_parallel", "_warn", "exceptions"},
+    {"_arrays", "_parallel", "_progress", "_warn", "exceptions"},
     {"_inputs"},
     {"_numerics"},
     {"_likelihood"},

@@ -46,7 +46,7 @@ warm_start : bool, default=False
 n_jobs : int, optional
     Threads to work with. The results do not depend on it.
 verbose : int, default=0
-    Print a line per iteration."""
+    Print a line per step and iteration, with the time so far and the gain that is left."""
 
 _COUNT_PARAMETERS = """
 max_count : int, list or dict, optional

@@ -30,6 +30,7 @@ from skcount._inputs.data import Data
 from skcount._inputs.history import History
 from skcount._inputs.schema import Schema
 from skcount._parallel import serial_blas
+from skcount._progress import Progress
 from skcount._warn import warn
 from skcount.distributions._grid import default_tops, grid_tops
 
@@ -57,11 +58,17 @@ def fit_model(
     """Fit by maximum likelihood, starting from ``previous`` if that helps."""
     # BLAS threads only slow down the small products of a fit, unless it is very wide.
     with np.errstate(all="ignore"), serial_blas() if data.design.n_columns < 300 else nullcontext():
+        progress = Progress(options.verbose)
         problem, training, data = _pose(model, schema, data, options)
-        model, search = problem.model, Search(options.tol, options.max_iter, options.verbose)
+        model, search = problem.model, Search(options.tol, options.max_iter, progress)
+        progress.say(
+            f"{options.estimator}: {problem.layout.size:,} parameters, "
+            f"{training.rows.n_rows:,} rows; it stops at a gain of about {options.tol:.0e}"
+        )
         estimate, penalty = maximise_with_strengths(
             model.maximise, search, problem.objective, *_choose_start(problem, previous)
         )
+        progress.say("standard errors and checks")
         fitted = _describe(problem, training, data, estimate, penalty, options)
         fitted = replace(
             fitted,
@@ -70,6 +77,7 @@ def fit_model(
         )
         x = estimate.solution.point.x
         missed = missed_dependence(model, estimate.objective, x, fitted.targets)
+    progress.say(f"done: log-likelihood {fitted.statistics['log_likelihood']:,.2f}")
     _warn_of_lost_columns(problem)
     warn_of_doubts(fitted, training.sample, options.estimator)
     if missed:

@@ -19,6 +19,7 @@ from skcount._base.rules import MARGINS, one_of, whole
 from skcount._fitting.layout import Entry, Shared
 from skcount._fitting.objective import Condition, Likelihood, Objective
 from skcount._fitting.sample import Sample
+from skcount._fitting.strategy import pilot_sample
 from skcount._inputs.random_state import generator
 from skcount._likelihood.composite import composite_log_likelihood
 from skcount._likelihood.copula_margin import CopulaMargin
@@ -37,7 +38,7 @@ from skcount._numerics.correlation import SerialCorrelation, least_eigenvalue
 from skcount._numerics.jet import Jet, total
 from skcount._warn import warn
 
-_REPLICATES = 8
+_REPLICATES, _N_PARTS = 8, 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +51,8 @@ class SerialCopula(Model):
     n_draws: int = option(whole(2))
     #: Chooses the scrambling of the Sobol points.
     seed: int = 0
+    #: See `Copula`.
+    n_parts: int = 1
 
     mean_rule: ClassVar[MeanRule] = "direct"
     stored_fields: ClassVar[tuple[str, ...]] = ("seed",)
@@ -74,7 +77,8 @@ class SerialCopula(Model):
         )
         rho = tuple(common.entry(parameters, "rho", *position) for position in positions)
         tail = common.entry(parameters, "tail", j)
-        return Copula(SerialCorrelation(self.correlation, rho), tail, self.n_draws, self.seed)
+        correlation = SerialCorrelation(self.correlation, rho)
+        return Copula(correlation, tail, self.n_draws, self.seed, self.n_parts)
 
     def law(self, parameters: Parameters, rows: Rows) -> Law:
         assert rows.past is not None
@@ -117,22 +121,29 @@ class SerialCopula(Model):
             return least
 
         conditions = [] if self.correlation == "ar1" else [Condition(margins, "rho")]
+        rough = replace(self, n_draws=self.n_draws // _N_PARTS, n_parts=_N_PARTS)
         return replace(
-            super().likelihood(sample), conditions=conditions, separate_targets=len(sample.y)
+            super().likelihood(sample),
+            conditions=conditions,
+            separate_targets=len(sample.y),
+            rough=Model.likelihood(rough, sample) if rough.n_draws >= 32 else None,
         )
 
     def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
         """Over long histories the fit maximises an approximation, and `score` the better one."""
         is_long = objective.sample.longest_history() > SHORT
 
-        def total_with(seed: int) -> float:
+        def total_with(seed: int, sample: Sample) -> float:
             model = replace(self, seed=seed)
             terms = model.scored_log_likelihood if is_long else model.log_likelihood
             likelihood = replace(objective.likelihood, terms=terms)
-            return replace(objective, likelihood=likelihood).log_likelihood(x)
+            return replace(objective, likelihood=likelihood, sample=sample).log_likelihood(x)
 
-        totals = [total_with(self.seed + 1 + i) for i in range(_REPLICATES)]
-        own = total_with(self.seed) if is_long else maximum
+        # All subjects share the points, so their errors add up, and a sample shows the sum.
+        pilot = pilot_sample(objective.sample, 0)
+        totals = np.array([total_with(self.seed + 1 + i, pilot) for i in range(_REPLICATES)])
+        totals *= objective.sample.total_weight / pilot.total_weight
+        own = total_with(self.seed, objective.sample) if is_long else maximum
         if abs(own - maximum) > max(2.0, 0.01 * objective.sample.total_weight):
             warn(
                 "Over these long histories, the log-likelihood that the fit maximised is off by "

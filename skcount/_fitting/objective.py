@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
@@ -25,6 +25,8 @@ Result = TypeVar("Result")
 
 #: Rows per chunk: long enough to hide Python's overhead, short enough to stay in the cache.
 CHUNK_ROWS = 32768
+#: From so many rows, a rough likelihood that is within so much per row gives the Hessian.
+_ROUGH_ROWS, _ROUGH_ERROR = 20_000, 1e-4
 
 
 class Condition(NamedTuple):
@@ -50,6 +52,8 @@ class Likelihood:
     has_hessian: bool = True
     #: The number of targets, if each has a likelihood and parameters of its own.
     separate_targets: int | None = None
+    #: A cheaper likelihood, whose errors average out over many subjects.
+    rough: Likelihood | None = None
 
 
 class Point(NamedTuple):
@@ -80,7 +84,8 @@ class Objective:
     def hessian_cost(self) -> float:
         """The price of a Hessian in gradients; 0 where overheads hide it."""
         if not self.likelihood.has_hessian:
-            return len(self._differences.passes)
+            own, points = self._rough.likelihood, self.likelihood.integration_points or 1
+            return len(self._differences.passes) * (own.integration_points or 1) / points
         n_points = self.sample.n_rows * (self.likelihood.integration_points or 1)
         return 3.0 * (n_points > (20_000 if self.sample.has_long_memory else 100_000))
 
@@ -170,14 +175,27 @@ class Objective:
         """Add the Hessian: exact, or else by differences of the exact gradient."""
         if self.likelihood.has_hessian:
             return self.evaluate(point.x, curvature=True)
+        used, here = self, point
+        if self._rough is not self:
+            roughly = self._rough.evaluate(point.x)
+            if abs(roughly.value - point.value) < _ROUGH_ERROR:
+                used, here = self._rough, roughly
 
         def change(step: Array) -> Array:
-            return np.asarray(
-                self.evaluate(point.x + step).gradient - point.gradient - self._pull(step)
-            )
+            moved = used.evaluate(point.x + step)
+            return np.asarray(moved.gradient - here.gradient - self._pull(step))
 
         hessian = self._differences.hessian(change, point.x, self.layout.bounds[1])
         return point._replace(hessian=plus(hessian, self.ridge))
+
+    @property
+    def _rough(self) -> Objective:
+        rough = self.likelihood.rough
+        return (
+            self
+            if rough is None or self.sample.n_rows < _ROUGH_ROWS
+            else replace(self, likelihood=rough)
+        )
 
     @cached_property
     def _differences(self) -> Differences:

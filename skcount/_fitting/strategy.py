@@ -16,6 +16,7 @@ from skcount._fitting.objective import Objective, Point
 from skcount._fitting.sample import Sample
 from skcount._fitting.solver import Solution, Solver
 from skcount._fitting.symmetric import Matrix, dense
+from skcount._progress import Progress
 
 _STAGE_TOL, _STAGE_ITERATIONS = 1e-4, 30
 
@@ -90,8 +91,8 @@ def inverse_information(objective: Objective, point: Point, normals: Array) -> A
 class Search:
     """The solver's runs in one fit, which share one budget of iterations."""
 
-    def __init__(self, tol: float, max_iter: int, verbose: bool) -> None:
-        self.tol, self.max_iter, self.verbose = tol, max_iter, verbose
+    def __init__(self, tol: float, max_iter: int, progress: Progress) -> None:
+        self.tol, self.max_iter, self.progress = tol, max_iter, progress
         self.n_iter = 0
 
     @property
@@ -109,8 +110,8 @@ class Search:
 
     def _report(self, objective: Objective, point: Point, gain: float) -> None:
         self.n_iter += 1
-        if self.verbose:
-            print(
+        if self.progress.verbose:
+            self.progress.say(
                 f"iteration {self.n_iter:3d}: mean log-likelihood "
                 f"{objective.penalty(point.x) - point.value:.10f}, next gain {gain:.1e} "
                 f"({objective.moving.sum()} parameters, {objective.sample.n_rows:,} rows)"

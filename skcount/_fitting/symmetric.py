@@ -78,8 +78,8 @@ class Cholesky:
     def of(cls, matrix: Matrix) -> Cholesky | None:
         """None unless the matrix is positive definite."""
         size = matrix.shape[0]
-        inner, inverse, cross = np.zeros(0, dtype=np.intp), np.zeros((0, 0)), np.zeros((size, 0))
-        border = np.arange(size)
+        inner, border, cross = np.zeros(0, dtype=np.intp), np.arange(size), np.zeros((size, 0))
+        inverse: Matrix = np.zeros((0, 0))
         if sparse.issparse(matrix):
             inner, block = _small_blocks(sparse.csr_array(matrix))
             if len(inner) and (inverse := _inverse_factors(part(matrix, inner), block)) is None:

@@ -56,6 +56,8 @@ class Copula:
     tail: Jet
     n_draws: int
     seed: int
+    #: Above 1, the points are cut into so many parts of ``n_draws``, which subjects take in turn.
+    n_parts: int = 1
 
     def latent(self, nudge: float = 0.0) -> Normal:
         return Student(1.0 / (self.tail.value + nudge)) if self.tail.value else Normal()
@@ -64,7 +66,12 @@ class Copula:
         self, root: Array, low: Array, high: Array, jitter: bool, nudge: float = 0.0
     ) -> Sweep:
         """``low`` and ``high`` are normal scores."""
-        latent, points = self.latent(nudge), uniforms(self.seed, root.shape[1], self.n_draws)
+        latent, (n_subjects, length) = self.latent(nudge), root.shape[:2]
+        points = uniforms(self.seed, length, self.n_draws * self.n_parts)
+        if self.n_parts > 1:
+            points = points.reshape(length, self.n_parts, -1)[
+                :, np.arange(n_subjects) % self.n_parts
+            ]
         return Sweep(
             root, latent.from_normal(low), latent.from_normal(high), points, latent, jitter
         )
@@ -130,7 +137,7 @@ def copula_log_likelihood(
         # A one-step term is the difference of two prefixes.
         coefficients = -np.diff(in_sum[index] * counts, axis=1, append=0.0)
         sweep = copula.sweep(root, *limits, jitter)
-        prefixes = sweep.log_prefixes()
+        prefixes = sweep.log_prefixes(coefficients)
         value[first] = (coefficients * prefixes).sum(axis=1)
         if not any(x.first for x in inputs):
             continue
@@ -140,7 +147,7 @@ def copula_log_likelihood(
             np.add.at(slope, index, d_limit * np.exp(stretch))
         if copula.tail.first:  # nor has the t cdf one in its degrees of freedom
             up, down = (copula.sweep(root, *limits, jitter, h) for h in (1e-4, -1e-4))
-            change = up.log_prefixes() - down.log_prefixes()
+            change = up.log_prefixes(coefficients) - down.log_prefixes(coefficients)
             slopes[2, first] = (coefficients * change).sum(axis=1) / 2e-4
         d_matrix = through_cholesky(root, d_root)
         slopes[3:, first] = [(d_matrix * slope).sum(axis=(1, 2)) for slope in matrix_slopes]

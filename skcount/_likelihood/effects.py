@@ -65,7 +65,7 @@ class Effects:
             out[..., observed] = np.add.reduceat(values, self.bounds[:-1][observed], axis=-1)
         return out
 
-    def _log_joint(self, v: Array | Sequence[Array], order: int = 0) -> tuple[Array, Jet]:
+    def log_joint(self, v: Array | Sequence[Array], order: int = 0) -> tuple[Array, Jet]:
         """``log p(history, v)``, and the periods' terms with each predictor as a variable."""
         terms = Jet(np.zeros(0))
         if len(self._owner):
@@ -78,7 +78,7 @@ class Effects:
 
     def _newton(self, v: Array) -> tuple[Array, Array, Array]:
         """The log joint density, its gradient ``(subjects, d)`` and a positive curvature."""
-        value, terms = self._log_joint(v, 2)
+        value, terms = self.log_joint(v, 2)
         sigma = [s.value for s in self.sigma]
         gradient, curvature = -v.T.copy(), np.tile(np.eye(len(v)), (v.shape[1], 1, 1))
         for k, partial in terms.first.items():
@@ -94,7 +94,7 @@ class Effects:
         return value, gradient, curvature + lift * np.eye(len(v))
 
     @cached_property
-    def _peak(self) -> tuple[Array, Array]:
+    def peak(self) -> tuple[Array, Array]:
         """Each subject's mode ``(d, subjects)``, and the covariance of the normal fitted there."""
         sigma = np.array([s.value for s in self.sigma])[:, None]
         v = np.zeros((len(sigma), len(self.bounds) - 1))
@@ -120,7 +120,7 @@ class Effects:
         The arrays broadcast to ``(*nodes, subjects)``. Effect ``first`` varies along the first
         axis alone, the next along two, and so on, which spares most evaluations of the earlier.
         """
-        mode, covariance = self._peak
+        mode, covariance = self.peak
         order = np.roll(np.arange(len(mode)), -first)
         root = np.linalg.cholesky(covariance[:, order][:, :, order])
         nodes, weights = (on_own_axes([axis[i][:, None] for axis in rule]) for i in (0, 1))
@@ -134,7 +134,7 @@ class Effects:
     def posterior(self, rule: Rule, first: int = 0) -> tuple[Array, list[Array], Array]:
         """The log-likelihoods, each effect's nodes, and the nodes' probabilities."""
         v, log_weight = self._nodes(rule, first)
-        log_likelihood, probability = normalise(log_weight + self._log_joint(v)[0])
+        log_likelihood, probability = normalise(log_weight + self.log_joint(v)[0])
         return log_likelihood, v, probability
 
     def log_likelihood(self, rule: Rule) -> Jet:
@@ -177,12 +177,12 @@ class Effects:
         _, nodes, probability = self.posterior(rule)
         pick = draw_index(flat(probability), rng), np.arange(probability.shape[-1])
         v = np.array([flat(np.broadcast_to(effect, probability.shape))[pick] for effect in nodes])
-        mode, covariance = self._peak
+        mode, covariance = self.peak
         root = np.linalg.cholesky(covariance)
 
         def log_ratio(v: Array) -> Array:
             z = np.linalg.solve(root, (v - mode).T[..., None])[..., 0]
-            return np.asarray(self._log_joint(v)[0] + 4.5 * np.log1p(z * z / 8.0).sum(axis=1))
+            return np.asarray(self.log_joint(v)[0] + 4.5 * np.log1p(z * z / 8.0).sum(axis=1))
 
         current = log_ratio(v)
         for _ in range(15):
@@ -272,6 +272,11 @@ class Conditioned(PerRow):
             for rows, block in self.blocks(self.rule)
         ]
         return np.concatenate(parts)
+
+    def log_joint(self, v: Array) -> Array:
+        """Of each row's past together with the values ``v`` ``(Q, n)`` of its one effect."""
+        blocks = self.blocks([(v[:, 0], v[:, 0])])
+        return np.hstack([block.past().log_joint([v[:, rows]])[0] for rows, block in blocks])
 
     def expect(self, function: Callable[[list[Jet], Array], Sequence[Array]]) -> Array:
         """The posterior mean of each result of ``function(eta, exposure)``, ``(results, n)``."""

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from skcount._arrays import Array, Selection, Value, select
+from skcount._arrays import Array, Selection, Value, select, slices
 from skcount._numerics.jet import Jet
-from skcount._numerics.tables import quantiles
+from skcount._numerics.log_mean import LogMean
+from skcount._numerics.mixture import Mixture
+from skcount._numerics.tables import Tabulate, quantiles
 
-_EXACT_COUNTS = 33
+_EXACT_COUNTS, _LATTICE_ROWS = 33, 1024
 
 
 def _take(item: Any, rows: Selection) -> Any:
@@ -81,6 +83,10 @@ class Margin(PerRow, ABC):
         log_p, kernel = self.evaluate(np.arange(size)[:, None])
         return np.exp(log_p.value), 0.0 if kernel is None else kernel.value
 
+    def mixture(self) -> Mixture | None:
+        """The margin as a mixture on a lattice, if that makes a sum over rows faster."""
+        return None
+
     def extremes(self, at: Array | None = None) -> Extremes:
         raise NotImplementedError
 
@@ -108,13 +114,33 @@ class IntegratedMargin(Margin):
     @abstractmethod
     def n_rows(self) -> int: ...
 
+    def log_mean(self) -> LogMean | None:
+        """The law of the log mean, if the count is negative binomial given that."""
+        return None
+
+    def mixture(self) -> Mixture | None:
+        log_mean = self.log_mean()
+        return None if log_mean is None else log_mean.mixture()
+
+    def _log_pmf(self, counts: Array) -> Array:
+        """``(counts, n)``: on nodes that the rows share, or else by an integral for each."""
+        out = np.full((len(counts), self.n_rows), np.nan)
+        for rows in slices(self.n_rows, _LATTICE_ROWS):
+            if log_mean := self.take(rows).log_mean():
+                out[:, rows] = log_mean.log_pmf(counts)
+        for own, count in zip(out, counts, strict=True):
+            if len(left := np.flatnonzero(np.isnan(own))):
+                margin = self if len(left) == self.n_rows else self.take(left)
+                own[left] = margin.evaluate(np.full(len(left), count))[0].value
+        return out
+
     def table(self, size: int) -> tuple[Array, Value]:
         """Exact up to 32; then a quintic spline of ``log P`` in ``log y``, 12 knots an octave."""
         knots = np.arange(min(size, _EXACT_COUNTS))
         if size > _EXACT_COUNTS:
             n_knots = int(12 * np.log2((size - 1) / _EXACT_COUNTS)) + 2
             knots = np.union1d(knots, np.geomspace(_EXACT_COUNTS, size - 1, n_knots).round())
-        log_p = np.array([self.evaluate(np.full(self.n_rows, int(k)))[0].value for k in knots])
+        log_p = self._log_pmf(knots.astype(np.intp))
         if size > _EXACT_COUNTS:
             # Any nearer floor would be a kink beside a narrow mode, and make the spline ring.
             spline = make_interp_spline(np.log(knots[16:]), np.maximum(log_p[16:], -1e200), k=5)
@@ -167,6 +193,17 @@ class CountLaw(Law):
     def rough_total_table(self, size: int) -> Array:
         """`total_table`, which may give up relative accuracy below 1e-16 for speed."""
         return self.total_table(size)
+
+    def mixtures(self, target: int | None) -> list[Mixture] | None:
+        """A target, or the total, as a sum of independent mixtures; None if it is no such sum.
+
+        They are for a sum or a mean over the rows, in which a single row's error may be larger.
+        """
+        return None
+
+    def rough_totals(self) -> Tabulate:
+        """Tables of the total for a sum or a mean over the rows, as in `mixtures`."""
+        return lambda rows, size: self.take(rows).rough_total_table(size)
 
     @abstractmethod
     def grid(self, sizes: Sequence[int]) -> Array:

@@ -15,7 +15,9 @@ import numpy as np
 from skcount._arrays import Array, Value
 from skcount._likelihood.law import IntegratedMargin
 from skcount._likelihood.margins import NegativeBinomial
+from skcount._numerics.beta_tails import log_normal_density
 from skcount._numerics.jet import Jet, compose
+from skcount._numerics.log_mean import LogMean
 from skcount._numerics.quadrature import normal_rule
 from skcount._numerics.special import LogRatio, log_negative_binomial
 
@@ -58,7 +60,9 @@ class Remainder:
     def __init__(self, weight: Value, p: Value, delta: Array) -> None:
         self._weight, self._p, self._delta = weight, p, delta
         self._growth = np.expm1(np.minimum(delta, 200.0))
-        self._ratio = LogRatio(np.maximum(p * self._growth, 1e-15 - 1.0))
+        self._ratio = LogRatio(
+            np.maximum(p * self._growth, 1e-15 - 1.0) if np.any(p) else np.zeros(1)
+        )
         self._curve = self._growth * self._ratio.value - delta * (1.0 + (0.5 - 0.5 * p) * delta)
         self.value: Array = -weight * self._curve
 
@@ -172,6 +176,14 @@ class LognormalMargin(IntegratedMargin):
         found = update(y, Jet(self.centre), Jet(variance), self.dispersion, shift, self.n_nodes)
         log_p = found.log_p(y, self.dispersion).value
         return Jet(np.where(self.held, log_p, np.where(y > 0, -np.inf, 0.0))), None
+
+    def log_mean(self) -> LogMean:
+        deviation, d = np.sqrt(self.variance + JITTER), float(self.dispersion.value)
+
+        def log_density(u: Array) -> Array:
+            return log_normal_density((u - self.centre) / deviation)
+
+        return LogMean(log_density, self.centre, deviation, deviation, self.held, d)
 
     def mean(self) -> Array:
         return np.asarray(np.exp(self.centre + self.variance / 2) * self.held)

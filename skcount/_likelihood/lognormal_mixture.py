@@ -18,14 +18,16 @@ from skcount._likelihood.lognormal_count import (
     mode_shift,
     slope_and_bend,
 )
-from skcount._likelihood.lognormal_total import total_table
+from skcount._likelihood.lognormal_total import total_mixture, total_table
 from skcount._likelihood.normal_filter import Risk
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.correlation import lower_root
 from skcount._numerics.jet import Jet
+from skcount._numerics.mixed_poisson import blurred_table
+from skcount._numerics.mixture import Mixture
 from skcount._numerics.quadrature import even_rule, joint_rule, sobol_normals
 from skcount._numerics.special import log_factorial, log_laplace, log_negative_binomial, log_rising
-from skcount._numerics.tables import on_own_axes
+from skcount._numerics.tables import Tabulate, on_own_axes
 
 _BLOCK_POINTS = 1 << 16
 #: Up to so many targets, integrals run on a full grid of nodes; beyond, on Sobol points.
@@ -93,6 +95,19 @@ class LognormalMixture(CountLaw):
 
     def total_table(self, size: int) -> Array:
         return total_table(self._centre, self._root, self._dispersion, size)
+
+    def mixtures(self, target: int | None) -> list[Mixture] | None:
+        if target is None:
+            moments = self.mean().sum(axis=0), self.cov().sum(axis=(0, 1))
+            found = total_mixture(self._centre, self._root, self._dispersion, *moments)
+        else:
+            found = self.margins[target].mixture()
+        return None if found is None else [found]
+
+    def rough_totals(self) -> Tabulate:
+        if (found := self.mixtures(None)) is None:
+            return super().rough_totals()
+        return lambda rows, size: blurred_table(found[0], size, rows)
 
     def draw(self, rng: np.random.Generator) -> Array:
         deviation = np.einsum("njk,nk->jn", self._root, rng.standard_normal(self._centre.shape))

@@ -15,6 +15,7 @@ from skcount._likelihood.law import IntegratedMargin, Margin
 from skcount._likelihood.margins import count_margin
 from skcount._likelihood.rows import Covariates
 from skcount._numerics.jet import ZERO, Jet
+from skcount._numerics.log_mean import LogMean
 
 
 def _given_effects(eta: Sequence[Jet], dispersion: Jet, exposure: Array) -> Margin:
@@ -48,6 +49,22 @@ class NormalEffects(IntegratedMargin):
 
     def evaluate(self, y: Array) -> tuple[Jet, None]:
         return Jet(self.rows.log_likelihood(y[None]) - self._log_past), None
+
+    def log_mean(self) -> LogMean | None:
+        rows, effects = self.rows, self.rows.effects
+        if len(effects.sigma) > 1 or not (sigma := float(effects.sigma[0].value)):
+            return None
+        held = rows.exposure[0] > 0
+        centre = rows.eta[0] + np.log(np.where(held, rows.exposure[0], 1.0))
+        mode, covariance = rows.past().peak
+
+        def log_density(u: Array) -> Array:
+            return rows.log_joint((u - centre) / sigma)
+
+        # The posterior's tails are no heavier than the prior's, since the likelihood is concave.
+        width, spread = sigma * np.sqrt(covariance[:, 0, 0]), np.full(len(held), sigma)
+        d = float(effects.shared[0].value)
+        return LogMean(log_density, centre + sigma * mode[0], width, spread, held, d)
 
     @cached_property
     def _moments(self) -> Array:

@@ -11,6 +11,7 @@ from scipy import fft
 from skcount._arrays import Array, Value, slices
 from skcount._likelihood.law import Corners, CountLaw, Extremes, Margin, diagonal
 from skcount._numerics.jet import Jet, total
+from skcount._numerics.mixture import Mixture
 from skcount._numerics.tables import BLOCK_CELLS, convolve, on_own_axes, with_tail
 
 #: The least value of ``F`` at any corner. Above 0, so that no possible vector scores -inf.
@@ -144,6 +145,12 @@ class Sarmanov(CountLaw):
 
     def total_table(self, size: int) -> Array:
         return np.maximum(_summed(self._terms, self._tables(size), convolve), 0.0)
+
+    def mixtures(self, target: int | None) -> list[Mixture] | None:
+        if target is None and self.omega:
+            return None
+        found = [m.mixture() for m in (self.margins if target is None else [self.margins[target]])]
+        return [mixture for mixture in found if mixture] if all(found) else None
 
     def rough_total_table(self, size: int) -> Array:
         if size <= 32:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
 from scipy.stats import qmc
 
 from skcount._arrays import Array, Value
 from skcount._numerics.latent import Normal
+from skcount._numerics.quadrature import normalise
 
 _BLOCK = 32
 
@@ -49,15 +49,16 @@ class Sweep:
     probability. With ``jitter``, the latent value is drawn from its own margin instead, and
     weighted by the copula's density.
 
-    ``root`` is ``(subjects, T, T)``, the limits ``(subjects, T)`` and ``points`` ``(T, draws)``.
-    The limits may have one period fewer, to get the law of the last one from `conditional`.
+    ``root`` is ``(subjects, T, T)``, the limits ``(subjects, T)`` and ``points`` ``(T, draws)``
+    or ``(T, subjects, draws)``. The limits may have one period fewer, to get the law of the last
+    one from `conditional`.
     """
 
     def __init__(
         self, root: Array, low: Array, high: Array, points: Array, latent: Normal, jitter: bool
     ) -> None:
         self._root, self._points, self._latent, self._jitter = root, points, latent, jitter
-        self._e = np.zeros((*low.shape, points.shape[1]))
+        self._e = np.zeros((*low.shape, points.shape[-1]))
         #: The draws' log-weights after each period, ``(subjects, T, draws)``.
         self.log_weight = np.zeros(self._e.shape)
         self._squares: Value = 0.0
@@ -97,9 +98,12 @@ class Sweep:
         e = self._e[np.arange(len(draw)), :, draw]
         return np.asarray(np.einsum("stk,sk->st", self._root[:, : e.shape[1], : e.shape[1]], e))
 
-    def log_prefixes(self) -> Array:
-        """The log-probability of the first 1, 2, ... periods, ``(subjects, T)``."""
-        return np.asarray(special.logsumexp(self.log_weight, axis=2) - np.log(self._e.shape[2]))
+    def log_prefixes(self, wanted: Array) -> Array:
+        """The log-probability of the first 1, 2, ... periods ``(subjects, T)``, where wanted."""
+        out = np.zeros(wanted.shape)
+        for t in np.flatnonzero(wanted.any(axis=0)):
+            out[:, t] = normalise(self.log_weight[:, t].T)[0] - np.log(self._e.shape[2])
+        return out
 
     def adjoint(self, coefficients: Array, log_prefixes: Array) -> tuple[Array, Array, Array]:
         """The gradient of ``sum(coefficients * log_prefixes)`` in the limits and in the root."""
@@ -112,7 +116,7 @@ class Sweep:
                 share = np.exp(self.log_weight[:, t] - log_prefixes[:, t, None])
                 d_gain = d_gain + share * (coefficients[:, t, None] / share.shape[1])
             e, diagonal = self._e[:, t], self._root[:, t, t, None]
-            d_own = d_e[:, t] + 2.0 * e * d_squares
+            d_own = d_e[:, t] + 2.0 * e * d_squares if np.ndim(d_squares) else d_e[:, t]
             ratio = step.spread / diagonal
             d_standard = d_own * ratio
             if self._jitter:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,10 @@ from skcount._arrays import Array, Selection
 from skcount._likelihood.law import CountLaw
 from skcount._numerics.tables import Tabulate, exhausted, growing_tables
 from skcount.distributions._source import LawSource
+
+#: About how many numbers a mixture holds for each row, which bounds the rows of a chunk.
+MIXTURE_CELLS = 256
+_MANY_ROWS = 32
 
 
 class Atoms(NamedTuple):
@@ -39,16 +43,28 @@ def convolved(parts: Iterable[tuple[int, Array]]) -> Atoms:
     return Atoms(start + np.arange(len(pmf)), pmf / pmf.sum())
 
 
+def rough_tables(law: CountLaw, target: int | None) -> Tabulate:
+    """Of one target or the total, for a sum or a mean over the rows."""
+    if target is None:
+        return law.rough_totals()
+    return lambda rows, size: law.take(rows).margin_table(target, size)
+
+
 def sums_by_group(
-    source: LawSource[CountLaw], tabulate: Callable[[CountLaw], Tabulate], group: Array
+    source: LawSource[CountLaw], target: int | None, group: Array
 ) -> dict[int, Atoms]:
-    """For each ``group`` of rows, the sum of the counts whose tables ``tabulate`` gives."""
+    """For each ``group`` of rows, the sum of one target's counts, or of the totals."""
     parts: dict[int, list[tuple[int, Array]]] = {}
 
     def work(law: CountLaw, chunk: Selection) -> Array:
         own = group[chunk]
         pending = np.ones(len(own), dtype=bool)
-        for rows, pmf in growing_tables(tabulate(law), pending):
+        for number in np.unique(own).tolist():
+            if found := _by_generating_function(law, target, np.flatnonzero(own == number)):
+                parts.setdefault(number, []).extend(found)
+                pending[own == number] = False
+        tables = rough_tables(law, target) if pending.any() else None
+        for rows, pmf in growing_tables(tables, pending) if tables else ():
             done = exhausted(pmf, 1e-10)
             pending[rows] = ~done
             for number in np.unique(own[rows[done]]).tolist():
@@ -56,8 +72,19 @@ def sums_by_group(
                 parts.setdefault(number, []).append(_sum_of_columns(columns))
         return pending
 
-    source.gather(work, serial=True)
+    source.gather(work, MIXTURE_CELLS, serial=True)
     return {number: convolved(own) for number, own in parts.items()}
+
+
+def _by_generating_function(
+    law: CountLaw, target: int | None, rows: Array
+) -> list[tuple[int, Array]] | None:
+    """The parts of the sum of many ``rows``, if they are mixtures."""
+    if len(rows) < _MANY_ROWS or (mixtures := law.take(rows).mixtures(target)) is None:
+        return None
+    sums = [mixture.sum_of_rows() for mixture in mixtures]
+    found = [_trimmed(pmf) for pmf in sums if pmf is not None]
+    return found if len(found) == len(sums) else None
 
 
 def _trimmed(pmf: Array) -> tuple[int, Array]:

@@ -13,7 +13,7 @@ from skcount._numerics.tables import Tabulate, exhausted, growing_tables, quanti
 from skcount.distributions._broadcast import against_rows, as_counts
 from skcount.distributions._portfolio import PortfolioDistribution
 from skcount.distributions._source import LawSource, draw
-from skcount.distributions._sums import Atoms, sums_by_group
+from skcount.distributions._sums import MIXTURE_CELLS, Atoms, rough_tables, sums_by_group
 
 
 class _HasTargets(Protocol):
@@ -109,11 +109,15 @@ class CountDistribution:
         return PortfolioDistribution._of(atoms, self.mean().sum(), self.var().sum())
 
     def _sums(self, group: Array) -> dict[int, Atoms]:
-        def roughly(law: CountLaw) -> Tabulate:
-            return lambda rows, size: law.take(rows).rough_total_table(size)
+        return sums_by_group(self._source, self._target, group)
 
-        tabulate = roughly if self._target is None else self._tabulate
-        return sums_by_group(self._source, tabulate, group)
+    def _scores_to_average(self, counts: Array) -> Array:
+        """`ranked_probability_score` for a mean over the rows, in which sampling errors cancel."""
+
+        def work(law: CountLaw, rows: Selection) -> Array:
+            return _ranked_probability_score(rough_tables(law, self._target), counts[None, rows])
+
+        return self._source.gather(work, MIXTURE_CELLS)[:, 0]
 
 
 def _look_up(table: Array, counts: Array) -> Array:

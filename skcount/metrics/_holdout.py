@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from scipy import special
 
@@ -23,12 +24,16 @@ MEASURES: dict[str, Callable[[CountDistribution, Array], Array]] = {
 
 def measure(name: str, evaluation: Evaluation, labels: Sequence[str] | None = None) -> pd.Series:
     """One of `MEASURES` for these labels; by default for each target and the total."""
-    values = {}
+    values, of_rows = {}, MEASURES[name]
+    if name == "ranked_probability_score" and not np.ptp(evaluation.weights):
+        of_rows = CountDistribution._scores_to_average
     for label in labels or with_total(evaluation.targets):
         if name == "log_likelihood" and label not in evaluation.targets:
             values[label] = evaluation.average(evaluation.joint.logpmf(evaluation.y))
+        elif len(evaluation.targets) == len(values) == 1:
+            values[label] = next(iter(values.values()))  # the total of one target
         else:
-            values[label] = evaluation.average(MEASURES[name](*evaluation.margin(label)))
+            values[label] = evaluation.average(of_rows(*evaluation.margin(label)))
     return pd.Series(values, name=name)
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,13 @@ from skcount._evaluation import Evaluation, index_of
 from skcount._inputs.data import read_count_vectors, read_sample_weight
 from skcount._inputs.table import Table
 from skcount._inputs.values import CountLimit, read_counts
+from skcount._progress import Progress
 from skcount.distributions._grid import default_tops, grid_tops, support
 from skcount.model_selection._errors import TestedRows
 from skcount.model_selection._folds import Book, Split, on_fold
+
+#: From delayed jobs and their labels to their results.
+Run = Callable[[Iterable[Any], Sequence[str]], list[Any]]
 
 
 def _log_likelihoods(model: Any, rows: Book) -> Array:
@@ -47,9 +52,9 @@ def _fit_statistics(model: Any, rows: Book) -> dict[str, Any]:
     return {name: getattr(estimator, name + "_") for name in names}
 
 
-def _fits_table(models: Mapping[str, Any], rows: Book, parallel: Any) -> pd.DataFrame:
-    fits = parallel(delayed(_fit_statistics)(model, rows) for model in models.values())
-    table = pd.DataFrame(fits)
+def _fits_table(models: Mapping[str, Any], rows: Book, run: Run) -> pd.DataFrame:
+    fits = (delayed(_fit_statistics)(model, rows) for model in models.values())
+    table = pd.DataFrame(run(fits, [f"{name}, all rows" for name in models]))
     sizes = dict(zip(models, table.pop("n_samples_fit"), strict=True))
     if table.pop("fingerprint").nunique() > 1:
         raise ValueError(
@@ -61,17 +66,17 @@ def _fits_table(models: Mapping[str, Any], rows: Book, parallel: Any) -> pd.Data
 
 
 def _scores_table(
-    models: Sequence[Any], rows: Book, splits: Sequence[Split], parallel: Any
+    models: Mapping[str, Any], rows: Book, splits: Sequence[Split], run: Run
 ) -> pd.DataFrame:
     features, tested = Table(rows.X, "X"), [np.asarray(test) for _, test in splits]
     given = read_sample_weight(features, rows.inputs.get("sample_weight"))
     weights = np.ones(features.n_rows) if given is None else given
     if not all(weights[test].any() for test in tested):
         raise ValueError("A fold has no test row with a positive weight. Pass another cv.")
-    terms = parallel(
-        delayed(on_fold)(model, rows, split, _log_likelihoods)
-        for model in models
-        for split in splits
+    cases = list(product(models, range(len(splits))))
+    terms = run(
+        (delayed(on_fold)(models[name], rows, splits[k], _log_likelihoods) for name, k in cases),
+        [f"{name}, fold {k + 1}" for name, k in cases],
     )
     results = np.arange(len(terms)).reshape(len(models), len(splits))
     folds = [[terms[i][0] for i in own] for own in results]
@@ -93,6 +98,7 @@ def compare_models(
     groups: Any = None,
     in_sample: bool = True,
     n_jobs: int | None = None,
+    verbose: int = 0,
     **row_inputs: Any,
 ) -> pd.DataFrame:
     """Set models side by side, by their fit and by their cross-validated log-likelihood.
@@ -114,6 +120,8 @@ def compare_models(
         ``initial="condition"``; the cross-validated scores still compare.
     n_jobs : int, optional
         Fits to run in parallel, through joblib.
+    verbose : int, default=0
+        Print a line as each fit ends.
 
     Returns
     -------
@@ -128,11 +136,11 @@ def compare_models(
         models = {f"{i}: {type(final_estimator(m)).__name__}": m for i, m in enumerate(models)}
     if not models or (X is None and not in_sample):
         raise ValueError("There is nothing to compare: pass models, and X and y or in_sample=True.")
-    rows, parallel = Book.of(X, y, row_inputs), Parallel(n_jobs=n_jobs)
-    parts = [_fits_table(models, rows, parallel)] if in_sample else []
+    rows, run = Book.of(X, y, row_inputs), partial(Progress(verbose).run, n_jobs=n_jobs)
+    parts = [_fits_table(models, rows, run)] if in_sample else []
     if X is not None:
         splits = rows.splits(cv, groups, [*models.values()])
-        parts.append(_scores_table([*models.values()], rows, splits, parallel))
+        parts.append(_scores_table(models, rows, splits, run))
     table = pd.concat(parts, axis=1)
     table.index = pd.Index(list(models), name="model", tupleize_cols=False)
     return table.sort_values("aic" if X is None else "cv_score", ascending=X is None, kind="stable")

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.parallel import delayed
 
 from skcount._arrays import Array
 from skcount._base.summary import normal_quantile
 from skcount._evaluation import Evaluation, margin_of
+from skcount._progress import Progress
 from skcount.model_selection._folds import Book, Split
 from skcount.ratemaking._period_risk import learn_period_risk
 
@@ -25,6 +26,7 @@ def backtest(
     level: float = 0.9,
     n_periods: int | None = None,
     n_jobs: int | None = None,
+    verbose: int = 0,
     **row_inputs: Any,
 ) -> pd.DataFrame:
     """Refit for each period from those before it, and set its claims beside their prediction.
@@ -43,6 +45,8 @@ def backtest(
         one period, from which it can learn no dependence over time.
     n_jobs : int, optional
         Fits to run in parallel, through joblib.
+    verbose : int, default=0
+        Print a line as each period ends.
 
     Returns
     -------
@@ -60,10 +64,10 @@ def backtest(
     labels = cv._labels(book.X, book.inputs.get("time"))
     cv.n_splits = max(len(labels) - 1, 1) if n_periods is None else n_periods
     splits, ends = book.splits(cv, None, [model]), np.array([1 - level, 1 + level]) / 2
-    rows = Parallel(n_jobs=n_jobs)(
-        delayed(_test_period)(model, book, split, target, ends) for split in splits
-    )
-    return pd.DataFrame(rows, index=labels[-len(rows) :]).rename_axis(columns=str(target))
+    jobs = (delayed(_test_period)(model, book, split, target, ends) for split in splits)
+    tested = labels[-len(splits) :]
+    rows = Progress(verbose).run(jobs, [f"period {label}" for label in tested], n_jobs)
+    return pd.DataFrame(rows, index=tested).rename_axis(columns=str(target))
 
 
 def _test_period(model: Any, book: Book, split: Split, target: Any, ends: Array) -> dict[str, Any]:

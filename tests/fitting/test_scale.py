@@ -17,7 +17,8 @@ from skcount import SarmanovGLM
 from skcount._fitting import strategy
 from skcount._fitting.sample import Sample
 from skcount.exceptions import UnboundedEstimateWarning
-from skcount.model_selection import PanelSplit
+from skcount.model_selection import PanelSplit, compare_models
+from skcount.ratemaking import backtest
 from tests import zoo
 
 
@@ -136,7 +137,26 @@ def test_a_warm_start_leaves_a_level_that_had_no_claims():
 
 def test_verbose_prints_a_line_per_iteration(capsys):
     model = zoo.blank("inar", verbose=1).fit(*zoo.panel("inar"))
-    assert len(capsys.readouterr().out.splitlines()) == model.n_iter_
+    first, *iterations, errors, last = capsys.readouterr().out.splitlines()
+    assert [f"iteration {i + 1:3d}" in line for i, line in enumerate(iterations)] == [
+        True
+    ] * model.n_iter_
+    assert f"{model.n_params_} parameters" in first and "standard errors" in errors
+    assert last.endswith(f"{model.log_likelihood_:,.2f}")
+
+
+@pytest.mark.parametrize("n_jobs", [None, 2])
+def test_comparisons_and_backtests_count_their_fits(capsys, n_jobs):
+    X, y = zoo.panel("inar")
+    models = {"a": zoo.blank("glm", order=0), "b": zoo.blank("inar", thinning="none")}
+    quiet = compare_models(models, X, y), backtest(models["b"], X, y, n_periods=2)
+    assert not capsys.readouterr().out
+    with joblib.parallel_config(backend="threading"):
+        assert compare_models(models, X, y, verbose=1, n_jobs=n_jobs).equals(quiet[0])
+        assert backtest(models["b"], X, y, n_periods=2, verbose=1).equals(quiet[1])
+    lines = [line.partition("] ")[2] for line in capsys.readouterr().out.splitlines()]
+    assert lines[:3] == ["1 of 2: a, all rows", "2 of 2: b, all rows", "1 of 6: a, fold 1"]
+    assert lines[7:] == ["6 of 6: b, fold 3", "1 of 2: period 2022", "2 of 2: period 2023"]
 
 
 def test_search_on_a_dask_cluster():
