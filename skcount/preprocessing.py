@@ -275,7 +275,7 @@ def _levels_of(column: Column) -> list[str] | None:
     if column.is_numeric:
         return None
     codes, levels = factorize(column)
-    check_is_a_factor(column, codes, levels)
+    check_is_a_factor(column, codes, levels, len(codes))
     ranked = sorted(zip(-np.bincount(codes), map(level_name, levels), strict=True))
     return sorted({name for _, name in ranked[:_MOST_LEVELS]})
 

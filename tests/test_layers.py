@@ -8,8 +8,9 @@ import skcount
 
 PACKAGE = Path(skcount.__file__).parent
 LAYERS = [
-    {"_arrays", "_parallel", "_progress", "_warn", "exceptions"},
+    {"_arrays", "_parallel", "_partitions", "_progress", "_warn", "exceptions"},
     {"_inputs"},
+    {"_cluster"},
     {"_numerics"},
     {"_likelihood"},
     {"_fitting"},

@@ -1,17 +1,20 @@
 """The warnings that end a fit whose estimates the user should not take as they stand."""
 
 from collections.abc import Sequence
+from itertools import compress
 
+import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skcount._base.diagnostics import AT_LIMIT, LIMIT_BINDS, NO_PAST, UNBOUNDED
 from skcount._base.fitted import Fitted
+from skcount._fitting.partitioned import AnySample
 from skcount._fitting.sample import Sample
 from skcount._warn import warn
 from skcount.exceptions import UnboundedEstimateWarning
 
 
-def warn_of_doubts(fitted: Fitted, sample: Sample, estimator: str) -> None:
+def warn_of_doubts(fitted: Fitted, sample: AnySample, estimator: str) -> None:
     if not fitted.statistics["converged"]:
         warn(
             f"{estimator} stopped short of the optimum after {fitted.statistics['n_iter']} "
@@ -28,14 +31,11 @@ def warn_of_doubts(fitted: Fitted, sample: Sample, estimator: str) -> None:
         warn("\n".join(filter(None, cautions)), UnboundedEstimateWarning)
 
 
-def _open_parameters(fitted: Fitted, sample: Sample) -> str:
+def _open_parameters(fitted: Fitted, sample: AnySample) -> str:
     """What the user should be told of parameters that the data leave open, if anything."""
     labels, targets, sentences = fitted.params().index, fitted.targets, []
-    empty = [
-        target
-        for target, y in zip(targets, sample.y, strict=True)
-        if not (sample.in_use(y) > 0).any()
-    ]
+    has_claims = sample.reduce(lambda own: np.array([(own.in_use(y) > 0).any() for y in own.y]))
+    empty = [*compress(targets, ~has_claims)]
     if empty:
         sentences.append(
             f"There are no claims at all for {_some(empty)}, so nothing can be learned about "
@@ -67,7 +67,7 @@ def _open_parameters(fitted: Fitted, sample: Sample) -> str:
             f"The estimate of {_some(noted[LIMIT_BINDS])} ran to a limit while the likelihood was "
             "still rising. The predictions depend on that limit: compare another family."
         )
-    if sample.design.lag_regressors is not None and not sample.has_past():
+    if sample.design.lag_regressors is not None and not sample.reduce(Sample.has_past, max):
         noted[NO_PAST] = ["the lags' coefficients"]
     if noted[NO_PAST]:
         sentences.append(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from skcount._arrays import Array
 from skcount._base.estimator import BaseRegressor
 from skcount._base.predicted import PredictedRows, joint_distribution
 from skcount._base.rows_with_past import RowsWithPast
+from skcount._cluster.frames import Frames
 from skcount._inputs.data import read_count_vectors
 from skcount._inputs.roles import ROW_INPUTS, by_name
 from skcount.distributions import JointDistribution
@@ -50,6 +52,9 @@ class CountRegressor(BaseRegressor):
         """
         predictor, data = self._read(X, y, row_inputs)
         return joint_distribution(predictor.with_past(data), self._result.schema)
+
+    def _on_cluster(self, inputs: Mapping[str, Any], **given: Any) -> Frames | None:
+        return Frames.of(inputs, **given)
 
     def _predict_rows(
         self, X: Any, y: Any, row_inputs: dict[str, Any], with_keys: bool

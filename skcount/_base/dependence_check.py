@@ -27,7 +27,7 @@ def missed_dependence(model: Model, objective: Objective, x: Array, targets: Seq
         return ""
     coef, parameters = layout.coefficients(x), layout.parameters(x, objective.moving, 0)
 
-    def moments(shard: Shard, _: slice) -> tuple[Array, Array]:
+    def moments(shard: Shard, _: int) -> list[tuple[Array, Array]]:
         law = model.law(parameters, shard.rows(coef, 0))
         assert isinstance(law, CountLaw)
         cov, counted = law.cov(), slice(None) if shard.counted is None else shard.counted
@@ -35,7 +35,7 @@ def missed_dependence(model: Model, objective: Objective, x: Array, targets: Seq
         residuals = (shard.y - law.mean()) / deviation
         weights = np.ones(shard.y.shape[1]) if shard.weights is None else shard.weights
         rows = np.vstack([residuals, weights])
-        return rows[:, counted], (cov / deviation / deviation[:, None])[..., counted]
+        return [(rows[:, counted], (cov / deviation / deviation[:, None])[..., counted])]
 
     probe = replace(objective, sample=objective.sample.draw(_PROBE_ROWS))
     rows, fitted = (np.concatenate(p, -1) for p in zip(*probe.over_shards(moments, 1), strict=True))

@@ -8,27 +8,25 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from skcount._arrays import Array
-from skcount._base import storage, summary
 from skcount._base.fit import fit_model
-from skcount._base.fitted import Fitted
 from skcount._base.forecast import Forecast, check_levels, forecast_rows
-from skcount._base.options import Options
 from skcount._base.paths import simulate
 from skcount._base.prediction import Predictor
+from skcount._base.results import Results
 from skcount._base.rows_with_past import RowsWithPast
+from skcount._base.snapshot import Snapshot
+from skcount._cluster.frames import Frames
+from skcount._cluster.training import read_training
 from skcount._inputs.data import Data
 from skcount._inputs.random_state import generator
-from skcount._inputs.roles import ROW_INPUTS, by_name, flatten
+from skcount._inputs.roles import ROW_INPUTS, by_name
+from skcount._partitions import InMemory, Partitions
 
 
-class BaseRegressor(Options, ABC):
-    """Its one private state is `_result`. Every method takes the row inputs of `fit`."""
-
-    _result: Fitted
+class BaseRegressor(Results, ABC):
+    """The methods that take rows. Each takes the row inputs of `fit`."""
 
     __metadata_request__fit = ROW_INPUTS
     __metadata_request__predict = ROW_INPUTS
@@ -51,7 +49,8 @@ class BaseRegressor(Options, ABC):
         Parameters
         ----------
         X : data frame, array or sparse matrix of shape (n, p)
-            The features, and any role columns named in the constructor.
+            The features, and any role columns named in the constructor. If ``X`` and ``y`` are
+            Dask frames, a model for counts is fitted where the rows are, and stores no history.
         y : data frame or array of shape (n, m) or (n,)
         sample_weight : array of shape (n,), optional
             Weights count as repeated rows. With a long memory they must be constant within an id.
@@ -72,8 +71,13 @@ class BaseRegressor(Options, ABC):
         """
         inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
         model = self._new_model()
-        schema, data = self._reader(model).read_training(X, y, sample_weight, inputs)
-        model = model.with_lags(0 if data.lags is None else len(data.lags))
+        data: Partitions[Data]
+        if frames := self._on_cluster(inputs, X=X, y=y, sample_weight=sample_weight):
+            schema, data = read_training(self._reader(model), frames)
+        else:
+            schema, rows = self._reader(model).read_training(X, y, sample_weight, inputs)
+            data = InMemory(rows)
+        model = model.with_lags(data.first(lambda own: len(own.lags or ())))
         previous = self._current() if self.warm_start and self.__sklearn_is_fitted__() else None
         return self._adopt(fit_model(model, schema, data, self._fit_options(model), previous))
 
@@ -97,8 +101,11 @@ class BaseRegressor(Options, ABC):
         Returns
         -------
         ndarray of shape (n, m), or (n,) if the model was fitted to a 1-D ``y``
+            For a Dask frame, a Dask frame or series with the same partitions and index.
         """
         inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
+        if frames := self._on_cluster(inputs, X=X):
+            return self._snapshot().predict(frames)  # type: ignore[no-any-return]
         predictor, data = self._read(X, None, inputs)
         return self._like_y(predictor.means(predictor.with_past(data)))
 
@@ -141,11 +148,10 @@ class BaseRegressor(Options, ABC):
         float
         """
         inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
+        if frames := self._on_cluster(inputs, X=X, y=y, sample_weight=sample_weight):
+            return self._snapshot().score(frames)
         predictor, data = self._read(X, y, inputs, sample_weight)
-        terms, weights = predictor.log_likelihoods(data), data.weights
-        if weights is None:
-            return float(terms.mean())
-        return float(np.average(terms[weights > 0], weights=weights[weights > 0]))
+        return float(np.divide(*predictor.total_log_likelihood(data)))
 
     def update(self, X: Any, y: Any, **row_inputs: Any) -> Self:
         """Take in observed rows as the past of later ones, without fitting again.
@@ -230,140 +236,25 @@ class BaseRegressor(Options, ABC):
         names, index = list(self._result.targets), data.design.table.index
         return Forecast(self._like_y(mean), self._like_y(spread), levels, names, index)
 
-    @property
-    def params_(self) -> pd.Series:
-        """Every parameter, labelled as in `summary`."""
-        return self._current().params()
-
-    @property
-    def cov_params_(self) -> pd.DataFrame | None:
-        """The covariance of `params_`; None if it was not estimated."""
-        labels, cov = self.params_.index, self._result.diagnostics.cov
-        return None if cov is None else pd.DataFrame(cov, index=labels, columns=labels, copy=True)
-
-    @property
-    def terms_(self) -> pd.DataFrame:
-        """Each term's effective degrees of freedom and, if it is smooth or shrunk, its strength."""
-        return summary.terms_table(self._current())
-
-    @property
-    def importances_(self) -> Array:
-        """For each column of ``X``, how much it moves the log rates."""
-        return summary.importances(self._current())
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The estimates with their standard errors, Wald tests and intervals.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-            The intervals' coverage. They stay in each parameter's range; a shape's is formed in
-            logs, a borrowing weight's in ``log1p``, and risk factors' correlation's in ``arctanh``.
-
-        Returns
-        -------
-        DataFrame
-            A row per parameter, with ``estimate``, ``std_error``, ``z``, ``p_value``,
-            ``ci_lower``, ``ci_upper`` and a ``note`` for one that is on a boundary, redundant or
-            not identified. Where there is no standard error, those columns are NaN. Each test is
-            against the value that switches the parameter off: 1 for a discount or a persistence,
-            the Poisson for a shape, and otherwise 0. A smooth or shrunk term has one row, with
-            its effective degrees of freedom and its test.
-        """
-        return summary.summary(self._fitted(), level)
-
-    def get_fitted_params(self, *, history: bool = True) -> dict[str, Any]:
-        """The fitted model as values that JSON can hold.
-
-        Parameters
-        ----------
-        history : bool, default=True
-            Whether to include the stored rows (ids, times and counts), without which
-            predictions by id cannot be repeated.
-
-        Returns
-        -------
-        dict
-            The parameters, keyed by attribute without the underscore, and all else that
-            `set_fitted_params` needs. An infinite shape is the string ``"inf"``.
-        """
-        return storage.to_params(self._fitted(), self._public_name(), history)
-
-    def set_fitted_params(self, **params: Any) -> Self:
-        """Make the estimator ready to predict, from stored or published parameters.
-
-        Parameters
-        ----------
-        **params
-            The output of `get_fitted_params`; or just the parameters that the options call for,
-            keyed by attribute without the underscore, with optional ``feature_names`` and
-            ``target_names``. An omega beyond its bound is kept, and scaled down only in the rows
-            that it would make invalid.
-
-        Returns
-        -------
-        self
-        """
-        model = self._new_model()
-        options = self._fit_options(model)
-        if "inputs" not in params and any(
-            map(flatten, (self.smooth, self.shrink, self.interactions))
-        ):
-            raise ValueError(
-                "Parameters given by name have plain numbers for features, so smooth, shrink and "
-                "interactions cannot apply. Unset them, or pass the output of get_fitted_params."
-            )
-        return self._adopt(storage.from_params(params, model, self._public_name(), options))
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        return state | storage.to_state(state.pop("_result")) if "_result" in state else state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if "_schema" in state:
-            state["_result"] = storage.take_from_state(state, self._model_class)
-        super().__setstate__(state)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_result")
-
     @abstractmethod
     def _quantiles(self, rows: RowsWithPast, levels: Array) -> Array:
         """``(levels, n, m)``."""
-
-    def _adopt(self, fitted: Fitted) -> Self:
-        for name in [k for k in vars(self) if k.endswith("_") and not k.startswith("_")]:
-            delattr(self, name)
-        for name, value in fitted.attributes().items():
-            setattr(self, name + "_", value)
-        self._result = fitted
-        return self
-
-    def _current(self) -> Fitted:
-        """The result, with the parameters as the public attributes now have them."""
-        check_is_fitted(self)
-        values = {name: np.asarray(getattr(self, name + "_")) for name in self._result.values}
-        return replace(self._result, values=values, max_count=getattr(self, "max_count_", None))
-
-    def _fitted(self) -> Fitted:
-        """`_current`, if it still belongs to the estimator's options."""
-        fitted = self._current()
-        if changed := [k for k, v in fitted.model.options.items() if getattr(self, k) != v]:
-            raise ValueError(
-                f"The options {changed} were changed after the fit, so the fitted parameters no "
-                "longer belong to this model. Fit it again, or change them back."
-            )
-        return fitted
 
     def _read(
         self, X: Any, y: Any, inputs: Mapping[str, Any], weight: Any = None, **needs: bool
     ) -> tuple[Predictor, Data]:
         """Read new rows. By default, ids and times are read only if the model has a memory."""
+        model = self._snapshot()
+        return model.predictor, model.read(X, y, weight, inputs, **needs)
+
+    def _snapshot(self) -> Snapshot:
         fitted = self._fitted()
-        needs.setdefault("with_keys", fitted.model.memory.is_needed)
-        data = self._reader(fitted.model).read(fitted.schema, X, y, weight, inputs, **needs)
-        return Predictor(fitted, type(self).__name__, self.id_col, self.n_jobs), data
+        predictor = Predictor(fitted, type(self).__name__, self.id_col, self.n_jobs)
+        return Snapshot(self._reader(fitted.model), predictor)
+
+    def _on_cluster(self, inputs: Mapping[str, Any], **given: Any) -> Frames | None:
+        """The arguments, if they are Dask frames that this estimator can leave where they are."""
+        return None
 
     def _like_y(self, values: Array) -> Array:
         return values[..., 0] if self._result.schema.y_ndim == 1 else values

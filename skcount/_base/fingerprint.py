@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from skcount._arrays import Array, Selection, select, slices
+from skcount._fitting.partitioned import AnySample
 from skcount._fitting.sample import Sample
 from skcount._inputs.blocks import Block
 from skcount._parallel import ordered_map
@@ -32,32 +33,29 @@ def _hashes(sample: Sample, rows: Selection, targets: Sequence[str]) -> tuple[Ar
     return pd.util.hash_array(mixed + np.uint64(1)), weights
 
 
-def fingerprint(sample: Sample, targets: Sequence[str]) -> str:
+def fingerprint(sample: AnySample, targets: Sequence[str]) -> str:
     """A digest of the fitted targets."""
-    digest = np.zeros(1, dtype=np.uint64)
-    for rows in _parts(sample, 1 << 16):
-        hashes, weights = _hashes(sample, rows, targets)
-        repeats = np.round(np.minimum(weights, 1e12) * 2**20).astype(np.uint64)
-        digest += (hashes * repeats).sum(keepdims=True)
-    return hashlib.sha256(str(digest[0]).encode()).hexdigest()[:16]
+
+    def hash_sum(own: Sample) -> Array:
+        digest = np.zeros(1, dtype=np.uint64)
+        for rows in _parts(own, 1 << 16):
+            hashes, weights = _hashes(own, rows, targets)
+            repeats = np.round(np.minimum(weights, 1e12) * 2**20).astype(np.uint64)
+            digest += (hashes * repeats).sum(keepdims=True)
+        return digest
+
+    return hashlib.sha256(str(sample.reduce(hash_sum)[0]).encode()).hexdigest()[:16]
 
 
 def signatures(
-    sample: Sample, targets: Sequence[str], columns: Sequence[str], n_jobs: int | None
+    sample: AnySample, targets: Sequence[str], columns: Sequence[str], n_jobs: int | None
 ) -> dict[str, float]:
     """For each design column and exposure, a number that only a shift or a scaling leaves alone.
 
     It is the size of the column's covariance with the targets' hash, per standard deviation.
     """
 
-    def sums(rows: Selection) -> Array:
-        hashes, weights = _hashes(sample, rows, targets)
-        probes = np.stack([weights, weights * (hashes >> np.uint64(40)).astype(float) / 2**24])
-        blocks = (sample.design.block(rows), Block(select(sample.exposure, rows)))
-        return np.hstack([np.vstack([b.project(probes), b.squares(weights)]) for b in blocks])
-
-    size = 1 << 16 if sample.design.is_sparse else max(2**18 // sample.design.n_columns, 512)
-    totals = np.asarray(sum(ordered_map(sums, _parts(sample, size), n_jobs)))
+    totals = sample.reduce(lambda own: _column_sums(own, targets, n_jobs))
     mean, product, square = totals / sample.total_weight
     variance = np.where(square - mean**2 > 1e-10 * square, square - mean**2, np.inf)
     values = np.abs(product - mean * product[0]) / np.sqrt(variance)
@@ -66,3 +64,16 @@ def signatures(
     return dict(
         zip(labels, [*values[1 : 1 + len(columns)].tolist(), *exposures.tolist()], strict=True)
     )
+
+
+def _column_sums(sample: Sample, targets: Sequence[str], n_jobs: int | None) -> Array:
+    """Of each column and exposure: itself, its product with the targets' hash, and its square."""
+
+    def sums(rows: Selection) -> Array:
+        hashes, weights = _hashes(sample, rows, targets)
+        probes = np.stack([weights, weights * (hashes >> np.uint64(40)).astype(float) / 2**24])
+        blocks = (sample.design.block(rows), Block(select(sample.exposure, rows)))
+        return np.hstack([np.vstack([b.project(probes), b.squares(weights)]) for b in blocks])
+
+    size = 1 << 16 if sample.design.is_sparse else max(2**18 // sample.design.n_columns, 512)
+    return np.asarray(sum(ordered_map(sums, _parts(sample, size), n_jobs)))

@@ -22,6 +22,7 @@ from skcount._base.problem import Problem, Request
 from skcount._base.term_figures import coefficient_freedom, term_figures, with_spreads
 from skcount._base.training import Training, prepare_training
 from skcount._fitting.objective import Objective
+from skcount._fitting.partitioned import AnySample
 from skcount._fitting.sample import Sample
 from skcount._fitting.strategy import Estimate, Search, pilot_sample
 from skcount._fitting.strengths import Penalty, maximise_with_strengths
@@ -29,7 +30,9 @@ from skcount._inputs.coding import Coding
 from skcount._inputs.data import Data
 from skcount._inputs.history import History
 from skcount._inputs.schema import Schema
+from skcount._inputs.training_checks import check_no_target_among, with_empty_cells
 from skcount._parallel import serial_blas
+from skcount._partitions import InMemory, Partitions
 from skcount._progress import Progress
 from skcount._warn import warn
 from skcount.distributions._grid import default_tops, grid_tops
@@ -53,13 +56,20 @@ class FitOptions:
 
 
 def fit_model(
-    model: Model, schema: Schema, data: Data, options: FitOptions, previous: Fitted | None
+    model: Model,
+    schema: Schema,
+    data: Partitions[Data],
+    options: FitOptions,
+    previous: Fitted | None,
 ) -> Fitted:
     """Fit by maximum likelihood, starting from ``previous`` if that helps."""
     # BLAS threads only slow down the small products of a fit, unless it is very wide.
-    with np.errstate(all="ignore"), serial_blas() if data.design.n_columns < 300 else nullcontext():
+    with (
+        np.errstate(all="ignore"),
+        serial_blas() if len(schema.design_names) < 300 else nullcontext(),
+    ):
         progress = Progress(options.verbose)
-        problem, training, data = _pose(model, schema, data, options)
+        problem, training = _pose(model, schema, data, options)
         model, search = problem.model, Search(options.tol, options.max_iter, progress)
         progress.say(
             f"{options.estimator}: {problem.layout.size:,} parameters, "
@@ -69,7 +79,7 @@ def fit_model(
             model.maximise, search, problem.objective, *_choose_start(problem, previous)
         )
         progress.say("standard errors and checks")
-        fitted = _describe(problem, training, data, estimate, penalty, options)
+        fitted = _describe(problem, training, estimate, penalty, options)
         fitted = replace(
             fitted,
             statistics=fitted.statistics | {"n_iter": search.n_iter},
@@ -86,30 +96,26 @@ def fit_model(
 
 
 def _pose(
-    model: Model, schema: Schema, data: Data, options: FitOptions
-) -> tuple[Problem, Training, Data]:
-    """What is to be maximised, its rows, and the data in the columns of ``coef_``."""
+    model: Model, schema: Schema, data: Partitions[Data], options: FitOptions
+) -> tuple[Problem, Training]:
+    """What is to be maximised, and its rows."""
+    schema = with_empty_cells(schema, data)
+    check_no_target_among(schema, data)
     request = _check_request(model, schema, data, options)
     schema = request.with_bases_kept(schema)
-    data = replace(data, design=schema.with_parts(data.design, data.design.values))
-    n_lag_columns = model.coefficients(schema).shape[1] - data.design.n_columns
-    coding = Coding.of(schema, data.design, data.weights, options.alpha > 0, n_lag_columns)
+    n_lag_columns = model.coefficients(schema).shape[1] - 1 - len(schema.design_names)
+    coding = Coding.of(schema, data, options.alpha > 0, n_lag_columns)
     training = prepare_training(
-        replace(data, design=coding.design(data.design)),
-        model.memory,
-        options.estimator,
-        options.fit_intercept,
-        options.cov_type,
+        data, coding, model.memory, options.estimator, options.fit_intercept, options.cov_type
     )
     model = model.for_sample(training.sample)
     problem = Problem.of(model, coding, request, training.sample, options.alpha, options.n_jobs)
-    return problem, training, data
+    return problem, training
 
 
 def _describe(
     problem: Problem,
     training: Training,
-    data: Data,
     estimate: Estimate,
     penalty: Penalty,
     options: FitOptions,
@@ -124,18 +130,20 @@ def _describe(
         schema,
         model.coefficients(schema).views(coef) | shared,
         _choose_max_count(model, schema, training.sample, options.max_count),
-        replace(found, terms=with_spreads(found.terms, schema, data.design, coef, training.rows)),
+        replace(found, terms=with_spreads(found.terms, schema, coef, training.rows)),
         _measure(model, schema, training, estimate, freedom),
     )
 
 
-def _check_request(model: Model, schema: Schema, data: Data, options: FitOptions) -> Request:
+def _check_request(
+    model: Model, schema: Schema, data: Partitions[Data], options: FitOptions
+) -> Request:
     """Refuse what can be refused before the work starts."""
     if options.max_count is not None:
         grid_tops(options.max_count, schema.target_names)
     model.shared(schema.target_names)  # refuses too many targets
     coefficients = model.coefficients(schema)
-    uses = coefficients.uses(schema, data.design.positions, options.features)
+    uses = coefficients.uses(schema, data.first(lambda own: own.design.positions), options.features)
     size = int(np.prod(coefficients.shape))
     check_table_size(
         size**2, f"The Hessian of {size:,} coefficients", "Use fewer features or factor levels."
@@ -187,12 +195,17 @@ def _read_coefficients(problem: Problem, estimate: Estimate) -> Array:
     return np.asarray(problem.to_reported @ own).reshape(len(problem.layout.active), -1)
 
 
-def _choose_max_count(model: Model, schema: Schema, sample: Sample, choice: Any) -> Array | None:
+def _choose_max_count(model: Model, schema: Schema, sample: AnySample, choice: Any) -> Array | None:
     if model.count_limit is None:
         return None
     if choice is None:
-        weights = None if sample.weights is None else sample.in_use(sample.weights)
-        choice = default_tops([sample.in_use(y) for y in sample.y], weights)
+        size = 1 + sample.reduce(lambda own: int(own.y.max()), max)
+
+        def frequencies(own: Sample) -> Array:
+            weights = None if own.weights is None else own.in_use(own.weights)
+            return np.array([np.bincount(own.in_use(y), weights, size) for y in own.y])
+
+        choice = default_tops(sample.reduce(frequencies))
     return grid_tops(choice, schema.target_names)
 
 
@@ -206,7 +219,7 @@ def _diagnose(
 ) -> Diagnostics:
     coding, cov = problem.coding, None
     if options.cov_type is not None:
-        clusters = training.clusters and replace(training.clusters, design=problem.columns.design)
+        clusters = training.clusters and training.clusters.with_design(problem.columns.design)
         cov = estimate.covariance(clusters, penalty.estimated())
     return replace(
         Diagnostics.of(problem, estimate, cov),
@@ -242,10 +255,13 @@ def _measure(
     }
 
 
-def _keep_history(fitted: Fitted, data: Data, n_jobs: int | None) -> History | None:
-    keys = data.keys
-    if not fitted.model.memory.is_needed or keys is None or keys.time is None:
+def _keep_history(fitted: Fitted, rows: Partitions[Data], n_jobs: int | None) -> History | None:
+    if not fitted.model.memory.is_needed or not isinstance(rows, InMemory):
         return None
+    data, keys = rows.item, rows.item.keys
+    if keys is None or keys.time is None:
+        return None
+    data = replace(data, design=fitted.schema.with_parts(data.design, data.design.values))
     return History(keys.labels, keys.time_unit, as_timeline(fitted, data, n_jobs))
 
 

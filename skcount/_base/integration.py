@@ -28,7 +28,7 @@ class NormalEffectsModel(Model):
         return self.n_nodes or (1, 25, 15, 9)[self.dimensions(m)]
 
     def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
-        sample, m = objective.sample, len(objective.sample.y)
+        sample, m = objective.sample, objective.sample.n_targets
         if self.dimensions(m):
             finer = replace(self, n_nodes=3 * self.nodes(m) // 2 + 1).likelihood(sample)
             better = replace(objective, likelihood=finer).log_likelihood(x)
@@ -38,6 +38,6 @@ class NormalEffectsModel(Model):
     def warn_if_coarse(self, objective: Objective, error: float) -> None:
         if error > max(0.1, 1e-4 * objective.sample.total_weight):
             warn(
-                f"With {self.nodes(len(objective.sample.y))} nodes per effect, the log-likelihood "
-                f"that the fit maximised is off by about {error:.2g}. Raise n_nodes."
+                f"With {self.nodes(objective.sample.n_targets)} nodes per effect, the "
+                f"log-likelihood that the fit maximised is off by about {error:.2g}. Raise n_nodes."
             )

@@ -15,6 +15,7 @@ from skcount._base.memory import Memory
 from skcount._base.rules import Rule
 from skcount._fitting.layout import Shared
 from skcount._fitting.objective import Likelihood, Objective
+from skcount._fitting.partitioned import AnySample
 from skcount._fitting.sample import Sample
 from skcount._fitting.strategy import Estimate, Search
 from skcount._inputs.periods import Periods
@@ -73,7 +74,7 @@ class Model(ABC):
     def with_stored_fields(self, stored: Mapping[str, Any]) -> Self:
         return replace(self, **{k: stored[k] for k in self.stored_fields if k in stored})
 
-    def for_sample(self, sample: Sample) -> Self:
+    def for_sample(self, sample: AnySample) -> Self:
         """The model for a fit to these rows."""
         return self
 
@@ -123,23 +124,20 @@ class Model(ABC):
     def corners(self, parameters: Parameters, rows: Rows, at: Array | None) -> Corners | None:
         return self.law(parameters, rows).corners(at)
 
-    def likelihood(self, sample: Sample) -> Likelihood:
-        points = self.integration_points(len(sample.y))
+    def likelihood(self, sample: AnySample) -> Likelihood:
+        points = self.integration_points(sample.n_targets)
         return Likelihood(self.log_likelihood, self.corners, (), points, points is None)
 
-    def start(self, sample: Sample, active: Array, alpha: float) -> tuple[Array, dict[str, Array]]:
+    def start(
+        self, sample: AnySample, active: Array, alpha: float
+    ) -> tuple[Array, dict[str, Array]]:
         """Starting coefficients, and any shared starting values by attribute."""
-        coef = np.zeros(active.shape)
-        weights = (
-            np.ones(sample.n_rows) if sample.weights is None else sample.in_use(sample.weights)
-        )
-        claims = np.maximum(sample.in_use(sample.y) @ weights, 0.01 * weights.mean())
-        at_risk = sample.in_use(sample.exposure) @ weights
+        coef, weight = np.zeros(active.shape), sample.total_weight
+        claims, at_risk, zeros = sample.reduce(_totals)
+        claims = np.maximum(claims, 0.01 * weight / sample.n_rows)
         coef[: len(claims), 0] = np.log(claims / np.where(at_risk > 0, at_risk, claims))
         # Where the counts are large, extra zeros would take hundreds of steps to grow from 0.
-        zeros = (sample.in_use(sample.y) == 0) & (sample.in_use(sample.exposure) > 0)
-        share = zeros @ weights / weights.sum()
-        return coef, {"zero_probability": 0.5 * share * (claims > 10 * weights.sum())}
+        return coef, {"zero_probability": 0.5 * zeros / weight * (claims > 10 * weight)}
 
     def maximise(self, search: Search, objective: Objective, x: Array, warm: bool) -> Estimate:
         return search.maximise(objective, x, warm)
@@ -173,3 +171,10 @@ class Model(ABC):
 
     def check_mean(self, parameters: Parameters, targets: Sequence[str]) -> None:  # noqa: B027
         """Refuse to give a mean that does not exist."""
+
+
+def _totals(sample: Sample) -> tuple[Array, Array, Array]:
+    """By target: the claims, the exposure, and the covered rows without a claim."""
+    weights = np.ones(sample.n_rows) if sample.weights is None else sample.in_use(sample.weights)
+    y, exposure = sample.in_use(sample.y), sample.in_use(sample.exposure)
+    return y @ weights, exposure @ weights, ((y == 0) & (exposure > 0)) @ weights

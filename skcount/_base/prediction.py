@@ -20,6 +20,12 @@ from skcount._inputs.table import Column
 from skcount._parallel import ordered_map
 from skcount._warn import warn
 
+NO_HISTORY = (
+    "This model holds no history, so every subject is taken for a new one. Give it the past with "
+    "update(X, y), or pass y_lag (NaN for a new customer). A fit to Dask frames stores none: "
+    "ratemaking.price_book takes the past as Dask frames."
+)
+
 
 def linear_predictors(design: Design, coef: Array, n_jobs: int | None) -> Array:
     """``(predictors, n)``, from the intercepts and the features."""
@@ -128,6 +134,13 @@ class Predictor:
         source = self.with_past(data).source()
         return source.gather(lambda law, rows: law.log_pmf(select(y, rows).astype(dtype)).value)
 
+    def total_log_likelihood(self, data: Data) -> tuple[float, float]:
+        """The weighted sum, and the weights' sum."""
+        terms, weights = self.log_likelihoods(data), data.weights
+        if weights is None:
+            return float(terms.sum()), len(terms)
+        return float((terms[weights > 0] * weights[weights > 0]).sum()), float(weights.sum())
+
     def updated_history(self, data: Data) -> History | None:
         """The stored history with these rows taken in."""
         keys, stored = data.keys, self.fitted.history
@@ -146,10 +159,7 @@ class Predictor:
 
     def warn_if_no_history(self) -> None:
         if self.fitted.history is None:
-            warn(
-                "This model holds no history, so every subject is taken for a new one. Give it "
-                "the past with update(X, y), or pass y_lag (NaN for a new customer)."
-            )
+            warn(NO_HISTORY)
 
     def _looked_up(self, rows: RowsWithPast, data: Data) -> RowsWithPast:
         keys = data.keys

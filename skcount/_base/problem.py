@@ -15,6 +15,7 @@ from skcount._base.model import Model
 from skcount._fitting.columns import Columns, independent_columns
 from skcount._fitting.layout import Layout
 from skcount._fitting.objective import Objective
+from skcount._fitting.partitioned import AnySample
 from skcount._fitting.sample import Sample
 from skcount._fitting.strengths import Penalty
 from skcount._inputs.coding import Coding
@@ -75,7 +76,7 @@ class Problem:
         model: Model,
         coding: Coding,
         request: Request,
-        sample: Sample,
+        sample: AnySample,
         alpha: float,
         n_jobs: int | None,
     ) -> Problem:
@@ -86,13 +87,13 @@ class Problem:
         wanted[:, coding.spare] = False
         is_free = ~_is_penalised(coding, alpha)
         columns = independent_columns(sample, wanted, is_free, coding.directions != 0, n_jobs)
-        sample = replace(sample, design=columns.design)
+        sample = sample.with_design(columns.design)
         # More extra zeros mean a lower price, so their predictors go the other way.
-        signs = np.where(np.arange(len(wanted)) < len(sample.y), 1, -1)[:, None]
+        signs = np.where(np.arange(len(wanted)) < sample.n_targets, 1, -1)[:, None]
         shared = model.shared(coding.schema.target_names)
         layout = Layout(columns.active, columns.scale, shared, signs * coding.directions)
         moving = np.ones(layout.size, dtype=bool)
-        if not sample.has_past():
+        if not sample.reduce(Sample.has_past, max):
             moving = ~layout.named(*(block.name for block in shared if block.needs_past))
         no_ridge = sparse.csr_array((layout.n_coefficients,) * 2)
         objective = Objective(model.likelihood(sample), sample, layout, no_ridge, moving, n_jobs)

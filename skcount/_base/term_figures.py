@@ -10,7 +10,7 @@ from scipy import linalg, sparse, stats
 from skcount._arrays import Array, slices
 from skcount._base.problem import Problem
 from skcount._fitting.covariance import invert_information
-from skcount._fitting.sample import Sample
+from skcount._fitting.partitioned import AnySample
 from skcount._fitting.strategy import Estimate
 from skcount._fitting.strengths import Penalty
 from skcount._inputs.design import Design
@@ -115,18 +115,20 @@ def _quadratic_test(scores: Array, variances: Array, weights: Array) -> float:
 
 
 def with_spreads(
-    figures: TermFigures, schema: Schema, design: Design, coef: Array, sample: Sample
+    figures: TermFigures, schema: Schema, coef: Array, sample: AnySample
 ) -> TermFigures:
-    """Measure the spreads in the reported ``design``, on a sample of a large book's rows."""
+    """Measure the spreads in the columns of ``coef_``, on a sample of a large book's rows."""
     probe = sample.draw(_PROBE_ROWS)
+    design = Design(probe.design.table, probe.design.positions)
     rows = probe.in_use(np.arange(design.table.n_rows))
     weights = np.ones(len(rows)) if probe.weights is None else probe.weights[rows]
     weights = weights / weights.sum()
-    if design.parts is None:
+    if probe.design.values is None:
         spread = np.abs(coef[:, 1 : design.n_columns]) * _deviations(design, rows, weights)
     else:
         spread = np.zeros(figures.edf.shape)
-        for t, (part, columns) in enumerate(zip(design.parts, schema.term_columns, strict=True)):
+        for t, (term, columns) in enumerate(zip(schema.terms, schema.term_columns, strict=True)):
+            part = term.part([probe.design.values[i] for i in term.members])
             effects = part.effects(coef[:, columns], rows)
             spread[:, t] = np.sqrt((effects - (effects @ weights)[:, None]) ** 2 @ weights)
     return replace(figures, spread=spread)

@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter, itemgetter
 
 import numpy as np
+import pandas as pd
 
 from skcount._arrays import Array, offsets, select, slices
 from skcount._base.memory import WAYS_TO_PASS_A_PAST, Memory
+from skcount._fitting.arranging import arranged
+from skcount._fitting.partitioned import AnySample, as_one_sample
 from skcount._fitting.sample import Sample
+from skcount._inputs.coding import Coding
 from skcount._inputs.data import Data
+from skcount._inputs.design import Design
 from skcount._inputs.history import Timeline
-from skcount._inputs.keys import Keys
+from skcount._inputs.keys import Keys, check_spacing
 from skcount._inputs.lags import Lags
 from skcount._inputs.table import Column
+from skcount._partitions import Partitions
+
+_PROBE_ROWS = 512
 
 
 @dataclass(frozen=True)
@@ -21,47 +31,83 @@ class Training:
     """The rows of a fit."""
 
     #: The rows that are fitted, each with its past.
-    rows: Sample
+    rows: AnySample
     #: The same, merged and sorted for the solver's speed.
-    sample: Sample
+    sample: AnySample
     #: The same, in the units that a robust covariance takes as independent; None for no such.
-    clusters: Sample | None
+    clusters: AnySample | None
     #: Whether rows that share a period are each scored given the earlier periods alone.
     is_composite: bool
 
 
 def prepare_training(
-    data: Data, memory: Memory, estimator: str, fit_intercept: bool, cov_type: str | None
+    data: Partitions[Data],
+    coding: Coding,
+    memory: Memory,
+    estimator: str,
+    fit_intercept: bool,
+    cov_type: str | None,
 ) -> Training:
-    if data.keys:
-        data.keys.check_repeats()
-    is_split = data.keys is not None and data.keys.is_split
-    rows = _with_past(data, memory, estimator)
-    if fit_intercept:
-        probe = rows.in_use(np.arange(data.n_rows))[:: max(rows.n_rows // 512, 1)]
-        rows = replace(rows, design=rows.design.centred(probe))
+    is_split, has_ids = _check_keys(data, memory, estimator)
     # The rows of one period are not independent, so the Hessian would understate the errors.
     is_robust = cov_type == "robust" or (is_split and cov_type is not None)
-    clusters = _clusters(rows, data.keys) if is_robust else None
-    sample = rows.merged().sorted_by_levels()
-    sample = sample.sorted_by_work() if sample.n_rows > 100_000 else sample
-    return Training(rows, sample, clusters, is_split and memory.is_needed)
+
+    def three_ways(own: Data) -> tuple[Sample, Sample, Sample]:
+        rows = _with_past(replace(own, design=coding.design(own.design)), memory)
+        if not rows.n_rows:
+            return rows, rows, rows
+        return rows, arranged(rows), _clusters(rows, own.keys) if is_robust else rows
+
+    def make_design(values: Sequence[Array], n_rows: int) -> Design:
+        return coding.design(Design.of_values(values, pd.RangeIndex(n_rows)))
+
+    ways = data.map(three_ways).stored()
+    if not ways.reduce(lambda own: own[0].n_rows):
+        raise ValueError(
+            'initial="condition" fits only rows with a fully known past, and there are none. Use '
+            'initial="stationary", or add earlier periods.'
+        )
+    rows, sample, clusters = (as_one_sample(ways.map(itemgetter(i)), make_design) for i in range(3))
+    if is_robust:
+        _check_several_clusters(clusters.n_units, is_split, has_ids)
+    sample = sample.with_design(_centred(rows)) if fit_intercept else sample
+    return Training(rows, sample, clusters if is_robust else None, is_split and memory.is_needed)
 
 
-def _with_past(data: Data, memory: Memory, estimator: str) -> Sample:
+def _check_keys(data: Partitions[Data], memory: Memory, estimator: str) -> tuple[bool, bool]:
+    """Whether some rows share an id and a time, and whether there are ids."""
+
+    def look(own: Data) -> Array:
+        if keys := own.keys:
+            keys.check_repeats()
+        found = [keys and keys.is_split, keys and keys.labels is not None, own.is_timed]
+        return np.array([*map(bool, found), own.lags is not None])
+
+    is_split, has_ids, is_timed, has_lags = np.any(data.each(look), axis=0).tolist()
+    if memory.is_needed and not (has_lags or is_timed):
+        raise ValueError(f"{estimator} needs each row's past. {WAYS_TO_PASS_A_PAST}")
+    if is_timed and not has_lags and (memory.is_needed or memory.condition):
+        check_spacing(data.map(attrgetter("keys")))
+    return is_split, has_ids
+
+
+def _centred(rows: AnySample) -> Design:
+    own = rows.draw(_PROBE_ROWS)  # one long series may be far more
+    probe = own.in_use(np.arange(own.y.shape[1]))[:: 1 + own.n_rows // (8 * _PROBE_ROWS)]
+    return own.design.centred(probe)
+
+
+def _with_past(data: Data, memory: Memory) -> Sample:
     """The rows to fit, with their past."""
     assert data.y is not None
-    sample = Sample(data.design, data.y, data.exposure, data.weights)
+    sample = Sample(data.design, data.y, data.exposure, data.weights, row_numbers=data.row_numbers)
     used = None if data.weights is None or data.weights.all() else data.weights > 0
     keys, has_past = data.keys, data.lags is not None or data.is_timed
-    if memory.is_needed and not has_past:
-        raise ValueError(f"{estimator} needs each row's past. {WAYS_TO_PASS_A_PAST}")
     if has_past and (memory.is_needed or memory.condition):
         if data.lags is not None:
             lags = memory.given_lags(data.lags)
         else:
-            assert keys is not None and keys.time is not None
-            keys.check_spacing()
+            assert keys is not None
             if memory.kind == "history":
                 _check_constant_weights(data, keys)
                 return _by_subject(replace(sample, time=keys.time), keys, used)
@@ -69,11 +115,6 @@ def _with_past(data: Data, memory: Memory, estimator: str) -> Sample:
         if memory.condition:
             full = _is_fully_known(lags, data.exposure)
             used = full if used is None else used & full
-            if not used.any():
-                raise ValueError(
-                    'initial="condition" fits only rows with a fully known past, and there are '
-                    'none. Use initial="stationary", or add earlier periods.'
-                )
         if memory.kind == "regressors":
             design = replace(data.design, lag_regressors=lags.regressors(data.exposure))
             sample = replace(sample, design=design)
@@ -117,17 +158,20 @@ def _clusters(sample: Sample, keys: Keys | None) -> Sample:
             used = np.zeros(len(keys.code), dtype=bool)
             used[sample.rows] = True
         sample = _by_subject(sample, keys, used)
-    if keys is not None and keys.is_split and (keys.labels is None or sample.n_units < 2):
+    return sample
+
+
+def _check_several_clusters(n_clusters: int, is_split: bool, has_ids: bool) -> None:
+    if is_split and (not has_ids or n_clusters < 2):
         raise ValueError(
             "With split periods, standard errors come from comparing subjects, and there is only "
             "one. Add up each period's rows, or set cov_type=None."
         )
-    if sample.n_units < 2:
+    if n_clusters < 2:
         raise ValueError(
             'cov_type="robust" needs several independent subjects, and there is one. '
             'Use cov_type="hessian".'
         )
-    return sample
 
 
 def _check_constant_weights(data: Data, keys: Keys) -> None:

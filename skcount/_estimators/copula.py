@@ -18,6 +18,7 @@ from skcount._base.rows_with_past import as_past
 from skcount._base.rules import MARGINS, one_of, whole
 from skcount._fitting.layout import Entry, Shared
 from skcount._fitting.objective import Condition, Likelihood, Objective
+from skcount._fitting.partitioned import AnySample
 from skcount._fitting.sample import Sample
 from skcount._fitting.strategy import pilot_sample
 from skcount._inputs.random_state import generator
@@ -108,13 +109,13 @@ class SerialCopula(Model):
 
         return composite_log_likelihood(of_histories, rows.past, counted)
 
-    def likelihood(self, sample: Sample) -> Likelihood:
+    def likelihood(self, sample: AnySample) -> Likelihood:
         # Beyond a few hundred periods the least eigenvalue hardly moves any more.
-        periods = np.arange(min(sample.longest_span(), 300))
+        periods, m = np.arange(min(sample.reduce(Sample.longest_span, max), 300)), sample.n_targets
 
         def margins(parameters: Parameters) -> list[Jet]:
             least = []
-            for j in range(len(sample.y)):
+            for j in range(m):
                 correlation = self.of_target(parameters, j).correlation
                 matrix, slopes = correlation.with_slopes(periods)
                 least.append(least_eigenvalue(matrix, correlation.rho, slopes) - 1e-3)
@@ -125,15 +126,15 @@ class SerialCopula(Model):
         return replace(
             super().likelihood(sample),
             conditions=conditions,
-            separate_targets=len(sample.y),
+            separate_targets=m,
             rough=Model.likelihood(rough, sample) if rough.n_draws >= 32 else None,
         )
 
     def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
         """Over long histories the fit maximises an approximation, and `score` the better one."""
-        is_long = objective.sample.longest_history() > SHORT
+        is_long = objective.sample.reduce(Sample.longest_history, max) > SHORT
 
-        def total_with(seed: int, sample: Sample) -> float:
+        def total_with(seed: int, sample: AnySample) -> float:
             model = replace(self, seed=seed)
             terms = model.scored_log_likelihood if is_long else model.log_likelihood
             likelihood = replace(objective.likelihood, terms=terms)

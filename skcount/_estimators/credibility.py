@@ -16,6 +16,7 @@ from skcount._base.model import MeanRule, Model, option
 from skcount._base.rules import FLAG, MARGINS, one_of
 from skcount._fitting.layout import Entry, Shared
 from skcount._fitting.objective import Objective
+from skcount._fitting.partitioned import AnySample
 from skcount._fitting.roots import RootPoint, covariance_entries, covariance_matrix
 from skcount._fitting.sample import Sample
 from skcount._fitting.solver import Solution
@@ -70,13 +71,16 @@ class DriftingFactors(Model):
             *common.coupling(targets),
         ]
 
-    def for_sample(self, sample: Sample) -> Self:
+    def for_sample(self, sample: AnySample) -> Self:
         """The targets with the most claims come first: their updates are the closest to normal."""
-        y = sample.in_use(sample.y).astype(float)
-        weighted = y if sample.weights is None else y * sample.in_use(sample.weights)
-        sizes = [(weighted * by).sum(axis=1) for by in (y.sum(axis=0) ** 2, y, 1.0)]
-        order = np.lexsort(-np.array(sizes)).tolist()
-        return replace(self, filter_order=order, n_nodes=(nodes_for(1.0),) * len(y))
+
+        def sizes(own: Sample) -> Array:
+            y = own.in_use(own.y).astype(float)
+            weighted = y if own.weights is None else y * own.in_use(own.weights)
+            return np.array([(weighted * by).sum(axis=1) for by in (y.sum(axis=0) ** 2, y, 1.0)])
+
+        order = np.lexsort(-sample.reduce(sizes)).tolist()
+        return replace(self, filter_order=order, n_nodes=(nodes_for(1.0),) * len(order))
 
     def for_values(self, values: Mapping[str, Array]) -> Self:
         """Choose the nodes; and, for parameters that come without an order, one by their rates."""

@@ -14,6 +14,7 @@ from skcount._base.counts import CountRegressor
 from skcount._base.model import MeanRule, Model, option
 from skcount._base.rules import FLAG, one_of
 from skcount._fitting.layout import LOG, LOG1P, LOG_FROM_ZERO, Entry, Shared
+from skcount._fitting.partitioned import AnySample
 from skcount._fitting.sample import Sample
 from skcount._likelihood.gamma_filter import NO_DISCOUNT, PosteriorSarmanov, filtered_margin
 from skcount._likelihood.kernels import Frailty
@@ -40,8 +41,8 @@ class DynamicFactors(_GammaFactors):
     #: The larger the counts, the smaller the discount under which they are still forgotten.
     count_scale: float = 1.0
 
-    def for_sample(self, sample: Sample) -> Self:
-        return replace(self, count_scale=sample.count_scale())
+    def for_sample(self, sample: AnySample) -> Self:
+        return replace(self, count_scale=sample.reduce(Sample.count_scale, max))
 
     def shared(self, targets: Sequence[str]) -> list[Shared]:
         m, (shape, *coupling) = len(targets), super().shared(targets)

@@ -20,7 +20,7 @@ from skcount._base.rows_with_past import RowsWithPast
 from skcount._base.rules import FLAG
 from skcount._fitting.layout import Entry, Shared
 from skcount._fitting.objective import Condition, Likelihood
-from skcount._fitting.sample import Sample
+from skcount._fitting.partitioned import AnySample
 from skcount._likelihood.effects import Conditioned, Effects, histories
 from skcount._likelihood.gb2 import GB2Law, Shapes, gb2_density
 from skcount._likelihood.law import Law
@@ -68,9 +68,11 @@ class GB2Copula(NormalEffectsModel):
             Shared("correlation", (m, m), pairs, (-0.999, 0.999), tie="correlation"),
         ]
 
-    def start(self, sample: Sample, active: Array, alpha: float) -> tuple[Array, dict[str, Array]]:
+    def start(
+        self, sample: AnySample, active: Array, alpha: float
+    ) -> tuple[Array, dict[str, Array]]:
         """Ridge regression on the logs, with the residuals split between and within subjects."""
-        shard = sample.shard(slice(0, sample.n_units))
+        shard = sample.draw(sample.n_rows).shard(slice(0, sample.n_units))
         subject, design = expand(np.diff(shard.bounds))[0], shard.block.dense
         coef, a, sigma = np.zeros(active.shape), np.ones(len(active)), np.zeros(len(active))
         for j, log_y in enumerate(np.log(shard.y / shard.exposure)):
@@ -122,8 +124,8 @@ class GB2Copula(NormalEffectsModel):
         ]
         return least_eigenvalue(shapes.matrix(), [*shapes.correlation.values()], slopes)
 
-    def likelihood(self, sample: Sample) -> Likelihood:
-        m = len(sample.y)
+    def likelihood(self, sample: AnySample) -> Likelihood:
+        m = sample.n_targets
         valid = Condition(lambda p: [self._least_eigenvalue(p, m) - 1e-3], "correlation")
         return replace(super().likelihood(sample), conditions=[valid] if m > 2 else [])
 

@@ -18,6 +18,7 @@ from skcount._base.predicted import joint_distribution
 from skcount._base.rules import FLAG, MARGINS, one_of, whole
 from skcount._fitting.layout import Entry, Shared
 from skcount._fitting.objective import Condition, Likelihood
+from skcount._fitting.partitioned import AnySample
 from skcount._fitting.sample import Sample
 from skcount._inputs.lags import Lags
 from skcount._inputs.values import CountLimit
@@ -31,6 +32,13 @@ from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.jet import Jet
 
 _MOST_TERMS = 3e8
+
+
+def _costliest_row(sample: Sample) -> tuple[float, list[int]]:
+    """About how many terms it takes under a common shock, and its counts."""
+    y = sample.in_use(sample.y)
+    terms = y.min(axis=0) * y.max(axis=0).astype(float) ** 2
+    return float(terms.max()), y[:, terms.argmax()].tolist()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,16 +86,15 @@ class INAR(Model):
             *common.coupling(targets, self.dependence == "sarmanov", self.three_way),
         ]
 
-    def for_sample(self, sample: Sample) -> Self:
+    def for_sample(self, sample: AnySample) -> Self:
         """Refuse a fit that would take days: the three nested sums make its cost cubic."""
         has_sources = self.thinning == "full" or (self.thinning == "diagonal" and self.order > 1)
-        if has_sources and self.dependence == "common_shock" and len(sample.y) > 1:
-            y = sample.in_use(sample.y)
-            terms = y.min(axis=0) * y.max(axis=0).astype(float) ** 2
-            if terms.max() > _MOST_TERMS:
+        if has_sources and self.dependence == "common_shock" and sample.n_targets > 1:
+            n_terms, counts = sample.reduce(_costliest_row, max)
+            if n_terms > _MOST_TERMS:
                 raise ValueError(
                     f"Under a common shock, with full thinning or order > 1, the counts "
-                    f"{y[:, terms.argmax()].tolist()} need about {terms.max():.0e} terms, above "
+                    f"{counts} need about {n_terms:.0e} terms, above "
                     f"the limit of {_MOST_TERMS:.0e} a row. Change one of those options, or use "
                     "CredibilityGLM."
                 )
@@ -120,13 +127,13 @@ class INAR(Model):
             extra = [mean / share for mean, share in zip(extra, kept, strict=True)]
         return [rate + mean for rate, mean in zip(rows.rates, extra, strict=True)]
 
-    def likelihood(self, sample: Sample) -> Likelihood:
-        model = super().likelihood(sample)
+    def likelihood(self, sample: AnySample) -> Likelihood:
+        model, m = super().likelihood(sample), sample.n_targets
         if self.thinning == "none" or (self.thinning == "diagonal" and self.order == 1):
             return model  # the bounds alone keep the process stationary
 
         def margins(parameters: Parameters) -> list[Jet]:
-            return [pivot - 1e-6 for pivot in eliminate(parameters["thinning"], len(sample.y))[0]]
+            return [pivot - 1e-6 for pivot in eliminate(parameters["thinning"], m)[0]]
 
         return replace(model, conditions=[Condition(margins, "thinning")])
 

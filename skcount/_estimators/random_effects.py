@@ -16,6 +16,7 @@ from skcount._base.model import MeanRule, Model, option
 from skcount._base.rules import FLAG, one_of
 from skcount._fitting.layout import Shared
 from skcount._fitting.objective import Likelihood, Objective
+from skcount._fitting.partitioned import AnySample
 from skcount._fitting.sample import Sample
 from skcount._inputs.periods import Periods
 from skcount._likelihood.beta_mixture import BetaNegativeBinomial
@@ -76,8 +77,8 @@ class RandomEffects(NormalEffectsModel):
         names = ["sigma"] * self._is_normal + ["zero_sigma"] * self.zero_inflated
         return blocks + [common.deviation(name, targets) for name in names]
 
-    def for_sample(self, sample: Sample) -> Self:
-        return replace(self, count_scale=sample.count_scale())
+    def for_sample(self, sample: AnySample) -> Self:
+        return replace(self, count_scale=sample.reduce(Sample.count_scale, max))
 
     def caution(self, values: Mapping[str, Array], targets: Sequence[str]) -> str:
         heavy = [
@@ -92,9 +93,11 @@ class RandomEffects(NormalEffectsModel):
             "another family."
         )
 
-    def start(self, sample: Sample, active: Array, alpha: float) -> tuple[Array, dict[str, Array]]:
+    def start(
+        self, sample: AnySample, active: Array, alpha: float
+    ) -> tuple[Array, dict[str, Array]]:
         coef, given = super().start(sample, active, alpha)
-        m = len(sample.y)
+        m = sample.n_targets
         coef[:m, 0] += np.log((_START_A - 1) / _START_B) if self.family == "negbin_beta" else 0.0
         coef[m:, 0] = -1.0
         return coef, given
@@ -155,13 +158,13 @@ class RandomEffects(NormalEffectsModel):
         top = np.maximum.reduceat(logs, periods.first, axis=1)[:, periods.of_row]
         return np.where(rates > 0, np.exp(logs - top), 0.0)
 
-    def likelihood(self, sample: Sample) -> Likelihood:
+    def likelihood(self, sample: AnySample) -> Likelihood:
         # On few nodes, the Hessian's two terms would not cancel accurately enough.
         is_exact = self.nodes(1) >= _NODES_FOR_HESSIAN and not sample.has_split_periods
         return replace(
             super().likelihood(sample),
             has_hessian=is_exact or not self._is_normal,
-            separate_targets=len(sample.y),
+            separate_targets=sample.n_targets,
         )
 
     def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:

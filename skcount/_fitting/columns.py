@@ -12,10 +12,10 @@ import numpy as np
 from scipy import linalg
 
 from skcount._arrays import Array
-from skcount._fitting.sample import Sample
+from skcount._fitting.partitioned import AnySample
+from skcount._fitting.sample import Shard
 from skcount._fitting.strategy import pilot_sample
 from skcount._inputs.design import Design
-from skcount._parallel import ordered_map
 
 #: Shares of a column's sum of squares that earlier ones leave: too little to be measured, and too
 #: little for the solver's comfort.
@@ -37,7 +37,7 @@ class Columns:
 
 
 def independent_columns(
-    sample: Sample, requested: Array, is_free: Array, is_bounded: Array, n_jobs: int | None
+    sample: AnySample, requested: Array, is_free: Array, is_bounded: Array, n_jobs: int | None
 ) -> Columns:
     """A column that ``is_free`` of a penalty is judged, on the rows that observe its target."""
     pilot, judged = pilot_sample(sample, requested.size), requested & is_free
@@ -56,28 +56,30 @@ def independent_columns(
     return Columns(sample.design, active | (requested & ~is_free), scale, lost)
 
 
-def _measure(sample: Sample, n_jobs: int | None) -> tuple[Array, Array]:
+def _measure(sample: AnySample, n_jobs: int | None) -> tuple[Array, Array]:
     """The columns' products, by target if the targets have rows of their own; and their sizes."""
-    by_target = len(sample.exposure) > 1 or sample.y.dtype.kind == "f"
 
-    def measure(units: slice) -> tuple[Array, Array]:
-        shard = sample.shard(units)
+    def measure(shard: Shard, _: int) -> tuple[Array, Array]:
+        by_target = len(shard.exposure) > 1 or shard.y.dtype.kind == "f"
         observed = (shard.exposure > 0) & ~np.isnan(shard.y if by_target else shard.y[:1])
         observed = observed if by_target else observed.max(axis=0, keepdims=True)
         return np.array([shard.block.gram(1.0 * rows) for rows in observed]), shard.block.largest()
 
+    def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return np.add(a[0], b[0], out=a[0]), np.maximum(a[1], b[1])
+
     size = 1 << 17 if sample.design.is_sparse else max(2**18 // sample.design.n_columns, 512)
-    parts = ordered_map(measure, sample.chunks(size), n_jobs)
-    grams, scale = next(parts)
-    for gram, largest in parts:
-        grams += gram
-        scale = np.maximum(scale, largest)
-    return grams, scale
+    return sample.reduce(lambda own: own.over_shards(measure, size, combine, n_jobs), combine)
 
 
 def _sharpen(
-    sample: Sample, grams: Array, scale: Array, judged: Array, is_bounded: Array, n_jobs: int | None
-) -> tuple[Sample, Array, Array, Array, Array]:
+    sample: AnySample,
+    grams: Array,
+    scale: Array,
+    judged: Array,
+    is_bounded: Array,
+    n_jobs: int | None,
+) -> tuple[AnySample, Array, Array, Array, Array]:
     """Replace weak columns by their remainders; drop those whose remainder is rounding."""
     design, lost = sample.design, np.zeros(len(scale), dtype=bool)
     plain_size = scale if design.centre is None else scale + np.abs(design.centre)
@@ -91,7 +93,7 @@ def _sharpen(
         if not remainders:
             break
         design = replace(design, explained=(*design.explained, *remainders))
-        sample = replace(sample, design=design)
+        sample = sample.with_design(design)
         grams, scale = _measure(sample, n_jobs)
         share = scale / np.maximum(abs(design.transform) @ plain_size, 1e-300)
         for column, _weights in remainders:

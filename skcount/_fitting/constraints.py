@@ -26,7 +26,16 @@ from skcount._numerics.jet import Jet, total
 
 #: A constraint is watched once its slack is below this.
 _NEAR = 0.05
-_MOST_WATCHED = 200
+_MOST_WATCHED, _MOST_NEW = 200, 32
+
+#: The value of ``F``, and the key of its corner.
+Corner = tuple[float, Hashable]
+
+
+def _lowest(some: list[Corner], more: list[Corner]) -> list[Corner]:
+    """Equal rows give equal values, and one of them will do. What is not finite comes first."""
+    by_value = {value if np.isfinite(value) else -np.inf: key for value, key in (*some, *more)}
+    return [(value, by_value[value]) for value in sorted(by_value)[:_MOST_NEW]]
 
 
 class Family(ABC):
@@ -62,7 +71,7 @@ class Validity(Family):
         coef = self.layout.coefficients(x)
         parameters = self.layout.parameters(x, self.objective.moving, 0)
 
-        def worst(shard: Shard, units: slice) -> list[tuple[float, Hashable]]:
+        def worst(shard: Shard, first_unit: int) -> list[Corner]:
             corners = self.objective.likelihood.corners(parameters, shard.rows(coef, 0), None)
             assert corners is not None
             bounds = ranges(corners)
@@ -71,7 +80,7 @@ class Validity(Family):
             factors = corner_factors(corners.omega, bounds)
             if shard.counted is not None and factors.shape[1] > 1:
                 factors = np.where(shard.counted, factors, np.inf)
-            found: list[tuple[float, Hashable]] = []
+            found: list[Corner] = []
             for corner, row in enumerate(factors.argmin(axis=1)):
                 if not factors[corner, row] > _NEAR:
                     tops = np.unravel_index(corner, (2,) * len(bounds))
@@ -80,16 +89,14 @@ class Validity(Family):
                         for top, extremes in zip(tops, corners.extremes, strict=True)
                     )
                     unit = int(np.searchsorted(shard.bounds, row, side="right")) - 1
-                    key = (units.start + unit, int(row - shard.bounds[unit]), choice)
+                    key = (first_unit + unit, int(row - shard.bounds[unit]), choice)
                     found.append((factors[corner, row], key))
             return found
 
-        # Equal rows give equal values, and one of them will do.
-        found = dict(pair for part in self.objective.over_shards(worst, 1) for pair in part)
+        found = dict(_lowest(self.objective.over_shards(worst, 1, _lowest), []))
         if not np.isfinite(list(found)).all():
             return 0.0, []
-        lowest = sorted(found)[:32]
-        return float(valid_scale(min(lowest, default=1.0))), [found[value] for value in lowest]
+        return float(valid_scale(min(found, default=1.0))), list(found.values())
 
     def _factors(
         self, x: Array, keys: list[Any], order: int, multipliers: Array | None = None

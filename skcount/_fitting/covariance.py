@@ -42,7 +42,7 @@ def score_products(equations: Sequence[tuple[Objective, Array]]) -> Array:
     """``sum_units s s'``, where ``s`` joins the scores of each objective at its point."""
     scorers = [objective.scores(x) for objective, x in equations]
 
-    def work(shard: Shard, _: slice) -> Array:
+    def work(shard: Shard, _: int) -> Array:
         parts = [scores(shard) for scores in scorers]
         if shard.block.is_sparse:
             joined = sparse.hstack(parts, format="csr")
@@ -50,7 +50,7 @@ def score_products(equations: Sequence[tuple[Objective, Array]]) -> Array:
         joined = np.hstack(parts)
         return np.asarray(joined.T @ joined)
 
-    return np.asarray(sum(equations[0][0].over_shards(work, 2)))
+    return equations[0][0].over_shards(work, 2)
 
 
 def across_targets(objective: Objective, point: Point) -> Array:
@@ -60,7 +60,7 @@ def across_targets(objective: Objective, point: Point) -> Array:
     """
     assert point.hessian is not None
     layout, n = objective.layout, objective.layout.n_coefficients
-    target, information = layout.target_of(len(objective.sample.y)), dense(point.hessian).copy()
+    target, information = layout.target_of(objective.sample.n_targets), dense(point.hessian).copy()
     information[:n, :n] -= objective.ridge.toarray()
     products, mapping = score_products([(objective, point.x)]), np.zeros(information.shape)
     used = objective.moving & ~layout.without_error(point.x) & (np.diag(products) > 0)

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from skcount._arrays import Array, expand
 from skcount._fitting.layout import Layout
+from skcount._fitting.partitioned import AnySample
 from skcount._fitting.sample import Sample
 
 _STEP = 1e-5
@@ -28,7 +29,7 @@ class Differences:
 
     @classmethod
     def plan(
-        cls, sample: Sample, layout: Layout, moving: Array, n_separate: int | None
+        cls, sample: AnySample, layout: Layout, moving: Array, n_separate: int | None
     ) -> Differences:
         target = layout.target_of(n_separate) if n_separate else np.zeros(layout.size, dtype=int)
         is_read, is_thin = target == target[:, None], np.zeros(layout.size, dtype=bool)
@@ -36,7 +37,7 @@ class Differences:
         if is_thin.any():
             columns = layout.column_of[is_thin[: layout.n_coefficients]]
             is_read[np.ix_(is_thin, ~is_thin)] = False  # these follow by symmetry
-            is_read[np.ix_(is_thin, is_thin)] &= _linked(sample)[np.ix_(columns, columns)]
+            is_read[np.ix_(is_thin, is_thin)] &= sample.reduce(_linked)[np.ix_(columns, columns)]
         passes: list[Array] = []
         for kind in (moving & ~is_thin, moving & is_thin):
             passes += _colour(np.flatnonzero(kind), is_read)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,14 +14,13 @@ from skcount._arrays import Array
 from skcount._fitting.chain import Chain, add_hessian
 from skcount._fitting.differences import Differences
 from skcount._fitting.layout import Layout
+from skcount._fitting.partitioned import AnySample
 from skcount._fitting.sample import Sample, Shard
 from skcount._fitting.symmetric import Matrix, plus
 from skcount._likelihood.law import Corners
 from skcount._likelihood.rows import Parameters, Rows
 from skcount._numerics.jet import Jet
-from skcount._parallel import ordered_map
-
-Result = TypeVar("Result")
+from skcount._partitions import Combine, Result, add
 
 #: Rows per chunk: long enough to hide Python's overhead, short enough to stay in the cache.
 CHUNK_ROWS = 32768
@@ -63,12 +62,31 @@ class Point(NamedTuple):
     hessian: Matrix | None = None
 
 
+class _Sums(NamedTuple):
+    """Over some shards, in the wide vector. The last two are as `Chain.hessian` gives them."""
+
+    value: float
+    gradient: Array
+    places: Array | None = None
+    hessian: Matrix | None = None
+
+    def wide_hessian(self) -> Matrix:
+        return add_hessian(None, self.places, self.hessian, len(self.gradient))
+
+    def plus(self, other: _Sums) -> _Sums:
+        value, gradient = self.value + other.value, self.gradient + other.gradient
+        if self.hessian is None:
+            return _Sums(value, gradient)
+        hessian = add_hessian(self.wide_hessian(), other.places, other.hessian, len(gradient))
+        return _Sums(value, gradient, None, hessian)
+
+
 @dataclass(frozen=True)
 class Objective:
     """``-log likelihood / total weight + x' ridge x / 2``, over the entries ``moving``."""
 
     likelihood: Likelihood
-    sample: Sample
+    sample: AnySample
     layout: Layout
     #: Over the coefficients, which come first in ``x``.
     ridge: sparse.csr_array
@@ -89,14 +107,14 @@ class Objective:
         n_points = self.sample.n_rows * (self.likelihood.integration_points or 1)
         return 3.0 * (n_points > (20_000 if self.sample.has_long_memory else 100_000))
 
-    def _chunk_rows(self, order: int) -> int:
+    def _chunk_rows(self, sample: Sample, order: int) -> int:
         """Depends on the model and the data alone, so results do not depend on ``n_jobs``."""
-        layout, design = self.layout, self.sample.design
+        layout, design = self.layout, sample.design
         if self.likelihood.integration_points is not None:
             return max(4 * CHUNK_ROWS // self.likelihood.integration_points, 32)
         n_variables = len(layout.active) + len(layout.entries)
         arrays = 20 * n_variables + (n_variables**2 if order == 2 else 0)
-        if order == 2 and self.sample.has_long_memory:
+        if order == 2 and sample.has_long_memory:
             # A shard of sorted subjects uses only some of a large factor's levels.
             width = min(design.n_columns, (~design.is_thin).sum() + 48)
             arrays += (len(layout.active) + 2) * len(layout.active) * int(width)
@@ -107,15 +125,15 @@ class Objective:
             arrays += 2 * design.n_dense_columns
         return int(np.clip(6_000_000 // arrays, 512, CHUNK_ROWS))
 
-    def over_shards(self, work: Callable[[Shard, slice], Result], order: int) -> Iterator[Result]:
-        chunks = self.sample.chunks(self._chunk_rows(order))
-        if len(chunks) == 1:
-            return ordered_map(lambda units: work(self._whole, units), chunks)
-        return ordered_map(lambda units: work(self.sample.shard(units), units), chunks, self.n_jobs)
+    def over_shards(
+        self, work: Callable[[Shard, int], Result], order: int, combine: Combine[Result] = add
+    ) -> Result:
+        """`Sample.over_shards` in every partition, for derivatives of this ``order``."""
 
-    @cached_property
-    def _whole(self) -> Shard:
-        return self.sample.shard(slice(0, self.sample.n_units))
+        def on_partition(own: Sample) -> Result:
+            return own.over_shards(work, self._chunk_rows(own, order), combine, self.n_jobs)
+
+        return self.sample.reduce(on_partition, combine)
 
     def chain(self, jet: Jet, rows: Rows, shard: Shard, weights: Array | None) -> Chain:
         return Chain(jet, rows, shard, len(self.layout.entries), weights)
@@ -143,30 +161,24 @@ class Objective:
 
     def log_likelihood(self, x: Array) -> float:
         terms = self._terms(x, 0)
-        return sum(self.over_shards(lambda shard, _: terms(shard)[0], 1))
+        return self.over_shards(lambda shard, _: terms(shard)[0], 1)
 
     def evaluate(self, x: Array, curvature: bool = False) -> Point:
         """The value and the gradient, with the Hessian if ``curvature``."""
         order = 2 if curvature and self.likelihood.has_hessian else 1
         terms = self._terms(x, order)
 
-        def work(shard: Shard, _: slice) -> tuple[float, Array, Array | None, Matrix]:
+        def work(shard: Shard, _: int) -> _Sums:
             value, chain = terms(shard)
-            places, part = chain.hessian() if order == 2 else (None, None)
-            return value, chain.gradient(), places, part
+            return _Sums(value, chain.gradient(), *(chain.hessian() if order == 2 else ()))
 
-        size = self.layout.active.size + len(self.layout.entries)
-        value, wide, second = 0.0, np.zeros(size), None
-        for own_value, gradient, places, part in self.over_shards(work, order):
-            value += own_value
-            wide += gradient
-            if part is not None:
-                second = add_hessian(second, places, part, size)
+        sums = self.over_shards(work, order, _Sums.plus)
+        value, wide = sums.value, sums.gradient
         scale = -1.0 / self.sample.total_weight
         gradient = (scale * self.layout.reduce_gradient(x, wide) + self._pull(x)) * self.moving
         point = Point(x, float(scale * value) + self.penalty(x), gradient)
         if order == 2:
-            hessian = self.layout.reduce_hessian(x, wide, second)
+            hessian = self.layout.reduce_hessian(x, wide, sums.wide_hessian())
             hessian *= scale
             return point._replace(hessian=plus(hessian, self.ridge))
         return self.with_hessian(point) if curvature and np.isfinite(point.value) else point
@@ -206,11 +218,11 @@ class Objective:
     def scores(self, x: Array) -> Callable[[Shard], sparse.csr_array | Array]:
         """Gives a shard's scores in ``x``, by unit, scaled for a unit that a weight repeats."""
         terms = self._terms(x, 1)
-        to_solver = self.layout.selector(x)
+        to_solver, repeats_units = self.layout.selector(x), self.sample.weights_repeat_units
 
         def scores(shard: Shard) -> sparse.csr_array | Array:
             gradients = terms(shard)[1].unit_gradients() @ to_solver
-            if shard.weights is None or not self.sample.weights_repeat_units:
+            if shard.weights is None or not repeats_units:
                 return gradients
             return sparse.diags_array(shard.weights[shard.bounds[:-1]] ** -0.5) @ gradients
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
-import pandas as pd
 
 from skcount._arrays import Array, Selection, expand, group_runs, offsets, select, slices
 from skcount._inputs.blocks import Block
@@ -15,8 +15,8 @@ from skcount._inputs.history import declared_periods
 from skcount._inputs.lags import Lags
 from skcount._likelihood.rows import Past, Rows
 from skcount._numerics.jet import Jet
-
-_PROBE_ROWS = 4096
+from skcount._parallel import ordered_map
+from skcount._partitions import Combine, Result, add
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,40 @@ class Sample:
     rows: Array | None = None
     #: Where each unit starts within ``rows``; None if each row is a unit.
     bounds: Array | None = None
+    #: For one partition of a larger sample: the numbers there of its rows and of its first unit.
+    row_numbers: Array | None = None
+    first_unit: int = 0
+
+    def reduce(self, work: Callable[[Sample], Result], combine: Combine[Result] = add) -> Result:
+        """``work`` on each partition, of which a sample in memory has one."""
+        return work(self)
+
+    def over_shards(
+        self,
+        work: Callable[[Shard, int], Result],
+        size: int,
+        combine: Combine[Result] = add,
+        n_jobs: int | None = None,
+    ) -> Result:
+        """``work`` gets each shard of about ``size`` rows, and the number of its first unit."""
+        chunks = self.chunks(size)
+
+        def on_chunk(units: slice) -> Result:
+            shard = self.whole if len(chunks) == 1 else self.shard(units)
+            return work(shard, self.first_unit + units.start)
+
+        return reduce(combine, ordered_map(on_chunk, chunks, n_jobs))
+
+    @cached_property
+    def whole(self) -> Shard:
+        return self.shard(slice(0, self.n_units))
+
+    def with_design(self, design: Design) -> Sample:
+        return replace(self, design=design)
+
+    @property
+    def n_targets(self) -> int:
+        return len(self.y)
 
     @property
     def n_rows(self) -> int:
@@ -134,7 +168,7 @@ class Sample:
             slices(self.n_rows, size) if self.bounds is None else group_runs(self.bounds, size)
         )
 
-    def _locate(self, units: Selection) -> tuple[Selection, Array]:
+    def locate(self, units: Selection) -> tuple[Selection, Array]:
         """The rows of some units, and where each unit starts among them."""
         rows: Selection
         if self.bounds is None:
@@ -150,7 +184,7 @@ class Sample:
         return rows if self.rows is None else self.rows[rows], bounds
 
     def shard(self, units: Selection) -> Shard:
-        rows, bounds = self._locate(units)
+        rows, bounds = self.locate(units)
         y = select(self.y, rows)
         shard = Shard(
             self.design.block(rows),
@@ -164,84 +198,24 @@ class Sample:
             return replace(shard, time=self.time[rows], place=expand(np.diff(bounds))[1])
         return _with_declared_past(shard) if self.declared else shard
 
+    @cached_property
+    def lots(self) -> Array:
+        """For each unit, a number that is spread evenly from 0 to 1 (Fibonacci hashing).
+
+        It depends on the place of the unit's first row in the user's table, and not on partitions.
+        """
+        rows = np.arange(self.y.shape[1]) if self.row_numbers is None else self.row_numbers
+        first = self.in_use(rows) if self.bounds is None else self.in_use(rows)[self.bounds[:-1]]
+        hashes = (first + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        return np.asarray((hashes >> np.uint64(40)).astype(np.float32) / 2**24)
+
     def draw(self, n_rows: int) -> Sample:
-        """Whole units with about ``n_rows`` rows, at random but the same every time."""
+        """Whole units with about ``n_rows`` rows, as if at random but the same every time."""
         if n_rows >= self.n_rows:
             return self
-        size = max(1, self.n_units * n_rows // self.n_rows)
-        units = np.sort(np.random.default_rng(0).choice(self.n_units, size, replace=False))
-        rows, bounds = self._locate(units)
+        is_drawn = self.lots <= max(n_rows / self.n_rows, float(self.lots.min()))
+        rows, bounds = self.locate(np.flatnonzero(is_drawn))
         return replace(self, rows=np.asarray(rows), bounds=None if self.bounds is None else bounds)
-
-    def merged(self) -> Sample:
-        """Equal rows as one row with their summed weight, if a probe shows that this pays."""
-        design = self.design
-        if self.bounds is not None or self.n_rows < 2 * _PROBE_ROWS:
-            return self
-        if design.parts is None and design.is_sparse:
-            return self
-        if self.draw(_PROBE_ROWS)._groups(0.7) is None or (groups := self._groups(0.6)) is None:
-            return self
-        first = np.empty(groups.max() + 1, dtype=np.intp)
-        first[groups] = np.arange(self.n_rows) if self.rows is None else self.rows
-        weights = np.zeros(self.y.shape[1])
-        given = None if self.weights is None else self.in_use(self.weights)
-        weights[first] = np.bincount(groups, given)
-        return replace(self, rows=np.sort(first), weights=weights)
-
-    def sorted_by_work(self) -> Sample:
-        """Put together the rows with an unknown or uneven past, and those with claims after claims.
-
-        Both need extra work, which the shards of the other rows, the great majority, then skip.
-        """
-        if self.lags is None or self.declared or self.design.lag_regressors is not None:
-            return self
-        kind = (self.lags.exposure != self.exposure).any(axis=(0, 1)).astype(np.uint8)
-        for lags in self.lags.counts:
-            for lag, y in zip(lags, self.y, strict=True):
-                kind |= np.isnan(lag) + 2 * ((lag > 0) & (y > 0)).view(np.uint8)
-        order = np.argsort(self.in_use(kind), kind="stable")
-        return replace(self, rows=order if self.rows is None else self.rows[order])
-
-    def sorted_by_levels(self) -> Sample:
-        """Under a long memory, put together the units that share their large factors' levels."""
-        design = self.design
-        if not (self.has_long_memory and design.is_thin.any()):
-            return self
-        first = self.in_use(np.arange(self.y.shape[1]))
-        first = first if self.bounds is None else first[self.bounds[:-1]]
-        factors = [values[first] for values in design.values or () if values.dtype == np.int32]
-        rows, bounds = self._locate(np.lexsort(sorted(factors, key=np.max)))
-        return replace(self, rows=np.asarray(rows), bounds=None if self.bounds is None else bounds)
-
-    def _groups(self, share: float) -> Array | None:
-        """Number the distinct rows; None as soon as they exceed this share of all rows."""
-        design = self.design
-        features = [design.feature_values(i) for i in range(len(design.positions))]
-        past = () if self.lags is None else (*self.lags.counts, *self.lags.exposure)
-        lags = [column for lag in past for column in lag]
-        groups, n_groups = np.zeros(self.n_rows, dtype=np.int64), 1
-        for column in [*features, *self.exposure, *self.y, *lags]:
-            codes, n_values = _value_codes(column if self.rows is None else column[self.rows])
-            if n_values > share * self.n_rows:
-                return None
-            if n_groups * n_values >= 2**62:
-                groups, n_groups = _value_codes(groups)
-            groups *= n_values
-            groups += codes
-            n_groups *= n_values
-        groups, distinct = pd.factorize(groups)
-        return groups if len(distinct) <= share * self.n_rows else None
-
-
-def _value_codes(values: Array) -> tuple[Array, int]:
-    """Equal codes for equal values, and a bound on the codes."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        small = values.astype(np.uint8)
-    if (small == values).all():  # counts and indicators need no hashing
-        return small, int(small.max()) + 1
-    codes, distinct = pd.factorize(values)
-    return codes + 1, len(distinct) + 1
 
 
 def _with_declared_past(shard: Shard) -> Shard:

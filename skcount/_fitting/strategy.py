@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 from skcount._arrays import Array
 from skcount._fitting.covariance import across_targets, invert_information, score_products
 from skcount._fitting.objective import Objective, Point
-from skcount._fitting.sample import Sample
+from skcount._fitting.partitioned import AnySample
 from skcount._fitting.solver import Solution, Solver
 from skcount._fitting.symmetric import Matrix, dense
 from skcount._progress import Progress
@@ -21,7 +21,7 @@ from skcount._progress import Progress
 _STAGE_TOL, _STAGE_ITERATIONS = 1e-4, 30
 
 
-def pilot_sample(sample: Sample, n_parameters: int) -> Sample:
+def pilot_sample(sample: AnySample, n_parameters: int) -> AnySample:
     """A sample that locates the optimum well at a small share of the cost, or all the rows."""
     n_rows = max(30_000, 300 * n_parameters)
     return sample.draw(n_rows) if sample.n_rows > 4 * n_rows and sample.n_units > 1000 else sample
@@ -52,7 +52,7 @@ class Estimate:
         """That of the first equations, which determine the coefficients."""
         return inverse_information(*self.equations[0], self.solution.normals)
 
-    def covariance(self, clusters: Sample | None, prior: sparse.csr_array) -> Array:
+    def covariance(self, clusters: AnySample | None, prior: sparse.csr_array) -> Array:
         """Model-based, or robust over the units of ``clusters``.
 
         ``prior`` is the precision of the coefficients that are random effects. It is part of the

@@ -9,10 +9,11 @@ import pandas as pd
 
 from skcount._arrays import Array
 from skcount._inputs.history import Timeline
-from skcount._inputs.keys import Keys
+from skcount._inputs.keys import Keys, check_spacing
 from skcount._inputs.roles import OPTIONS, Roles, flatten
 from skcount._inputs.table import Column, Table, require_column
 from skcount._inputs.values import CountLimit, check_claims_are_covered, read_exposure, read_lags
+from skcount._partitions import InMemory
 
 
 class RawPanel(NamedTuple):
@@ -107,7 +108,7 @@ def add_lags(
     panel = RawPanel.read(X, y, id_col, time_col, freq, exposure_col, split_periods)
     table, names, keys, exposure_names, exposure, timeline = panel
     assert keys.time is not None
-    keys.check_spacing()
+    check_spacing(InMemory(keys))
     stop = timeline.locate(keys.code, keys.time, keys.order)
     lags = timeline.lags(keys.code, keys.time, stop, order, exposure)
     new = {

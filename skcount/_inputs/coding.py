@@ -6,7 +6,7 @@ term needs its steps as coefficients, so the fit has columns of its own that spa
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,10 +15,12 @@ from scipy import sparse
 
 from skcount._arrays import Array, offsets
 from skcount._inputs.bases import Basis, curve_basis, factor_basis, identity, number_basis
+from skcount._inputs.data import Data
 from skcount._inputs.design import Design
 from skcount._inputs.features import Term
 from skcount._inputs.parts import Numbers, Part, Product
 from skcount._inputs.schema import Schema
+from skcount._partitions import Partitions
 
 
 @dataclass(frozen=True)
@@ -64,11 +66,9 @@ class Coding:
     n_lag_columns: int
 
     @classmethod
-    def of(
-        cls, schema: Schema, design: Design, weights: Array | None, ridge: bool, n_lag_columns: int
-    ) -> Coding:
+    def of(cls, schema: Schema, data: Partitions[Data], ridge: bool, n_lag_columns: int) -> Coding:
         """With ``ridge``, the terms without a strength of their own are penalised too."""
-        moments = _Moments(design, weights)
+        moments = _Moments(data)
         terms = [
             (_own_effect if len(term.members) == 1 else _interaction)(term, moments, ridge)
             for term in schema.terms
@@ -149,16 +149,23 @@ class Coding:
 
 @dataclass(frozen=True)
 class _Moments:
-    design: Design
-    weights: Array | None
+    data: Partitions[Data]
+
+    def _average(self, i: int, function: Callable[[Array], Array]) -> float:
+        def sums(own: Data) -> Array:
+            values = function(own.design.feature_values(i).astype(float))
+            weights = np.ones(len(values)) if own.weights is None else own.weights
+            return np.array([(values * weights).sum(), weights.sum()])
+
+        return float(np.divide(*self.data.reduce(sums)))
 
     def mean(self, i: int) -> float:
-        return float(np.average(self.design.feature_values(i).astype(float), weights=self.weights))
+        return self._average(i, np.asarray)
 
     def deviation(self, i: int) -> float:
-        squares = (self.design.feature_values(i).astype(float) - self.mean(i)) ** 2
-        deviation = float(np.sqrt(np.average(squares, weights=self.weights)))
-        return deviation if deviation > 1e-14 * abs(self.mean(i)) else 1.0
+        mean = self.mean(i)
+        deviation = float(np.sqrt(self._average(i, lambda values: (values - mean) ** 2)))
+        return deviation if deviation > 1e-14 * abs(mean) else 1.0
 
 
 _ONE = identity(1)

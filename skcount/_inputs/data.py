@@ -13,11 +13,12 @@ import pandas as pd
 from skcount._arrays import Array
 from skcount._inputs import values
 from skcount._inputs.design import Design
+from skcount._inputs.features import Feature
 from skcount._inputs.frames import as_pandas
 from skcount._inputs.keys import Keys
 from skcount._inputs.lag_exposure import check_has_lags, with_exposure
 from skcount._inputs.lags import Lags
-from skcount._inputs.learning import check_no_target_among, empty_cells, learn_features
+from skcount._inputs.learning import learn_features
 from skcount._inputs.pairing_checks import warn_of_mispaired_lags
 from skcount._inputs.roles import OPTIONS, Roles
 from skcount._inputs.schema import Schema
@@ -36,6 +37,8 @@ class Data:
     lags: Lags | None
     keys: Keys | None
     weights: Array | None
+    #: For one partition of a table: the rows' places in the whole of it.
+    row_numbers: Array | None = None
 
     @property
     def n_rows(self) -> int:
@@ -44,6 +47,32 @@ class Data:
     @property
     def is_timed(self) -> bool:
         return self.keys is not None and self.keys.time is not None
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Which columns of a fit's input are what."""
+
+    roles: Roles
+    targets: Table
+    #: Those of the features.
+    names: list[str]
+    terms: TermOptions
+
+    def schema(self, features: list[Feature]) -> Schema:
+        table, targets = self.roles.table, self.targets
+        return Schema(
+            features,
+            features_named=table.names is not None,
+            target_names=targets.names or [f"y{j}" for j in range(targets.n_columns)],
+            targets_named=targets.names is not None,
+            y_ndim=targets.ndim,
+            uses_exposure="exposure" in self.roles,
+            columns=table.names,
+            n_columns=table.n_columns,
+            interactions=self.terms.interactions,
+            empty_cells=[[] for _ in self.terms.interactions],
+        )
 
 
 @dataclass(frozen=True)
@@ -59,9 +88,7 @@ class Reader:
     split_periods: bool
     terms: TermOptions = field(default_factory=TermOptions)
 
-    def read_training(
-        self, X: Any, y: Any, sample_weight: Any, keywords: Mapping[str, Any]
-    ) -> tuple[Schema, Data]:
+    def outline(self, X: Any, y: Any, keywords: Mapping[str, Any]) -> Outline:
         table = read_features(X)
         if y is None:
             raise ValueError(f"{self.estimator} requires y to be passed, but the target y is None.")
@@ -69,32 +96,32 @@ class Reader:
         targets = table.beside(y, "y")
         if not targets.n_columns:
             raise ValueError("y has no columns. Give it one column per target.")
-        weights = read_sample_weight(table, sample_weight)
-        design = Design(table, roles.feature_positions)
-        finder = FeatureFinder(table.names, table.n_columns, design.positions)
-        terms = self.terms.by_place(finder)
-        features, coded = learn_features(design, finder.names, weights, terms)
-        schema = Schema(
-            features,
-            features_named=table.names is not None,
-            target_names=targets.names or [f"y{j}" for j in range(targets.n_columns)],
-            targets_named=targets.names is not None,
-            y_ndim=targets.ndim,
-            uses_exposure="exposure" in roles,
-            columns=table.names,
-            n_columns=table.n_columns,
-            interactions=terms.interactions,
-            empty_cells=[
-                empty_cells(features, coded or (), p, weights) for p in terms.interactions
-            ],
-        )
+        finder = FeatureFinder(table.names, table.n_columns, roles.feature_positions)
+        return Outline(roles, targets, finder.names, self.terms.by_place(finder))
+
+    def read_training(
+        self, X: Any, y: Any, sample_weight: Any, keywords: Mapping[str, Any]
+    ) -> tuple[Schema, Data]:
+        outline = self.outline(X, y, keywords)
+        roles, targets = outline.roles, outline.targets
+        weights = read_sample_weight(roles.table, sample_weight)
+        design = Design(roles.table, roles.feature_positions)
+        features, coded = learn_features(design, outline.names, weights, outline.terms)
+        schema = outline.schema(features)
         design = schema.with_parts(design, coded)
         data = self._bundle(schema, schema.keyword_columns, roles, design, targets, weights, True)
-        assert data.y is not None
-        check_no_target_among(design, features, data.y, targets.names)
-        if data.lags is not None and not isinstance(self.specs["y_lag"], Mapping):
-            _check_pairing(schema, roles, data.y, data.lags)
+        self.check_pairing(schema, roles, data)
         return schema, data
+
+    def check_pairing(self, schema: Schema, roles: Roles, data: Data) -> None:
+        """Warn of lag columns that seem to have gone to the wrong target."""
+        if data.y is None or data.lags is None or isinstance(self.specs["y_lag"], Mapping):
+            return
+        pairing = (schema.target_names, schema.targets_named, schema.keyword_columns)
+        columns = [column for lag in roles.per_target("y_lag", *pairing) or () for column in lag]
+        names: list[Any] = [getattr(column.values, "name", None) for column in columns]
+        if all(isinstance(name, str) for name in names):
+            warn_of_mispaired_lags(names, schema.target_names, data.y, data.lags.counts)
 
     def read(
         self,
@@ -206,14 +233,6 @@ class Reader:
         return Data(design, y, exposure, lags, keys, weights)
 
 
-def _check_pairing(schema: Schema, roles: Roles, y: Array, lags: Lags) -> None:
-    pairing = (schema.target_names, schema.targets_named, schema.keyword_columns)
-    columns = [column for lag in roles.per_target("y_lag", *pairing) or () for column in lag]
-    names: list[Any] = [getattr(column.values, "name", None) for column in columns]
-    if all(isinstance(name, str) for name in names):
-        warn_of_mispaired_lags(names, schema.target_names, y, lags.counts)
-
-
 def target_columns(y: Table, names: list[str], by_name: bool) -> list[Column]:
     """The columns of ``y`` in the order of the fitted targets."""
     if y.names and by_name:
@@ -253,6 +272,14 @@ def read_features(X: Any) -> Table:
 
 
 def read_sample_weight(table: Table, sample_weight: Any) -> Array | None:
+    weights = read_some_weights(table, sample_weight)
+    if weights is not None:
+        values.check_total_weight(weights.sum())
+    return weights
+
+
+def read_some_weights(table: Table, sample_weight: Any) -> Array | None:
+    """Those of a part of the rows, which may all be 0."""
     if sample_weight is None:
         return None
     if np.isscalar(sample_weight):

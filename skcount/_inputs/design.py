@@ -8,13 +8,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from skcount._arrays import Array, Selection, offsets, select
 from skcount._inputs.blocks import Block, RowMajorBlock, transpose_into
 from skcount._inputs.cells import Factor, FactorBlock, joined
 from skcount._inputs.parts import Part
-from skcount._inputs.table import Table
+from skcount._inputs.table import Column, Table
 
 #: Beyond this many columns of large factors, sparse blocks are the faster ones.
 _DENSE_LEVELS = 64
@@ -42,6 +43,11 @@ class Design:
     centre: Array | None = None
     #: Then, in turn: a column, and the weights of the others that are subtracted from it.
     explained: tuple[tuple[int, Array], ...] = ()
+
+    @classmethod
+    def of_values(cls, values: Sequence[Array], index: pd.Index) -> Design:
+        """Of features that are coded already, and have left their table behind."""
+        return cls(Table(pd.DataFrame(index=index), "X"), range(len(values)), values)
 
     @cached_property
     def _widths(self) -> list[int]:
@@ -214,9 +220,15 @@ class Design:
                 sums = np.ravel(np.asarray(self.table.data.sum(axis=0, dtype=float)))
             suspects = [position for position in self.positions if not np.isfinite(sums[position])]
         for column in self.table.columns(suspects):
-            column.refuse(
-                ~np.isfinite(column.numbers()),
-                "has a missing (NaN) or infinite feature value",
-                "Impute it (sklearn.impute.SimpleImputer), make the column categorical so that "
-                "missing is a level, or drop the row.",
-            )
+            finite_numbers(column)
+
+
+def finite_numbers(column: Column) -> Array:
+    values = column.numbers()
+    column.refuse(
+        ~np.isfinite(values),
+        "has a missing (NaN) or infinite feature value",
+        "Impute it (sklearn.impute.SimpleImputer), make the column categorical so that missing is "
+        "a level, or drop the row.",
+    )
+    return values

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+
+
+def is_dask(data: Any) -> bool:
+    frames = sys.modules.get("dask.dataframe")
+    return frames is not None and isinstance(data, frames.DataFrame | frames.Series)
 
 
 def _wrapped(data: Any) -> Any:
@@ -19,6 +25,8 @@ def _wrapped(data: Any) -> Any:
 
 def collected(data: Any) -> Any:
     """A lazy frame's result, in its own library; anything else as it is."""
+    if is_dask(data):
+        return data.compute()
     view = _wrapped(data)
     return view.collect().to_native() if isinstance(view, nw.LazyFrame) else data
 

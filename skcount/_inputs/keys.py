@@ -13,6 +13,7 @@ from skcount._arrays import Array, select
 from skcount._inputs.periods import Periods
 from skcount._inputs.table import Column
 from skcount._inputs.values import SCALER_HINT
+from skcount._partitions import Partitions
 
 DATE_KINDS = {"date", "datetime", "datetime64"}
 #: How many of each unit make a year or a day.
@@ -191,21 +192,29 @@ class Keys:
             f"per subject and period. {remedy}"
         )
 
-    def check_spacing(self) -> None:
-        """Refuse times that would leave every row without a previous period."""
-        assert self.time is not None and self.time_column is not None
+    def steps(self) -> list[tuple[int, int]]:
+        """How many steps in time the subjects take, and the smallest; nothing if there is none."""
+        assert self.time is not None
         code, time = self.in_order(self.code), self.in_order(self.time)
         gaps = np.diff(time)[code[1:] == code[:-1]]
         gaps = gaps[gaps > 0]
-        if not len(gaps) or (gaps == 1).any():
-            return
-        # A small random subset of a good panel may hold no neighbours by chance.
-        if len(gaps) >= 30 or not (np.diff(np.unique(time)) == 1).any():
-            raise ValueError(
-                f"{self.time_column.label} has times that are never one apart within a subject "
-                f"(the smallest step is {gaps.min()}), so no row has a previous period. Number "
-                f"the periods consecutively, or pass dates and their freq. {SCALER_HINT}"
-            )
+        return [(len(gaps), int(gaps.min()))] if len(gaps) else []
+
+
+def check_spacing(keys: Partitions[Keys]) -> None:
+    """Refuse times that would leave every row without a previous period."""
+    steps = np.array(keys.reduce(Keys.steps))
+    if not len(steps) or (least := steps[:, 1].min()) == 1:
+        return
+    times = keys.reduce(lambda own: np.unique(np.asarray(own.time)), np.union1d)
+    # A small random subset of a good panel may hold no neighbours by chance.
+    if steps[:, 0].sum() >= 30 or not (np.diff(times) == 1).any():
+        label = keys.first(lambda own: own.time_column and own.time_column.label)
+        raise ValueError(
+            f"{label} has times that are never one apart within a subject (the smallest step is "
+            f"{least}), so no row has a previous period. Number the periods consecutively, or "
+            f"pass dates and their freq. {SCALER_HINT}"
+        )
 
 
 def sort_key(code: Array, time: Array, low: int | None = None, high: int | None = None) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -13,9 +13,9 @@ from scipy import sparse
 
 from skcount._arrays import Array, check_table_size
 from skcount._inputs import levels as factors
-from skcount._inputs.design import Design
+from skcount._inputs.design import Design, finite_numbers
 from skcount._inputs.features import Feature
-from skcount._inputs.splines import FEWEST_VALUES, place_knots
+from skcount._inputs.splines import FEWEST_VALUES, Distinct
 from skcount._inputs.table import Column, Table
 from skcount._inputs.term_options import TermOptions
 from skcount._warn import warn
@@ -48,28 +48,61 @@ def learn_features(
         check_table_size(table.n_rows * len(names), "With these terms, a sparse X", remedy)
     features, values = [], []
     for i, column in enumerate(table.columns(design.positions)):
-        feature = Feature(names[i], shrunk=i in options.shrink)
-        feature = replace(feature, direction=options.monotonic_cst.get(i, 0))
-        base = options.base_levels.get(i, _NO_BASE)
-        if feature.shrunk or not column.is_numeric:
-            _check_is_no_curve(column, i in options.smooth)
-            feature, own = _learn_factor(feature, column, weights, base)
+        learner = Learner(names[i], i, options)
+        if learner.is_factor(column):
+            feature, own = learner.factor(column, weights, table.n_rows)
         else:
-            own = column.numbers()
-            replace(design, positions=[design.positions[i]], values=[own]).check_finite()
-            feature = replace(feature, span=[float(own[used].min()), float(own[used].max())])
-            if i in options.smooth:
-                feature = _learn_curve(feature, column, weights, base)
-            elif base is not _NO_BASE:
-                raise ValueError(
-                    f"base_levels mentions {names[i]!r}, a plain number, which has no levels. Make "
-                    'it a factor with astype("category"), name it in smooth, or leave it out.'
-                )
+            own = finite_numbers(column)
+            span = [float(own[used].min()), float(own[used].max())]
+            distinct = Distinct.of(own, weights) if i in options.smooth else None
+            feature = learner.number(column.label, span, distinct)
         features.append(feature)
         values.append(own)
+    check_features(features, options)
+    return features, values
+
+
+@dataclass(frozen=True)
+class Learner:
+    """What the options ask of the feature at ``place``."""
+
+    name: str
+    place: int
+    options: TermOptions
+
+    @property
+    def _asked(self) -> Feature:
+        direction = self.options.monotonic_cst.get(self.place, 0)
+        return Feature(self.name, shrunk=self.place in self.options.shrink, direction=direction)
+
+    @property
+    def _base(self) -> Any:
+        return self.options.base_levels.get(self.place, _NO_BASE)
+
+    def is_factor(self, column: Column) -> bool:
+        return self._asked.shrunk or not column.is_numeric
+
+    def factor(self, column: Column, weights: Array | None, n_rows: int) -> tuple[Feature, Array]:
+        """The feature and its level numbers. The ``column`` may be a tally of ``n_rows``."""
+        _check_is_no_curve(column, self.place in self.options.smooth)
+        return _learn_factor(self._asked, column, weights, self._base, n_rows)
+
+    def number(self, label: str, span: list[float], distinct: Distinct | None) -> Feature:
+        """A plain number; or a curve, if its ``distinct`` values are given."""
+        feature = replace(self._asked, span=span)
+        if distinct is not None:
+            return _learn_curve(feature, label, distinct, self._base)
+        if self._base is not _NO_BASE:
+            raise ValueError(
+                f"base_levels mentions {self.name!r}, a plain number, which has no levels. Make "
+                'it a factor with astype("category"), name it in smooth, or leave it out.'
+            )
+        return feature
+
+
+def check_features(features: Sequence[Feature], options: TermOptions) -> None:
     _check_interactions(features, options.interactions)
     _warn_of_look_alikes(features)
-    return features, values
 
 
 def _matrix_spans(data: Any, used: slice | Array) -> Array:
@@ -97,37 +130,32 @@ def _check_is_no_curve(column: Column, is_in_smooth: bool) -> None:
         )
 
 
-def _learn_curve(feature: Feature, column: Column, weights: Array | None, base: Any) -> Feature:
-    distinct, codes = np.unique(column.numbers().astype(float), return_inverse=True)
-    frequency = np.bincount(codes, weights)
-    distinct, frequency = distinct[frequency > 0], frequency[frequency > 0]
-    if len(distinct) < FEWEST_VALUES:
+def _learn_curve(feature: Feature, label: str, distinct: Distinct, base: Any) -> Feature:
+    if distinct.size < FEWEST_VALUES:
         raise ValueError(
-            f"{column.label} is in smooth, but has too few distinct values for a curve: "
-            f"{len(distinct)}, where {FEWEST_VALUES} are needed. Take it out of smooth, or make it "
-            'a factor with astype("category").'
+            f"{label} is in smooth, but has too few distinct values for a curve: {distinct.size}, "
+            f"where {FEWEST_VALUES} are needed. Take it out of smooth, or make it a factor with "
+            'astype("category").'
         )
+    knots = distinct.knots().tolist()
     if base is _NO_BASE:
-        base = distinct[np.searchsorted(frequency.cumsum(), frequency.sum() / 2)]
-    elif not (isinstance(base, Real) and distinct[0] <= base <= distinct[-1]):
+        base = distinct.median
+    elif not (isinstance(base, Real) and knots[0] <= base <= knots[-1]):
         raise ValueError(
             f"base_levels gives {feature.name!r} the base {base!r}, but its values run from "
-            f"{distinct[0]:g} to {distinct[-1]:g}. Choose a number in that range."
+            f"{knots[0]:g} to {knots[-1]:g}. Choose a number in that range."
         )
-    is_whole = bool((distinct == distinct.round()).all())
-    return replace(
-        feature, knots=place_knots(distinct).tolist(), base=float(base), is_whole=is_whole
-    )
+    return replace(feature, knots=knots, base=float(base), is_whole=distinct.is_whole)
 
 
 def _learn_factor(
-    feature: Feature, column: Column, weights: Array | None, base: Any
+    feature: Feature, column: Column, weights: Array | None, base: Any, n_rows: int
 ) -> tuple[Feature, Array]:
     codes, found = factors.factorize(column)
     if column.is_numeric:  # such as postcodes, which one missing value turns into floats
         found = [int(v) if isinstance(v, float) and v.is_integer() else v for v in found]
     elif not feature.shrunk:
-        factors.check_is_a_factor(column, codes, found)
+        factors.check_is_a_factor(column, codes, found, n_rows)
     frequency = dict(zip(found, np.bincount(codes, weights), strict=True))
     ranked = _ranked_levels(feature, column, found)
     # Sorted, so that neither the coding nor a tie for the base depends on the row order.
@@ -192,40 +220,3 @@ def _warn_of_look_alikes(features: Sequence[Feature]) -> None:
             "Some levels differ only in letter case, spaces or Unicode form, and are priced "
             f"apart: {'; '.join(found[:10])}{more}. If they are the same, spell them alike."
         )
-
-
-def empty_cells(
-    features: Sequence[Feature], values: Sequence[Array], pair: Sequence[int], weights: Array | None
-) -> list[int]:
-    """The combinations of two plain factors' levels that no training row has."""
-    left, right = (features[i] for i in pair)
-    if left.levels is None or right.levels is None or left.shrunk or right.shrunk:
-        return []
-    cells = values[pair[0]].astype(np.intp) * len(right.levels) + values[pair[1]]
-    size = len(left.levels) * len(right.levels)
-    check_table_size(size**2, f"The Hessian of {size:,} combinations", "Use fewer levels.")
-    return [*map(int, np.flatnonzero(np.bincount(cells, weights, size) == 0))]
-
-
-def check_no_target_among(
-    design: Design, features: Sequence[Feature], y: Array, targets: Sequence[str] | None
-) -> None:
-    """Refuse a feature that has a target's name, or the very same values."""
-    table, n_rows = design.table, y.shape[1]
-    remedy = "A target left among the features would predict itself. Drop it from X."
-    for feature in features if table.names else ():
-        if targets and feature.name.rpartition("__")[2] in targets:
-            raise ValueError(f"Column {feature.name!r} of X is also a target. {remedy}")
-    if n_rows < 30 or sparse.issparse(table.data):
-        return
-    for j, counts in enumerate(y):
-        probe = np.flatnonzero(counts[:100_000] > 0)[:50]
-        if len(probe) < 5 or counts.min() == counts.max():
-            continue
-        for i, position in enumerate(design.positions):
-            values = design.feature_values(i)
-            if features[i].levels is not None or (values[probe] != counts[probe]).any():
-                continue
-            if np.array_equal(values, counts):
-                target = repr(targets[j]) if targets else j
-                raise ValueError(f"{table.column(position).label} equals target {target}. {remedy}")

@@ -44,7 +44,7 @@ def factorize(column: Column) -> tuple[Array, list[Any]]:
     return codes, plain
 
 
-def check_is_a_factor(column: Column, codes: Array, levels: list[Any]) -> None:
+def check_is_a_factor(column: Column, codes: Array, levels: list[Any], n_rows: int) -> None:
     """Refuse numbers stored as text, and ids."""
     declared = isinstance(column.values.dtype, pd.CategoricalDtype)
     if not declared:
@@ -65,10 +65,10 @@ def check_is_a_factor(column: Column, codes: Array, levels: list[Any]) -> None:
                 'with astype("category") if it really is a factor. If it is an id, name it as '
                 "id_col.",
             )
-    crowded = not declared and len(levels) > max(100, len(codes) / 15)
-    if crowded or len(levels) > max(20, len(codes) / 2):
+    crowded = not declared and len(levels) > max(100, n_rows / 15)
+    if crowded or len(levels) > max(20, n_rows / 2):
         raise ValueError(
-            f"{column.label} has {len(levels):,} levels in {len(codes):,} rows, so it looks like "
+            f"{column.label} has {len(levels):,} levels in {n_rows:,} rows, so it looks like "
             "an id left among the features. Name it as id_col, or drop it. If it is a factor, "
             'group its levels, name it in shrink, or declare it with astype("category").'
         )

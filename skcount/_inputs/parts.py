@@ -130,7 +130,14 @@ class Curve(Part):
         if len(distinct) > _TABULATED:
             return self
         table = Curve(distinct, self.knots, self.table).dense(slice(None)).T
-        return Levels(codes.astype(np.int16), sparse.csr_array(table))
+        return _TabulatedCurve(codes.astype(np.int16), sparse.csr_array(table))
+
+
+class _TabulatedCurve(Levels):
+    @property
+    def fill(self) -> float:
+        """As for the curve itself, so that any rows agree on which columns are sparse."""
+        return self.width
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.interpolate import BSpline
 
@@ -10,10 +13,35 @@ from skcount._arrays import Array
 FEWEST_VALUES, _MOST_SPLINES = 4, 12
 
 
-def place_knots(distinct: Array) -> Array:
-    """At quantiles of the sorted ``distinct`` values, so that ties never merge two knots."""
-    n_splines = min(len(distinct), _MOST_SPLINES)
-    return np.pad(np.quantile(distinct, np.linspace(0, 1, n_splines - 2)), 3, mode="edge")
+@dataclass(frozen=True)
+class Distinct:
+    """A column's distinct values, of those rows that have a weight."""
+
+    size: int
+    #: From ranks, counted from 0, to the values.
+    at: Callable[[Array], Array]
+    #: That of the rows, not of the distinct values.
+    median: float
+    is_whole: bool
+
+    @classmethod
+    def of(cls, values: Array, weights: Array | None) -> Distinct:
+        distinct, frequency = tally(values, weights)
+        median = distinct[np.searchsorted(frequency.cumsum(), frequency.sum() / 2)]
+        return cls(len(distinct), distinct.take, median, bool((distinct == distinct.round()).all()))
+
+    def knots(self) -> Array:
+        """At quantiles of the distinct values, so that ties never merge two knots."""
+        ranks = np.linspace(0, 1, min(self.size, _MOST_SPLINES) - 2) * (self.size - 1)
+        around = np.union1d(np.floor(ranks), np.ceil(ranks)).astype(np.intp)
+        return np.pad(np.interp(ranks, around, self.at(around)), 3, mode="edge")
+
+
+def tally(values: Array, weights: Array | None) -> tuple[Array, Array]:
+    """The sorted distinct values that have a weight, and their weights."""
+    distinct, codes = np.unique(values.astype(float), return_inverse=True)
+    frequency = np.bincount(codes, weights)
+    return distinct[frequency > 0], frequency[frequency > 0]
 
 
 def splines_at(knots: Array, value: float) -> Array:

@@ -14,6 +14,8 @@ from skcount._arrays import Array
 from skcount._inputs.frames import as_pandas, with_plain_type
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+#: The first name of an index that gives the partition, the row there, and any id.
+PARTITION = "skcount: partition"
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,9 @@ class Column:
         raise ValueError(f"{self.label} {problem}: {value} in {self.row_name(row)}{more}. {remedy}")
 
     def row_name(self, row: int) -> str:
+        if isinstance(self.index, pd.MultiIndex) and self.index.names[0] == PARTITION:
+            partition, place, *subject = self.index[row]
+            return f"row {place} of partition {partition}" + "".join(f" (id {i})" for i in subject)
         if self.index is None or str(self.index[row]) == str(row):
             return f"row {row}"
         return f"row {row} (index {self.index[row]})"

@@ -88,10 +88,12 @@ def read_exposure(columns: Sequence[Column]) -> Array:
 
 
 def read_weights(column: Column) -> Array:
-    weights = read_non_negative(column, "weight", "A weight counts how often a row is repeated.")
-    if not weights.any():
+    return read_non_negative(column, "weight", "A weight counts how often a row is repeated.")
+
+
+def check_total_weight(total: float) -> None:
+    if not total:
         raise ValueError("Every sample_weight is zero. Give at least one row a positive weight.")
-    return weights
 
 
 def check_claims_are_covered(columns: Sequence[Column], y: Array, exposure: Array) -> None:

@@ -1,7 +1,7 @@
 """The grid of count vectors that a probability table covers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,9 @@ def shrink_to_cells(tops: Sequence[int], n_cells: int = _MOST_CELLS) -> list[int
     return tops
 
 
-def default_tops(y: Sequence[Array] | Array, weights: Array | None = None) -> list[int]:
-    """Top levels, meaning "or more", just above 99.9% of each target's counts."""
-    cumulative = [np.cumsum(np.bincount(counts, weights)) for counts in y]
+def default_tops(frequencies: Iterable[Array]) -> list[int]:
+    """Top levels, meaning "or more", above 99.9% of each target's ``frequencies`` by count."""
+    cumulative = map(np.cumsum, frequencies)
     return shrink_to_cells([int(np.searchsorted(c, _COVERAGE * c[-1])) + 1 for c in cumulative])
 
 

@@ -189,7 +189,7 @@ def cross_val_predict_proba(
     else:
         choice = getattr(final_estimator(model), "max_count", None)
         if choice is None:
-            choice = default_tops(read_counts(targets.columns(), CountLimit()))
+            choice = default_tops(map(np.bincount, read_counts(targets.columns(), CountLimit())))
         tops = grid_tops(choice, names)
         cells = support(tops)
     splits = rows.splits(cv, groups, [model])

@@ -4,6 +4,7 @@ Every function takes a fitted estimator, or a fitted Pipeline or search that end
 """
 
 from skcount.ratemaking._backtest import backtest
+from skcount.ratemaking._book import price_book
 from skcount.ratemaking._portfolio import portfolio_distribution
 from skcount.ratemaking._premiums import loaded_premiums
 from skcount.ratemaking._rating_table import explain, rating_table
@@ -16,6 +17,7 @@ __all__ = [
     "loaded_premiums",
     "portfolio_distribution",
     "premium_table",
+    "price_book",
     "rating_table",
     "relativities",
 ]

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skcount._arrays import Array
 from skcount._composite import predict_distribution
 from skcount._evaluation import index_of, with_total
 from skcount._inputs.frames import collected
+from skcount.distributions import JointDistribution
 from skcount.ratemaking._amounts import moments
 from skcount.ratemaking._costs import Costs
 
@@ -18,6 +21,30 @@ _PRINCIPLES = {
     "variance": lambda mean, variance: variance,
     "standard_deviation": lambda mean, variance: np.sqrt(variance),
 }
+
+
+@dataclass(frozen=True)
+class Principle:
+    """How counts become premiums, as `loaded_premiums` is told."""
+
+    name: str
+    loading: float
+    claim_cost: Any
+    claim_cost_variance: Any
+
+    def __post_init__(self) -> None:
+        if self.name not in _PRINCIPLES:
+            raise ValueError(f"principle must be one of {[*_PRINCIPLES]}, not {self.name!r}.")
+        if not 0 <= self.loading < np.inf:
+            raise ValueError(f"loading must be finite and not negative, not {self.loading!r}.")
+
+    def premiums(self, joint: JointDistribution, X: Any) -> Array:
+        """Of each target and of their total, ``(n, m + 1)``."""
+        costs = Costs.read(self.claim_cost, self.claim_cost_variance, X, joint.target_names)
+        mean, variance = moments(joint, costs)
+        return (
+            mean + self.loading * _PRINCIPLES[self.name](mean, variance) if self.loading else mean
+        )
 
 
 def loaded_premiums(
@@ -52,13 +79,6 @@ def loaded_premiums(
         covariances, so it is the columns' sum only under the expected value principle. Without a
         loading, these are the pure premiums.
     """
-    if principle not in _PRINCIPLES:
-        raise ValueError(f"principle must be one of {[*_PRINCIPLES]}, not {principle!r}.")
-    if not 0 <= loading < np.inf:
-        raise ValueError(f"loading must be finite and not negative, not {loading!r}.")
-    X = collected(X)
+    rule, X = Principle(principle, loading, claim_cost, claim_cost_variance), collected(X)
     joint = predict_distribution(model, X, **row_inputs)
-    costs = Costs.read(claim_cost, claim_cost_variance, X, joint.target_names)
-    mean, variance = moments(joint, costs)
-    premium = mean + loading * _PRINCIPLES[principle](mean, variance) if loading else mean
-    return pd.DataFrame(premium, index_of(X), with_total(joint.target_names))
+    return pd.DataFrame(rule.premiums(joint, X), index_of(X), with_total(joint.target_names))

@@ -171,7 +171,7 @@ def test_derivatives_on_the_bounds_are_the_limits_from_inside(objective_of, name
 def test_many_shards_sum_to_one(objective_of, monkeypatch):
     objective, x = objective_of(zoo.blank("dynamic"), *zoo.panel("dynamic"))
     whole = objective.evaluate(x, curvature=True)
-    monkeypatch.setattr(type(objective), "_chunk_rows", lambda self, order: 17)
+    monkeypatch.setattr(type(objective), "_chunk_rows", lambda self, sample, order: 17)
     assert len(objective.sample.chunks(17)) > 20
     for mine, theirs in zip(objective.evaluate(x, curvature=True), whole, strict=True):
         assert_allclose(mine, theirs, rtol=1e-11, atol=1e-14)

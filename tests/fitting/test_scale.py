@@ -14,7 +14,7 @@ from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info
 
 from skcount import SarmanovGLM
-from skcount._fitting import strategy
+from skcount._fitting import arranging, strategy
 from skcount._fitting.sample import Sample
 from skcount.exceptions import UnboundedEstimateWarning
 from skcount.model_selection import PanelSplit, compare_models
@@ -26,13 +26,11 @@ from tests import zoo
 def test_merging_equal_rows_changes_nothing(name, monkeypatch):
     X, y = zoo.panel(name, 5000)
     X["age"], y = np.sign(X["age"]) / 3, y.clip(upper=2)
-    model, sizes, merge = zoo.blank(name, cov_type="robust"), [], Sample.merged
-    monkeypatch.setattr(
-        Sample, "merged", lambda self: sizes.append(merge(self).n_rows) or merge(self)
-    )
+    model, sizes, merge = zoo.blank(name, cov_type="robust"), [], arranging.merged
+    monkeypatch.setattr(arranging, "merged", lambda s: sizes.append(merge(s).n_rows) or merge(s))
     merged = clone(model).fit(X, y, X.index % 3)
     assert sizes[0] < len(X) / 4
-    monkeypatch.setattr(Sample, "merged", lambda self: self)
+    monkeypatch.setattr(arranging, "merged", lambda sample: sample)
     assert_allclose(
         merged.summary().iloc[:, :2], model.fit(X, y, X.index % 3).summary().iloc[:, :2], rtol=1e-6
     )

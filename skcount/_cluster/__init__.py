@@ -1,0 +1,1 @@
+"""Rows in Dask frames. Dask schedules, shuffles and recovers; it is imported only when used."""
