@@ -2,8 +2,8 @@
 
     python benchmarks/cluster.py [--rows 30000000] [--workers 2 1]
 
-It writes about 12 bytes a row into a temporary folder. Each file holds one year of some policies,
-so every row has to be shuffled.
+The files go into a temporary folder. Each holds one year of some policies, so every row has to be
+shuffled.
 """
 
 import argparse
@@ -24,14 +24,14 @@ from skcount import CredibilityGLM
 from skcount._cluster.tasks import OnCluster
 from skcount.ratemaking import price_book
 
-YEARS, POLICIES_A_FILE, TARGETS = 5, 750_000, ["liability", "damage"]
+YEARS, POLICIES_A_FILE, TARGETS = 5, 750_000, ["claims"]
 ROLES = {"id_col": "policy", "time_col": "year", "exposure_col": "exposure"}
 TRUTH = {
-    "intercept": [-2.0, -1.8],
-    "coef": [[0.3, -0.2, 0.1], [0.1, 0.2, -0.3]],
-    "shape": [3.0, 3.0],
-    "sigma": [0.7, 0.7],
-    "correlation": [0.5],
+    "intercept": [-2.0],
+    "coef": [[0.3, -0.2, 0.1]],
+    "shape": [3.0],
+    "sigma": [0.7],
+    "target_names": TARGETS,
     "persistence": 0.8,
     "feature_names": ["age", "power", "urban"],
 }
@@ -84,7 +84,7 @@ def fit_and_price(folder: Path, n_workers: int) -> float:
         print(model.summary().iloc[:, :2])
         if n_workers > 1:
             renewals = X[X["year"] == 2019 + YEARS].assign(year=2020 + YEARS, exposure=1.0)
-            prices = price_book(model, renewals, past=(X, y), claim_cost=[3000, 900])
+            prices = price_book(model, renewals, past=(X, y), claim_cost=3000)
             total = prices["premium_total"].sum().compute()
             print(f"premiums of {total:,.0f} in {time.perf_counter() - began - seconds:.0f} s")
     return seconds

@@ -11,7 +11,7 @@ import pandas as pd
 
 from skcount._arrays import Array, offsets, select, slices
 from skcount._base.memory import WAYS_TO_PASS_A_PAST, Memory
-from skcount._fitting.arranging import arranged
+from skcount._fitting.arranging import arranged, is_repetitive
 from skcount._fitting.partitioned import AnySample, as_one_sample
 from skcount._fitting.sample import Sample
 from skcount._inputs.coding import Coding
@@ -70,6 +70,7 @@ def prepare_training(
     rows, sample, clusters = (as_one_sample(ways.map(itemgetter(i)), make_design) for i in range(3))
     if is_robust:
         _check_several_clusters(clusters.n_units, is_split, has_ids)
+    sample = replace(sample, needs_last_hessian=cov_type is not None and is_repetitive(rows))
     sample = sample.with_design(_centred(rows)) if fit_intercept else sample
     return Training(rows, sample, clusters if is_robust else None, is_split and memory.is_needed)
 

@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from skcount._arrays import Array
+from skcount._fitting.partitioned import AnySample
 from skcount._fitting.sample import Sample
 
 _PROBE_ROWS = 4096
+#: Longer histories are hardly ever equal.
+_LONGEST = 40
 
 
 def arranged(sample: Sample) -> Sample:
@@ -18,21 +21,42 @@ def arranged(sample: Sample) -> Sample:
     return sorted_by_work(sample) if sample.n_rows > 100_000 else sample
 
 
-def merged(sample: Sample) -> Sample:
-    """Equal rows as one row with their summed weight, if a probe shows that this pays."""
+def is_repetitive(sample: AnySample) -> bool:
+    """Whether a probe has so many equal rows that merging may pay."""
     design = sample.design
-    if sample.bounds is not None or sample.n_rows < 2 * _PROBE_ROWS:
+    if sample.n_rows < 2 * _PROBE_ROWS or (design.parts is None and design.is_sparse):
+        return False
+    return _groups(sample.draw(_PROBE_ROWS), 0.7) is not None
+
+
+def merged(sample: Sample) -> Sample:
+    """Equal units as one with their summed weight, if that pays."""
+    if not is_repetitive(sample) or (groups := _groups(sample, 0.6)) is None:
         return sample
-    if design.parts is None and design.is_sparse:
+    starts, own = np.arange(sample.n_units), sample.in_use(np.arange(sample.y.shape[1]))
+    if sample.bounds is not None:
+        if sample.longest_history() > _LONGEST:
+            return sample
+        starts, groups = sample.bounds[:-1], _equal_histories(groups, sample.bounds)
+    units = np.empty(groups.max() + 1, dtype=np.intp)
+    units[groups] = np.arange(sample.n_units)
+    if len(units) > 0.8 * sample.n_units:
         return sample
-    if _groups(sample.draw(_PROBE_ROWS), 0.7) is None or (groups := _groups(sample, 0.6)) is None:
-        return sample
-    first = np.empty(groups.max() + 1, dtype=np.intp)
-    first[groups] = np.arange(sample.n_rows) if sample.rows is None else sample.rows
+    totals = np.bincount(groups, None if sample.weights is None else sample.weights[own[starts]])
+    rows, bounds = sample.locate(units := np.sort(units))
     weights = np.zeros(sample.y.shape[1])
-    given = None if sample.weights is None else sample.in_use(sample.weights)
-    weights[first] = np.bincount(groups, given)
-    return replace(sample, rows=np.sort(first), weights=weights)
+    weights[rows] = np.repeat(totals[groups[units]], np.diff(bounds))
+    kept = None if sample.bounds is None else bounds
+    return replace(sample, rows=np.asarray(rows), bounds=kept, weights=weights)
+
+
+def _equal_histories(groups: Array, bounds: Array) -> Array:
+    """Number the subjects, alike where their rows' ``groups`` are, one by one."""
+    lengths, numbers = np.diff(bounds), np.zeros(len(bounds) - 1, dtype=np.int64)
+    for place in range(lengths.max()):
+        own = np.where(place < lengths, 1 + groups.take(bounds[:-1] + place, mode="clip"), 0)
+        numbers = pd.factorize(numbers * (len(groups) + 1) + own)[0]
+    return numbers
 
 
 def sorted_by_work(sample: Sample) -> Sample:
@@ -68,8 +92,9 @@ def _groups(sample: Sample, share: float) -> Array | None:
     features = [design.feature_values(i) for i in range(len(design.positions))]
     past = () if sample.lags is None else (*sample.lags.counts, *sample.lags.exposure)
     lags = [column for lag in past for column in lag]
+    time = [] if sample.time is None else [sample.time]
     groups, n_groups = np.zeros(sample.n_rows, dtype=np.int64), 1
-    for column in [*features, *sample.exposure, *sample.y, *lags]:
+    for column in [*features, *sample.exposure, *sample.y, *lags, *time]:
         codes, n_values = _value_codes(column if sample.rows is None else column[sample.rows])
         if n_values > share * sample.n_rows:
             return None

@@ -102,7 +102,7 @@ class Objective:
     def hessian_cost(self) -> float:
         """The price of a Hessian in gradients; 0 where overheads hide it."""
         if not self.likelihood.has_hessian:
-            own, points = self._rough.likelihood, self.likelihood.integration_points or 1
+            own, points = (self._rough or self).likelihood, self.likelihood.integration_points or 1
             return len(self._differences.passes) * (own.integration_points or 1) / points
         n_points = self.sample.n_rows * (self.likelihood.integration_points or 1)
         return 3.0 * (n_points > (20_000 if self.sample.has_long_memory else 100_000))
@@ -188,7 +188,7 @@ class Objective:
         if self.likelihood.has_hessian:
             return self.evaluate(point.x, curvature=True)
         used, here = self, point
-        if self._rough is not self:
+        if self._rough is not None:
             roughly = self._rough.evaluate(point.x)
             if abs(roughly.value - point.value) < _ROUGH_ERROR:
                 used, here = self._rough, roughly
@@ -200,14 +200,15 @@ class Objective:
         hessian = self._differences.hessian(change, point.x, self.layout.bounds[1])
         return point._replace(hessian=plus(hessian, self.ridge))
 
-    @property
-    def _rough(self) -> Objective:
-        rough = self.likelihood.rough
-        return (
-            self
-            if rough is None or self.sample.n_rows < _ROUGH_ROWS
-            else replace(self, likelihood=rough)
-        )
+    @cached_property
+    def _rough(self) -> Objective | None:
+        """Its errors average out only over many rows of a like weight."""
+        rough, sample = self.likelihood.rough, self.sample
+        if rough is None or sample.total_weight**2 < _ROUGH_ROWS * sample.reduce(
+            Sample.squared_weights
+        ):
+            return None
+        return replace(self, likelihood=rough)
 
     @cached_property
     def _differences(self) -> Differences:

@@ -33,6 +33,7 @@ class PartitionedSample:
     n_units: int
     total_weight: float
     least_lot: float
+    needs_last_hessian: bool = False
     #: The units that `shard` has fetched.
     _known: dict[int, Excerpt] = field(default_factory=dict)
 

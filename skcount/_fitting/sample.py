@@ -64,6 +64,9 @@ class Sample:
     #: For one partition of a larger sample: the numbers there of its rows and of its first unit.
     row_numbers: Array | None = None
     first_unit: int = 0
+    #: Where equal units are merged, the solver's path depends on the partitions. That would show in
+    #: the standard errors, unless the Hessian is taken again after the last, short step.
+    needs_last_hessian: bool = False
 
     def reduce(self, work: Callable[[Sample], Result], combine: Combine[Result] = add) -> Result:
         """``work`` on each partition, of which a sample in memory has one."""
@@ -107,6 +110,11 @@ class Sample:
     @cached_property
     def total_weight(self) -> float:
         return float(self.n_rows if self.weights is None else self.in_use(self.weights).sum())
+
+    def squared_weights(self) -> float:
+        return float(
+            self.n_rows if self.weights is None else (self.in_use(self.weights) ** 2).sum()
+        )
 
     @cached_property
     def weights_repeat_units(self) -> bool:

@@ -206,16 +206,20 @@ class Solver:
         self.constraints.forget_slack()
 
     def polish(self, quadratic: Quadratic, step: Step) -> None:
-        """Take the last, short step too: it squares the error, and needs no evaluation."""
+        """Take the last, short step too: it squares the error, and seldom needs an evaluation."""
         if not self.exact_finish or (found := self.feasible_trial(quadratic, 1.0)) is None:
             return
         here, move = self.point, found[0] - self.point.x
         assert here.hessian is not None
         change = here.gradient @ move + 0.5 * move @ here.hessian @ move
-        if np.abs(move).max(initial=0.0) >= _SHORT_STEP:
+        length = np.abs(move).max(initial=0.0)
+        if length >= _SHORT_STEP:
             there = self.objective.evaluate(found[0], curvature=True)
             if _is_finite(there) and there.value <= here.value:
                 self.point = there
+        elif change <= 1e-14 and length > 1e-7 and self.objective.sample.needs_last_hessian:
+            there = self.objective.evaluate(found[0], curvature=True)
+            self.point = there if _is_finite(there) else here
         elif change <= 1e-14:
             x, value = found[0], here.value + change
             if self.objective.likelihood.integration_points:  # its gradient is not exact

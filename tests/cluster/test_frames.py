@@ -16,6 +16,7 @@ from sklearn.preprocessing import StandardScaler
 from skcount import SarmanovGLM, add_lags
 from skcount._cluster import tallies, tasks
 from skcount._fitting.partitioned import PartitionedSample
+from skcount.datasets import make_motor_panel
 from skcount.ratemaking import price_book
 from tests import zoo
 from tests.cluster.conftest import as_dask, assert_same_fit, cut
@@ -102,6 +103,13 @@ def test_only_a_pilot_sample_and_sums_travel(name, monkeypatch):
     assert max(received) < X.memory_usage().sum()
     assert np.median(received) < 3000 and np.median(sent) < 30_000 and max(sent) < 100_000
     assert_same_fit(model, expected)
+
+
+@pytest.mark.parametrize(("name", "n_partitions"), [("inar", 20), ("dynamic", 3)])
+def test_rows_that_are_merged_otherwise_in_each_partition(name, n_partitions):
+    X, y = make_motor_panel(random_state=0)
+    model = zoo.blank(name)
+    assert_same_fit(clone(model).fit(*as_dask(X, y, [1] * n_partitions)), model.fit(X, y))
 
 
 def test_predictions_keep_their_partitions_and_their_model():

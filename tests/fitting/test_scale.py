@@ -22,17 +22,22 @@ from skcount.ratemaking import backtest
 from tests import zoo
 
 
-@pytest.mark.parametrize("name", ["inar", "glm"])
-def test_merging_equal_rows_changes_nothing(name, monkeypatch):
+@pytest.mark.parametrize("name", ["inar", "glm", "dynamic", "credibility"])
+def test_merging_equal_rows_or_histories_changes_nothing(name, monkeypatch):
     X, y = zoo.panel(name, 5000)
-    X["age"], y = np.sign(X["age"]) / 3, y.clip(upper=2)
+    X["age"], y, weights = np.sign(X["age"]) / 3, y.clip(upper=2), X.index % 3
+    if name in zoo.LONG_MEMORY:
+        X, y = zoo.panel(name, 300)
+        copies = [X.assign(policy=X["policy"] + 1000 * k)[X["year"] < 2022 + k] for k in range(12)]
+        y, X = y.loc[pd.concat(copies).index].to_numpy(), pd.concat(copies, ignore_index=True)
+        weights = X["policy"] % 7
     model, sizes, merge = zoo.blank(name, cov_type="robust"), [], arranging.merged
     monkeypatch.setattr(arranging, "merged", lambda s: sizes.append(merge(s).n_rows) or merge(s))
-    merged = clone(model).fit(X, y, X.index % 3)
+    merged = clone(model).fit(X, y, weights)
     assert sizes[0] < len(X) / 4
     monkeypatch.setattr(arranging, "merged", lambda sample: sample)
     assert_allclose(
-        merged.summary().iloc[:, :2], model.fit(X, y, X.index % 3).summary().iloc[:, :2], rtol=1e-6
+        merged.summary().iloc[:, :2], model.fit(X, y, weights).summary().iloc[:, :2], rtol=1e-6
     )
 
 
