@@ -21,6 +21,7 @@ from skcount._estimators.inar import MultivariateINARRegressor
 from skcount._estimators.random_effects import RandomEffectsGLM
 from skcount._inputs.add_lags import add_lags
 from skcount._inputs.panel import build_panel
+from skcount._model_files import load_model, save_model
 
 __version__ = "0.1.0"
 
@@ -40,10 +41,12 @@ __all__ = [
     "distributions",
     "exceptions",
     "inference",
+    "load_model",
     "metrics",
     "model_selection",
     "plotting",
     "predict_distribution",
     "preprocessing",
     "ratemaking",
+    "save_model",
 ]

@@ -17,9 +17,11 @@ LAYERS = [
     {"distributions"},
     {"_base"},
     {"_estimators"},
-    {"_composite", "_evaluation"},
+    {"_composite", "_evaluation", "_model_files"},
     {"datasets", "inference", "metrics", "model_selection", "preprocessing", "ratemaking"},
     {"plotting"},
+    {"_cli"},
+    {"__main__"},
 ]
 
 

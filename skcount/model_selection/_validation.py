@@ -12,7 +12,7 @@ import pandas as pd
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.parallel import Parallel, delayed
 
-from skcount._arrays import Array, check_table_size
+from skcount._arrays import Array, check_table_size, slices
 from skcount._composite import final_estimator, predict_distribution, reach, unwrap
 from skcount._evaluation import Evaluation, index_of
 from skcount._inputs.data import read_count_vectors, read_sample_weight
@@ -27,7 +27,7 @@ from skcount.model_selection._folds import Book, Split, on_fold
 Run = Callable[[Iterable[Any], Sequence[str]], list[Any]]
 
 
-def _log_likelihoods(model: Any, rows: Book) -> Array:
+def row_scores(model: Any, rows: Book) -> Array:
     """Each row's term, and the number of its period: a split period's rows are dependent."""
     estimator, X, inputs = reach(model, rows.X, rows.row_inputs)
     if getattr(estimator, "split_periods", False):
@@ -65,23 +65,34 @@ def _fits_table(models: Mapping[str, Any], rows: Book, run: Run) -> pd.DataFrame
     return table
 
 
-def _scores_table(
+def _row_weights(rows: Book) -> Array:
+    features = Table(rows.X, "X")
+    given = read_sample_weight(features, rows.inputs.get("sample_weight"))
+    return np.ones(features.n_rows) if given is None else given
+
+
+def _cross_validate(
     models: Mapping[str, Any], rows: Book, splits: Sequence[Split], run: Run
 ) -> pd.DataFrame:
-    features, tested = Table(rows.X, "X"), [np.asarray(test) for _, test in splits]
-    given = read_sample_weight(features, rows.inputs.get("sample_weight"))
-    weights = np.ones(features.n_rows) if given is None else given
-    if not all(weights[test].any() for test in tested):
+    weights = _row_weights(rows)
+    if not all(weights[np.asarray(test)].any() for _, test in splits):
         raise ValueError("A fold has no test row with a positive weight. Pass another cv.")
     cases = list(product(models, range(len(splits))))
-    terms = run(
-        (delayed(on_fold)(models[name], rows, splits[k], _log_likelihoods) for name, k in cases),
+    scores = run(
+        (delayed(on_fold)(models[name], rows, splits[k], row_scores) for name, k in cases),
         [f"{name}, fold {k + 1}" for name, k in cases],
     )
-    results = np.arange(len(terms)).reshape(len(models), len(splits))
-    folds = [[terms[i][0] for i in own] for own in results]
-    periods = [min((terms[i][1] for i in same), key=np.max) for same in results.T]
-    evidence = TestedRows.of([np.arange(len(weights))[test] for test in tested], periods, weights)
+    return scores_table([scores[own] for own in slices(len(scores), len(splits))], rows, splits)
+
+
+def scores_table(
+    scores: Sequence[Sequence[Array]], rows: Book, splits: Sequence[Split]
+) -> pd.DataFrame:
+    """From the `row_scores` of each model in each fold."""
+    weights, folds = _row_weights(rows), [[fold[0] for fold in own] for own in scores]
+    periods = [min((fold[1] for fold in same), key=np.max) for same in zip(*scores, strict=True)]
+    tested = [np.arange(len(weights))[np.asarray(test)] for _, test in splits]
+    evidence = TestedRows.of(tested, periods, weights)
     table = pd.DataFrame(map(evidence.mean_and_error, folds), columns=["cv_score", "cv_se"])
     best = folds[int(np.argmax(table["cv_score"]))]
     gaps = [[a - b for a, b in zip(own, best, strict=True)] for own in folds]
@@ -140,7 +151,7 @@ def compare_models(
     parts = [_fits_table(models, rows, run)] if in_sample else []
     if X is not None:
         splits = rows.splits(cv, groups, [*models.values()])
-        parts.append(_scores_table(models, rows, splits, run))
+        parts.append(_cross_validate(models, rows, splits, run))
     table = pd.concat(parts, axis=1)
     table.index = pd.Index(list(models), name="model", tupleize_cols=False)
     return table.sort_values("aic" if X is None else "cv_score", ascending=X is None, kind="stable")

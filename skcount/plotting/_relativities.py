@@ -166,6 +166,8 @@ def _draw_panel(ax: Any, panel: Panel, targets: list[str], width: float) -> None
     elif not panel.is_curve:
         label_levels(ax, [f"{v:.4g}" if isinstance(v, float) else v for v in labels], width)
         ax.set_xlim(-0.6, len(x) - 0.4)
+    elif np.abs(x).max() >= 1e4:  # long labels would run into each other
+        ax.locator_params(axis="x", nbins=4)
     ax.set_xlabel(title, fontweight="bold")
 
 

@@ -1,0 +1,1 @@
+"""The ``skcount`` command: reading files, the study, and its report."""

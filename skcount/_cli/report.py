@@ -1,0 +1,201 @@
+"""The study as one page, which needs no other file."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import skcount
+from skcount._cli import page
+from skcount._cli.book import Book
+from skcount._cli.comparison import TIE
+from skcount._cli.conclusion import conclusion, interval, next_period
+from skcount._cli.figures import NO_MATPLOTLIB
+from skcount._cli.page import Html, paragraph
+from skcount._cli.study import Study
+from skcount._cli.words import in_flags, significant, with_interval
+
+#: A factor with more levels shows only those with the most exposure.
+_MOST_LEVELS = 30
+_whole = "{:,.0f}".format
+
+
+def report(study: Study, figures: Mapping[str, bytes], cautions: Sequence[str]) -> str:
+    pointer = [f"Read the {len(cautions)} caution{'s' * (len(cautions) > 1)} at the end first."]
+    return page.document(
+        f"Claim counts of {study.book.source}",
+        page.section("Conclusion", *map(paragraph, conclusion(study) + pointer * bool(cautions))),
+        _data(study.book),
+        _comparison(study),
+        _tariff(study, figures),
+        _held_out(study, figures),
+        _book(study),
+        page.section("Cautions", page.bullets(cautions) if cautions else paragraph("None.")),
+        paragraph(f"Made by skcount {skcount.__version__}. " + NO_MATPLOTLIB * (not figures)),
+    )
+
+
+def _data(book: Book) -> Html:
+    X, id_col, size = book.X, book.options["id_col"], f"{len(book.X):,} rows"
+    size += f" of {X[id_col].nunique():,} policies" if id_col else ""
+    if book.is_timed:
+        times, periods = X[book.options["time_col"]], book.periods()
+        first, last = (
+            book.period_name(times[periods == t]) for t in (periods.min(), periods.max())
+        )
+        size += f", in the {periods.nunique()} periods from {first} to {last}"
+    at_risk = X[book.options["exposure_col"]].sum().to_numpy() if book.exposures else len(X)
+    targets = pd.DataFrame({"target": list(book.y), "claims": book.y.sum()})
+    targets["exposure"] = np.broadcast_to(at_risk, len(targets))
+    targets["claims per unit"] = targets["claims"] / targets["exposure"]
+    targets["most in a row"] = book.y.max()
+    if book.costs:
+        targets["cost of a claim"] = pd.Series(book.costs)
+    numbers: dict[str, Any] = dict.fromkeys(targets.columns[1:], significant)
+    kinds = {
+        name: f" ({kind})" for kind in ("smooth", "shrink") for name in book.options[kind] or ()
+    }
+    factors = ", ".join(
+        name + kinds.get(name, "").replace("shrink", "shrunk") for name in book.features
+    )
+    return page.section(
+        "The data",
+        paragraph(f"There are {size}. The rating factors are: {factors or 'none'}."),
+        page.table(targets, numbers | {"claims": _whole, "most in a row": _whole}),
+    )
+
+
+def _comparison(study: Study) -> Html:
+    is_behind = study.scores["cv_gap"] < -TIE
+    gaps = -study.scores["cv_gap"].where(is_behind | study.scores["cv_gap"].isna(), 0.0)
+    scores = study.scores.loc[gaps.sort_values(kind="stable").index]
+    rows = pd.DataFrame(
+        {
+            "model": scores.index,
+            "score": scores["cv_score"],
+            "behind the best": gaps,
+            "in standard errors": (-scores["cv_gap"] / scores["cv_gap_se"]).where(is_behind),
+        },
+        scores.index,
+    )
+    if (scores["objection"] != "").any():
+        rows["not chosen, because"] = scores["objection"].map(in_flags)
+    numbers: dict[str, Any] = dict.fromkeys(rows.columns[2:4], partial(significant, digits=2))
+    numbers["score"] = partial(significant, digits=5)
+    is_inar = np.array([study.candidates[name].is_inar for name in rows.index])
+    best_inar = study.winner.name if study.winner.is_inar else next(iter(rows.index[is_inar]), None)
+    return page.section(
+        "The comparison",
+        paragraph(
+            f"With {study.plan.held_out} held out, the models were cross-validated on "
+            f"{study.plan.validation}. The score is the mean log-likelihood of a row that the fit "
+            "has not seen; higher is better. A gap below 2 standard errors may be chance."
+        ),
+        page.element("h3", "All families"),
+        page.table(rows[~is_inar | (rows.index == best_inar)], numbers, study.winner.name),
+        page.element("h3", "The INAR models"),
+        paragraph(
+            "These are the models of Bermúdez and Karlis (2021): Poisson or negative binomial, "
+            "with or without dependence over time and across coverages."
+            + " Without periods, there is none over time."
+            * (not study.book.is_timed)
+        ),
+        page.table(rows[is_inar], numbers, study.winner.name),
+    )
+
+
+def _tariff(study: Study, figures: Mapping[str, bytes]) -> Html:
+    parameters = study.model.summary().reset_index().drop(columns="z")
+    parameters.columns = ["parameter", "estimate", "error", "p-value", "from", "to", "note"]
+    parameters["p-value"] = parameters["p-value"].map(_p_value)
+    numbers: dict[str, Any] = dict.fromkeys(parameters.columns[1:-1], significant)
+    by_target = study.rating_table.groupby("target", sort=False)
+    base = study.rating_table[study.rating_table["factor"] == "(base rate)"]
+    rates = ", ".join(f"{k} {significant(v)}" for k, v in base[["target", "relativity"]].to_numpy())
+    return page.section(
+        "The tariff",
+        paragraph(
+            "A new customer's expected claims are the base rate, times one relativity for each "
+            "factor, times the exposure. A number's relativity is raised to the power of the "
+            f"number. The base rates, at the base levels and with such numbers at 0, are: {rates}. "
+            "The figures come from the fit to all rows, with 95% intervals; rating_table.csv has "
+            "them all."
+        ),
+        page.image(figures.get("relativities"), "Each factor's relativities, with their intervals"),
+        *(page.folded(f"The relativities of {k}", *_relativities(own)) for k, own in by_target),
+        page.folded("All parameters", page.table(parameters, numbers | {"p-value": str})),
+    )
+
+
+def _p_value(p: float) -> str:
+    return "< 0.0001" if p < 1e-4 else significant(p, 2)
+
+
+def _relativities(table: pd.DataFrame) -> list[Html]:
+    rank = table.groupby("factor")["exposure"].rank(method="first", ascending=False)
+    rows = table[~(rank > _MOST_LEVELS)].rename(columns={"ci_lower": "from", "ci_upper": "to"})
+    rows = rows.drop(columns="target").assign(level=rows["level"].map(_level))
+    ends = ["relativity", "from", "to"]
+    rows[ends] = pd.DataFrame([with_interval(*own) for own in rows[ends].to_numpy()], rows.index)
+    numbers: dict[str, Any] = dict.fromkeys(ends, str)
+    note = f"A factor with more shows the {_MOST_LEVELS} levels with the most exposure."
+    parts = [paragraph(note)] * (len(rows) < len(table))
+    return [*parts, page.table(rows, numbers | {"exposure": significant, "claims": _whole})]
+
+
+def _level(level: Any) -> str:
+    return f"{level:.10g}" if isinstance(level, float) else str(level)
+
+
+def _held_out(study: Study, figures: Mapping[str, bytes]) -> Html:
+    tested = study.held_out
+    totals = tested.totals.rename(columns={"gini": "Gini index"}).reset_index(names="target")
+    totals.insert(3, "observed / expected", totals["observed"] / totals["expected"])
+    numbers: dict[str, Any] = dict.fromkeys(totals.columns[1:], significant) | {"observed": _whole}
+    cells = tested.frequencies[["observed", "expected"]].reset_index(names="claims")
+    gain = f"{significant(abs(tested.gain))} {'above' if tested.gain > 0 else 'below'}"
+    gain = gain if abs(tested.gain) > 0.01 else "equal to"
+    return page.section(
+        "The held-out fit",
+        paragraph(
+            f"The model was fitted without {study.plan.held_out}, and then predicted those "
+            f"{len(tested.X):,} rows. Their log-likelihood is {gain} that of separate negative "
+            "binomial regressions without a past. The Gini index shows "
+            "how well the predictions rank the risks: a flat rate has 0."
+        ),
+        page.table(totals, numbers),
+        page.image(figures.get("deciles"), "Predicted and observed claims, by tenths", half=True),
+        page.image(figures.get("frequencies"), "Observed and expected numbers of rows", half=True),
+        page.folded(
+            f"The numbers of rows, by their counts of {', '.join(tested.y)}",
+            page.table(cells, {"observed": _whole, "expected": significant}),
+        ),
+    )
+
+
+def _book(study: Study) -> Html:
+    prices, risk = study.predictions, study.claims.period_risk
+    rows = pd.DataFrame({"target": list(study.book.y)})
+    rows["expected claims"] = [prices[f"expected_{name}"].sum() for name in rows["target"]]
+    if study.book.costs:
+        rows["pure premiums"] = [prices[f"premium_{name}"].sum() for name in rows["target"]]
+    spread = (
+        f"That includes a common shock of {risk:.1%}, learned from the past periods. It knows no "
+        "trend."
+        if study.book.is_timed
+        else f"That includes the fitted level's error of {risk:.1%}. Real periods vary more, which "
+        "a table without periods cannot show."
+    )
+    return page.section(
+        "The book's interval",
+        paragraph(f"{study.book.renewal_rule} The results are in predictions.csv."),
+        page.table(rows, dict.fromkeys(rows.columns[1:], significant)),
+        paragraph(
+            f"With a probability of 90%, {next_period(study)} brings {interval(study.claims)} "
+            f"claims; one period in 200 brings over {study.claims.ppf(0.995):,.0f}. {spread}"
+        ),
+    )
