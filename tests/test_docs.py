@@ -20,23 +20,39 @@ def code_of(page):
 
 
 @pytest.mark.parametrize("page", [*filter(code_of, PAGES)], ids=lambda page: page.name)
-def test_code_runs(page, tmp_path, monkeypatch):
+def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     with sklearn.config_context():
         exec(compile(code_of(page), page.name, "exec"), {"__name__": "__main__"})
     pyplot.close("all")
+    printed = " ".join(capsys.readouterr().out.split())
+    for shown in re.findall(r"```text\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        assert " ".join(shown.split()) in printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in titles]
 
 
 def public(module):
     for name in module.__all__:
         item = getattr(module, name)
         yield from public(item) if inspect.ismodule(item) else [item]
+
+
+def test_the_index_has_every_public_name():
+    index = set(re.findall(r"`(?:\w+\.)?(\w+)`", (ROOT / "docs/reference.md").read_text("utf-8")))
+    modules = [skcount, *filter(inspect.ismodule, map(vars(skcount).get, skcount.__all__))]
+    names = {name for own in modules for name in own.__all__} - {own.__name__[8:] for own in modules}
+    for estimator in map(zoo.blank, zoo.CLASSES):
+        methods = inspect.getmembers(type(estimator), inspect.isfunction)
+        names |= {k for k, m in methods if m.__module__.startswith("skcount") and k[0] != "_"}
+    assert len(names) > 80 and names - index == set()
 
 
 def test_every_public_name_has_a_docstring():

@@ -62,12 +62,25 @@ class BaseRegressor(Results, ABC):
             Each row's subject and period, by which its past is looked up when there is no
             ``y_lag``.
         exposure_lag : float or array, optional
-            The exposure of each period in ``y_lag``, to whose shape it broadcasts. By default a
-            full period: the row's own exposure, and at least 1.
+            The exposure of each period in ``y_lag``, to whose shape it broadcasts; or one value
+            for each row, or for each row and period. A shape that could be read in two ways is
+            refused. By default a full period: the row's own exposure, and at least 1.
 
         Returns
         -------
         self
+
+        Notes
+        -----
+        A row input is a column of ``X`` or a keyword, never both. Rows are paired by position, and
+        an index that is a reordering of that of ``X`` is refused. A date in a time zone counts as
+        its local one. An id that differs from the stored ones in type, as 7 from "7", is refused.
+
+        Named columns are matched by name, in any order. Lag and exposure columns go to the target
+        that their name mentions (``fire_lag2``, ``ExpoFire``), or are given as a dict from target
+        to columns. So do the columns of a frame, or the labels of a Series, passed as a keyword.
+        Names that mention no target are taken in order: all targets of the last period first. A
+        partial match that contradicts the order is refused.
         """
         inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
         model = self._new_model()

@@ -20,7 +20,10 @@ _METADATA = (*OPTIONS, "sample_weight")
 
 @dataclass(unsafe_hash=True)
 class CountScorer:
-    """An object and not a function, since routing sends a plain callable no metadata."""
+    """A scorer for ``scoring=``, as `make_count_scorer` builds one. Higher is better.
+
+    It is an object and not a function, since routing sends a plain callable no metadata.
+    """
 
     measure: str
     target: Any = None

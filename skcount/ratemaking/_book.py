@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import copy
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -61,7 +61,7 @@ def price_book(
     pricer = _Pricer(model, Principle(principle, loading, claim_cost, claim_cost_variance))
     if not is_dask(X):
         return pricer.prices(as_pandas(X), past and pricer.read_past(*past))
-    frames = Frames.of({}, X=X)
+    pricer, frames = deepcopy(pricer), Frames.of({}, X=X)  # the result is lazy, and models change
     assert frames is not None
     if past is not None and pricer.looks_up_past(frames.first):
         return _with_past(pricer, frames, Frames.of({}, X=past[0], y=past[1]))  # type: ignore[arg-type]
