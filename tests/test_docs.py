@@ -48,7 +48,9 @@ def public(module):
 def test_the_index_has_every_public_name():
     index = set(re.findall(r"`(?:\w+\.)?(\w+)`", (ROOT / "docs/reference.md").read_text("utf-8")))
     modules = [skcount, *filter(inspect.ismodule, map(vars(skcount).get, skcount.__all__))]
-    names = {name for own in modules for name in own.__all__} - {own.__name__[8:] for own in modules}
+    names = {name for own in modules for name in own.__all__} - {
+        own.__name__[8:] for own in modules
+    }
     for estimator in map(zoo.blank, zoo.CLASSES):
         methods = inspect.getmembers(type(estimator), inspect.isfunction)
         names |= {k for k, m in methods if m.__module__.startswith("skcount") and k[0] != "_"}

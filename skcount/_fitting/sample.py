@@ -212,10 +212,16 @@ class Sample:
 
         It depends on the place of the unit's first row in the user's table, and not on partitions.
         """
-        rows = np.arange(self.y.shape[1]) if self.row_numbers is None else self.row_numbers
-        first = self.in_use(rows) if self.bounds is None else self.in_use(rows)[self.bounds[:-1]]
-        hashes = (first + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-        return np.asarray((hashes >> np.uint64(40)).astype(np.float32) / 2**24)
+        lots = np.empty(self.n_units, dtype=np.float32)
+        for units in slices(self.n_units, 1 << 16):
+            first = (
+                np.arange(units.start, units.stop) if self.bounds is None else self.bounds[units]
+            )
+            first = first if self.rows is None else self.rows[first]
+            first = first if self.row_numbers is None else self.row_numbers[first]
+            hashes = (first + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+            lots[units] = (hashes >> np.uint64(40)) / 2**24
+        return lots
 
     def draw(self, n_rows: int) -> Sample:
         """Whole units with about ``n_rows`` rows, as if at random but the same every time."""
