@@ -117,7 +117,11 @@ def _side_by_side(given: Mapping[str, Any], inputs: Mapping[str, Any]) -> list[A
     with dask.config.set({"optimization.tune.active": False}):
         meta = dd.utils.make_meta(given["X"])
         together = dd.map_partitions(_as_tuple, *frames.values(), meta=meta, enforce_metadata=False)
-        return [task(paired, number, own) for number, own in enumerate(together.to_delayed())]
+        try:
+            parts = together.to_delayed()
+        except ValueError:  # Dask's optimiser fails on two selections from a categorized frame
+            parts = together.to_delayed(optimize_graph=False)
+    return [task(paired, number, own) for number, own in enumerate(parts)]
 
 
 def _as_tuple(*parts: Any) -> tuple[Any, ...]:
@@ -135,7 +139,8 @@ def as_frame(partitions: OnCluster[Any], like: Any, divisions: Any = None) -> An
 
     tasks = [task(or_empty, own) for own in partitions.results()]
     known = divisions if divisions and divisions[0] is not None else None
-    return dd.from_delayed(tasks, meta=empty, divisions=known, verify_meta=False)
+    meta = dd.utils.clear_known_categories(empty)  # other partitions may have others
+    return dd.from_delayed(tasks, meta=meta, divisions=known, verify_meta=False)
 
 
 def as_partitions(frame: Any) -> OnCluster[pd.DataFrame]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from skcount._base.prediction import NO_HISTORY
+from skcount._cluster.categories import Categories
 from skcount._cluster.frames import Frames, Partition, as_frame, as_partitions, row_names
 from skcount._cluster.shuffle import ID, ORIGIN, Packing, in_order, plain_ids, together
 from skcount._cluster.tasks import OnCluster, on_worker, task
@@ -61,14 +62,35 @@ def price_book(
     pricer = _Pricer(model, Principle(principle, loading, claim_cost, claim_cost_variance))
     if not is_dask(X):
         return pricer.prices(as_pandas(X), past and pricer.read_past(*past))
+    for name, cost in (("claim_cost", claim_cost), ("claim_cost_variance", claim_cost_variance)):
+        if not _suits_any_rows(cost, len(reach_counts(model, None, {}).estimator.target_names_)):
+            raise ValueError(
+                f"For a Dask frame, {name} must be a number or a fitted regressor, or one of them "
+                "for each target. To use a column of costs, multiply the expected claims by it."
+            )
     pricer, frames = deepcopy(pricer), Frames.of({}, X=X)  # the result is lazy, and models change
     assert frames is not None
     if past is not None and pricer.looks_up_past(frames.first):
-        return _with_past(pricer, frames, Frames.of({}, X=past[0], y=past[1]))  # type: ignore[arg-type]
+        earlier = Frames.of({}, X=past[0], y=past[1])
+        assert earlier is not None
+        return _with_past(pricer, frames, earlier, Categories.of(X, frames.first.X))
     work = partial(_quietly, pricer.of_partition)
     return as_frame(
         frames.partitions.map(work), pricer.of_partition(frames.first), frames.divisions
     )
+
+
+def _suits_any_rows(cost: Any, n_targets: int) -> bool:
+    """Values by row would be read anew against each partition."""
+    if is_dask(cost):
+        return False
+    if isinstance(cost, Mapping):
+        cost = list(cost.values())
+    is_list = isinstance(cost, list | tuple) or getattr(cost, "ndim", 0) == 1
+    if is_list and len(cost) > n_targets:
+        return False
+    each = cost if is_list else [cost]
+    return all(hasattr(own, "predict") or not pd.api.types.is_list_like(own) for own in each)
 
 
 @dataclass(frozen=True)
@@ -122,7 +144,7 @@ def _quietly(work: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame
         return work(*arguments)
 
 
-def _with_past(pricer: _Pricer, new: Frames, past: Frames) -> Any:
+def _with_past(pricer: _Pricer, new: Frames, past: Frames, categories: Categories) -> Any:
     """Shuffle both sets of rows by id, and price each partition from its own part of the past."""
     read_past = partial(pricer.read_partition, with_keys=True, keys_beside_lags=True)
     first_past = read_past(past.first)
@@ -134,14 +156,14 @@ def _with_past(pricer: _Pricer, new: Frames, past: Frames) -> Any:
         marks = dict(zip(ORIGIN, (np.full(n_rows, rows.number), np.arange(n_rows)), strict=True))
         if keys.id_column is not None:
             marks[ID] = plain_ids(keys.id_column, packing.has_text_ids)
-        return rows.X.assign(**marks)
+        return categories.plain(rows.X).assign(**marks)
 
     def priced(rows: pd.DataFrame, earlier: pd.DataFrame) -> pd.DataFrame | None:
         if not len(rows):
             return None
         rows = in_order(rows)
         names = row_names(*(rows[name].to_numpy() for name in ORIGIN), rows.get(ID))  # type: ignore[call-arg]
-        X = rows.drop(columns=[ID, *ORIGIN], errors="ignore").set_axis(names)
+        X = categories.restored(rows.drop(columns=[ID, *ORIGIN], errors="ignore")).set_axis(names)
         own = packing.unpack(earlier) if len(earlier) else None
         return _quietly(pricer.prices, X, own).set_axis(rows.index)
 

@@ -151,6 +151,18 @@ def test_prices_through_a_pipeline_and_for_new_customers(name):
         price_book(model, cut(new.assign(policy="P1"), (1,)), past=as_dask(X, y))
 
 
+def test_costs_by_row_are_not_read_against_each_partition():
+    X, y = zoo.panel("dynamic")
+    model, new = zoo.blank("dynamic").fit(X, y), X[X["year"] == 2023].assign(year=2024)[:20]
+    frame, by_row = cut(new, (1, 1)), np.arange(10.0)
+    for cost in (by_row, [by_row, 1], {"fire": frame["age"], "water": 1}, np.ones((10, 2))):
+        with pytest.raises(ValueError, match="For a Dask frame, claim_cost must be"):
+            price_book(model, frame, claim_cost=cost)
+    for cost in (np.array([2, 3]), pd.Series({"water": 3, "fire": 2}), (2, 3)):
+        found = price_book(model, frame, claim_cost=cost)["premium_total"].compute()
+        assert_allclose(found, model.predict(new) @ [2, 3])
+
+
 BAD_ROWS = [
     ("age", np.nan, r"Column 'age' of X has a missing .* of partition 3 \(id 99.0\)"),
     ("exposure", -1.0, r"Column 'exposure' of X has a negative .* of partition 3 \(id 99.0\)"),

@@ -83,6 +83,23 @@ def test_prices_for_the_whole_book(client, tmp_path):
     assert "history" not in model.get_fitted_params()
 
 
+@pytest.mark.parametrize("are_known", [False, True])
+def test_prices_with_categories_that_differ_by_partition(client, are_known):
+    X, y = book("dynamic", 300)
+    X["zone"] = (X["policy"].str[1:].astype(int) % 200).astype("Int64").mask(X.index % 50 == 0)
+    X["band"] = pd.cut(X["age"], [35, 40, 45, 99])
+    whole = dd.from_pandas(X.join(y).sort_values("policy", ignore_index=True), 5)
+    names = ["policy", "zone"]
+    whole = whole.categorize(names) if are_known else whole.astype(dict.fromkeys(names, "category"))
+    past, model = (whole[list(X)], whole[list(y)]), zoo.blank("dynamic", shrink=["zone"])
+    renewals = past[0][past[0]["year"] == 2023].assign(year=2024)
+    prices = price_book(clone(model).fit(*past), renewals, past=past)
+    found = prices.compute().astype(X.dtypes[names]).sort_values("policy")
+    new = X[X["year"] == 2023].assign(year=2024).sort_values("policy")
+    assert prices.dtypes["zone"] == "category" and found["zone"].array.equals(new["zone"].array)
+    assert_allclose(found.filter(like="expected"), model.fit(X, y).predict(new), rtol=1e-6)
+
+
 def test_a_bad_row_is_named_and_changes_nothing(client):
     X, y = book("inar")
     model = zoo.blank("inar").fit(X, y)
