@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._cli.cells import as_column, read_dates, typed
+from skcount._cli.cells import as_column, typed, warn_of_codes
 from skcount._cli.files import read_sheet
 from skcount._inputs.keys import read_time
-from skcount.datasets import make_motor_panel
 
 #: An exposure in periods may exceed 1 by this much, as 366 days over 365 do.
-_FULL = 1.02
+FULL = 1.02
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,8 @@ class Book:
     renewal_rule: str = ""
     #: A claim's mean cost, by target.
     costs: dict[str, float] | None = None
+    #: The exposure of a whole period.
+    full: float = 1.0
 
     @property
     def is_timed(self) -> bool:
@@ -56,9 +57,9 @@ class Book:
         """With these rows moved on by one period; a cover that was not held stays so."""
         if self.exposures:
             rows = rows[rows[self.exposures].to_numpy().any(axis=1)]
-            keep_exposure |= self.X[self.exposures].max(axis=None) > _FULL
+            keep_exposure |= self.X[self.exposures].max(axis=None) > FULL
             if not keep_exposure:
-                rows = rows.assign(**{name: 1.0 * (rows[name] > 0) for name in self.exposures})
+                rows = rows.assign(**{k: self.full * (rows[k] > 0) for k in self.exposures})
             rule += ", with its own exposure" if keep_exposure else ", for a full period"
         if self.is_timed:
             name, freq = self.options["time_col"], self.options["freq"]
@@ -79,7 +80,12 @@ def read_columns(
     sheet = read_sheet(path, names, args.encoding, args.sheet if with_features else None)
     if args.features is not None or not with_features:
         sheet = replace(sheet, cells=sheet.cells[names])
-    return typed(sheet, {args.id, args.claim_type, *factors}, args.decimal)
+    table = typed(sheet, {args.id, args.claim_type, *factors}, args.decimal)
+    if sheet.kind != "parquet":
+        for name in table.select_dtypes("number"):
+            if name not in (*needed, *(args.smooth or ())):
+                warn_of_codes(sheet.cells[name])
+    return table
 
 
 def new_book(source: str, X: pd.DataFrame, y: pd.DataFrame, args: Namespace, **roles: Any) -> Book:
@@ -101,60 +107,3 @@ def _given_costs(given: list[str] | None, targets: list[str]) -> dict[str, float
     if len(costs) not in (1, len(targets)) or not (np.isfinite(costs) & (costs >= 0)).all():
         raise ValueError(f"--claim-cost takes one amount, or one for each of {targets}.")
     return dict(zip(targets, np.broadcast_to(costs, len(targets)).tolist(), strict=True))
-
-
-def simulated_book(args: Namespace) -> Book:
-    roles = {"id_col": "policy", "time_col": "year", "exposure_col": ["exposure"]}
-    book = new_book("a simulated motor portfolio", *make_motor_panel(random_state=0), args, **roles)
-    return _with_renewals(book)
-
-
-def book_of_table(args: Namespace) -> Book:
-    roles = [args.id, args.time, *dict.fromkeys(args.exposure or ())]
-    named = [name for name in (*roles, *args.targets, *(args.features or ())) if name]
-    if twice := {name for name in named if named.count(name) > 1}:
-        raise ValueError(f"The flags name {sorted(twice)} twice. Give each column one role.")
-    table, freq = read_columns(args.table, args, [*roles, *args.targets], True), None
-    for name in args.exposure or ():
-        as_column(table[name]).numbers()
-    if args.time and not isinstance(table[args.time].dtype, pd.PeriodDtype):
-        if args.date_format or not as_column(table[args.time]).is_numeric:
-            table[args.time] = read_dates(table[args.time], args.date_format)
-            freq = args.freq or _evident_freq(table[args.time])
-    elif args.time:
-        freq, table[args.time] = (
-            args.freq or table[args.time].array.freqstr,
-            table[args.time].dt.start_time,
-        )
-    X, y = table.drop(columns=args.targets), table[args.targets]
-    columns = {"id_col": args.id, "time_col": args.time, "exposure_col": args.exposure}
-    return _with_renewals(new_book(args.table.name, X, y, args, freq=freq, **columns))
-
-
-def _evident_freq(dates: pd.Series) -> str:
-    """The length of a period, if each period has one date and they follow each other."""
-    distinct = pd.DatetimeIndex(dates.dropna().unique()).sort_values()
-    steps = np.diff(distinct.year * 12 + distinct.month)
-    for freq, months in (("Y", 12), ("6M", 6), ("Q", 3), ("M", 1)):
-        if steps.min(initial=12) == months and not (steps % months).any():
-            return freq
-    raise ValueError(
-        f"Column {dates.name!r} holds dates, which do not say how long a period is. Pass --freq "
-        "Y, Q or M."
-    )
-
-
-def _with_renewals(book: Book) -> Book:
-    if not book.is_timed:
-        return book.renewed(book.X, "Each row of the table is priced")
-    periods, id_col = book.periods(), book.options["id_col"]
-    last = book.X[periods == periods.max()]
-    rule = "Each policy of the last period is priced on its last rating factors"
-    if not last[id_col].duplicated().any():
-        return book.renewed(last, rule)
-    if book.exposures and last.groupby(id_col)[book.exposures].sum().max(axis=None) <= _FULL:
-        # No policy has more than one period's cover, so its rows are changes in mid-term.
-        covered = last[last[book.exposures].to_numpy().any(axis=1)]
-        in_order = covered.sort_values(book.options["time_col"], kind="stable")
-        return book.renewed(in_order.drop_duplicates(id_col, keep="last"), rule)
-    return book.renewed(last, "Each row of the last period is priced again", keep_exposure=True)

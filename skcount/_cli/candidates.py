@@ -57,10 +57,12 @@ def candidates(book: Book) -> list[Candidate]:
 
 
 def without(words: Sequence[str], models: Sequence[Candidate]) -> list[Candidate]:
-    """Those whose names hold none of the ``words``."""
+    """Those whose names hold none of the ``words``, which may name a model that needs times."""
+    known = {own.name for own in models}
+    known |= {type(estimator).__name__ + suffix for estimator, suffix, _ in _with_memory()}
     kept = list(models)
     for word in words:
-        named = {own.name for own in models if word.casefold() in own.name.casefold()}
+        named = {name for name in known if word.casefold() in name.casefold()}
         kept = [own for own in kept if own.name not in named]
         if not (named and kept):
             names = "; ".join(own.name for own in models)

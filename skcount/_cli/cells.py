@@ -11,6 +11,7 @@ import pandas as pd
 from skcount._cli.files import Sheet
 from skcount._inputs.dates import holds_dates
 from skcount._inputs.table import Column
+from skcount._warn import warn
 
 _MISSING = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -45,7 +46,7 @@ def typed(sheet: Sheet, labels: Collection[str], decimal: str | None) -> pd.Data
             columns[name] = cells.map({text: _number(text, mark) for text in texts[name]})
         else:
             _check_is_no_number(cells, texts[name], decimal)
-            columns[name] = cells.mask(cells.isin(_MISSING))
+            columns[name] = cells.mask(cells == "")  # among words, NA may be Naples
     return pd.DataFrame(columns, sheet.cells.index)
 
 
@@ -95,6 +96,23 @@ def _check_is_no_number(cells: pd.Series, texts: list[str], decimal: str | None)
         )
 
 
+def warn_of_codes(cells: pd.Series) -> None:
+    """For a rating factor that was read as a number."""
+    is_padded = cells.str.fullmatch(r"0\d+")
+    if is_padded.any():
+        warn(
+            f"Column {cells.name!r} was read as a number, with one relativity per unit. If "
+            f"{cells[is_padded].iloc[0]!r} in line {is_padded.idxmax()} is a code, name the column "
+            "in --factors or --shrink."
+        )
+
+
+def holds_months(column: pd.Series) -> bool:
+    """Whole numbers such as 202312, after which comes 202401."""
+    texts = column.dropna().drop_duplicates().astype(str).str.removesuffix(".0")
+    return bool(texts.str.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])").all())
+
+
 def _labels(cells: pd.Series) -> pd.Series:
     """Whole numbers only if nothing is lost: 007 and 7, or 1.1 and 1.10, stay apart."""
     if all(_PLAIN_INTEGER.fullmatch(text) for text in cells.unique()):
@@ -106,7 +124,7 @@ def read_dates(cells: pd.Series, given_format: str | None) -> pd.Series:
     """Each cell's calendar date; missing ones stay missing."""
     if holds_dates(as_column(cells)):
         return pd.to_datetime(cells).dt.tz_localize(None)
-    texts = cells.dropna().drop_duplicates()
+    texts = cells.mask(cells.isin(_MISSING)).dropna().drop_duplicates()
     spelt = texts.astype(str).str.removesuffix(".0")
     if given_format is None:  # the time of day and its zone do not matter
         spelt = spelt.str.replace(r"[T ]\d\d?:\d\d.*$", "", regex=True)

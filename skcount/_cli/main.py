@@ -11,13 +11,14 @@ from collections.abc import Sequence
 import pandas as pd
 
 from skcount._cli.arguments import parse_arguments
-from skcount._cli.book import Book, book_of_table, simulated_book
+from skcount._cli.book import Book
 from skcount._cli.conclusion import conclusion
 from skcount._cli.figures import NO_MATPLOTLIB, can_draw, draw_figures
 from skcount._cli.output import check_folder, csv_bytes, write_all
 from skcount._cli.report import report
 from skcount._cli.spells import book_of_spells
 from skcount._cli.study import Study, run_study
+from skcount._cli.table import book_of_table, simulated_book
 from skcount._cli.words import in_flags
 from skcount._model_files import model_text
 from skcount._progress import Progress

@@ -41,6 +41,12 @@ class StoredIds:
                     f"{column} has no id that the stored history knows, so all count as new. But "
                     f"{own!r} looks like the stored {stored!r}. Spell the ids as they were in fit."
                 )
+        elif kinds == {"text"}:
+            for own, stored in self._look_alikes(unseen[unseen.str.startswith("'")])[:1]:
+                warn(
+                    f"{column} has the id {own!r}, which counts as new but looks like the stored "
+                    f"{stored!r}. Remove the apostrophe that guards it in a spreadsheet."
+                )
         return places
 
     @cached_property
@@ -80,8 +86,8 @@ def _kind(label: Any) -> Any:
 
 
 def _spelling(label: Any) -> Any:
-    """The same for 7, 7.0, "7.0", " 007" and b"7"."""
+    """The same for 7, 7.0, "7.0", " 007", "'7" and b"7"."""
     if isinstance(label, tuple):
         return tuple(map(_spelling, label))
     text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
-    return text.strip().casefold().removesuffix(" 00:00:00").removesuffix(".0").lstrip("0")
+    return text.strip().casefold().removesuffix(" 00:00:00").removesuffix(".0").lstrip("'0")

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from skcount._cli import files
+from skcount._cli.candidates import candidates, without
 from tests import zoo
 from tests.cli.conftest import ONLY_INAR, ROLES, error_of, read
 
@@ -23,7 +24,7 @@ def rows_of(text, flags="", encoding="utf-8"):
     [
         ("id,zone,x,n\n007,Orléans,1.5,0\n7,,2,1\n", "utf-8-sig"),
         ("Book\r\n\r\nID\tzone\tx\tn\r\n007\tOrléans\t1.5\t0\r\n\t\t\r\n7\t\t2\t1", "utf-16"),
-        ('id ; zone; x;n;\n007; "Orléans" ;1,5;0;\n7;NA;2;1;\n', "utf-8"),
+        ('id ; zone; x;n;\n007; "Orléans" ;1,5;0;\n7;;2;1;\n', "utf-8"),
         ('id,zone,x,n\n007,\xa0Orléans,"1,5",0\n7,,2,1\n', "utf-32"),
     ],
 )
@@ -80,6 +81,8 @@ def test_a_missing_extra_is_named(name, extra, monkeypatch):
         (["31/12/2021", "31/12/2022 00:00"], "", "Y", "2023-01-01"),
         (["2021Q4", "2022-Q1"], "", "Q", "2022-04-01"),
         (["2021-11", "2021-12"], "", "M", "2022-01-01"),
+        (["202311", "202312"], "", "M", "2024-01-01"),
+        (["202312", "202401"], "", "M", "2024-02-01"),
         (["03/01/2021", "04/01/2021"], "--date-format %m/%d/%Y", "M", "2021-05-01"),
         (["20210315", "20220708"], "--date-format %Y%m%d --freq Y", "Y", "2023-01-01"),
     ],
@@ -155,7 +158,7 @@ def test_errors_name_the_line_and_the_flag(change, flags, message):
 
 SPELLS = """policy,from,to,zone
 A,20/10/2022,01/07/2024,rural
-A,02/07/2024,,urban
+A,02/07/2024,NA,urban
 B,01/01/2023,30/06/2024,urban
 C,01/01/2024,31/03/2025,rural
 """
@@ -189,3 +192,51 @@ def test_which_rows_of_a_split_period_are_priced(exposures, expected):
     Path("a.csv").write_text(lines.format(*exposures))
     book = read("a.csv --id id --time t --exposure e --targets n --split-periods")
     assert book.renewals.to_numpy().tolist() == expected
+
+
+def test_na_among_words_is_a_level_of_its_own():
+    assert rows_of("id,zone,n\n1,NA,0\n2,,0\n3,RM,1\n")["zone"] == ["NA", "", "RM"]
+
+
+def test_codes_that_are_read_as_numbers_get_a_caution():
+    text = "id,zone,x,n\n01,10,0.5,00\n02,07,0,1\n"
+    with pytest.warns(UserWarning, match="'zone' .* '07' in line 3 .*--factors") as caught:
+        assert rows_of(text)["zone"] == [10, 7]
+    assert len(caught) == 1
+    assert rows_of(text, "--factors zone")["zone"] == ["10", "07"]
+
+
+@pytest.mark.parametrize(
+    ("last_rows", "expected"),
+    [
+        ("1,2024Q2,0.25,a,0\n2,2024Q2,0.1,b,0\n", [[0.25, "a"], [0.25, "b"]]),
+        ("1,2024Q2,0.15,a,0\n1,2024Q2,0.1,b,0\n", [[0.25, "b"]]),  # a change in mid-term
+        ("1,2024Q2,0.25,a,0\n1,2024Q2,0.1,b,0\n", [[0.25, "a"], [0.1, "b"]]),  # a fleet
+    ],
+)
+def test_quarters_with_exposures_in_years_are_priced_for_a_quarter(last_rows, expected):
+    Path("a.csv").write_text(f"id,t,e,x,n\n1,2024Q1,0.25,a,1\n{last_rows}")
+    with pytest.warns(UserWarning, match="the largest, 0.25, was taken for a full period"):
+        book = read("a.csv --id id --time t --exposure e --targets n --split-periods")
+    assert book.renewals[["e", "x"]].to_numpy().tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        ([2020] * 6 + [2021], r"Only the 1 row.* 2021 \(line 8\).* before has 6"),
+        ([20233, 20234, 20241], r"6 period.* between 20234 \(line 3\) and 20241 \(line 4\)"),
+    ],
+)
+def test_stray_times_get_a_caution(times, message):
+    pd.DataFrame({"t": times, "n": 0}).to_csv("a.csv", index_label="id")
+    with pytest.warns(UserWarning, match=message):
+        read("a.csv --id id --time t --targets n")
+
+
+def test_a_model_that_needs_times_may_be_skipped_without_them():
+    Path("a.csv").write_text("x,n\n1,0\n2,1\n")
+    models = candidates(read("a.csv --targets n"))
+    assert without(["Copula"], models) == models
+    with pytest.raises(ValueError, match="--skip Cupola"):
+        without(["Cupola"], models)

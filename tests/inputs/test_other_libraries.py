@@ -145,3 +145,11 @@ def test_ids_that_lost_their_zeros_get_a_warning():
     model = zoo.truth("inar").update(X.assign(policy=X["policy"].map("{:04}".format)), y)
     with pytest.warns(UserWarning, match="'0' looks like the stored '0000'"):
         model.predict(X.assign(policy=X["policy"].astype(str)))
+
+
+def test_an_id_that_was_guarded_for_a_spreadsheet_gets_a_warning():
+    X, y = zoo.panel("inar", 20)
+    X = X.assign(policy=X["policy"].map("P{}".format).replace("P3", "-3a"))
+    model = zoo.truth("inar").update(X, y)
+    with pytest.warns(UserWarning, match="looks like the stored '-3a'. Remove the apostrophe"):
+        model.predict(X.replace("-3a", "'-3a"))
