@@ -20,6 +20,10 @@ _FOR_SPELLS = ("start", "end", "claim_date", "on", "claim_type", "amount", "unti
 _FOR_A_FILE = ("id", "time", "targets", "exposure", "features", "claims", "sheet", "freq")
 
 
+class _Assumed(str):
+    """The default mark. Unlike one that the user names, it gives way to what the file shows."""
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "skcount",
@@ -111,9 +115,12 @@ def _conflict(args: argparse.Namespace) -> str | None:
     return "pass --amount or --claim-cost, not both" if args.amount and args.claim_cost else None
 
 
-def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+def parse_arguments(argv: Sequence[str] | None, **defaults: object) -> argparse.Namespace:
     parser = _parser()
+    parser.set_defaults(decimal=_Assumed("."), **defaults)
     args = parser.parse_args(argv)
     if conflict := _conflict(args):
         parser.error(conflict)
+    if isinstance(args.decimal, _Assumed):
+        args.decimal = None
     return args

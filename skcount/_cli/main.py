@@ -25,8 +25,8 @@ from skcount._progress import Progress
 from skcount._warn import redirected, warn
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    args = parse_arguments(argv)
+def main(argv: Sequence[str] | None = None, **defaults: object) -> None:
+    args = parse_arguments(argv, **defaults)
     if hasattr(sys.stdout, "reconfigure"):  # a terminal may lack the letters of a user's names
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

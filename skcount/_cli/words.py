@@ -17,7 +17,7 @@ _IN_FLAGS = [
     ),
     (
         r"Convert it to numbers \(pandas.*",
-        "Correct the cell, or name the column in --factors if it is a factor, or in --id.",
+        "Correct the cell, check --decimal, or name the column in --factors or --id.",
     ),
     (r"Convert the column to numbers.*", "Correct the cell, or check --decimal."),
     (r"Give both columns one type.*", "Write the keys alike in both files."),

@@ -82,7 +82,7 @@ def test_from_a_table_to_prices(capsys):
     assert_allclose(shown[0], scores.loc["x", "cv_score"], rtol=1e-4)
     assert_allclose(shown[1:], [-gap, -gap / error], rtol=0.05)
     held_out = clone(expected).fit(X[past], y[past]).predict(X[~past]).sum()
-    assert f"{y[~past].sum(axis=None):,} claims. The model expected {held_out:,.0f}" in page.text
+    assert f"{y[~past].to_numpy().sum():,} claims. The model expected {held_out:,.0f}" in page.text
     book = skcount.ratemaking.portfolio_distribution(expected, new, period_risk=(X, y))
     assert f"brings {book.ppf(0.05):,} to {book.ppf(0.95):,} claims" in page.text
     assert page.text.index("Conclusion") < page.text.index("The data")
