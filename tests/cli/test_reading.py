@@ -203,7 +203,7 @@ def test_codes_that_are_read_as_numbers_get_a_caution():
     with pytest.warns(UserWarning, match="'zone' .* '07' in line 3 .*--factors") as caught:
         assert rows_of(text)["zone"] == [10, 7]
     assert len(caught) == 1
-    assert rows_of(text, "--factors zone")["zone"] == ["10", "07"]
+    assert read("a.csv --id id --targets n --factors zone").X["zone"].tolist() == ["10", "07"]
 
 
 @pytest.mark.parametrize(
