@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._cli.cells import as_column, typed, warn_of_codes
+from skcount._cli.cells import as_column, typed, warn_of_codes, warn_of_spellings
 from skcount._cli.files import read_sheet
 from skcount._inputs.keys import read_time
 
@@ -81,6 +81,8 @@ def read_columns(
     if args.features is not None or not with_features:
         sheet = replace(sheet, cells=sheet.cells[names])
     table = typed(sheet, {args.id, args.claim_type, *factors}, args.decimal)
+    for name in table.select_dtypes(exclude="number"):
+        warn_of_spellings(table[name])
     if sheet.kind != "parquet":
         for name in table.select_dtypes("number"):
             if name not in (*needed, *(args.smooth or ())):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Collection
 
 import numpy as np
@@ -105,6 +106,21 @@ def warn_of_codes(cells: pd.Series) -> None:
             f"{cells[is_padded].iloc[0]!r} in line {is_padded.idxmax()} is a code, name the column "
             "in --factors or --shrink."
         )
+
+
+def warn_of_spellings(column: pd.Series) -> None:
+    """Town and town are kept apart, though one is most likely a slip."""
+    seen: dict[str, str] = {}
+    for line, text in column.drop_duplicates().items():
+        if not isinstance(text, str):
+            continue
+        plain = unicodedata.normalize("NFKC", text).casefold().strip(" .")
+        if (other := seen.setdefault(plain, text)) != text:
+            warn(
+                f"Column {column.name!r} has both {other!r} and, in line {line}, {text!r}. They "
+                "were kept apart; if they mean the same, spell them alike."
+            )
+            return
 
 
 def holds_months(column: pd.Series) -> bool:

@@ -240,3 +240,10 @@ def test_a_model_that_needs_times_may_be_skipped_without_them():
     assert without(["Copula"], models) == models
     with pytest.raises(ValueError, match="--skip Cupola"):
         without(["Cupola"], models)
+
+
+@pytest.mark.parametrize("slip", ["orléans", "Orléans.", "Orle\N{COMBINING ACUTE ACCENT}ans"])
+def test_two_spellings_of_a_level_get_a_caution(slip):
+    with pytest.warns(UserWarning, match="'zone' has both 'Orléans' and, in line 4"):
+        found = rows_of(f"id,zone,n\n1,Orléans,0\n2,Tours,0\n3,{slip},1\n")
+    assert found["zone"] == ["Orléans", "Tours", slip]
