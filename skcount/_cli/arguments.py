@@ -21,7 +21,7 @@ _FOR_A_FILE = ("id", "time", "targets", "exposure", "features", "claims", "sheet
 
 
 class _Assumed(str):
-    """The default mark. Unlike one that the user names, it gives way to what the file shows."""
+    """The released default of ``--decimal``. It is read as no flag: the file shows the mark."""
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -50,16 +50,18 @@ def candidates(book: Book) -> list[Candidate]:
         if book.is_timed or thinning == "none"
     ]
     for estimator, suffix, idea in _with_memory() if book.is_timed else _without_memory():
-        found.append(
-            Candidate(type(estimator).__name__ + suffix, estimator.set_params(**options), idea)
-        )
+        found.append(Candidate(_name(estimator, suffix), estimator.set_params(**options), idea))
     return found
+
+
+def _name(estimator: Any, suffix: str) -> str:
+    return type(estimator).__name__ + suffix
 
 
 def without(words: Sequence[str], models: Sequence[Candidate]) -> list[Candidate]:
     """Those whose names hold none of the ``words``, which may name a model that needs times."""
     known = {own.name for own in models}
-    known |= {type(estimator).__name__ + suffix for estimator, suffix, _ in _with_memory()}
+    known |= {_name(estimator, suffix) for estimator, suffix, _ in _with_memory()}
     kept = list(models)
     for word in words:
         named = {name for name in known if word.casefold() in name.casefold()}

@@ -62,7 +62,8 @@ def _warn_of_stray_periods(book: Book) -> None:
         own = times[periods == period]
         return f"{book.period_name(own)} (line {own.index[0]})"
 
-    for before, after in [pair for pair in pairwise(sizes.index) if pair[1] > pair[0] + 1][-1:]:
+    if gaps := [pair for pair in pairwise(sizes.index) if pair[1] > pair[0] + 1]:
+        before, after = gaps[-1]
         warn(
             f"Column {times.name!r} has no rows in the {after - before - 1:,} period(s) between "
             f"{name(before)} and {name(after)}, which count as time without cover. If they do not "

@@ -27,16 +27,16 @@ class Categories:
         """With codes where the categories are shared, and else with the values."""
         rows = rows.copy(deep=False)
         for name, dtype in self.types.items():
-            if name in self.shared and rows[name].dtype == dtype:
+            if name not in self.shared:
+                nullable = pd.array(dtype.categories[:1].tolist()).dtype
+                rows[name] = rows[name].astype(object).astype(nullable)
+            elif rows[name].dtype == dtype:
                 rows[name] = rows[name].cat.set_categories(dtype.categories).cat.codes
-            elif name in self.shared:
+            else:
                 raise ValueError(
                     f"Column {name!r} of X has other categories in one partition than its Dask "
                     "frame declares. Call categorize on the frame."
                 )
-            else:
-                nullable = pd.array(dtype.categories[:1].tolist()).dtype
-                rows[name] = rows[name].astype(object).astype(nullable)
         return rows
 
     def restored(self, rows: pd.DataFrame) -> pd.DataFrame:

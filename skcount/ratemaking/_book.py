@@ -62,8 +62,9 @@ def price_book(
     pricer = _Pricer(model, Principle(principle, loading, claim_cost, claim_cost_variance))
     if not is_dask(X):
         return pricer.prices(as_pandas(X), past and pricer.read_past(*past))
+    n_targets = len(reach_counts(model, None, {}).estimator.target_names_)
     for name, cost in (("claim_cost", claim_cost), ("claim_cost_variance", claim_cost_variance)):
-        if not _suits_any_rows(cost, len(reach_counts(model, None, {}).estimator.target_names_)):
+        if not _suits_any_rows(cost, n_targets):
             raise ValueError(
                 f"For a Dask frame, {name} must be a number or a fitted regressor, or one of them "
                 "for each target. To use a column of costs, multiply the expected claims by it."

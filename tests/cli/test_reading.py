@@ -158,7 +158,7 @@ def test_errors_name_the_line_and_the_flag(change, flags, message):
 
 SPELLS = """policy,from,to,zone
 A,20/10/2022,01/07/2024,rural
-A,02/07/2024,NA,urban
+A,02/07/2024,,urban
 B,01/01/2023,30/06/2024,urban
 C,01/01/2024,31/03/2025,rural
 """
@@ -168,8 +168,10 @@ CLAIMS = (
 FOR_SPELLS = "s.csv --claims c.csv --id policy --start from --end to --claim-date day"
 
 
-def test_spells_and_claims():
-    Path("s.csv").write_text(SPELLS), Path("c.csv").write_text(CLAIMS)
+@pytest.mark.parametrize("open_end", ["", "NA"])
+def test_spells_and_claims(open_end):
+    Path("s.csv").write_text(SPELLS.replace(",,", f",{open_end},"))
+    Path("c.csv").write_text(CLAIMS)
     book = read(f"{FOR_SPELLS} --claim-type cover --amount cost --until 2024-12-31")
     assert book.X["exposure"].round(3).tolist() == [0.2, 1, 0.5, 0.5, 1, 0.497, 1]
     assert book.y.to_dict("list") == {"fire": [0, 1, 0, 0, 0, 1, 0], "theft": [0, 0, 0, 1, 0, 0, 0]}
