@@ -16,7 +16,7 @@ from unittest import mock
 import skcount
 
 FOLDER = Path(__file__).parent
-SCRIPTS = ["examples/ratemaking.py"]
+SCRIPTS = ["examples/ratemaking.py", "skcount/__main__.py"]
 
 
 def is_plain(value):
@@ -57,7 +57,7 @@ def public_names(module=skcount):
         if inspect.ismodule(item):
             yield from public_names(item)
         elif inspect.isclass(item):
-            yield from ((f"{path}.{own}", member) for own, member in members(item))
+            yield from ((f"{path}.{key}", member) for key, member in members(item))
 
 
 class Parsing(BaseException):
