@@ -5,10 +5,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+from skcount._parallel import Item, Result
+
 #: Joins two results into one. It must be associative, and may overwrite the first.
 Combine = Callable[[Result, Result], Result]
 

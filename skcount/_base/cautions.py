@@ -6,8 +6,7 @@ from itertools import compress
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skcount._base.diagnostics import AT_LIMIT, LIMIT_BINDS, NO_PAST, UNBOUNDED
-from skcount._base.fitted import Fitted
+from skcount._base.fitted import AT_LIMIT, LIMIT_BINDS, NO_PAST, UNBOUNDED, Fitted
 from skcount._fitting.partitioned import AnySample
 from skcount._fitting.sample import Sample
 from skcount._warn import warn

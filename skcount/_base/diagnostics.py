@@ -2,67 +2,46 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-
 import numpy as np
 from scipy import sparse
 
 from skcount._arrays import Array, slices
+from skcount._base.fitted import (
+    AT_LIMIT,
+    BINDING,
+    LIMIT_BINDS,
+    MONOTONE,
+    NO_PAST,
+    ON_BOUND,
+    REDUNDANT,
+    UNBOUNDED,
+    UNIDENTIFIED,
+    Diagnostics,
+)
 from skcount._base.problem import Problem
-from skcount._base.term_figures import TermFigures
 from skcount._fitting.strategy import Estimate
 
-REDUNDANT = "redundant (collinear): fixed at 0"
-ON_BOUND = "on the boundary of its range"
-AT_LIMIT = "on the boundary: ran to a limit"
-LIMIT_BINDS = "on the boundary: its limit holds the fit back"
-BINDING = "validity boundary binds: the usual standard error does not hold"
-UNBOUNDED = "no finite estimate"
-UNIDENTIFIED = "not identified"
-MONOTONE = "monotonic_cst binds"
-NO_PAST = "not identified: no row has a past"
 
-
-@dataclass(frozen=True)
-class Diagnostics:
-    """The listed parameters are the ``requested`` coefficients, then the shared entries."""
-
-    requested: Array
-    notes: list[str]
-    cov: Array | None = None
-    penalised: bool = False
-    #: What tells the fitted features and exposures from others of the same name.
-    signatures: dict[str, float] = field(default_factory=dict)
-    #: Whether the likelihood is the composite one of split periods.
-    composite: bool = False
-    #: None for parameters set by hand, and for the formats before 3.
-    terms: TermFigures | None = None
-
-    @property
-    def places(self) -> Array:
-        """Each coefficient's place among the listed parameters, or -1."""
-        listed = self.requested
-        return np.where(listed, listed.cumsum().reshape(listed.shape) - 1, -1)
-
-    @classmethod
-    def of(cls, problem: Problem, estimate: Estimate, cov: Array | None) -> Diagnostics:
-        """``cov`` is that of the solver's vector."""
-        objective, x = estimate.objective, estimate.solution.point.x
-        layout, shape = (
-            objective.layout,
-            (len(problem.layout.active), problem.coding.restating.shape[0]),
-        )
-        requested = problem.request.listed(problem.coding.schema, shape)
-        unknown = np.zeros(len(x), dtype=bool)
-        if cov is not None:
-            unknown = (np.diag(cov) == 0) & ~layout.on_bound(x)
-        own = _coefficient_notes(problem.sources, estimate, unknown).reshape(shape)
-        own[:, 0] = np.where(own[:, 0] == MONOTONE, "", own[:, 0])
-        if _towards_limits(estimate).any():  # an intercept then runs along with a shape
-            own[:, 0] = np.where(own[:, 0] == UNBOUNDED, AT_LIMIT, own[:, 0])
-        notes = [*own[requested], *_shared_notes(estimate, unknown)]
-        full = None if cov is None else _listed_cov(problem, estimate, cov, requested, notes)
-        return cls(requested, notes, full, bool(objective.ridge.nnz or np.any(layout.directions)))
+def diagnose(problem: Problem, estimate: Estimate, cov: Array | None) -> Diagnostics:
+    """``cov`` is that of the solver's vector."""
+    objective, x = estimate.objective, estimate.solution.point.x
+    layout, shape = (
+        objective.layout,
+        (len(problem.layout.active), problem.coding.restating.shape[0]),
+    )
+    requested = problem.request.listed(problem.coding.schema, shape)
+    unknown = np.zeros(len(x), dtype=bool)
+    if cov is not None:
+        unknown = (np.diag(cov) == 0) & ~layout.on_bound(x)
+    own = _coefficient_notes(problem.sources, estimate, unknown).reshape(shape)
+    own[:, 0] = np.where(own[:, 0] == MONOTONE, "", own[:, 0])
+    if _towards_limits(estimate).any():  # an intercept then runs along with a shape
+        own[:, 0] = np.where(own[:, 0] == UNBOUNDED, AT_LIMIT, own[:, 0])
+    notes = [*own[requested], *_shared_notes(estimate, unknown)]
+    full = None if cov is None else _listed_cov(problem, estimate, cov, requested, notes)
+    return Diagnostics(
+        requested, notes, full, bool(objective.ridge.nnz or np.any(layout.directions))
+    )
 
 
 def _listed_cov(

@@ -13,9 +13,9 @@ import numpy as np
 from skcount._arrays import Array, check_table_size
 from skcount._base.cautions import warn_of_doubts
 from skcount._base.dependence_check import missed_dependence
-from skcount._base.diagnostics import Diagnostics
+from skcount._base.diagnostics import diagnose
 from skcount._base.fingerprint import fingerprint, signatures
-from skcount._base.fitted import Fitted
+from skcount._base.fitted import Diagnostics, Fitted
 from skcount._base.model import Model
 from skcount._base.prediction import as_timeline
 from skcount._base.problem import Problem, Request
@@ -222,7 +222,7 @@ def _diagnose(
         clusters = training.clusters and training.clusters.with_design(problem.columns.design)
         cov = estimate.covariance(clusters, penalty.estimated())
     return replace(
-        Diagnostics.of(problem, estimate, cov),
+        diagnose(problem, estimate, cov),
         signatures=signatures(
             training.sample, coding.schema.target_names, coding.names, options.n_jobs
         ),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,13 +12,57 @@ import pandas as pd
 
 from skcount._arrays import Array
 from skcount._base.coefficients import Coefficients
-from skcount._base.diagnostics import Diagnostics
 from skcount._base.model import Model
 from skcount._fitting.layout import Shared
 from skcount._inputs.history import History
 from skcount._inputs.schema import Schema
 from skcount._likelihood.rows import Parameters
 from skcount._numerics.jet import Jet
+
+REDUNDANT = "redundant (collinear): fixed at 0"
+ON_BOUND = "on the boundary of its range"
+AT_LIMIT = "on the boundary: ran to a limit"
+LIMIT_BINDS = "on the boundary: its limit holds the fit back"
+BINDING = "validity boundary binds: the usual standard error does not hold"
+UNBOUNDED = "no finite estimate"
+UNIDENTIFIED = "not identified"
+MONOTONE = "monotonic_cst binds"
+NO_PAST = "not identified: no row has a past"
+
+
+@dataclass(frozen=True)
+class TermFigures:
+    """Each is ``(predictors, terms)``, and NaN where it does not apply."""
+
+    edf: Array
+    strength: Array
+    #: The standard deviation, over the training rows, of the term's share of the predictor.
+    spread: Array
+    #: The test of a term with a strength. Its law needs the penalty, which is not stored.
+    statistic: Array
+    p_value: Array
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """The listed parameters are the ``requested`` coefficients, then the shared entries."""
+
+    requested: Array
+    notes: list[str]
+    cov: Array | None = None
+    penalised: bool = False
+    #: What tells the fitted features and exposures from others of the same name.
+    signatures: dict[str, float] = field(default_factory=dict)
+    #: Whether the likelihood is the composite one of split periods.
+    composite: bool = False
+    #: None for parameters set by hand, and for the formats before 3.
+    terms: TermFigures | None = None
+
+    @property
+    def places(self) -> Array:
+        """Each coefficient's place among the listed parameters, or -1."""
+        listed = self.requested
+        return np.where(listed, listed.cumsum().reshape(listed.shape) - 1, -1)
 
 
 @dataclass(frozen=True)

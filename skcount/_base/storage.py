@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._base.diagnostics import Diagnostics
 from skcount._base.fit import FitOptions
-from skcount._base.fitted import Fitted
+from skcount._base.fitted import Diagnostics, Fitted, TermFigures
 from skcount._base.given import take_schema, take_values, unpack_schema
 from skcount._base.model import Model
-from skcount._base.term_figures import TermFigures
 from skcount._inputs.history import History, Timeline
 from skcount._inputs.keys import label_index
 from skcount.distributions._grid import grid_tops, shrink_to_cells

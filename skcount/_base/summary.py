@@ -9,8 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from skcount._arrays import Array
-from skcount._base.fitted import Fitted
-from skcount._base.term_figures import TermFigures
+from skcount._base.fitted import Fitted, TermFigures
 from skcount._fitting.layout import LOG, LOG1P, Shared
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, sparse, stats
 
 from skcount._arrays import Array, slices
+from skcount._base.fitted import TermFigures
 from skcount._base.problem import Problem
 from skcount._fitting.covariance import invert_information
 from skcount._fitting.partitioned import AnySample
@@ -17,19 +18,6 @@ from skcount._inputs.design import Design
 from skcount._inputs.schema import Schema
 
 _PROBE_ROWS = 50_000
-
-
-@dataclass(frozen=True)
-class TermFigures:
-    """Each is ``(predictors, terms)``, and NaN where it does not apply."""
-
-    edf: Array
-    strength: Array
-    #: The standard deviation, over the training rows, of the term's share of the predictor.
-    spread: Array
-    #: The test of a term with a strength. Its law needs the penalty, which is not stored.
-    statistic: Array
-    p_value: Array
 
 
 def coefficient_freedom(estimate: Estimate) -> Array:

@@ -15,7 +15,7 @@ from skcount._cli.candidates import Candidate
 from skcount._cli.words import significant
 from skcount._progress import Progress
 from skcount._warn import redirected
-from skcount.model_selection._folds import Book, Split
+from skcount.model_selection._folds import Dataset, Split
 from skcount.model_selection._validation import row_scores, scores_table
 
 #: What a fold's fit may leave ungained, in total log-likelihood. Models differ by far more.
@@ -33,7 +33,7 @@ class _Outcome:
     objection: str = ""
 
 
-def _validate(candidate: Candidate, rows: Book, folds: Sequence[Split]) -> _Outcome:
+def _validate(candidate: Candidate, rows: Dataset, folds: Sequence[Split]) -> _Outcome:
     quick = {"cov_type": None, "warm_start": True, "tol": _ENOUGH / len(rows.X)}
     model, scores, objection = clone(candidate.estimator).set_params(**quick), [], ""
     said: list[str] = []
@@ -54,7 +54,7 @@ def _validate(candidate: Candidate, rows: Book, folds: Sequence[Split]) -> _Outc
 
 def compare(
     candidates: Sequence[Candidate],
-    rows: Book,
+    rows: Dataset,
     folds: Sequence[Split],
     n_jobs: int,
     progress: Progress,

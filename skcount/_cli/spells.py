@@ -52,7 +52,7 @@ def book_of_spells(args: Namespace) -> Book:
     )
     if amounts:
         book = replace(book, costs=_mean_costs(amounts[0], y, args.amount))
-    return _with_renewals(book, spells[args.end].iloc[spell])
+    return _with_spell_renewals(book, spells[args.end].iloc[spell])
 
 
 def _match_ids(spells: pd.DataFrame, claims: pd.DataFrame, name: str) -> None:
@@ -88,7 +88,7 @@ def _mean_costs(amounts: pd.DataFrame, counts: pd.DataFrame, column: str) -> dic
     return dict(costs.items())
 
 
-def _with_renewals(book: Book, ends: pd.Series) -> Book:
+def _with_spell_renewals(book: Book, ends: pd.Series) -> Book:
     """``ends`` has the last day of each row's spell."""
     day, in_last = ends.max().normalize(), (book.X["period"] == book.X["period"].max()).to_numpy()
     in_force = in_last & (ends >= day).to_numpy()

@@ -21,7 +21,7 @@ from skcount._partitions import InMemory
 from skcount._progress import Progress
 from skcount._warn import redirected, warn
 from skcount.distributions import PortfolioDistribution
-from skcount.model_selection import _folds
+from skcount.model_selection._folds import Dataset
 
 #: The ends of the book's interval.
 ENDS = (0.05, 0.95)
@@ -76,7 +76,7 @@ def run_study(book: Book, skipped: Sequence[str], n_jobs: int, progress: Progres
     _check_rows(book, models[BASELINE].estimator)
     plan = make_plan(book)
     progress.say(f"holding out {plan.held_out}; cross-validating on {plan.validation}")
-    rest = _folds.Book(book.X[~plan.is_held_out], book.y[~plan.is_held_out], {})
+    rest = Dataset(book.X[~plan.is_held_out], book.y[~plan.is_held_out], {})
     scores = compare(without(skipped, [*models.values()]), rest, plan.folds, n_jobs, progress)
     winner = models[choose(scores)]
     progress.say(f"testing {winner.name} on {plan.held_out}")

@@ -21,7 +21,7 @@ _NEARLY_FULL = 0.9
 def simulated_book(args: Namespace) -> Book:
     roles = {"id_col": "policy", "time_col": "year", "exposure_col": ["exposure"]}
     book = new_book("a simulated motor portfolio", *make_motor_panel(random_state=0), args, **roles)
-    return _with_renewals(book)
+    return _with_table_renewals(book)
 
 
 def book_of_table(args: Namespace) -> Book:
@@ -39,7 +39,7 @@ def book_of_table(args: Namespace) -> Book:
     book = new_book(args.table.name, X, y, args, freq=freq, **columns)
     if book.is_timed:
         _warn_of_stray_periods(book)
-    return _with_renewals(replace(book, full=_full_exposure(book)))
+    return _with_table_renewals(replace(book, full=_full_exposure(book)))
 
 
 def _times(column: pd.Series, args: Namespace) -> tuple[pd.Series, str | None]:
@@ -102,7 +102,7 @@ def _evident_freq(dates: pd.Series) -> str:
     )
 
 
-def _with_renewals(book: Book) -> Book:
+def _with_table_renewals(book: Book) -> Book:
     if not book.is_timed:
         return book.renewed(book.X, "Each row of the table is priced")
     periods, id_col = book.periods(), book.options["id_col"]

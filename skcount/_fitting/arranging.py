@@ -11,7 +11,7 @@ from skcount._arrays import Array
 from skcount._fitting.partitioned import AnySample
 from skcount._fitting.sample import Sample
 
-_PROBE_ROWS = 4096
+_DUPLICATE_PROBE_ROWS = 4096
 #: Longer histories are hardly ever equal.
 _LONGEST = 40
 
@@ -24,9 +24,9 @@ def arranged(sample: Sample) -> Sample:
 def is_repetitive(sample: AnySample) -> bool:
     """Whether a probe has so many equal rows that merging may pay."""
     design = sample.design
-    if sample.n_rows < 2 * _PROBE_ROWS or (design.parts is None and design.is_sparse):
+    if sample.n_rows < 2 * _DUPLICATE_PROBE_ROWS or (design.parts is None and design.is_sparse):
         return False
-    return _groups(sample.draw(_PROBE_ROWS), 0.7) is not None
+    return _groups(sample.draw(_DUPLICATE_PROBE_ROWS), 0.7) is not None
 
 
 def merged(sample: Sample) -> Sample:

@@ -20,7 +20,7 @@ _MIXED = "values of several types"
 
 
 @dataclass(frozen=True)
-class Link:
+class JoinKey:
     """The columns ``names`` of both tables, as group numbers that are equal where all agree."""
 
     names: list[str]
@@ -31,7 +31,7 @@ class Link:
     @classmethod
     def read(
         cls, spells: Table, claims: Table, names: Sequence[str], option: str, dates: Collection[str]
-    ) -> Link:
+    ) -> JoinKey:
         """``option`` asked for the columns; those named in ``dates`` are dates even as text."""
         columns = [named_column(claims, name, option) for name in names]
         group = np.zeros(spells.n_rows + claims.n_rows, dtype=np.int64)
@@ -71,7 +71,7 @@ def _kind(labels: pd.Index) -> str:
 
 
 def place_claims(
-    link: Link, date: Column | None, first: Array, last: Array, pieces: Pieces
+    link: JoinKey, date: Column | None, first: Array, last: Array, pieces: Pieces
 ) -> Array:
     """Each claim's piece, for spells that cover the days from ``first`` to ``last``."""
     if date is None:
@@ -100,7 +100,7 @@ def place_claims(
     return pieces.find(spell, days)
 
 
-def _place_undated(link: Link, pieces: Pieces) -> Array:
+def _place_undated(link: JoinKey, pieces: Pieces) -> Array:
     # With every spell and claim on the same day, the group alone decides.
     same_day = np.zeros_like(link.spell_group)
     n_fits, spell = _covering_spells(link, same_day, same_day, np.zeros_like(link.claim_group))
@@ -128,7 +128,7 @@ def _place_undated(link: Link, pieces: Pieces) -> Array:
     return pieces.find(spell, None)
 
 
-def _covering_spells(link: Link, first: Array, last: Array, days: Array) -> tuple[Array, Array]:
+def _covering_spells(link: JoinKey, first: Array, last: Array, days: Array) -> tuple[Array, Array]:
     """For each claim, how many spells of its group cover its day, and the sum of their rows.
 
     The spells that cover a day are those that have begun, less those that have ended. Running

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skcount._arrays import Array
-from skcount._inputs.claims import Link, place_claims
+from skcount._inputs.claims import JoinKey, place_claims
 from skcount._inputs.dates import Calendar
 from skcount._inputs.records import named_column, read_records, refuse_missing, refuse_rows
 from skcount._inputs.spells import Pieces, read_spell_dates
@@ -91,7 +91,7 @@ def build_panel(
         named_column(spells, start_col, "start_col"), named_column(spells, end_col, "end_col")
     )
     features = _features(spells, [start_col, end_col])
-    link = Link.read(spells, claims, keys, option, dates=[start_col, end_col])
+    link = JoinKey.read(spells, claims, keys, option, dates=[start_col, end_col])
     date = None
     if claim_date_col is not None:
         date = named_column(claims, claim_date_col, "claim_date_col")

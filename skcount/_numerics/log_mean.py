@@ -20,7 +20,7 @@ from skcount._numerics.special import log_negative_binomial
 _STEP = 0.75
 #: A zero count cuts an edge of about this width into any density.
 _WIDEST = 0.45
-_MOST_NODES = 2000
+_MOST_LOG_MEAN_NODES = 2000
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class LogMean:
     def _coarse(self) -> tuple[Array, Array, Array] | None:
         """Even nodes that cover every density, the masses there, and the densities' constants."""
         low, high = self._end(-10.0), self._end(10.0)
-        if not high - low < _MOST_NODES * self._step:
+        if not high - low < _MOST_LOG_MEAN_NODES * self._step:
             return None
         nodes = np.arange(low, high + self._step, self._step)
         log_density = np.where(self.held, self.log_density(nodes[:, None]), 0.0)
@@ -84,7 +84,7 @@ class LogMean:
         if self._coarse is None:
             return None
         sharpness = max(self.dispersion, 1.0 / largest)
-        if (rule := _lattice(self._end(-10.0), high, self._step, sharpness)) is None:
+        if (rule := _log_mean_nodes(self._end(-10.0), high, self._step, sharpness)) is None:
             return None
         nodes, weights = rule
         masses = np.exp(self.log_density(nodes[:, None]) - self._coarse[2]) * weights[:, None]
@@ -92,7 +92,7 @@ class LogMean:
         return Mixture(np.append(0.0, np.exp(nodes)), masses, self.dispersion)
 
 
-def _lattice(low: float, high: float, step: float, d: float) -> tuple[Array, Array] | None:
+def _log_mean_nodes(low: float, high: float, step: float, d: float) -> tuple[Array, Array] | None:
     """Nodes and weights: ``step`` apart among small means, and closer where a count is sharper.
 
     A count with the dispersion ``d`` tells its log mean within ``sqrt(d + 1 / mean)``.
@@ -106,7 +106,7 @@ def _lattice(low: float, high: float, step: float, d: float) -> tuple[Array, Arr
 
     guide = np.linspace(low, high, 256)
     known = number(guide)
-    if not 2 < known[-1] - known[0] < _MOST_NODES:
+    if not 2 < known[-1] - known[0] < _MOST_LOG_MEAN_NODES:
         return None
     wanted = np.arange(known[0], known[-1] + 1.0)
     nodes = np.interp(wanted, known, guide)

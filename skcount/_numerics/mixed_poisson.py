@@ -13,7 +13,7 @@ from skcount._numerics.special import log_negative_binomial
 _WIDEST_STEP = 2.0**-6
 #: The lattice is even below this mean, and geometric above.
 _KNEE = 1e-6
-_MOST_NODES = 4000
+_MOST_LATTICE_POINTS = 4000
 
 
 def mixed_poisson_table(means: Array, weights: Array, size: int) -> Array:
@@ -49,7 +49,7 @@ def sampled_mixture(
     A mean beyond ``largest`` is left out.
     """
     n_nodes = int(np.log1p(largest / _KNEE) / step) + 2
-    if n_nodes > _MOST_NODES:
+    if n_nodes > _MOST_LATTICE_POINTS:
         return None
     masses = np.zeros((n_nodes, n_rows))
     for rows, means, weights in samples:

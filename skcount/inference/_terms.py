@@ -9,8 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from skcount._arrays import Array
-from skcount._base.diagnostics import UNBOUNDED
-from skcount._base.fitted import Fitted
+from skcount._base.fitted import UNBOUNDED, Fitted
 from skcount._composite import unwrap
 
 

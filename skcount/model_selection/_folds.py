@@ -28,7 +28,7 @@ def take_rows(values: Any, rows: Array) -> Any:
 
 
 @dataclass(frozen=True)
-class Book:
+class Dataset:
     """``X``, ``y``, and the row inputs with ``sample_weight``."""
 
     X: Any
@@ -36,18 +36,18 @@ class Book:
     inputs: Mapping[str, Any]
 
     @classmethod
-    def of(cls, X: Any, y: Any, inputs: Mapping[str, Any]) -> Book:
-        book = cls(collected(X), collected(y), {k: collected(v) for k, v in inputs.items()})
+    def of(cls, X: Any, y: Any, inputs: Mapping[str, Any]) -> Dataset:
+        dataset = cls(collected(X), collected(y), {k: collected(v) for k, v in inputs.items()})
         if X is not None:
-            Table(book.X, "X").beside(book.y, "y")
-        return book
+            Table(dataset.X, "X").beside(dataset.y, "y")
+        return dataset
 
-    def __getitem__(self, rows: Array) -> Book:
+    def __getitem__(self, rows: Array) -> Dataset:
         def cut(values: Any) -> Any:
             return take_rows(indexable(self.X, values)[1], rows)  # refuses another length
 
         inputs = {k: v if self._is_for_all_rows(k) else cut(v) for k, v in self.inputs.items()}
-        return Book(cut(self.X), cut(self.y), inputs)
+        return Dataset(cut(self.X), cut(self.y), inputs)
 
     def _is_for_all_rows(self, name: str) -> bool:
         values = self.inputs[name]
@@ -96,5 +96,7 @@ class Book:
         return list(check_cv(cv).split(self.X, self.y, groups))
 
 
-def on_fold(model: Any, book: Book, split: Split, work: Callable[[Any, Book], Result]) -> Result:
-    return work(book[split[0]].fit(model), book[split[1]])
+def on_fold(
+    model: Any, dataset: Dataset, split: Split, work: Callable[[Any, Dataset], Result]
+) -> Result:
+    return work(dataset[split[0]].fit(model), dataset[split[1]])

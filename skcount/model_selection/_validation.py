@@ -21,13 +21,13 @@ from skcount._inputs.values import CountLimit, read_counts
 from skcount._progress import Progress
 from skcount.distributions._grid import default_tops, grid_tops, support
 from skcount.model_selection._errors import TestedRows
-from skcount.model_selection._folds import Book, Split, on_fold
+from skcount.model_selection._folds import Dataset, Split, on_fold
 
 #: From delayed jobs and their labels to their results.
 Run = Callable[[Iterable[Any], Sequence[str]], list[Any]]
 
 
-def row_scores(model: Any, rows: Book) -> Array:
+def row_scores(model: Any, rows: Dataset) -> Array:
     """Each row's term, and the number of its period: a split period's rows are dependent."""
     estimator, X, inputs = reach(model, rows.X, rows.row_inputs)
     if getattr(estimator, "split_periods", False):
@@ -37,7 +37,7 @@ def row_scores(model: Any, rows: Book) -> Array:
     return np.stack([terms, np.arange(len(terms))])
 
 
-def _fit_statistics(model: Any, rows: Book) -> dict[str, Any]:
+def _fit_statistics(model: Any, rows: Dataset) -> dict[str, Any]:
     try:
         estimator = unwrap(model)
     except NotFittedError:
@@ -52,7 +52,7 @@ def _fit_statistics(model: Any, rows: Book) -> dict[str, Any]:
     return {name: getattr(estimator, name + "_") for name in names}
 
 
-def _fits_table(models: Mapping[str, Any], rows: Book, run: Run) -> pd.DataFrame:
+def _fits_table(models: Mapping[str, Any], rows: Dataset, run: Run) -> pd.DataFrame:
     fits = (delayed(_fit_statistics)(model, rows) for model in models.values())
     table = pd.DataFrame(run(fits, [f"{name}, all rows" for name in models]))
     sizes = dict(zip(models, table.pop("n_samples_fit"), strict=True))
@@ -65,14 +65,14 @@ def _fits_table(models: Mapping[str, Any], rows: Book, run: Run) -> pd.DataFrame
     return table
 
 
-def _row_weights(rows: Book) -> Array:
+def _row_weights(rows: Dataset) -> Array:
     features = Table(rows.X, "X")
     given = read_sample_weight(features, rows.inputs.get("sample_weight"))
     return np.ones(features.n_rows) if given is None else given
 
 
 def _cross_validate(
-    models: Mapping[str, Any], rows: Book, splits: Sequence[Split], run: Run
+    models: Mapping[str, Any], rows: Dataset, splits: Sequence[Split], run: Run
 ) -> pd.DataFrame:
     weights = _row_weights(rows)
     if not all(weights[np.asarray(test)].any() for _, test in splits):
@@ -86,7 +86,7 @@ def _cross_validate(
 
 
 def scores_table(
-    scores: Sequence[Sequence[Array]], rows: Book, splits: Sequence[Split]
+    scores: Sequence[Sequence[Array]], rows: Dataset, splits: Sequence[Split]
 ) -> pd.DataFrame:
     """From the `row_scores` of each model in each fold."""
     weights, folds = _row_weights(rows), [[fold[0] for fold in own] for own in scores]
@@ -147,7 +147,7 @@ def compare_models(
         models = {f"{i}: {type(final_estimator(m)).__name__}": m for i, m in enumerate(models)}
     if not models or (X is None and not in_sample):
         raise ValueError("There is nothing to compare: pass models, and X and y or in_sample=True.")
-    rows, run = Book.of(X, y, row_inputs), partial(Progress(verbose).run, n_jobs=n_jobs)
+    rows, run = Dataset.of(X, y, row_inputs), partial(Progress(verbose).run, n_jobs=n_jobs)
     parts = [_fits_table(models, rows, run)] if in_sample else []
     if X is not None:
         splits = rows.splits(cv, groups, [*models.values()])
@@ -157,7 +157,7 @@ def compare_models(
     return table.sort_values("aic" if X is None else "cv_score", ascending=X is None, kind="stable")
 
 
-def _probabilities(model: Any, rows: Book, tops: Array | None, cells: Array) -> Array:
+def _probabilities(model: Any, rows: Dataset, tops: Array | None, cells: Array) -> Array:
     joint = predict_distribution(model, rows.X, y=rows.y, **rows.row_inputs)
     return joint.pmf(cells[:, None]).T if tops is None else joint.grid(tops)
 
@@ -192,7 +192,7 @@ def cross_val_predict_proba(
         A column per count vector, and a row for each row of ``X`` that some fold tests, in the
         order of ``X`` and with its index.
     """
-    rows = Book.of(X, y, row_inputs)
+    rows = Dataset.of(X, y, row_inputs)
     targets, tops = Table(rows.y, "y", vector=True), None
     names = targets.names or [f"y{j}" for j in range(targets.n_columns)]
     if counts is not None:

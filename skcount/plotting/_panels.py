@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from skcount._arrays import Array
-from skcount._base.diagnostics import UNBOUNDED
+from skcount._base.fitted import UNBOUNDED
 from skcount._inputs.data import Data
 from skcount._inputs.features import Feature
 from skcount._inputs.levels import level_name
-from skcount.ratemaking._levels import Axis, Levels, grid
+from skcount.ratemaking._levels import Axis, TermLevels, grid
 from skcount.ratemaking._tariff import Tariff
 
 #: A number with up to so many values is drawn as levels, and an interaction gets as many panels.
@@ -55,7 +55,7 @@ def panels_of_term(tariff: Tariff, t: int, data: Data | None, z: float) -> Itera
         _axis(feature, None if data is None else data.design.feature_values(i))
         for feature, i in zip(term.features, term.members, strict=True)
     ]
-    rows, shape = Levels(term, axes), [len(axis.values) for axis in axes]
+    rows, shape = TermLevels(term, axes), [len(axis.values) for axis in axes]
     logs, errors = _effects(tariff, t, rows)
     exposure = None if data is None else rows.totals(data, data.exposure).max(axis=0)
 
@@ -112,7 +112,7 @@ def _base(axis: Axis) -> Any:
     return level_name(None) if levels[0] is None else levels[0]
 
 
-def _effects(tariff: Tariff, t: int, rows: Levels) -> tuple[Array, Array]:
+def _effects(tariff: Tariff, t: int, rows: TermLevels) -> tuple[Array, Array]:
     """Against each axis's base; NaN for a level without a finite estimate, or a term not used."""
     pairs = zip(rows.axes, rows.values, strict=True)
     values = [own - axis.feature.base if axis.feature.is_number else own for axis, own in pairs]

@@ -13,7 +13,7 @@ from skcount._arrays import Array
 from skcount._base.summary import normal_quantile
 from skcount._evaluation import Evaluation, margin_of
 from skcount._progress import Progress
-from skcount.model_selection._folds import Book, Split
+from skcount.model_selection._folds import Dataset, Split
 from skcount.ratemaking._period_risk import learn_period_risk
 
 
@@ -58,7 +58,7 @@ def backtest(
     normal_quantile(level)
     if row_inputs.get("sample_weight") is not None:
         raise ValueError("backtest sums the claims of the rows as they stand. Drop sample_weight.")
-    book = Book.of(X, y, row_inputs)
+    book = Dataset.of(X, y, row_inputs)
     if (cv := book.by_time([model])) is None:
         raise ValueError("backtest needs each row's period. Set time_col, or pass time=.")
     labels = cv._labels(book.X, book.inputs.get("time"))
@@ -70,7 +70,9 @@ def backtest(
     return pd.DataFrame(rows, index=tested).rename_axis(columns=str(target))
 
 
-def _test_period(model: Any, book: Book, split: Split, target: Any, ends: Array) -> dict[str, Any]:
+def _test_period(
+    model: Any, book: Dataset, split: Split, target: Any, ends: Array
+) -> dict[str, Any]:
     before, now = book[split[0]], book[split[1]]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No row has a known past")  # as the docstring says

@@ -71,14 +71,14 @@ def grid(low: float, high: float, is_whole: bool) -> Array:
 
 
 @dataclass(frozen=True)
-class Levels:
+class TermLevels:
     """One term's rows: those of its feature, or every combination of its two features' rows."""
 
     term: Term
     axes: list[Axis]
 
     @classmethod
-    def of(cls, term: Term) -> Levels:
+    def of(cls, term: Term) -> TermLevels:
         return cls(term, [*map(Axis.of, term.features)])
 
     @property

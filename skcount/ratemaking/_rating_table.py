@@ -13,7 +13,7 @@ from skcount._base.summary import normal_quantile
 from skcount._composite import reach, reach_counts
 from skcount._evaluation import index_of
 from skcount._inputs.data import Data
-from skcount.ratemaking._levels import Levels
+from skcount.ratemaking._levels import TermLevels
 from skcount.ratemaking._tariff import Tariff
 
 BASE_RATE = "(base rate)"
@@ -34,7 +34,7 @@ def read_book(model: Any, X: Any, y: Any, inputs: Mapping[str, Any]) -> Data | N
 
 
 def level_table(
-    tariff: Tariff, term: int, rows: Levels, data: Data | None, z: float
+    tariff: Tariff, term: int, rows: TermLevels, data: Data | None, z: float
 ) -> pd.DataFrame:
     """One term's part of `rating_table`."""
     effects, errors = tariff.effects(term, rows.values), tariff.errors(term, rows.values)
@@ -126,7 +126,7 @@ def rating_table(
     for name, values in ({} if data is None else _volumes(tariff, data)).items():
         parts[0][name] = values.sum(axis=1)
     for t, term in enumerate(tariff.fitted.schema.terms):
-        parts.append(level_table(tariff, t, Levels.of(term), data, z))
+        parts.append(level_table(tariff, t, TermLevels.of(term), data, z))
     table = pd.concat(parts, ignore_index=True)
     place = table["target"].map(tariff.fitted.targets.index)
     return table.iloc[np.argsort(place, kind="stable")].reset_index(drop=True)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skcount._base.summary import normal_quantile, parameter_table
 from skcount._composite import unwrap
-from skcount.ratemaking._levels import Levels
+from skcount.ratemaking._levels import TermLevels
 from skcount.ratemaking._rating_table import level_table
 from skcount.ratemaking._tariff import Tariff
 
@@ -58,7 +58,7 @@ def relativities(model: Any, *, level: float = 0.95) -> pd.DataFrame:
 
 
 def _on_grid(tariff: Tariff, t: int, target: str, level: float) -> pd.DataFrame:
-    rows = Levels.of(tariff.fitted.schema.terms[t])
+    rows = TermLevels.of(tariff.fitted.schema.terms[t])
     table = level_table(tariff, t, rows, None, normal_quantile(level))
     labels = [f"{rows.term.name}={label}" for label in rows.labels]
     return table.loc[table["target"] == target, _COLUMNS].set_axis(labels).assign(note="")
