@@ -21,7 +21,7 @@ import pandas as pd
 from dask.distributed import Client, LocalCluster
 
 from skcount import CredibilityGLM
-from skcount._cluster.tasks import OnCluster
+from skcount._data.dask_frames.tasks import OnCluster
 from skcount.ratemaking import price_book
 
 YEARS, POLICIES_A_FILE, TARGETS = 5, 750_000, ["claims"]

@@ -11,7 +11,10 @@ from skcount import (
     preprocessing,
     ratemaking,
 )
-from skcount._composite import predict_distribution
+from skcount._base.meta_estimators import predict_distribution
+from skcount._base.save_load import load_model, save_model
+from skcount._data.add_lags import add_lags
+from skcount._data.build_panel import build_panel
 from skcount._estimators.copula import LongitudinalCopulaGLM
 from skcount._estimators.credibility import CredibilityGLM
 from skcount._estimators.experience import DynamicSarmanov, StationarySarmanov
@@ -19,9 +22,9 @@ from skcount._estimators.gb2 import GB2CopulaRegressor
 from skcount._estimators.glm import MultivariateNegativeBinomial, SarmanovGLM
 from skcount._estimators.inar import MultivariateINARRegressor
 from skcount._estimators.random_effects import RandomEffectsGLM
-from skcount._inputs.add_lags import add_lags
-from skcount._inputs.panel import build_panel
-from skcount._model_files import load_model, save_model
+from skcount._old_pickles import register_former_modules as _register_former_modules
+
+_register_former_modules()
 
 __version__ = "0.1.0"
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcount._data.validation.values import generator
 from skcount._estimators.inar import MultivariateINARRegressor
-from skcount._inputs.random_state import generator
 
 __all__ = ["make_motor_panel"]
 

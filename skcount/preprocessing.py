@@ -15,15 +15,14 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skcount._arrays import Array
-from skcount._base.rules import check_options, whole
-from skcount._inputs import values
-from skcount._inputs.data import read_features, read_sample_weight
-from skcount._inputs.frames import collected
-from skcount._inputs.keys import read_ids
-from skcount._inputs.levels import check_is_a_factor, factorize, level_name
-from skcount._inputs.roles import OPTIONS, Roles
-from skcount._inputs.table import Column, Table
+from skcount._data.design.factors import check_is_a_factor, factorize, level_name
+from skcount._data.history.keys import read_ids
+from skcount._data.reader import read_features, read_sample_weight
+from skcount._data.validation import values
+from skcount._data.validation.options import check_options, whole
+from skcount._data.validation.roles import OPTIONS, Roles
+from skcount._data.validation.table import Column, Table, collected
+from skcount._utils.arrays import Array
 
 __all__ = ["BoostedRates"]
 

@@ -1,26 +1,35 @@
 """Data flows one way: each layer imports only from those before it, and no import is circular."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import skcount
 
 PACKAGE = Path(skcount.__file__).parent
+#: A module belongs to the longest name here that its own begins with.
 LAYERS = [
-    {"_arrays", "_parallel", "_partitions", "_progress", "_warn", "exceptions"},
-    {"_inputs"},
-    {"_cluster"},
+    {"exceptions"},
+    {"_utils"},
+    {"_data.validation"},
+    {"_data.history"},
+    {"_data.design"},
+    {"_data"},
+    {"_data.dask_frames"},
     {"_numerics"},
     {"_likelihood"},
-    {"_fitting"},
+    {"_optimize"},
     {"distributions"},
+    {"_base.model"},
+    {"_base.prediction"},
+    {"_base.fitting"},
     {"_base"},
     {"_estimators"},
-    {"_composite", "_evaluation", "_model_files"},
+    {"_base.meta_estimators", "_base.save_load"},
     {"datasets", "inference", "metrics", "model_selection", "preprocessing", "ratemaking"},
     {"plotting"},
-    {"_cli"},
+    {"_cli", "_old_pickles"},
     {"__main__"},
 ]
 
@@ -41,7 +50,9 @@ def imports():
 
 
 def depth(module):
-    return next(i for i, layer in enumerate(LAYERS) if module.split(".")[1] in layer)
+    depths = {name: i for i, layer in enumerate(LAYERS) for name in layer}
+    enclosing = [name for name in depths if f"{module}.".startswith(f"skcount.{name}.")]
+    return depths[max(enclosing, key=len)]
 
 
 def test_each_layer_imports_only_from_those_before_it():
@@ -59,3 +70,8 @@ def test_the_mathematics_needs_neither_pandas_nor_scikit_learn():
     for module, used in imports().items():
         if module.split(".")[1] in ("_numerics", "_likelihood"):
             assert not {name.partition(".")[0] for name in used} & {"pandas", "sklearn"}, module
+
+
+def test_no_folder_has_more_than_a_dozen_files():
+    sizes = Counter(path.parent for path in PACKAGE.rglob("*.py"))
+    assert {folder: n for folder, n in sizes.items() if n > 12} == {}

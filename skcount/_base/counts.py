@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from skcount._arrays import Array
 from skcount._base.estimator import BaseRegressor
-from skcount._base.predicted import PredictedRows, joint_distribution
-from skcount._base.rows_with_past import RowsWithPast
-from skcount._cluster.frames import Frames
-from skcount._inputs.data import read_count_vectors
-from skcount._inputs.roles import ROW_INPUTS, by_name
+from skcount._base.prediction.rows import PredictedRows, RowsWithPast, joint_distribution
+from skcount._data.dask_frames.frames import Frames
+from skcount._data.reader import read_count_vectors
+from skcount._data.validation.roles import ROW_INPUTS, by_name
+from skcount._utils.arrays import Array
 from skcount.distributions import JointDistribution
 from skcount.distributions._grid import support
 

@@ -1,28 +1,285 @@
-"""The base class of all estimators: scikit-learn's interface, over a `Fitted` record."""
+"""The base class of all estimators: scikit-learn's interface, over a `Fitted` record.
+
+The constructor that all estimators share, and the plain parts that are built from it.
+
+What a fitted estimator shows of itself, and how it is stored.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Self
+from dataclasses import dataclass, fields, replace
+from numbers import Integral
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
 
-from skcount._arrays import Array
-from skcount._base.fit import fit_model
+from skcount._base import docstrings, storage, summary
+from skcount._base.fitting.fit import FitOptions, fit_model
 from skcount._base.forecast import Forecast, check_levels, forecast_rows
-from skcount._base.paths import simulate
-from skcount._base.prediction import Predictor
-from skcount._base.results import Results
-from skcount._base.rows_with_past import RowsWithPast
-from skcount._base.snapshot import Snapshot
-from skcount._cluster.frames import Frames
-from skcount._cluster.training import read_training
-from skcount._inputs.data import Data
-from skcount._inputs.random_state import generator
-from skcount._inputs.roles import ROW_INPUTS, by_name
-from skcount._partitions import InMemory, Partitions
+from skcount._base.model.fitted import Fitted
+from skcount._base.model.model import Model
+from skcount._base.prediction.predictor import Predictor, Snapshot
+from skcount._base.prediction.rows import RowsWithPast
+from skcount._base.prediction.simulation import simulate
+from skcount._data.dask_frames.frames import Frames
+from skcount._data.dask_frames.reading import read_training
+from skcount._data.design.schema import TermOptions
+from skcount._data.reader import Data, Reader
+from skcount._data.validation.options import FLAG, NON_NEGATIVE, Rule, check_options, one_of, whole
+from skcount._data.validation.roles import OPTIONS, ROW_INPUTS, by_name, flatten
+from skcount._data.validation.values import generator
+from skcount._utils.arrays import Array
+from skcount._utils.parallel import InMemory, Partitions
+
+
+def _are_columns(value: Any) -> bool:
+    is_column = (
+        isinstance(key, str | Integral) and not isinstance(key, bool) for key in flatten(value)
+    )
+    return not isinstance(value, Mapping) and all(is_column)
+
+
+def _are_pairs(value: Any) -> bool:
+    is_list = isinstance(value, list | tuple)
+    return value is None or (
+        is_list and all(_are_columns(v) and len(flatten(v)) == 2 for v in value)
+    )
+
+
+def _are_directions(value: Any) -> bool:
+    return value is None or (
+        isinstance(value, Mapping) and all(v in (-1, 0, 1) for v in value.values())
+    )
+
+
+_RULES = {
+    "smooth": Rule("a list of columns", _are_columns),
+    "shrink": Rule("a list of columns", _are_columns),
+    "monotonic_cst": Rule("a dict from column to 1 (rising), -1 (falling) or 0", _are_directions),
+    "interactions": Rule('a list of pairs of columns, such as [("age", "sex")]', _are_pairs),
+    "base_levels": Rule("a dict from column to level", lambda v: isinstance(v, Mapping | None)),
+    "freq": Rule("a pandas frequency such as 'Y'", lambda value: isinstance(value, str | None)),
+    "fit_intercept": FLAG,
+    "alpha": NON_NEGATIVE,
+    "cov_type": one_of("hessian", "robust", None),
+    "max_iter": whole(1),
+    "tol": NON_NEGATIVE,
+    "warm_start": FLAG,
+    "n_jobs": Rule(
+        "None or a whole number other than 0",
+        lambda v: v is None or (isinstance(v, Integral) and v != 0),
+    ),
+    "verbose": Rule("a flag or a whole number", lambda v: isinstance(v, Integral | np.bool_)),
+}
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Options(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """Dataclass fields give each estimator the explicit signature that scikit-learn reads."""
+
+    lag_cols: Any = None
+    exposure_col: Any = None
+    id_col: str | int | None = None
+    time_col: str | int | None = None
+    freq: str | None = None
+    features: Any = None
+    fit_intercept: bool = True
+    alpha: float = 0.0
+    cov_type: str | None = "hessian"
+    max_iter: int = 200
+    tol: float = 1e-10
+    warm_start: bool = False
+    n_jobs: int | None = None
+    verbose: int = 0
+    exposure_lag_cols: Any = None
+    smooth: Any = None
+    shrink: Any = None
+    monotonic_cst: Any = None
+    interactions: Any = None
+    base_levels: Any = None
+
+    #: The estimator's mathematics. The estimator has a field for each of its options.
+    _model_class: ClassVar[type[Model]]
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if cls.__doc__:
+            cls.__doc__ = docstrings.fill_in(cls.__doc__, counts=hasattr(cls, "max_count"))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.target_tags.multi_output = tags.target_tags.positive_only = True
+        tags.regressor_tags.poor_score = True  # the score is a log-likelihood, not R^2
+        return tags
+
+    def _public_name(self) -> str:
+        """The name of this class or, for a user's subclass, of the skcount class it extends."""
+        return next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith("skcount."))
+
+    def _new_model(self) -> Model:
+        """Check all the options, and build the model that they describe."""
+        rules = self._model_class.rules()
+        own = {"split_periods": FLAG} if hasattr(self, "split_periods") else {}
+        check_options(self, _RULES | own | rules)
+        given = {name: getattr(self, name) for name in rules}
+        plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
+        return self._model_class(**plain)
+
+    def _reader(self, model: Model) -> Reader:
+        specs = {role: getattr(self, option) for role, option in OPTIONS.items()}
+        may_split = bool(getattr(self, "split_periods", False))
+        terms = TermOptions(*(getattr(self, option.name) for option in fields(TermOptions)))
+        return Reader(type(self).__name__, specs, self.freq, model.count_limit, may_split, terms)
+
+    def _fit_options(self, model: Model) -> FitOptions:
+        features = {prefix: getattr(self, f"{prefix}features") for prefix in model.prefixes}
+        return FitOptions(
+            estimator=type(self).__name__,
+            # By default the rates use every feature, and any other predictors none.
+            features={k: [] if k and v is None else v for k, v in features.items()},
+            fit_intercept=self.fit_intercept,
+            alpha=self.alpha,
+            cov_type=self.cov_type,
+            max_count=getattr(self, "max_count", None),
+            tol=self.tol,
+            max_iter=self.max_iter,
+            verbose=bool(self.verbose),
+            n_jobs=self.n_jobs,
+        )
+
+
+class Results(Options):
+    """Its one private state is `_result`."""
+
+    _result: Fitted
+
+    @property
+    def params_(self) -> pd.Series:
+        """Every parameter, labelled as in `summary`."""
+        return self._current().params()
+
+    @property
+    def cov_params_(self) -> pd.DataFrame | None:
+        """The covariance of `params_`; None if it was not estimated."""
+        labels, cov = self.params_.index, self._result.diagnostics.cov
+        return None if cov is None else pd.DataFrame(cov, index=labels, columns=labels, copy=True)
+
+    @property
+    def terms_(self) -> pd.DataFrame:
+        """Each term's effective degrees of freedom and, if it is smooth or shrunk, its strength."""
+        return summary.terms_table(self._current())
+
+    @property
+    def importances_(self) -> Array:
+        """For each column of ``X``, how much it moves the log rates."""
+        return summary.importances(self._current())
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimates with their standard errors, Wald tests and intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The intervals' coverage. They stay in each parameter's range; a shape's is formed in
+            logs, a borrowing weight's in ``log1p``, and risk factors' correlation's in ``arctanh``.
+
+        Returns
+        -------
+        DataFrame
+            A row per parameter, with ``estimate``, ``std_error``, ``z``, ``p_value``,
+            ``ci_lower``, ``ci_upper`` and a ``note`` for one that is on a boundary, redundant or
+            not identified. Where there is no standard error, those columns are NaN. Each test is
+            against the value that switches the parameter off: 1 for a discount or a persistence,
+            the Poisson for a shape, and otherwise 0. A smooth or shrunk term has one row, with
+            its effective degrees of freedom and its test.
+        """
+        return summary.summary(self._fitted(), level)
+
+    def get_fitted_params(self, *, history: bool = True) -> dict[str, Any]:
+        """The fitted model as values that JSON can hold.
+
+        Parameters
+        ----------
+        history : bool, default=True
+            Whether to include the stored rows (ids, times and counts), without which
+            predictions by id cannot be repeated.
+
+        Returns
+        -------
+        dict
+            The parameters, keyed by attribute without the underscore, and all else that
+            `set_fitted_params` needs. An infinite shape is the string ``"inf"``.
+        """
+        return storage.to_params(self._fitted(), self._public_name(), history)
+
+    def set_fitted_params(self, **params: Any) -> Self:
+        """Make the estimator ready to predict, from stored or published parameters.
+
+        Parameters
+        ----------
+        **params
+            The output of `get_fitted_params`; or just the parameters that the options call for,
+            keyed by attribute without the underscore, with optional ``feature_names`` and
+            ``target_names``. An omega beyond its bound is kept, and scaled down only in the rows
+            that it would make invalid.
+
+        Returns
+        -------
+        self
+        """
+        model = self._new_model()
+        options = self._fit_options(model)
+        if "inputs" not in params and any(
+            map(flatten, (self.smooth, self.shrink, self.interactions))
+        ):
+            raise ValueError(
+                "Parameters given by name have plain numbers for features, so smooth, shrink and "
+                "interactions cannot apply. Unset them, or pass the output of get_fitted_params."
+            )
+        return self._adopt(storage.from_params(params, model, self._public_name(), options))
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        return state | storage.to_state(state.pop("_result")) if "_result" in state else state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_schema" in state:
+            state["_result"] = storage.take_from_state(state, self._model_class)
+        super().__setstate__(state)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_result")
+
+    def _adopt(self, fitted: Fitted) -> Self:
+        for name in [k for k in vars(self) if k.endswith("_") and not k.startswith("_")]:
+            delattr(self, name)
+        for name, value in fitted.attributes().items():
+            setattr(self, name + "_", value)
+        self._result = fitted
+        return self
+
+    def _current(self) -> Fitted:
+        """The result, with the parameters as the public attributes now have them."""
+        check_is_fitted(self)
+        values = {name: np.asarray(getattr(self, name + "_")) for name in self._result.values}
+        return replace(self._result, values=values, max_count=getattr(self, "max_count_", None))
+
+    def _fitted(self) -> Fitted:
+        """`_current`, if it still belongs to the estimator's options."""
+        fitted = self._current()
+        if changed := [k for k, v in fitted.model.options.items() if getattr(self, k) != v]:
+            raise ValueError(
+                f"The options {changed} were changed after the fit, so the fitted parameters no "
+                "longer belong to this model. Fit it again, or change them back."
+            )
+        return fitted
 
 
 class BaseRegressor(Results, ABC):

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._arrays import Array
-from skcount._base.paths import run_forward, sample_paths
-from skcount._base.prediction import Predictor
-from skcount._base.rows_with_past import RowsWithPast
-from skcount._base.rules import whole
-from skcount._inputs.data import Data
-from skcount._inputs.random_state import generator
+from skcount._base.prediction.predictor import Predictor
+from skcount._base.prediction.rows import RowsWithPast
+from skcount._base.prediction.simulation import run_forward, sample_paths
+from skcount._data.reader import Data
+from skcount._data.validation.options import whole
+from skcount._data.validation.values import generator
+from skcount._utils.arrays import Array
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from skcount._arrays import Array
-from skcount._base.fitted import Fitted, TermFigures
-from skcount._fitting.layout import LOG, LOG1P, Shared
+from skcount._base.model.fitted import Fitted, TermFigures
+from skcount._optimize.layout import LOG, LOG1P, Shared
+from skcount._utils.arrays import Array
 
 
 def normal_quantile(level: float) -> float:

@@ -1,19 +1,35 @@
-"""From the flags and the files to the rows of the study, and the rows to price."""
+"""From the flags and the files to the rows of the study, and the rows to price.
+
+A book from one table, with a row for each policy and period.
+
+A book from a table of spells and a table of claims.
+"""
 
 from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skcount._cli.cells import as_column, typed, warn_of_codes, warn_of_spellings
-from skcount._cli.files import read_sheet
-from skcount._inputs.keys import read_time
+from skcount._cli.files import (
+    as_column,
+    holds_months,
+    read_dates,
+    read_sheet,
+    typed,
+    warn_of_codes,
+    warn_of_spellings,
+)
+from skcount._data.build_panel import build_panel
+from skcount._data.history.keys import read_time
+from skcount._utils.messages import warn
+from skcount.datasets import make_motor_panel
 
 #: An exposure in periods may exceed 1 by this much, as 366 days over 365 do.
 FULL = 1.02
@@ -109,3 +125,195 @@ def _given_costs(given: list[str] | None, targets: list[str]) -> dict[str, float
     if len(costs) not in (1, len(targets)) or not (np.isfinite(costs) & (costs >= 0)).all():
         raise ValueError(f"--claim-cost takes one amount, or one for each of {targets}.")
     return dict(zip(targets, np.broadcast_to(costs, len(targets)).tolist(), strict=True))
+
+
+#: If no row's exposure reaches this, its unit is longer than a period.
+_NEARLY_FULL = 0.9
+
+
+def simulated_book(args: Namespace) -> Book:
+    roles = {"id_col": "policy", "time_col": "year", "exposure_col": ["exposure"]}
+    book = new_book("a simulated motor portfolio", *make_motor_panel(random_state=0), args, **roles)
+    return _with_table_renewals(book)
+
+
+def book_of_table(args: Namespace) -> Book:
+    roles = [args.id, args.time, *dict.fromkeys(args.exposure or ())]
+    named = [name for name in (*roles, *args.targets, *(args.features or ())) if name]
+    if twice := {name for name in named if named.count(name) > 1}:
+        raise ValueError(f"The flags name {sorted(twice)} twice. Give each column one role.")
+    table, freq = read_columns(args.table, args, [*roles, *args.targets], True), None
+    for name in args.exposure or ():
+        as_column(table[name]).numbers()
+    if args.time:
+        table[args.time], freq = _times(table[args.time], args)
+    X, y = table.drop(columns=args.targets), table[args.targets]
+    columns = {"id_col": args.id, "time_col": args.time, "exposure_col": args.exposure}
+    book = new_book(args.table.name, X, y, args, freq=freq, **columns)
+    if book.is_timed:
+        _warn_of_stray_periods(book)
+    return _with_table_renewals(replace(book, full=_full_exposure(book)))
+
+
+def _times(column: pd.Series, args: Namespace) -> tuple[pd.Series, str | None]:
+    """Whole numbers; or dates, and the length of their periods."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.start_time, args.freq or column.array.freqstr
+    date_format = args.date_format or ("%Y%m" if holds_months(column) else None)
+    if date_format is None and as_column(column).is_numeric:
+        return column, None
+    dates = read_dates(column, date_format)
+    return dates, args.freq or _evident_freq(dates)
+
+
+def _warn_of_stray_periods(book: Book) -> None:
+    """A mistyped time would become the last period, which is tested and priced."""
+    periods, times = book.periods(), book.X[book.options["time_col"]]
+    sizes = periods.value_counts().sort_index()
+
+    def name(period: int) -> str:
+        own = times[periods == period]
+        return f"{book.period_name(own)} (line {own.index[0]})"
+
+    if gaps := [pair for pair in pairwise(sizes.index) if pair[1] > pair[0] + 1]:
+        before, after = gaps[-1]
+        warn(
+            f"Column {times.name!r} has no rows in the {after - before - 1:,} period(s) between "
+            f"{name(before)} and {name(after)}, which count as time without cover. If they do not "
+            "exist, correct the times, number them consecutively, or write dates such as 2024Q1."
+        )
+    if len(sizes) > 1 and sizes.iloc[-1] < 0.2 * sizes.iloc[-2]:
+        warn(
+            f"Only the {sizes.iloc[-1]:,} row(s) of the last period, {name(sizes.index[-1])}, are "
+            f"tested and priced; the period before has {sizes.iloc[-2]:,}. If they are mistyped or "
+            "incomplete, correct or remove them."
+        )
+
+
+def _full_exposure(book: Book) -> float:
+    """1, unless the unit is longer than a period, as with years in a quarterly table."""
+    largest = float(book.X[book.exposures].max(axis=None)) if book.exposures else 1.0
+    if not 0 < largest < _NEARLY_FULL:
+        return 1.0
+    warn(
+        f"No exposure comes near 1, so the largest, {largest:.3g}, was taken for a full period in "
+        "the prices. If it is not, give --exposure in periods."
+    )
+    return largest
+
+
+def _evident_freq(dates: pd.Series) -> str:
+    """The length of a period, if each period has one date and they follow each other."""
+    distinct = pd.DatetimeIndex(dates.dropna().unique()).sort_values()
+    steps = np.diff(distinct.year * 12 + distinct.month)
+    for freq, months in (("Y", 12), ("6M", 6), ("Q", 3), ("M", 1)):
+        if steps.min(initial=12) == months and not (steps % months).any():
+            return freq
+    raise ValueError(
+        f"Column {dates.name!r} holds dates, which do not say how long a period is. Pass --freq "
+        "Y, Q or M."
+    )
+
+
+def _with_table_renewals(book: Book) -> Book:
+    if not book.is_timed:
+        return book.renewed(book.X, "Each row of the table is priced")
+    periods, id_col = book.periods(), book.options["id_col"]
+    last = book.X[periods == periods.max()]
+    rule = "Each policy of the last period is priced on its last rating factors"
+    if not last[id_col].duplicated().any():
+        return book.renewed(last, rule)
+    most = last.groupby(id_col)[book.exposures].sum().max(axis=None) if book.exposures else np.inf
+    if most <= FULL * book.full:
+        # No policy has more than one period's cover, so its rows are changes in mid-term.
+        covered = last[last[book.exposures].to_numpy().any(axis=1)]
+        in_order = covered.sort_values(book.options["time_col"], kind="stable")
+        return book.renewed(in_order.drop_duplicates(id_col, keep="last"), rule)
+    return book.renewed(last, "Each row of the last period is priced again", keep_exposure=True)
+
+
+def book_of_spells(args: Namespace) -> Book:
+    keys = args.on or [args.id]
+    spells = read_columns(args.table, args, [args.id, args.start, args.end, *keys], True)
+    needed = [*keys, args.claim_date, args.claim_type, args.amount]
+    claims = read_columns(Path(args.claims), args, needed, False)
+    for table in (spells, claims):
+        for name in {args.start, args.end, args.claim_date} & set(table):
+            table[name] = read_dates(table[name], args.date_format)
+    _match_ids(spells, claims, args.id)
+    if args.until:
+        spells, claims = _cut(spells, claims, args)
+    X, y, *amounts = build_panel(
+        spells,
+        claims,
+        id_col=args.id,
+        start_col=args.start,
+        end_col=args.end,
+        freq=args.freq or "Y",
+        claim_date_col=args.claim_date,
+        on=args.on,
+        claim_type_col=args.claim_type,
+        amount_col=args.amount,
+    )
+    spell = X.index.get_level_values("spell_row")
+    only_keys = {*keys} - {args.id, *(args.features or ())}
+    X = X.drop(columns=list(only_keys), errors="ignore").set_axis(spells.index[spell])
+    book = new_book(
+        f"{args.table.name} and {Path(args.claims).name}",
+        X,
+        y.set_axis(X.index).rename(columns=str),
+        args,
+        id_col=args.id,
+        time_col="period",
+        exposure_col=["exposure"],
+        split_periods=bool(X.duplicated([args.id, "period"]).any()),
+    )
+    if amounts:
+        book = replace(book, costs=_mean_costs(amounts[0], y, args.amount))
+    return _with_spell_renewals(book, spells[args.end].iloc[spell])
+
+
+def _match_ids(spells: pd.DataFrame, claims: pd.DataFrame, name: str) -> None:
+    """One table's ids may all be plain numbers, where the other's are not."""
+    if name in claims and {spells[name].dtype.kind, claims[name].dtype.kind} == {"i", "O"}:
+        for table in (spells, claims):
+            table[name] = table[name].map(str, na_action="ignore")
+
+
+def _cut(
+    spells: pd.DataFrame, claims: pd.DataFrame, args: Namespace
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """End all cover, open spells too, on the last day whose claims are known."""
+    until = pd.to_datetime(args.until, format="%Y-%m-%d", errors="coerce")
+    if pd.isna(until):
+        raise ValueError(f"--until takes a date such as 2024-12-31, not {args.until!r}.")
+    later = spells[args.start].dt.normalize() > until
+    late = claims[args.claim_date].dt.normalize() > until if args.claim_date else None
+    n_late = 0 if late is None else late.sum()
+    if later.any() or n_late:
+        warn(f"--until leaves out {later.sum():,} later spell(s) and {n_late:,} later claim(s).")
+    ends = spells[args.end].where(spells[args.end] <= until, until)
+    return spells.assign(**{args.end: ends})[~later], claims if late is None else claims[~late]
+
+
+def _mean_costs(amounts: pd.DataFrame, counts: pd.DataFrame, column: str) -> dict[str, float]:
+    costs = (amounts.sum() / counts.sum()).rename(index=str)
+    if not (costs >= 0).all():
+        raise ValueError(
+            f"Column {column!r} gives {[*costs.index[~(costs >= 0)]]} no mean cost of 0 or more. "
+            "Pass --claim-cost in place of --amount."
+        )
+    return dict(costs.items())
+
+
+def _with_spell_renewals(book: Book, ends: pd.Series) -> Book:
+    """``ends`` has the last day of each row's spell."""
+    day, in_last = ends.max().normalize(), (book.X["period"] == book.X["period"].max()).to_numpy()
+    in_force = in_last & (ends >= day).to_numpy()
+    if in_force.sum() < 0.2 * in_last.sum():
+        warn(
+            f"Only {in_force.sum():,} of the last period's {in_last.sum():,} spells reach "
+            f"{day:%Y-%m-%d}, and are priced. If the claims are known only up to an earlier day, "
+            "pass it as --until: later cover counts as free of claims."
+        )
+    return book.renewed(book.X[in_force], f"Each spell in force on {day:%Y-%m-%d} is priced")

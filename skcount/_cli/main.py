@@ -1,28 +1,86 @@
-"""Run the command."""
+"""Run the command.
+
+Write the results, all of them or none.
+"""
 
 from __future__ import annotations
 
+import csv
 import re
+import shutil
 import sys
+import tempfile
 import textwrap
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from skcount._base.save_load import model_text
 from skcount._cli.arguments import parse_arguments
-from skcount._cli.book import Book
-from skcount._cli.conclusion import conclusion
-from skcount._cli.figures import NO_MATPLOTLIB, can_draw, draw_figures
-from skcount._cli.output import check_folder, csv_bytes, write_all
-from skcount._cli.report import report
-from skcount._cli.spells import book_of_spells
+from skcount._cli.book import Book, book_of_spells, book_of_table, simulated_book
+from skcount._cli.messages import in_flags
+from skcount._cli.report import NO_MATPLOTLIB, can_draw, conclusion, draw_figures, report
 from skcount._cli.study import Study, run_study
-from skcount._cli.table import book_of_table, simulated_book
-from skcount._cli.words import in_flags
-from skcount._model_files import model_text
-from skcount._progress import Progress
-from skcount._warn import redirected, warn
+from skcount._utils.messages import Progress, redirected, warn
+
+_FORMULA = re.compile(r"\s*[-+=@\uff1d\uff0b\uff0d\uff20]|[\t\r]")
+_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
+
+
+def _inert(value: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    is_formula = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    return f"'{value}" if is_formula else value
+
+
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    """With the mark by which Excel knows UTF-8."""
+    texts = [name for name in table if table[name].dtype.kind == "O"]
+    safe = table.assign(**{name: table[name].astype(object).map(_inert) for name in texts})
+    text = safe.rename(columns=_inert).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
+    return str(text).encode("utf-8-sig")
+
+
+def check_folder(folder: Path, flag: str) -> None:
+    """Before the work, not after it."""
+    existing = next(own for own in (folder, *folder.absolute().parents) if own.exists())
+    try:
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write in {folder}: {error.strerror}. Choose another {flag}."
+        ) from None
+
+
+def write_all(files: Mapping[Path, bytes]) -> None:
+    """Each file is first written beside its place; if any step fails, the old ones come back."""
+    stages: dict[Path, Path] = {}
+    moved: list[Path] = []
+    try:
+        for path, content in files.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if path.is_dir():
+                raise ValueError(f"{path} is a folder. Move it away, or choose another --out.")
+            stages[path] = Path(tempfile.mkdtemp(prefix=".skcount-", dir=path.parent))
+            (stages[path] / "new").write_bytes(content)
+            if path.exists():
+                shutil.copy2(path, stages[path] / "old")
+        for path, stage in stages.items():
+            (stage / "new").replace(path)
+            moved.append(path)
+    except BaseException:
+        for path in moved:
+            if (old := stages[path] / "old").exists():
+                old.replace(path)
+            else:
+                path.unlink()
+        raise
+    finally:
+        for stage in stages.values():
+            shutil.rmtree(stage, ignore_errors=True)
 
 
 def main(argv: Sequence[str] | None = None, **defaults: object) -> None:

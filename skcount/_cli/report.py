@@ -1,23 +1,128 @@
-"""The study as one page, which needs no other file."""
+"""The study as one page, which needs no other file.
+
+What the study found, in a few sentences for the terminal and the report.
+
+The study's figures as PNG, if matplotlib is there.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import io
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import skcount
+from skcount import plotting
 from skcount._cli import page
 from skcount._cli.book import Book
-from skcount._cli.comparison import TIE
-from skcount._cli.conclusion import conclusion, interval, next_period
-from skcount._cli.figures import NO_MATPLOTLIB
+from skcount._cli.messages import in_flags, significant, with_interval
 from skcount._cli.page import Html, paragraph
-from skcount._cli.study import Study
-from skcount._cli.words import in_flags, significant, with_interval
+from skcount._cli.study import ENDS, TIE, Study
+from skcount._utils.messages import redirected
+from skcount.distributions import PortfolioDistribution
+
+
+def interval(claims: PortfolioDistribution) -> str:
+    return "{:,.0f} to {:,.0f}".format(*claims.ppf(np.array(ENDS)))
+
+
+def next_period(study: Study) -> str:
+    book = study.book
+    if not book.is_timed:
+        return "another period"
+    return f"period {book.period_name(book.renewals[book.options['time_col']])}"
+
+
+def conclusion(study: Study) -> list[str]:
+    tested, claims = study.held_out, study.claims
+    where = "inside" if tested.is_inside else "outside"
+    price = (
+        f"For {next_period(study)}, the {len(study.predictions):,} priced rows expect "
+        f"{significant(claims.mean())} claims, with a 90% interval of {interval(claims)}."
+    )
+    if study.book.costs:
+        total = study.predictions["premium_total"].sum()
+        price += f" Their pure premiums add up to {significant(total)}."
+    return [
+        f"The chosen model is {study.winner.name}: {study.winner.idea}. {_lead(study)}".strip(),
+        f"Held out was {study.plan.held_out}, with {tested.observed:,} claims. The model expected "
+        f"{significant(tested.claims.mean())}, so they lie {where} "
+        f"its 90% interval of {interval(tested.claims)}.",
+        price,
+    ]
+
+
+def _lead(study: Study) -> str:
+    scores = study.scores.dropna(subset="cv_score")
+    own = scores.loc[study.winner.name, "cv_score"]
+    if own < scores["cv_score"].max() - TIE:
+        return f"{scores['cv_score'].idxmax()} scored higher, but cannot be used for prices."
+    behind = scores[scores["cv_score"] < own - TIE]
+    n_tied = len(scores) - len(behind)
+    tie = f"It is the simplest of {n_tied} models that tie. " * (n_tied > 1)
+    if behind.empty:
+        return tie.strip()
+    name = behind["cv_score"].idxmax()
+    errors = -behind.loc[name, "cv_gap"] / behind.loc[name, "cv_gap_se"]
+    verdict = "" if errors >= 2 else ", which may be chance"
+    return f"{tie}It leads {name} by {errors:.1f} standard errors{verdict}."
+
+
+NO_MATPLOTLIB = 'Figures need matplotlib: run pip install ".[plot]" in a clone of skcount.'
+
+
+def can_draw() -> bool:
+    return find_spec("matplotlib") is not None
+
+
+def draw_figures(study: Study, everything: bool) -> dict[str, bytes]:
+    """By name: those of the report, or ``everything``."""
+    if not can_draw():
+        return {}
+    import matplotlib
+    from matplotlib import pyplot
+
+    matplotlib.use("Agg")
+    images = {}
+    for name, draw in (_for_report(study) | (_others(study) if everything else {})).items():
+        with redirected(lambda *_: None):  # the study has said it all
+            figure, buffer = draw().figure_, io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=110)
+        pyplot.close(figure)
+        images[name] = buffer.getvalue()
+    return images
+
+
+def _for_report(study: Study) -> dict[str, Callable[[], Any]]:
+    tested = study.held_out.model, study.held_out.X, study.held_out.y
+    return {
+        "relativities": lambda: plotting.RelativityDisplay.from_estimator(
+            study.model, study.book.X
+        ),
+        "frequencies": lambda: plotting.FrequencyDisplay(study.held_out.frequencies).plot(),
+        "deciles": lambda: plotting.DecileDisplay.from_estimator(*tested),
+    }
+
+
+def _others(study: Study) -> dict[str, Callable[[], Any]]:
+    model, X, y = study.held_out.model, study.held_out.X, study.held_out.y
+    claims = np.zeros((6, y.shape[1]), dtype=int)
+    claims[1, 0], claims[3, -1] = 1, 2
+    found: dict[str, Callable[[], Any]] = {
+        "residuals": lambda: plotting.ResidualQQDisplay.from_estimator(model, X, y, random_state=0)
+    }
+    if study.book.is_timed:
+        path = plotting.PremiumPathDisplay.from_estimator
+        found["premium_path"] = lambda: path(study.model, X[:1], claims, exposure=1)
+    if y.shape[1] > 1:
+        found["joint"] = lambda: plotting.JointProbabilityDisplay.from_estimator(model, X)
+    return found
+
 
 #: A factor with more levels shows only those with the most exposure.
 _MOST_LEVELS = 30

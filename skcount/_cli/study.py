@@ -1,4 +1,9 @@
-"""The main job: compare, test the winner on held-out rows, fit it to all, and price."""
+"""The main job: compare, test the winner on held-out rows, fit it to all, and price.
+
+Which rows are held out, and how the others are cut into folds.
+
+Cross-validate the candidates side by side. One that fails is left out, with its reason.
+"""
 
 from __future__ import annotations
 
@@ -9,19 +14,139 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
+from sklearn.utils.parallel import Parallel, delayed
 
 from skcount import metrics, ratemaking
 from skcount._cli.book import Book
 from skcount._cli.candidates import BASELINE, Candidate, candidates, without
-from skcount._cli.cells import as_column
-from skcount._cli.comparison import choose, compare
-from skcount._cli.plan import Plan, make_plan
-from skcount._inputs.keys import Keys, check_spacing, read_ids
-from skcount._partitions import InMemory
-from skcount._progress import Progress
-from skcount._warn import redirected, warn
+from skcount._cli.files import as_column
+from skcount._cli.messages import significant
+from skcount._data.history.keys import Keys, check_spacing, read_ids
+from skcount._utils.arrays import Array
+from skcount._utils.messages import Progress, redirected, warn
+from skcount._utils.parallel import InMemory
 from skcount.distributions import PortfolioDistribution
-from skcount.model_selection._folds import Dataset
+from skcount.model_selection._folds import Dataset, Split
+from skcount.model_selection._validation import row_scores, scores_table
+
+_N_FOLDS, _HELD_OUT_PARTS, _FEWEST = 3, 5, 20
+
+
+@dataclass(frozen=True)
+class Plan:
+    is_held_out: Array
+    #: Positions among the rows that are not held out.
+    folds: list[Split]
+    #: Both in words.
+    held_out: str
+    validation: str
+
+
+def make_plan(book: Book) -> Plan:
+    unit = "rows" if book.options["id_col"] is None else "policies"
+    by_lot = f"{_N_FOLDS} folds of {unit}"
+    if not book.is_timed:
+        lots = _lots(book)
+        held = lots % _HELD_OUT_PARTS == 0
+        return Plan(held, _folds(lots[~held]), f"a fifth of the {unit}", by_lot)
+    periods = book.periods().to_numpy()
+    *earlier, last = np.unique(periods)
+    if not earlier:
+        raise ValueError(
+            "The table has one period only. Leave out --time, or use a shorter --freq."
+        )
+    held = periods == last
+    name = f"period {book.period_name(book.X[book.options['time_col']][held])}"
+    # A fit to one period shows no dependence over time, so every fit here gets two or more.
+    if len(earlier) == 1:
+        held &= _lots(book) % _HELD_OUT_PARTS == 0
+        return Plan(held, _folds(_lots(book)[~held]), f"{name} of a fifth of the policies", by_lot)
+    if len(earlier) == 2:
+        return Plan(held, _folds(_lots(book)[~held]), name, by_lot)
+    own, tested = periods[~held], earlier[2:][-_N_FOLDS:]
+    folds = [(np.flatnonzero(own < t), np.flatnonzero(own == t)) for t in tested]
+    which = f"each of the {len(folds)} periods" if len(folds) > 1 else "the period"
+    return Plan(held, folds, name, f"{which} before it, predicted from the earlier ones")
+
+
+def _lots(book: Book) -> Array:
+    """For each row, its policy's place in a fixed shuffle."""
+    id_col = book.options["id_col"]
+    ids = np.arange(len(book.X)) if id_col is None else book.X[id_col].astype(str)
+    codes, labels = pd.factorize(ids, sort=True)
+    if len(labels) < _FEWEST:
+        raise ValueError(f"Cross-validation needs {_FEWEST} policies, and there are {len(labels)}.")
+    return np.asarray(np.random.default_rng(0).permutation(len(labels))[codes])
+
+
+def _folds(lots: Array) -> list[Split]:
+    fold = lots % _N_FOLDS
+    return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(_N_FOLDS)]
+
+
+#: What a fold's fit may leave ungained, in total log-likelihood. Models differ by far more.
+_ENOUGH = 0.01
+#: Scores closer than this are those of one model under two names, as with one target some are.
+TIE = 1e-6
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    name: str
+    #: `row_scores` for each fold; none if the model failed.
+    scores: list[Array]
+    #: Why the model cannot be chosen, if so.
+    objection: str = ""
+
+
+def _validate(candidate: Candidate, rows: Dataset, folds: Sequence[Split]) -> _Outcome:
+    quick = {"cov_type": None, "warm_start": True, "tol": _ENOUGH / len(rows.X)}
+    model, scores, objection = clone(candidate.estimator).set_params(**quick), [], ""
+    said: list[str] = []
+    try:
+        with redirected(lambda message, _: said.append(message)):
+            for train, test in folds:
+                model.fit(rows[train].X, rows[train].y)
+                objection = objection if model.converged_ else "A fit did not converge."
+                scores.append(row_scores(model, rows[test]))
+    except (ValueError, FloatingPointError, np.linalg.LinAlgError) as error:
+        return _Outcome(candidate.name, [], str(error))
+    if not all(np.isfinite(own).all() for own in scores):
+        return _Outcome(candidate.name, [], "It takes some observed counts for impossible.")
+    if any("Do not price" in message for message in said):
+        objection = "Its means rest on a far tail that the data do not show."
+    return _Outcome(candidate.name, scores, objection)
+
+
+def compare(
+    candidates: Sequence[Candidate],
+    rows: Dataset,
+    folds: Sequence[Split],
+    n_jobs: int,
+    progress: Progress,
+) -> pd.DataFrame:
+    """The scores of `compare_models` in the candidates' order, with any ``objection``."""
+    # The last are the slowest, and would otherwise end alone on one core.
+    jobs = (delayed(_validate)(candidate, rows, folds) for candidate in reversed(candidates))
+    outcomes = {}
+    for own in Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(jobs):
+        outcomes[own.name], result = own, "left out"
+        if own.scores:
+            result = significant(np.mean([fold[0].mean() for fold in own.scores]), 5) + " a row"
+        progress.say(f"model {len(outcomes)} of {len(candidates)}, {own.name}: {result}")
+    objections = pd.Series({own.name: outcomes[own.name].objection for own in candidates})
+    if (objections != "").all():
+        raise ValueError(f"No model could be fitted. {objections.iloc[0]}")
+    scored = {name: outcomes[name].scores for name in objections.index if outcomes[name].scores}
+    table = scores_table([*scored.values()], rows, folds).set_axis(list(scored))
+    return table.reindex(objections.index).assign(objection=objections)
+
+
+def choose(table: pd.DataFrame) -> str:
+    """The best model without an objection; of those that tie, the first and simplest."""
+    scores = table["cv_score"][table["objection"] == ""]
+    return str((scores > scores.max() - TIE).idxmax())
+
 
 #: The ends of the book's interval.
 ENDS = (0.05, 0.95)

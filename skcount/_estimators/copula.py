@@ -9,35 +9,33 @@ from typing import Any, ClassVar, cast
 import numpy as np
 import pandas as pd
 
-from skcount._arrays import Array
-from skcount._base import parameters as common
 from skcount._base.counts import CountRegressor
-from skcount._base.model import MeanRule, Model, option
-from skcount._base.prediction import as_timeline
-from skcount._base.rows_with_past import as_past
-from skcount._base.rules import MARGINS, one_of, whole
-from skcount._fitting.layout import Entry, Shared
-from skcount._fitting.objective import Condition, Likelihood, Objective
-from skcount._fitting.partitioned import AnySample
-from skcount._fitting.sample import Sample
-from skcount._fitting.strategy import pilot_sample
-from skcount._inputs.random_state import generator
+from skcount._base.model import parameters as common
+from skcount._base.model.model import MeanRule, Model, option
+from skcount._base.prediction.predictor import as_timeline
+from skcount._base.prediction.rows import as_past
+from skcount._data.validation.options import MARGINS, one_of, whole
+from skcount._data.validation.values import generator
+from skcount._likelihood.base import Law, Parameters, Past, Rows
 from skcount._likelihood.composite import composite_log_likelihood
-from skcount._likelihood.copula_margin import CopulaMargin
-from skcount._likelihood.copulas import (
+from skcount._likelihood.copula import (
     SHORT,
     Copula,
+    CopulaMargin,
     Observed,
     copula_log_likelihood,
     t_plot_values,
 )
-from skcount._likelihood.law import Law
 from skcount._likelihood.margins import NegativeBinomial
-from skcount._likelihood.rows import Parameters, Past, Rows
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.correlation import SerialCorrelation, least_eigenvalue
 from skcount._numerics.jet import Jet, total
-from skcount._warn import warn
+from skcount._optimize.layout import Entry, Shared
+from skcount._optimize.objective import Condition, Likelihood, Objective
+from skcount._optimize.sample import AnySample, Sample
+from skcount._optimize.strategy import pilot_sample
+from skcount._utils.arrays import Array
+from skcount._utils.messages import warn
 
 _REPLICATES, _N_PARTS = 8, 8
 

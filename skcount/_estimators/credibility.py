@@ -9,26 +9,28 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from skcount._arrays import Array
-from skcount._base import parameters as common
 from skcount._base.counts import CountRegressor
-from skcount._base.model import MeanRule, Model, option
-from skcount._base.rules import FLAG, MARGINS, one_of
-from skcount._fitting.layout import Entry, Shared
-from skcount._fitting.objective import Objective
-from skcount._fitting.partitioned import AnySample
-from skcount._fitting.roots import RootPoint, covariance_entries, covariance_matrix
-from skcount._fitting.sample import Sample
-from skcount._fitting.solver import Solution
-from skcount._fitting.strategy import Estimate, Search, inverse_information
-from skcount._likelihood.drift import draw_drifting_counts
-from skcount._likelihood.filter_likelihood import filter_log_likelihood
-from skcount._likelihood.law import Corners, Law
-from skcount._likelihood.lognormal_mixture import lognormal_law, nodes_for
-from skcount._likelihood.normal_filter import Risk, log_rates, predicted_factors
-from skcount._likelihood.rows import Parameters, Past, Rows
+from skcount._base.model import parameters as common
+from skcount._base.model.model import MeanRule, Model, option
+from skcount._data.validation.options import FLAG, MARGINS, one_of
+from skcount._likelihood.base import Corners, Law, Parameters, Past, Rows
+from skcount._likelihood.credibility.derivatives import filter_log_likelihood
+from skcount._likelihood.credibility.filter import (
+    Risk,
+    draw_drifting_counts,
+    log_rates,
+    predicted_factors,
+)
+from skcount._likelihood.credibility.predictive import lognormal_law, nodes_for
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.jet import Jet
+from skcount._optimize.cholesky import RootPoint, covariance_entries, covariance_matrix
+from skcount._optimize.layout import Entry, Shared
+from skcount._optimize.newton import Solution
+from skcount._optimize.objective import Objective
+from skcount._optimize.sample import AnySample, Sample
+from skcount._optimize.strategy import Estimate, Search, inverse_information
+from skcount._utils.arrays import Array
 
 #: Parameters by attribute.
 Values = dict[str, Array]

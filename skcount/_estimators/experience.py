@@ -9,18 +9,15 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from skcount._base import parameters as common
 from skcount._base.counts import CountRegressor
-from skcount._base.model import MeanRule, Model, option
-from skcount._base.rules import FLAG, one_of
-from skcount._fitting.layout import LOG, LOG1P, LOG_FROM_ZERO, Entry, Shared
-from skcount._fitting.partitioned import AnySample
-from skcount._fitting.sample import Sample
-from skcount._likelihood.gamma_filter import NO_DISCOUNT, PosteriorSarmanov, filtered_margin
-from skcount._likelihood.kernels import Frailty
-from skcount._likelihood.law import Law
-from skcount._likelihood.rows import Parameters, Rows
-from skcount._likelihood.sarmanov import Sarmanov
+from skcount._base.model import parameters as common
+from skcount._base.model.model import MeanRule, Model, option
+from skcount._data.validation.options import FLAG, one_of
+from skcount._likelihood.base import Law, Parameters, Rows
+from skcount._likelihood.conjugate import NO_DISCOUNT, PosteriorSarmanov, filtered_margin
+from skcount._likelihood.sarmanov import Frailty, Sarmanov
+from skcount._optimize.layout import LOG, LOG1P, LOG_FROM_ZERO, Entry, Shared
+from skcount._optimize.sample import AnySample, Sample
 
 
 @dataclass(frozen=True, kw_only=True)

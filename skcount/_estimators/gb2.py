@@ -9,25 +9,22 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from skcount._arrays import Array, expand, select
-from skcount._base import parameters as common
 from skcount._base.estimator import BaseRegressor
 from skcount._base.forecast import check_levels
-from skcount._base.integration import NormalEffectsModel
-from skcount._base.memory import Memory
-from skcount._base.model import MeanRule, Model, option
-from skcount._base.rows_with_past import RowsWithPast
-from skcount._base.rules import FLAG
-from skcount._fitting.layout import Entry, Shared
-from skcount._fitting.objective import Condition, Likelihood
-from skcount._fitting.partitioned import AnySample
-from skcount._likelihood.effects import Conditioned, Effects, histories
+from skcount._base.model import parameters as common
+from skcount._base.model.model import MeanRule, Memory, Model, NormalEffectsModel, option
+from skcount._base.prediction.rows import RowsWithPast
+from skcount._data.validation.options import FLAG
+from skcount._likelihood.base import Law, Parameters, Rows
 from skcount._likelihood.gb2 import GB2Law, Shapes, gb2_density
-from skcount._likelihood.law import Law
-from skcount._likelihood.rows import Parameters, Rows
+from skcount._likelihood.random_effects import Conditioned, Effects, histories
 from skcount._numerics.correlation import least_eigenvalue
 from skcount._numerics.jet import Jet
 from skcount._numerics.quadrature import hermite_rule
+from skcount._optimize.layout import Entry, Shared
+from skcount._optimize.objective import Condition, Likelihood
+from skcount._optimize.sample import AnySample
+from skcount._utils.arrays import Array, expand, select
 from skcount.distributions._source import LawSource
 
 _MOST_EFFECTS = 3

@@ -6,20 +6,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
-from skcount._arrays import Array
-from skcount._base import parameters as common
 from skcount._base.counts import CountRegressor
-from skcount._base.memory import Memory
-from skcount._base.model import MeanRule, Model, option
-from skcount._base.rules import FLAG, MARGINS, one_of, whole
-from skcount._fitting.layout import Shared
-from skcount._fitting.objective import Objective
-from skcount._fitting.strategy import Estimate, Search
-from skcount._likelihood.kernels import KERNELS
-from skcount._likelihood.law import Law
-from skcount._likelihood.rows import Parameters, Rows
-from skcount._likelihood.sarmanov import Sarmanov
-from skcount._likelihood.shared_gamma import SharedGamma
+from skcount._base.model import parameters as common
+from skcount._base.model.model import MeanRule, Memory, Model, option
+from skcount._data.validation.options import FLAG, MARGINS, one_of, whole
+from skcount._likelihood.base import Law, Parameters, Rows
+from skcount._likelihood.conjugate import SharedGamma
+from skcount._likelihood.sarmanov import KERNELS, Sarmanov
+from skcount._optimize.layout import Shared
+from skcount._optimize.objective import Objective
+from skcount._optimize.strategy import Estimate, Search
+from skcount._utils.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)

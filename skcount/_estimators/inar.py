@@ -9,27 +9,28 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from skcount._arrays import Array
-from skcount._base import parameters as common
 from skcount._base.counts import CountRegressor
-from skcount._base.memory import Memory
-from skcount._base.model import Model, option
-from skcount._base.predicted import joint_distribution
-from skcount._base.rules import FLAG, MARGINS, one_of, whole
-from skcount._fitting.layout import Entry, Shared
-from skcount._fitting.objective import Condition, Likelihood
-from skcount._fitting.partitioned import AnySample
-from skcount._fitting.sample import Sample
-from skcount._inputs.lags import Lags
-from skcount._inputs.values import CountLimit
-from skcount._likelihood.autocovariance import autocovariances
-from skcount._likelihood.carry_over import add_survivors, eliminate, unknown_past
-from skcount._likelihood.common_shock import CommonShock, shock_exposure
-from skcount._likelihood.kernels import Counts
-from skcount._likelihood.law import Law
-from skcount._likelihood.rows import Parameters, Rows
-from skcount._likelihood.sarmanov import Sarmanov
+from skcount._base.model import parameters as common
+from skcount._base.model.model import Memory, Model, option
+from skcount._base.prediction.rows import joint_distribution
+from skcount._data.history.lags import Lags
+from skcount._data.validation.options import FLAG, MARGINS, one_of, whole
+from skcount._data.validation.values import CountLimit
+from skcount._likelihood.base import Law, Parameters, Rows
+from skcount._likelihood.inar import (
+    CommonShock,
+    add_survivors,
+    autocovariances,
+    eliminate,
+    shock_exposure,
+    unknown_past,
+)
+from skcount._likelihood.sarmanov import Counts, Sarmanov
 from skcount._numerics.jet import Jet
+from skcount._optimize.layout import Entry, Shared
+from skcount._optimize.objective import Condition, Likelihood
+from skcount._optimize.sample import AnySample, Sample
+from skcount._utils.arrays import Array
 
 _MOST_TERMS = 3e8
 

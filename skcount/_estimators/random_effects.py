@@ -8,27 +8,28 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from skcount._arrays import Array
-from skcount._base import parameters as common
 from skcount._base.counts import CountRegressor
-from skcount._base.integration import NormalEffectsModel
-from skcount._base.model import MeanRule, Model, option
-from skcount._base.rules import FLAG, one_of
-from skcount._fitting.layout import Shared
-from skcount._fitting.objective import Likelihood, Objective
-from skcount._fitting.partitioned import AnySample
-from skcount._fitting.sample import Sample
-from skcount._inputs.periods import Periods
-from skcount._likelihood.beta_mixture import BetaNegativeBinomial
+from skcount._base.model import parameters as common
+from skcount._base.model.model import MeanRule, Model, NormalEffectsModel, option
+from skcount._data.history.periods import Periods
+from skcount._data.validation.options import FLAG, one_of
+from skcount._likelihood.base import Law, Margin, Parameters, Past, Rows
 from skcount._likelihood.composite import composite_log_likelihood
-from skcount._likelihood.effects import Conditioned, Effects, histories
-from skcount._likelihood.gamma_filter import NO_DISCOUNT, filtered_margin
-from skcount._likelihood.law import Law, Margin
-from skcount._likelihood.random_effects import NormalEffects, count_density
-from skcount._likelihood.rows import Parameters, Past, Rows
+from skcount._likelihood.conjugate import NO_DISCOUNT, BetaNegativeBinomial, filtered_margin
+from skcount._likelihood.random_effects import (
+    Conditioned,
+    Effects,
+    NormalEffects,
+    count_density,
+    histories,
+)
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.jet import Jet, signed_total
 from skcount._numerics.quadrature import hermite_rule, is_wide
+from skcount._optimize.layout import Shared
+from skcount._optimize.objective import Likelihood, Objective
+from skcount._optimize.sample import AnySample, Sample
+from skcount._utils.arrays import Array
 
 _START_A, _START_B, _LEAST_SOUND_A = 6.0, 2.0, 1.1
 _NODES_FOR_HESSIAN = 15

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skcount._arrays import Array, expand, offsets, select
-from skcount._likelihood.rows import Past
+from skcount._likelihood.base import Past
 from skcount._numerics.jet import Jet
+from skcount._utils.arrays import Array, expand, offsets, select
 
 #: ``(past, counted)`` to the log-likelihood of the counted periods given the earlier ones, by
 #: period and with first derivatives. None counts all.

@@ -12,13 +12,12 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 from scipy.optimize import elementwise
 
-from skcount._arrays import Array, Value
-from skcount._likelihood.effects import Conditioned
-from skcount._likelihood.law import Law
-from skcount._numerics.beta_tails import beta_normal_score
+from skcount._likelihood.base import Law
+from skcount._likelihood.random_effects import Conditioned
 from skcount._numerics.jet import Jet, compose, total
 from skcount._numerics.quadrature import fine_rule
-from skcount._numerics.special import log_gamma
+from skcount._numerics.special import beta_normal_score, log_gamma
+from skcount._utils.arrays import Array, Value
 
 
 @dataclass(frozen=True)

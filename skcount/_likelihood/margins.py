@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from skcount._arrays import Array, Value
-from skcount._likelihood.kernels import Kernel, KernelType
-from skcount._likelihood.law import Extremes, Margin
+from skcount._likelihood.base import Extremes, Margin
+from skcount._likelihood.sarmanov import Kernel, KernelType
 from skcount._numerics.jet import ONE, ZERO, Jet
-from skcount._numerics.ragged import Scaled, off_zero
+from skcount._numerics.pmf import Scaled, off_zero
 from skcount._numerics.special import log_negative_binomial
+from skcount._utils.arrays import Array, Value
 
 _UNIT = Jet(ONE)
 

@@ -1,21 +1,334 @@
-"""One target's predictive margins under subject effects that are not gamma."""
+"""One target's predictive margins under subject effects that are not gamma.
+
+Adaptive Gauss-Hermite integration over each subject's normal random effects.
+
+The sum over subjects and nodes of ``s s'``, where ``s`` is a subject's score at a node.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from skcount._arrays import Array, Value
-from skcount._likelihood.effects import Conditioned
-from skcount._likelihood.law import IntegratedMargin, Margin
+from skcount._likelihood.base import Covariates, IntegratedMargin, Margin, Past, PerRow
 from skcount._likelihood.margins import count_margin
-from skcount._likelihood.rows import Covariates
-from skcount._numerics.jet import ZERO, Jet
-from skcount._numerics.log_mean import LogMean
+from skcount._numerics.jet import ZERO, Jet, SweptJet, signed_total
+from skcount._numerics.mixture import LogMean
+from skcount._numerics.pmf import on_own_axes
+from skcount._numerics.quadrature import (
+    Rule,
+    average,
+    draw_index,
+    flat,
+    hermite,
+    is_wide,
+    normalise,
+    wide_rule,
+)
+from skcount._numerics.special import log_normal_density
+from skcount._utils.arrays import Array, Value, expand, group_runs, offsets, select
+
+_BLOCK_CELLS = 1 << 20
+
+
+def score_spread(
+    scores: Mapping[int, Array], bounds: Array, design: Array, n_predictors: int, size: int
+) -> Array:
+    """From each variable's ``scores`` ``(nodes, rows)`` to a `SweptJet`'s ``(size, size)``."""
+    width, n_nodes = len(design), len(next(iter(scores.values())))
+    places = np.concatenate(
+        [
+            k * width + np.arange(width) if k < n_predictors else [n_predictors * (width - 1) + k]
+            for k in scores
+        ]
+    )
+    own = np.zeros((len(places),) * 2)
+    for subjects in group_runs(bounds, _BLOCK_CELLS // (n_nodes * len(places))):
+        starts = bounds[subjects.start : subjects.stop + 1]
+        rows, owner = slice(starts[0], starts[-1]), expand(np.diff(starts))[0]
+        cells = (owner[:, None] * n_nodes + np.arange(n_nodes)).ravel()
+        pattern = (cells, n_nodes * np.arange(len(owner) + 1))
+        by_row, ones = np.ascontiguousarray(design[:, rows].T), np.ones((len(owner), 1))
+        sums = [
+            sparse.csc_array((score[:, rows].T.ravel(), *pattern))
+            @ (by_row if k < n_predictors else ones)
+            for k, score in scores.items()
+        ]
+        joined = np.hstack(sums)
+        own += joined.T @ joined
+    out = np.zeros((size, size))
+    out[np.ix_(places, places)] = own
+    return out
+
+
+#: ``density(eta, shared, y, exposure)``: each period's log-density given its linear predictors,
+#: which may have leading axes of nodes. A period without exposure must give 0.
+Density = Callable[[Sequence[Jet], Sequence[Jet], Array, Array], Jet]
+
+_BLOCK_POINTS = 1 << 18
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Histories in which predictor ``k`` is shifted by ``sigma[k] v[k]``, with ``v`` N(0, I).
+
+    Subject ``i`` has the periods ``bounds[i]:bounds[i + 1]``, possibly none.
+    """
+
+    density: Density
+    sigma: tuple[Jet, ...]
+    shared: tuple[Jet, ...]
+    eta: tuple[Jet, ...]
+    y: Array
+    exposure: Array
+    bounds: Array
+    #: How many predictors the model has, of which ``eta`` holds some.
+    n_predictors: int
+
+    @cached_property
+    def _owner(self) -> Array:
+        return expand(np.diff(self.bounds))[0]
+
+    def _by_subject(self, values: Value) -> Array:
+        values = np.broadcast_to(values, (*np.shape(values)[:-1], len(self._owner)))
+        out, observed = (
+            np.zeros((*values.shape[:-1], len(self.bounds) - 1)),
+            np.diff(self.bounds) > 0,
+        )
+        if observed.any():
+            out[..., observed] = np.add.reduceat(values, self.bounds[:-1][observed], axis=-1)
+        return out
+
+    def log_joint(self, v: Array | Sequence[Array], order: int = 0) -> tuple[Array, Jet]:
+        """``log p(history, v)``, and the periods' terms with each predictor as a variable."""
+        terms = Jet(np.zeros(0))
+        if len(self._owner):
+            eta = [
+                Jet.variable(eta.value + sigma.value * select(effect, self._owner), k, order)
+                for k, (eta, sigma, effect) in enumerate(zip(self.eta, self.sigma, v, strict=True))
+            ]
+            terms = self.density(eta, [Jet(s.value) for s in self.shared], self.y, self.exposure)
+        return self._by_subject(terms.value) + _log_prior(v), terms
+
+    def _newton(self, v: Array) -> tuple[Array, Array, Array]:
+        """The log joint density, its gradient ``(subjects, d)`` and a positive curvature."""
+        value, terms = self.log_joint(v, 2)
+        sigma = [s.value for s in self.sigma]
+        gradient, curvature = -v.T.copy(), np.tile(np.eye(len(v)), (v.shape[1], 1, 1))
+        for k, partial in terms.first.items():
+            gradient[:, k] += sigma[k] * self._by_subject(partial)
+        for (j, k), partial in (terms.second or {}).items():
+            curvature[:, j, k] -= sigma[j] * sigma[k] * self._by_subject(partial)
+            curvature[:, k, j] = curvature[:, j, k]
+        curvature = np.nan_to_num(curvature, posinf=1e300, neginf=-1e300)
+        if len(v) == 1:
+            return value, gradient, np.maximum(curvature, 0.3)
+        least = np.linalg.eigvalsh(curvature)[:, :1, None]
+        lift = np.maximum(0.3 - least, 1e-12 * np.abs(curvature).max(axis=(1, 2), keepdims=True))
+        return value, gradient, curvature + lift * np.eye(len(v))
+
+    @cached_property
+    def peak(self) -> tuple[Array, Array]:
+        """Each subject's mode ``(d, subjects)``, and the covariance of the normal fitted there."""
+        sigma = np.array([s.value for s in self.sigma])[:, None]
+        v = np.zeros((len(sigma), len(self.bounds) - 1))
+        value, gradient, curvature = self._newton(v)
+        length = np.ones(v.shape[1])
+        for _ in range(300):
+            covariance = 1.0 / curvature if len(v) == 1 else np.linalg.inv(curvature)
+            step = np.nan_to_num(np.einsum("sjk,sk->js", covariance, gradient))
+            step *= length / np.maximum(np.abs(step * sigma).max(axis=0) / 2.0, 1.0)
+            if np.abs(step).max() < 1e-8:
+                break
+            trial = self._newton(v + step)
+            better = trial[0] >= value - 1e-11 * (1.0 + np.abs(value))
+            v[:, better] += step[:, better]
+            for current, new in zip((value, gradient, curvature), trial, strict=True):
+                current[better] = new[better]
+            length = np.where(better, 1.0, 0.3 * length)
+        return v, covariance
+
+    def _nodes(self, rule: Rule, first: int = 0) -> tuple[list[Array], Array]:
+        """A rule moved to each posterior: each effect's nodes, and the log-weights.
+
+        The arrays broadcast to ``(*nodes, subjects)``. Effect ``first`` varies along the first
+        axis alone, the next along two, and so on, which spares most evaluations of the earlier.
+        """
+        mode, covariance = self.peak
+        order = np.roll(np.arange(len(mode)), -first)
+        root = np.linalg.cholesky(covariance[:, order][:, :, order])
+        nodes, weights = (on_own_axes([axis[i][:, None] for axis in rule]) for i in (0, 1))
+        v = [
+            mode[k] + sum(root[:, j, i] * nodes[i] for i in range(j + 1))
+            for j, k in enumerate(order)
+        ]
+        log_volume = np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+        return [v[j] for j in np.argsort(order)], sum(weights) + log_volume
+
+    def posterior(self, rule: Rule, first: int = 0) -> tuple[Array, list[Array], Array]:
+        """The log-likelihoods, each effect's nodes, and the nodes' probabilities."""
+        v, log_weight = self._nodes(rule, first)
+        log_likelihood, probability = normalise(log_weight + self.log_joint(v)[0])
+        return log_likelihood, v, probability
+
+    def log_likelihood(self, rule: Rule) -> Jet:
+        """By period; a subject's value stands in its first one.
+
+        The Hessian is the posterior mean of that given the effects, plus the posterior covariance
+        of the score (Louis's identity).
+        """
+        v, log_weight = self._nodes(rule)
+        pairs = zip(self.eta, self.sigma, v, strict=True)
+        eta = [eta + sigma * select(effect, self._owner) for eta, sigma, effect in pairs]
+        terms = self.density(eta, self.shared, self.y, self.exposure)
+        by_subject, probability = normalise(
+            log_weight + _log_prior(v) + self._by_subject(terms.value)
+        )
+        value, weight = np.zeros(len(self._owner)), select(probability, self._owner)
+        value[self.bounds[:-1]] = by_subject
+        first = {k: average(partial, weight) for k, partial in terms.first.items()}
+        if terms.second is None:
+            return Jet(value, first)
+
+        def hessian(design: Array, weights: Array, size: int) -> Array:
+            root = np.sqrt(weight * weights)
+            scores = {k: flat((partial - first[k]) * root) for k, partial in terms.first.items()}
+            return score_spread(scores, self.bounds, design, self.n_predictors, size)
+
+        second = {pair: average(partial, weight) for pair, partial in terms.second.items()}
+        return SweptJet(value, first, hessian, second)
+
+    def counted_log_likelihood(self, rule: Rule, counted: Array | None) -> Jet:
+        """The log-likelihood of the ``counted`` periods given the others."""
+        whole = self.log_likelihood(rule)
+        if counted is None:
+            return whole
+        given = replace(self, y=np.where(counted, 0, self.y), exposure=self.exposure * ~counted)
+        return signed_total([(1, whole), (-1, given.log_likelihood(rule))])
+
+    def draw(self, rule: Rule, rng: np.random.Generator) -> Array:
+        """Effects from each posterior: a node, then Metropolis steps that smooth the nodes out."""
+        _, nodes, probability = self.posterior(rule)
+        pick = draw_index(flat(probability), rng), np.arange(probability.shape[-1])
+        v = np.array([flat(np.broadcast_to(effect, probability.shape))[pick] for effect in nodes])
+        mode, covariance = self.peak
+        root = np.linalg.cholesky(covariance)
+
+        def log_ratio(v: Array) -> Array:
+            z = np.linalg.solve(root, (v - mode).T[..., None])[..., 0]
+            return np.asarray(self.log_joint(v)[0] + 4.5 * np.log1p(z * z / 8.0).sum(axis=1))
+
+        current = log_ratio(v)
+        for _ in range(15):
+            proposal = mode + np.einsum("sjk,ks->js", root, rng.standard_t(8.0, v.shape))
+            ratio = log_ratio(proposal)
+            accept = np.log(rng.random(len(ratio))) < ratio - current
+            v, current = np.where(accept, proposal, v), np.where(accept, ratio, current)
+        return v
+
+
+def _log_prior(v: Array | Sequence[Array]) -> Array:
+    return np.asarray(sum(map(log_normal_density, v)))
+
+
+def histories(
+    density: Density,
+    sigma: Sequence[Jet],
+    shared: Sequence[Jet],
+    past: Past,
+    predictors: Sequence[int],
+    targets: Sequence[int],
+) -> Effects:
+    """The subjects of ``past``, for some of its predictors and targets."""
+    eta = tuple(past.eta[k] for k in predictors)
+    y, exposure = past.y[list(targets)], past.exposure[list(targets)]
+    return Effects(density, (*sigma,), (*shared,), eta, y, exposure, past.bounds, len(past.eta))
+
+
+@dataclass(frozen=True)
+class Conditioned(PerRow):
+    """Rows, each with the periods ``first:first + length`` of ``effects`` as its past."""
+
+    effects: Effects
+    n_nodes: int
+    first: Array
+    length: Array
+    eta: Array  #: ``(d, n)``
+    exposure: Array  #: ``(targets, n)``
+    discrete: bool = False
+
+    @property
+    def rule(self) -> Rule:
+        return [
+            wide_rule(sigma)
+            if self.discrete and is_wide(sigma, self.n_nodes)
+            else hermite(self.n_nodes)
+            for sigma in (float(s.value) for s in self.effects.sigma)
+        ]
+
+    def blocks(self, rule: Rule) -> Iterator[tuple[slice, Conditioned]]:
+        """Groups of rows whose histories, at every node of ``rule``, fit in a bounded memory."""
+        n_points = math.prod(len(nodes) for nodes, _ in rule)
+        for rows in group_runs(offsets(self.length + 1), _BLOCK_POINTS // n_points):
+            yield rows, self.take(rows)
+
+    def past(self, y: Array | None = None) -> Effects:
+        """Each row's history as a subject of its own; with ``y``, it ends in the row itself."""
+        lengths, source = self.length + (y is not None), self.effects
+        owner, place = expand(lengths)
+        earlier = place < self.length[owner]
+        periods = (self.first[owner] + place)[earlier]
+
+        def joined(recorded: Array, own: Array | None) -> Array:
+            out = np.empty((*recorded.shape[:-1], len(owner)))
+            out[..., earlier] = select(recorded, periods)
+            if y is not None:
+                out[..., ~earlier] = own
+            return out
+
+        return replace(
+            source,
+            eta=tuple(Jet(joined(a.value, b)) for a, b in zip(source.eta, self.eta, strict=True)),
+            y=joined(source.y, y),
+            exposure=joined(source.exposure, self.exposure),
+            bounds=offsets(lengths),
+        )
+
+    def shifted(self, v: Array | Sequence[Array]) -> list[Jet]:
+        """The rows' own predictors at the effects ``v``."""
+        pairs = zip(self.eta, self.effects.sigma, v, strict=True)
+        return [Jet(eta + sigma.value * effect) for eta, sigma, effect in pairs]
+
+    def log_likelihood(self, y: Array | None = None) -> Array:
+        """Of each row's past, together with its own ``y`` if given."""
+        parts = [
+            block.past(None if y is None else y[:, rows]).posterior(self.rule)[0]
+            for rows, block in self.blocks(self.rule)
+        ]
+        return np.concatenate(parts)
+
+    def log_joint(self, v: Array) -> Array:
+        """Of each row's past together with the values ``v`` ``(Q, n)`` of its one effect."""
+        blocks = self.blocks([(v[:, 0], v[:, 0])])
+        return np.hstack([block.past().log_joint([v[:, rows]])[0] for rows, block in blocks])
+
+    def expect(self, function: Callable[[list[Jet], Array], Sequence[Array]]) -> Array:
+        """The posterior mean of each result of ``function(eta, exposure)``, ``(results, n)``."""
+        parts = []
+        for _, block in self.blocks(self.rule):
+            _, v, probability = block.past().posterior(self.rule)
+            results = function(block.shifted(v), block.exposure)
+            parts.append(np.array([average(values, probability) for values in results]))
+        return np.concatenate(parts, axis=-1)
+
+    def draw_predictors(self, rng: np.random.Generator) -> list[Jet]:
+        draws = [block.past().draw(self.rule, rng) for _, block in self.blocks(self.rule)]
+        return self.shifted(np.concatenate(draws, axis=-1))
 
 
 def _given_effects(eta: Sequence[Jet], dispersion: Jet, exposure: Array) -> Margin:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcount._arrays import Array
 from skcount._numerics.jet import Jet, compose
+from skcount._utils.arrays import Array
 
 
 @dataclass(frozen=True)

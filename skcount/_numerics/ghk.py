@@ -1,4 +1,12 @@
-"""Rectangle probabilities of an elliptical vector, period by period, and their derivatives."""
+"""Rectangle probabilities of an elliptical vector, period by period, and their derivatives.
+
+The latent distributions of the elliptical copulas, one period given those before.
+
+The law of a latent value after a long history of intervals, by a particle filter.
+
+GHK's weights degenerate as a history grows. Here the draws are resampled in every period: sorted,
+at even quantiles, and then moved by a lattice, which leaves far less noise than random draws do.
+"""
 
 from __future__ import annotations
 
@@ -6,11 +14,111 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from scipy import interpolate, special
 from scipy.stats import qmc
 
-from skcount._arrays import Array, Value
-from skcount._numerics.latent import Normal
+from skcount._numerics.correlation import SerialCorrelation
 from skcount._numerics.quadrature import normalise
+from skcount._numerics.special import log_beta_tails, log_normal_density
+from skcount._utils.arrays import Array, Value
+
+#: Stands for an infinite limit; its square is still finite.
+FAR = 1e140
+
+
+class Normal:
+    """The standard normal. Given ``k`` earlier innovations, the next is again standard normal."""
+
+    def given(self, k: int) -> Normal:
+        """The next innovation's standard form, after ``k`` earlier ones."""
+        return self
+
+    def spread(self, k: int, squares: Value) -> tuple[Value, Value]:
+        """Its scale, from the earlier ones' sum of squares; and the log scale's slope in that."""
+        return 1.0, 0.0
+
+    def to_normal(self, x: Array) -> Array:
+        return x
+
+    def from_normal(self, z: Array) -> Array:
+        return z
+
+    def to_normal_after(self, n_earlier: Array, x: Array) -> Array:
+        """`to_normal` of innovations ``(..., n)``, each after its own number of earlier ones."""
+        return x
+
+    def log_density(self, x: Array) -> Array:
+        return log_normal_density(x)
+
+    def log_density_slope(self, x: Array) -> Array:
+        return -x
+
+    def interval(self, low: Array, high: Array, uniform: Array | None) -> tuple[Array, Value]:
+        """The log-probability between two limits, and the ``uniform`` quantiles between them."""
+        low, high = self.to_normal(low), self.to_normal(high)
+        # Work in the lower tail, where the cdf has all its digits.
+        sign = np.where(low + high > 0, -1.0, 1.0)
+        a, b = np.minimum(sign * low, sign * high), np.maximum(sign * low, sign * high)
+        share = None if uniform is None else 0.5 + sign * (uniform - 0.5)
+        if b.min() > -30.0:
+            below = special.ndtr(a)
+            p = special.ndtr(b) - below
+            log_p, z = np.log(p), None if share is None else special.ndtri(below + share * p)
+        else:
+            log_a, log_b = special.log_ndtr(a), special.log_ndtr(b)
+            log_p = log_b + np.log1p(-np.exp(log_a - log_b))
+            z = (
+                None
+                if share is None
+                else special.ndtri_exp(np.logaddexp(log_a, np.log(share) + log_p))
+            )
+        return log_p, None if z is None else self.from_normal(sign * z)
+
+
+class Student(Normal):
+    """Student's t. Given ``k`` earlier innovations, the next is a scaled t with ``df + k``."""
+
+    def __init__(self, df: float) -> None:
+        self.df = df
+
+    def given(self, k: int) -> Student:
+        return Student(self.df + k)
+
+    def spread(self, k: int, squares: Value) -> tuple[Value, Value]:
+        return np.sqrt((self.df + squares) / (self.df + k)), 0.5 / (self.df + squares)
+
+    def to_normal(self, x: Array) -> Array:
+        return np.asarray(_score_splines(self.df)[0](np.arcsinh(np.clip(x, -FAR, FAR))))
+
+    def to_normal_after(self, n_earlier: Array, x: Array) -> Array:
+        out = np.empty(x.shape)
+        for k in np.unique(n_earlier):
+            out[..., n_earlier == k] = self.given(k).to_normal(x[..., n_earlier == k])
+        return out
+
+    def from_normal(self, z: Array) -> Array:
+        spline = _score_splines(self.df)[1]
+        return np.asarray(np.sinh(spline(np.clip(z, spline.x[0], spline.x[-1]))))
+
+    def log_density(self, x: Array) -> Array:
+        constant = -special.betaln(self.df / 2, 0.5) - 0.5 * np.log(self.df)
+        return np.asarray(constant - 0.5 * (self.df + 1) * np.log1p(x * x / self.df))
+
+    def log_density_slope(self, x: Array) -> Array:
+        return np.asarray(-(self.df + 1) * x / (self.df + x * x))
+
+
+@lru_cache(maxsize=512)
+def _score_splines(df: float) -> tuple[interpolate.CubicSpline, interpolate.CubicSpline]:
+    """``asinh(t)`` to the normal score of t, and back, to about 1e-9.
+
+    That is many times faster than the t cdf and its inverse, and reaches where they underflow.
+    """
+    knots = np.sinh(np.linspace(0.0, np.arcsinh(4 * np.arcsinh(FAR)), 1200)[1:]) / 4
+    log_tail = log_beta_tails(df / 2, 0.5, np.log(df) - 2 * np.log(np.sinh(knots)))[0] - np.log(2)
+    x, z = (np.concatenate([-a[::-1], [0.0], a]) for a in (knots, -special.ndtri_exp(log_tail)))
+    return interpolate.CubicSpline(x, z), interpolate.CubicSpline(z, x)
+
 
 _BLOCK = 32
 
@@ -147,3 +255,77 @@ class Sweep:
             return -d_log_p * at_low, d_log_p * at_high
         moved = d_point * np.exp(step.log_p - step.latent.log_density(step.point))
         return (moved * (1.0 - u) - d_log_p) * at_low, (moved * u + d_log_p) * at_high
+
+
+_GOLDEN = (np.sqrt(5.0) - 1.0) / 2
+
+
+class Particles:
+    """Equally weighted draws of the state of some series, which all advance together.
+
+    A draw's state holds its expectations of the coming latent values. ``explained`` is the
+    covariance of those expectations, which does not depend on the draws.
+    """
+
+    def __init__(
+        self, correlation: SerialCorrelation, latent: Normal, n_series: int, n_draws: int, seed: int
+    ) -> None:
+        self._correlation, self._latent, self._seed = correlation, latent, seed
+        size = len(correlation.with_state)
+        self._state, self._squares = (
+            np.zeros((n_series, size, n_draws)),
+            np.zeros((n_series, n_draws)),
+        )
+        self._explained = np.zeros((n_series, size, size))
+        self.n_periods = 0
+
+    def conditional(self, series: Array, gap: Array) -> tuple[Array, Array]:
+        """The centre and the scale ``(series, draws)`` of the value ``gap`` periods on.
+
+        The scale is NaN if the correlations are not valid over such a history.
+        """
+        state, explained = self._moved(series, gap)
+        spread = self._latent.spread(self.n_periods, self._squares[series])[0]
+        return state[:, 0], np.broadcast_to(_deviation(explained) * spread, state[:, 0].shape)
+
+    def _moved(self, series: Array, gap: Array) -> tuple[Array, Array]:
+        step = self._correlation.transition(gap)
+        return step @ self._state[series], step @ self._explained[series] @ step.swapaxes(1, 2)
+
+    def advance(self, series: Array, gap: Array, low: Array, high: Array) -> None:
+        """Take in that the next value of each of these series lies between two limits."""
+        (centre, spread), law = self.conditional(series, gap), self._latent.given(self.n_periods)
+        low, high = (low[:, None] - centre) / spread, (high[:, None] - centre) / spread
+        kept = _resample(centre, law.interval(low, high, None)[0])
+        low, high, spread, squares = (
+            np.take_along_axis(own, kept, 1) for own in (low, high, spread, self._squares[series])
+        )
+        surprise = law.interval(low, high, self._lattice())[1] * spread
+        state, explained = self._moved(series, gap)
+        deviation = _deviation(explained)
+        gain = ((self._correlation.with_state - explained[:, 0]) / deviation)[:, :, None]
+        standard = surprise / deviation
+        self._state[series] = np.take_along_axis(state, kept[:, None], 2) + gain * standard[:, None]
+        self._explained[series] = explained + gain * gain.swapaxes(1, 2)
+        self._squares[series] = squares + standard**2
+        self.n_periods += 1
+
+    def _lattice(self) -> Array:
+        n_draws = self._squares.shape[1]
+        shift = (self._seed % 1009 * np.sqrt(2.0) + self.n_periods * np.sqrt(3.0)) % 1.0
+        rank = np.argsort(np.argsort((np.arange(n_draws) * _GOLDEN + shift) % 1.0))
+        return np.asarray((rank + 0.5) / n_draws)
+
+
+def _deviation(explained: Array) -> Array:
+    variance = 1.0 - explained[:, 0, :1]
+    return np.sqrt(np.where(variance > 1e-8, variance, np.nan))
+
+
+def _resample(centre: Array, log_weight: Array) -> Array:
+    """For each series, the draws at even quantiles of ``centre`` under the weights."""
+    (n_series, n_draws), order = centre.shape, np.argsort(centre, axis=1)
+    weights = normalise(np.take_along_axis(log_weight, order, 1).T)[1].T
+    reached = np.floor(np.nan_to_num(weights.cumsum(axis=1)) * n_draws + 0.5).astype(np.intp)
+    reached[:, -1] = n_draws
+    return np.repeat(order.ravel(), np.diff(reached, prepend=0).ravel()).reshape(n_series, n_draws)

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from skcount._arrays import Array, Selection, Value, select
+from skcount._utils.arrays import Array, Selection, Value, select
 
 Pair = tuple[int, int]
 Key = TypeVar("Key")

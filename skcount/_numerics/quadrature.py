@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from skcount._arrays import Array
+from skcount._utils.arrays import Array
 
 #: For each axis: the nodes, and their log-weights for integrating over the whole line.
 Rule = Sequence[tuple[Array, Array]]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from skcount._arrays import Array, select
-from skcount._inputs.periods import Periods
+from skcount._data.history.periods import Periods
 from skcount._numerics.jet import Jet
+from skcount._utils.arrays import Array, select
 
 #: Carried sums are numbered from here, above the predictors and the shared parameters.
 FIRST_CARRIED = 1 << 20

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from skcount._arrays import Array, check_table_size
-from skcount._inputs.roles import find_target
+from skcount._data.validation.roles import find_target
+from skcount._utils.arrays import Array, check_table_size
 
 _COVERAGE, _MOST_CELLS = 0.999, 1000
 

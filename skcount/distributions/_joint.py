@@ -9,15 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._arrays import Array, Selection, check_table_size
-from skcount._inputs.data import target_columns
-from skcount._inputs.frames import collected
-from skcount._inputs.roles import find_target
-from skcount._inputs.table import Table
-from skcount._likelihood.law import CountLaw
-from skcount.distributions._broadcast import against_rows, as_counts
+from skcount._data.reader import target_columns
+from skcount._data.validation.roles import find_target
+from skcount._data.validation.table import Table, collected
+from skcount._likelihood.base import CountLaw
+from skcount._utils.arrays import Array, Selection, check_table_size
 from skcount.distributions._grid import grid_sizes
-from skcount.distributions._source import LawSource, draw
+from skcount.distributions._source import LawSource, against_rows, as_counts, draw
 from skcount.distributions._univariate import CountDistribution
 
 

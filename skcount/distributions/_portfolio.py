@@ -8,9 +8,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skcount._arrays import Array
-from skcount.distributions._common_factor import CommonFactor
-from skcount.distributions._sums import Atoms, convolved
+from skcount._utils.arrays import Array
+from skcount.distributions._aggregate import Atoms, CommonFactor, convolved
 
 
 class PortfolioDistribution:

@@ -7,13 +7,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from skcount._arrays import Array, Selection
-from skcount._likelihood.law import CountLaw
-from skcount._numerics.tables import Tabulate, exhausted, growing_tables, quantiles
-from skcount.distributions._broadcast import against_rows, as_counts
+from skcount._likelihood.base import CountLaw
+from skcount._numerics.pmf import Tabulate, exhausted, growing_tables, quantiles
+from skcount._utils.arrays import Array, Selection
+from skcount.distributions._aggregate import MIXTURE_CELLS, Atoms, rough_tables, sums_by_group
 from skcount.distributions._portfolio import PortfolioDistribution
-from skcount.distributions._source import LawSource, draw
-from skcount.distributions._sums import MIXTURE_CELLS, Atoms, rough_tables, sums_by_group
+from skcount.distributions._source import LawSource, against_rows, as_counts, draw
 
 
 class _HasTargets(Protocol):

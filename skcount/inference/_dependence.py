@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from skcount._arrays import Array, slices
-from skcount._composite import reach
-from skcount._inputs.random_state import generator
-from skcount._inputs.table import Table
-from skcount._inputs.values import CountLimit, read_counts
+from skcount._base.meta_estimators import reach
+from skcount._data.validation.table import Table
+from skcount._data.validation.values import CountLimit, generator, read_counts
+from skcount._utils.arrays import Array, slices
 
 
 def _chi_square(

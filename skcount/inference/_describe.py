@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._arrays import Array
-from skcount._base.rules import whole
-from skcount._inputs.add_lags import RawPanel
+from skcount._data.add_lags import RawPanel
+from skcount._data.validation.options import whole
+from skcount._utils.arrays import Array
 from skcount.model_selection import PanelSplit
 
 

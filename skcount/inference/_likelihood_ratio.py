@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from skcount._composite import unwrap
+from skcount._base.meta_estimators import unwrap
 from skcount._estimators.credibility import CredibilityGLM
 from skcount._estimators.experience import DynamicSarmanov, StationarySarmanov
 

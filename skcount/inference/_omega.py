@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._arrays import Array, Selection
-from skcount._base.rows_with_past import RowsWithPast
-from skcount._composite import predict_rows
-from skcount._likelihood.law import Law
+from skcount._base.meta_estimators import predict_rows
+from skcount._base.prediction.rows import RowsWithPast
+from skcount._likelihood.base import Law
 from skcount._likelihood.sarmanov import corner_factors, ranges
 from skcount._numerics.jet import Jet
+from skcount._utils.arrays import Array, Selection
 
 
 def omega_bounds(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:

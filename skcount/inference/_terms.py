@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from skcount._arrays import Array
-from skcount._base.fitted import UNBOUNDED, Fitted
-from skcount._composite import unwrap
+from skcount._base.meta_estimators import unwrap
+from skcount._base.model.fitted import UNBOUNDED, Fitted
+from skcount._utils.arrays import Array
 
 
 def term_tests(model: Any) -> pd.DataFrame:

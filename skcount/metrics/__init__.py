@@ -4,17 +4,16 @@ Every function takes a fitted estimator, or a fitted Pipeline or search that end
 """
 
 from skcount.metrics._frequencies import GoodnessOfFit, frequency_table, goodness_of_fit
-from skcount.metrics._gini import gini
 from skcount.metrics._holdout import (
     absolute_prediction_error,
     holdout_log_likelihood,
     holdout_scores,
     poisson_deviance,
+    quantile_residuals,
     ranked_probability_score,
     squared_prediction_error,
 )
-from skcount.metrics._one_way import actual_vs_expected
-from skcount.metrics._residuals import quantile_residuals
+from skcount.metrics._lift import actual_vs_expected, gini
 from skcount.metrics._scorers import (
     gini_scorer,
     log_likelihood_scorer,

@@ -9,11 +9,11 @@ import numpy as np
 from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skcount._composite import reach
-from skcount._evaluation import Evaluation, choose
-from skcount._inputs.roles import OPTIONS
-from skcount.metrics._gini import gini_of
+from skcount._base.meta_estimators import reach
+from skcount._data.validation.roles import OPTIONS
+from skcount.metrics._evaluation import Evaluation, choose
 from skcount.metrics._holdout import MEASURES, measure
+from skcount.metrics._lift import gini_of
 
 _METADATA = (*OPTIONS, "sample_weight")
 

@@ -11,12 +11,11 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold, check_cv
 from sklearn.utils import _safe_indexing, indexable
 
-from skcount._arrays import Array
-from skcount._composite import final_estimator, fit_keywords, is_frozen
-from skcount._inputs.frames import collected
-from skcount._inputs.roles import is_by_target
-from skcount._inputs.table import Table
-from skcount._warn import warn
+from skcount._base.meta_estimators import final_estimator, fit_keywords, is_frozen
+from skcount._data.validation.roles import is_by_target
+from skcount._data.validation.table import Table, collected
+from skcount._utils.arrays import Array
+from skcount._utils.messages import warn
 from skcount.model_selection._split import PanelSplit
 
 Result = TypeVar("Result")

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
-from skcount._arrays import Array
-from skcount._inputs.keys import read_time
-from skcount._inputs.table import Column, Table, require_column
+from skcount._data.history.keys import read_time
+from skcount._data.validation.table import Column, Table, require_column
+from skcount._utils.arrays import Array
 
 
 class PanelSplit(BaseCrossValidator):  # type: ignore[misc]

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
-from skcount._arrays import Array
+from skcount._utils.arrays import Array
 from skcount.inference._dependence import t_plot_values
 from skcount.metrics import quantile_residuals
 from skcount.plotting._display import Display

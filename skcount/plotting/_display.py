@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skcount._arrays import Array
+from skcount._utils.arrays import Array
 
 #: The colour of what was observed, in every display.
 OBSERVED = "#b2372b"

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skcount._composite import predict_distribution
-from skcount._evaluation import Evaluation
-from skcount._inputs.roles import find_target
+from skcount._base.meta_estimators import predict_distribution
+from skcount._data.validation.roles import find_target
 from skcount.metrics import frequency_table
-from skcount.metrics._deciles import decile_table
+from skcount.metrics._evaluation import Evaluation
+from skcount.metrics._lift import decile_table
 from skcount.plotting._display import OBSERVED, Display, plain_log_axis
 
 

@@ -7,10 +7,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skcount._evaluation import Evaluation, choose
 from skcount.metrics import actual_vs_expected
-from skcount.metrics._deciles import double_lift_table
-from skcount.metrics._gini import area_index, lorenz_curve
+from skcount.metrics._evaluation import Evaluation, choose
+from skcount.metrics._lift import area_index, double_lift_table, lorenz_curve
 from skcount.plotting._display import (
     OBSERVED,
     Display,

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skcount._composite import unwrap
-from skcount._inputs.data import read_count_vectors
+from skcount._base.meta_estimators import unwrap
+from skcount._data.reader import read_count_vectors
 from skcount.plotting._display import Display
 from skcount.ratemaking import premium_table
-from skcount.ratemaking._table import period_exposures
+from skcount.ratemaking._premium_table import period_exposures
 
 
 class PremiumPathDisplay(Display):

@@ -1,26 +1,78 @@
-"""The claims of a whole portfolio."""
+"""The claims of a whole portfolio.
+
+Read ``period_risk``: how far a whole period strays from its prediction.
+
+How the model would have done, each period predicted by a fit to those before it.
+"""
 
 from __future__ import annotations
 
+import warnings
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.parallel import delayed
 
-from skcount._arrays import Array
-from skcount._base.predicted import PredictedRows
-from skcount._composite import predict_rows, reach_counts
-from skcount._evaluation import choose, margin_of
-from skcount._inputs.frames import collected
-from skcount._inputs.roles import OPTIONS, Roles
-from skcount._inputs.table import Table
+from skcount._base.meta_estimators import predict_rows, reach_counts
+from skcount._base.prediction.rows import PredictedRows
+from skcount._base.summary import normal_quantile
+from skcount._data.validation.roles import OPTIONS, Roles
+from skcount._data.validation.table import Table, collected
+from skcount._utils.arrays import Array
+from skcount._utils.messages import Progress
 from skcount.distributions import JointDistribution, PortfolioDistribution
-from skcount.distributions._compound import Claims, amount, cost_classes
-from skcount.distributions._coupled_sum import coupled_sum
-from skcount.distributions._sums import Atoms
-from skcount.ratemaking._amounts import amount_covariances
-from skcount.ratemaking._costs import Costs
-from skcount.ratemaking._period_risk import read_period_risk
+from skcount.distributions._aggregate import (
+    Atoms,
+    Claims,
+    CommonFactor,
+    amount,
+    cost_classes,
+    coupled_sum,
+)
+from skcount.metrics._evaluation import Evaluation, by_group, by_row, choose, margin_of
+from skcount.model_selection._folds import Dataset, Split
+from skcount.ratemaking._premiums import Costs, amount_covariances
+
+_WIDEST = 3.0
+
+
+def read_period_risk(given: Any, model: Any, target: Any) -> CommonFactor | None:
+    if given is None:
+        return None
+    if isinstance(given, Real) and not isinstance(given, bool) and 0 <= float(given) <= _WIDEST:
+        return CommonFactor(np.array([float(given)]), np.ones(1))
+    if not isinstance(given, tuple | list) or len(given) not in (2, 3):
+        raise ValueError(
+            f"period_risk must be the standard deviation of a log shock, from 0 to {_WIDEST:g} "
+            f"(0.05 for 5%), or the tuple (X_past, y_past), not {given!r:.60}."
+        )
+    inputs = dict(given[2]) if len(given) == 3 else {}
+    weights = inputs.pop("sample_weight", None)
+    past = Evaluation(model, given[0], given[1], inputs, weights, with_keys=True)
+    return learn_period_risk(past, target)
+
+
+def learn_period_risk(past: Evaluation, target: Any) -> CommonFactor:
+    """Each past row is predicted from its own past, and each period's total is compared."""
+    keys = past.predicted.data.keys
+    if keys is None or keys.time is None:
+        raise ValueError(
+            "period_risk needs the period of each past row. Set time_col, or pass "
+            'period_risk=(X_past, y_past, {"time": ...}).'
+        )
+    rows = by_row(past, target)
+    sums = by_group(past, target, rows, pd.Series(keys.time)[rows.index])
+    sums = sums[np.isfinite(sums["variance"]) & (sums["expected"] >= 1)]
+    if sums.empty:
+        raise ValueError(
+            "period_risk cannot be learned: no past period expects a claim or more with a finite "
+            "variance. Pass a standard deviation instead, such as period_risk=0.1."
+        )
+    ratios = sums["observed"].clip(lower=0.5) / sums["expected"]  # 0 has no logarithm
+    variances = sums["variance"] / sums["expected"] ** 2
+    return CommonFactor.learned(np.log(ratios.to_numpy()), variances.to_numpy())
 
 
 def portfolio_distribution(
@@ -113,3 +165,78 @@ def _one_period(model: Any, X: Any, row_inputs: dict[str, Any]) -> PredictedRows
             "one period, set split_periods=True and give their time."
         )
     return predicted
+
+
+def backtest(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    target: str | int = "total",
+    level: float = 0.9,
+    n_periods: int | None = None,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+    **row_inputs: Any,
+) -> pd.DataFrame:
+    """Refit for each period from those before it, and set its claims beside their prediction.
+
+    Parameters
+    ----------
+    model : count estimator, Pipeline or search
+        Clones are fitted; the model itself is not changed.
+    X, y, **row_inputs
+        As in ``fit``, with times.
+    target : str or int, default="total"
+    level : float, default=0.9
+        The intervals' coverage.
+    n_periods : int, optional
+        How many of the last periods to test. By default all but the first, so the first fit has
+        one period, from which it can learn no dependence over time.
+    n_jobs : int, optional
+        Fits to run in parallel, through joblib.
+    verbose : int, default=0
+        Print a line as each period ends.
+
+    Returns
+    -------
+    DataFrame
+        For each period: the claims ``observed`` and ``expected``; ``lower`` and ``upper``, with
+        the period risk learned from the periods before; ``independent_lower`` and
+        ``independent_upper``, without it; and ``score``, the mean log-likelihood of all targets.
+    """
+    normal_quantile(level)
+    if row_inputs.get("sample_weight") is not None:
+        raise ValueError("backtest sums the claims of the rows as they stand. Drop sample_weight.")
+    book = Dataset.of(X, y, row_inputs)
+    if (cv := book.by_time([model])) is None:
+        raise ValueError("backtest needs each row's period. Set time_col, or pass time=.")
+    labels = cv._labels(book.X, book.inputs.get("time"))
+    cv.n_splits = max(len(labels) - 1, 1) if n_periods is None else n_periods
+    splits, ends = book.splits(cv, None, [model]), np.array([1 - level, 1 + level]) / 2
+    jobs = (delayed(_test_period)(model, book, split, target, ends) for split in splits)
+    tested = labels[-len(splits) :]
+    rows = Progress(verbose).run(jobs, [f"period {label}" for label in tested], n_jobs)
+    return pd.DataFrame(rows, index=tested).rename_axis(columns=str(target))
+
+
+def _test_period(
+    model: Any, book: Dataset, split: Split, target: Any, ends: Array
+) -> dict[str, Any]:
+    before, now = book[split[0]], book[split[1]]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No row has a known past")  # as the docstring says
+        fitted = before.fit(model)
+    tested = Evaluation(fitted, now.X, now.y, now.row_inputs, with_keys=True)
+    past = Evaluation(fitted, before.X, before.y, before.row_inputs, with_keys=True)
+    independent = margin_of(tested.predicted.independent_parts()[0], target).sum()
+    lower, upper = independent._under(learn_period_risk(past, target)).ppf(ends)
+    return {
+        "observed": int(tested.margin(target)[1].sum()),
+        "expected": independent.mean(),
+        "lower": lower,
+        "upper": upper,
+        "independent_lower": independent.ppf(ends[0]),
+        "independent_upper": independent.ppf(ends[1]),
+        "score": tested.average(tested.joint.logpmf(tested.y)),
+    }

@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import skcount
-from skcount._cli import figures
-from skcount._cli.plan import make_plan
-from skcount._cli.words import significant, with_interval
+from skcount._cli import report
+from skcount._cli.messages import significant, with_interval
+from skcount._cli.study import make_plan
 from skcount.model_selection import PanelSplit, compare_models
 from tests import zoo
 from tests.cli.conftest import ONLY_INAR, ROLES, error_of, read, run
@@ -142,7 +142,7 @@ def test_a_failed_run_leaves_earlier_results_whole(monkeypatch, failing):
         return replace(self, target)
 
     monkeypatch.setattr(Path, "replace", full_disk)
-    monkeypatch.setattr(figures, "find_spec", lambda module: None)
+    monkeypatch.setattr(report, "find_spec", lambda module: None)
     assert "No space left" in error_of(f"a.csv {ROLES} {ONLY_INAR}")
     assert {p.name: p.read_text() for p in Path("results").iterdir()} == {n: n for n in RESULTS[:3]}
 

@@ -16,7 +16,7 @@ from skcount import (
     RandomEffectsGLM,
     SarmanovGLM,
 )
-from skcount._likelihood import copulas
+from skcount._likelihood.copula import SHORT, normal_score
 from skcount._numerics.jet import Jet
 from skcount.exceptions import UnboundedEstimateWarning
 
@@ -79,7 +79,7 @@ def test_a_normal_score_far_beyond_underflow(count):
     lower, upper = special.logsumexp(log_pmf[: count + 1]), special.logsumexp(log_pmf[count + 1 :])
     expected = special.ndtri_exp(min(lower, upper)) * np.sign(upper - lower)
     with np.errstate(all="ignore"):
-        found = copulas.normal_score(np.array([count]), Jet(np.array([1e4])), Jet(0.0)).value
+        found = normal_score(np.array([count]), Jet(np.array([1e4])), Jet(0.0)).value
     assert_allclose(found, expected, rtol=1e-9)
 
 
@@ -142,7 +142,7 @@ def test_the_particle_filter_agrees_with_ghk(rho, options, monkeypatch):
     past = np.random.default_rng(0).poisson(6, (1, 32, 1)).astype(float)
     past[0, [1, 7, 8]] = np.nan
     filtered = copula(rho, 5, **options).predict_distribution([[0]], y_lag=past).grid(12)
-    monkeypatch.setattr("skcount._likelihood.copula_margin.SHORT", 2 * copulas.SHORT)
+    monkeypatch.setattr("skcount._likelihood.copula.SHORT", 2 * SHORT)
     whole = copula(rho, 5, n_draws=8192, **options).predict_distribution([[0]], y_lag=past).grid(12)
     assert_allclose(filtered, whole, atol=1e-3)
 
@@ -167,7 +167,7 @@ def test_limits_leave_room_for_the_nested_models(level):
 
 
 def test_a_limit_that_binds_says_so(monkeypatch):
-    monkeypatch.setattr("skcount._fitting.sample.Sample.count_scale", lambda self: 1.0)
+    monkeypatch.setattr("skcount._optimize.sample.Sample.count_scale", lambda self: 1.0)
     y = np.random.default_rng(0).negative_binomial(2, 1e-4, 300)
     with pytest.warns(UnboundedEstimateWarning, match="discount.* still rising"):
         DynamicSarmanov(mean_reversion=True, **ROLES).fit(PANEL, y)

@@ -1,0 +1,1 @@
+"""The steps of ``fit``, from the user's rows to a `Fitted`."""

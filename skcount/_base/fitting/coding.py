@@ -1,0 +1,307 @@
+"""The design of a fit, and the way from its coefficients to those of ``coef_``.
+
+``coef_`` states each effect against a base. A penalty must not favour that base, and a monotone
+term needs its steps as coefficients, so the fit has columns of its own that span the same effects.
+
+The columns in which a feature is fitted, which never depend on its base level.
+
+A feature spans some elementary functions: a factor's indicators, a curve's B-splines, or 1 and a
+number. A `Basis` combines them into the columns that suit its penalty and its constraint.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from skcount._data.design.factors import level_name, natural_order
+from skcount._data.design.matrix import Design
+from skcount._data.design.schema import Schema
+from skcount._data.design.splines import bends, splines_at, straight_line
+from skcount._data.design.terms import Curve, Feature, Levels, Numbers, Part, Product, Term
+from skcount._data.reader import Data
+from skcount._utils.arrays import Array, offsets
+from skcount._utils.parallel import Partitions
+
+
+@dataclass(frozen=True)
+class Basis:
+    feature: Feature
+    #: ``(elementary functions, columns)``.
+    table: sparse.csr_array
+    #: The penalty is the sum of squares of ``root @ coefficients``; None for no penalty.
+    root: sparse.csr_array | None = None
+    #: For each column or for all: 1 if its coefficient must not be negative, -1 if not positive.
+    directions: Array | int = 0
+
+    @property
+    def width(self) -> int:
+        return int(self.table.shape[1])
+
+    @property
+    def names(self) -> list[str]:
+        """A column of one level is named after it, as in ``coef_names_``."""
+        name, levels = self.feature.name, self.feature.levels
+        if levels is None or self.feature.direction:
+            return [name] if self.width == 1 else [f"{name}~{i}" for i in range(self.width)]
+        return [f"{name}={level_name(levels[i])}" for i in self.table.tocsc().indices]
+
+    def part(self, values: Array) -> Part:
+        if self.feature.levels is not None:
+            return Levels(values, self.table)
+        if self.feature.knots is not None:
+            return Curve(values, np.array(self.feature.knots), self.table.toarray()).tabulated()
+        shift, slope = self.table.toarray()[:, 0]
+        return Numbers(values if (shift, slope) == (0, 1) else shift + slope * values)
+
+    def in_contrasts(self) -> sparse.csr_array:
+        """``(1 + contrasts, columns)``: each column from 1 and the feature's own contrasts."""
+        if self.feature.is_number:
+            return self.table
+        first, n_others = self.table[[0]], self.table.shape[0] - 1
+        others = self.table[1:] - sparse.csr_array(np.ones((n_others, 1))) @ first
+        if self.feature.knots is not None:
+            at_base = splines_at(np.array(self.feature.knots), self.feature.base)
+            first = sparse.csr_array(at_base[None] @ self.table)
+        return sparse.csr_array(sparse.vstack([first, others], format="csr"))
+
+
+def identity(size: int) -> sparse.csr_array:
+    return sparse.eye_array(size, format="csr")
+
+
+def factor_basis(feature: Feature, penalised: bool) -> Basis:
+    """Under a penalty every level has a column; without, all but the most frequent."""
+    assert feature.levels is not None
+    if feature.direction:
+        return _steps(feature, penalised)
+    levels = feature.levels
+    places = sorted(range(len(levels)), key=lambda i: natural_order(levels[i]))
+    if penalised:
+        return Basis(feature, identity(len(levels))[:, places], identity(len(levels)))
+    return Basis(feature, identity(len(levels))[:, [i for i in places if i != feature.usual]])
+
+
+def _steps(feature: Feature, penalised: bool) -> Basis:
+    """A column for each step up to a level that was seen, and a free one for missing."""
+    assert feature.levels is not None and feature.order is not None
+    size, order = len(feature.levels), np.array(feature.order, dtype=int)
+    is_seen = np.arange(size) < size - feature.n_unseen
+    n_steps = np.zeros(size, dtype=int)
+    n_steps[order] = np.cumsum(is_seen[order]) - 1
+    table = 1.0 * (n_steps[:, None] > np.arange(n_steps.max()))
+    directions = np.full(table.shape[1], feature.direction)
+    if None in feature.levels and len(order):
+        table = np.column_stack([table, [level is None for level in feature.levels]])
+        directions = np.append(directions, 0)
+    root = None
+    if penalised and table.size:
+        departures = table[is_seen] - table[is_seen].mean(axis=0)
+        root = sparse.csr_array(linalg.cholesky(departures.T @ departures))
+    return Basis(feature, sparse.csr_array(table), root, directions)
+
+
+def curve_basis(feature: Feature, middle: float) -> Basis:
+    """A straight line and then the bends, all 0 at ``middle``; or, if monotone, steps."""
+    knots = np.array(feature.knots)
+    roughness, size = bends(knots), len(knots) - 4
+    if feature.direction:  # a spline is monotone everywhere if its coefficients are
+        table = np.tri(size, size - 1, -1)
+        root = sparse.csr_array(roughness @ table)
+    else:
+        _, sizes, vectors = linalg.svd(roughness, full_matrices=False)
+        table = np.column_stack([straight_line(knots), vectors.T / sizes])
+        root = identity(size - 1)[1:]
+    centred = table - splines_at(knots, middle) @ table
+    return Basis(feature, sparse.csr_array(centred), root, feature.direction)
+
+
+def number_basis(feature: Feature, middle: float, unit: float) -> Basis:
+    """``(x - middle) / unit``, for a slope that differs by level."""
+    return Basis(feature, sparse.csr_array(np.array([[-middle], [1.0]]) / unit))
+
+
+@dataclass(frozen=True)
+class FittedTerm:
+    """A term's columns in the fit. A plain number, fitted as it stands, has no ``bases``."""
+
+    term: Term
+    bases: Sequence[Basis] = ()
+    #: As in `Basis`. Without a strength of its own, the term's penalty is ``alpha``.
+    root: sparse.csr_array | None = None
+    #: A column that repeats others by construction, and is left out.
+    spare: int | None = None
+
+    @property
+    def width(self) -> int:
+        return int(np.prod([basis.width for basis in self.bases]))
+
+    @property
+    def names(self) -> list[str]:
+        if len(self.bases) < 2:
+            return self.bases[0].names if self.bases else [self.term.name]
+        left, right = (basis.names for basis in self.bases)
+        return [f"{a}:{b}" for a in left for b in right]
+
+    @property
+    def directions(self) -> Array | int:
+        return self.bases[0].directions if self.bases else self.term.features[0].direction
+
+    def part(self, values: Sequence[Array]) -> Part:
+        own = [values[i] for i in self.term.members]
+        if not self.bases:
+            return Numbers(own[0])
+        parts = [basis.part(each) for basis, each in zip(self.bases, own, strict=True)]
+        return parts[0] if len(parts) == 1 else Product(*parts)
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Columns are numbered as in the design: 0 is the intercept, and lag regressors come last."""
+
+    schema: Schema
+    terms: Sequence[FittedTerm]
+    n_lag_columns: int
+
+    @classmethod
+    def of(cls, schema: Schema, data: Partitions[Data], ridge: bool, n_lag_columns: int) -> Coding:
+        """With ``ridge``, the terms without a strength of their own are penalised too."""
+        moments = _Moments(data)
+        terms = [
+            (_own_effect if len(term.members) == 1 else _interaction)(term, moments, ridge)
+            for term in schema.terms
+        ]
+        return cls(schema, terms, n_lag_columns)
+
+    @cached_property
+    def columns(self) -> list[slice]:
+        bounds = 1 + offsets(np.array([term.width for term in self.terms], dtype=int))
+        return [*map(slice, bounds[:-1], bounds[1:])]
+
+    @property
+    def n_columns(self) -> int:
+        return 1 + sum(term.width for term in self.terms) + self.n_lag_columns
+
+    @property
+    def names(self) -> list[str]:
+        return [name for term in self.terms for name in term.names]
+
+    def design(self, reported: Design) -> Design:
+        if reported.values is None:
+            return reported
+        return replace(reported, parts=[term.part(reported.values) for term in self.terms])
+
+    def by_column(self, of_terms: Array, other: bool | int) -> Array:
+        """Spread values ``(..., terms)`` over the columns; the rest get ``other``."""
+        spread = np.repeat(of_terms, [term.width for term in self.terms], axis=-1)
+        ends = [(0, 0)] * (spread.ndim - 1) + [(1, self.n_lag_columns)]
+        return np.pad(spread, ends, constant_values=other)
+
+    @cached_property
+    def directions(self) -> Array:
+        out = np.zeros(self.n_columns, dtype=int)
+        for term, columns in zip(self.terms, self.columns, strict=True):
+            out[columns] = term.directions
+        return out
+
+    @cached_property
+    def spare(self) -> list[int]:
+        pairs = zip(self.terms, self.columns, strict=True)
+        return [columns.start + term.spare for term, columns in pairs if term.spare is not None]
+
+    @cached_property
+    def restating(self) -> sparse.csr_array:
+        """``(columns of coef_, columns of the fit)``, with the intercept and the lags."""
+        n_reported, lags = 1 + len(self.schema.design_names), np.arange(self.n_lag_columns)
+        same = [(0, 0), *zip(n_reported + lags, self.n_columns - len(lags) + lags, strict=True)]
+        entries = []
+        for number, (term, columns) in enumerate(zip(self.terms, self.columns, strict=True)):
+            if not term.bases:
+                same.append((self.schema.term_columns[number].start, columns.start))
+                continue
+            parts = [basis.in_contrasts() for basis in term.bases]
+            matrix = sparse.coo_array(parts[0] if len(parts) == 1 else sparse.kron(*parts, "coo"))
+            rows = self._reported_columns(number)[matrix.row]
+            entries.append((matrix.data, rows, columns.start + matrix.col))
+        entries.append((np.ones(len(same)), np.array(same)[:, 0], np.array(same)[:, 1]))
+        values, *places = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, (*places,)), (n_reported + len(lags), self.n_columns))
+
+    def _reported_columns(self, number: int) -> Array:
+        """Where the products of 1 and the contrasts of a term's features stand in ``coef_``."""
+
+        def contrasts(i: int) -> Array:
+            columns, term = self.schema.term_columns[i], self.schema.terms[i]
+            has_base = len(term.members) == 1 and term.features[0].keeps_base
+            return np.arange(columns.start + has_base, columns.stop)
+
+        members = self.schema.terms[number].members
+        if len(members) == 1:
+            return np.append(0, contrasts(number))
+        left, right = map(contrasts, members)
+        grid = np.zeros((1 + len(left), 1 + len(right)), dtype=int)
+        grid[1:, 0], grid[0, 1:] = left, right
+        grid[1:, 1:] = contrasts(number).reshape(len(left), len(right))
+        return grid.ravel()
+
+
+@dataclass(frozen=True)
+class _Moments:
+    data: Partitions[Data]
+
+    def _average(self, i: int, function: Callable[[Array], Array]) -> float:
+        def sums(own: Data) -> Array:
+            values = function(own.design.feature_values(i).astype(float))
+            weights = np.ones(len(values)) if own.weights is None else own.weights
+            return np.array([(values * weights).sum(), weights.sum()])
+
+        return float(np.divide(*self.data.reduce(sums)))
+
+    def mean(self, i: int) -> float:
+        return self._average(i, np.asarray)
+
+    def deviation(self, i: int) -> float:
+        mean = self.mean(i)
+        deviation = float(np.sqrt(self._average(i, lambda values: (values - mean) ** 2)))
+        return deviation if deviation > 1e-14 * abs(mean) else 1.0
+
+
+_ONE = identity(1)
+
+
+def _own_effect(term: Term, moments: _Moments, ridge: bool) -> FittedTerm:
+    (feature,), (place,) = term.features, term.members
+    if feature.is_number:
+        return FittedTerm(term, (), _ONE if ridge else None)
+    if feature.levels is None:
+        basis = curve_basis(feature, moments.mean(place))
+    else:
+        basis = factor_basis(feature, ridge or feature.shrunk)
+    return FittedTerm(term, [basis], basis.root)
+
+
+def _interaction(term: Term, moments: _Moments, ridge: bool) -> FittedTerm:
+    """Each level's own slope or curve, or each combination's own effect."""
+    penalised, bases = ridge or term.has_strength, []
+    for feature, place in zip(term.features, term.members, strict=True):
+        if feature.levels is not None:
+            bases.append(factor_basis(feature, penalised))
+        elif feature.knots is not None:
+            bases.append(curve_basis(feature, moments.mean(place)))
+        else:
+            unit = moments.deviation(place) if term.has_strength else 1.0
+            bases.append(number_basis(feature, moments.mean(place), unit))
+    if term.kind != "smooth":
+        return FittedTerm(
+            term, bases, identity(bases[0].width * bases[1].width) if penalised else None
+        )
+    # The levels' straight lines are free, so the most frequent level's is the main curve's.
+    lines = [
+        0 if b.feature.levels is None else b.table[[b.feature.usual]].indices[0] for b in bases
+    ]
+    root = sparse.csr_array(sparse.kron(bases[0].root, bases[1].root, "csr"))
+    return FittedTerm(term, bases, root, int(lines[0] * bases[1].width + lines[1]))

@@ -1,0 +1,299 @@
+"""What a fit has to say: the covariance of its parameters, and notes on them.
+
+What a fit finds out about each whole term: its degrees of freedom, strength, size and test.
+
+Digests by which two fits are known to rest on the same data, without keeping the data.
+
+Neither depends on the order of the rows or of the targets, and a weight equals repeated rows.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse, stats
+
+from skcount._base.fitting.problem import Problem
+from skcount._base.model.fitted import (
+    AT_LIMIT,
+    BINDING,
+    LIMIT_BINDS,
+    MONOTONE,
+    NO_PAST,
+    ON_BOUND,
+    REDUNDANT,
+    UNBOUNDED,
+    UNIDENTIFIED,
+    Diagnostics,
+    TermFigures,
+)
+from skcount._data.design.blocks import Block
+from skcount._data.design.matrix import Design
+from skcount._data.design.schema import Schema
+from skcount._optimize.covariance import invert_information
+from skcount._optimize.sample import AnySample, Sample
+from skcount._optimize.smoothing import Penalty
+from skcount._optimize.strategy import Estimate
+from skcount._utils.arrays import Array, Selection, select, slices
+from skcount._utils.parallel import ordered_map
+
+
+def diagnose(problem: Problem, estimate: Estimate, cov: Array | None) -> Diagnostics:
+    """``cov`` is that of the solver's vector."""
+    objective, x = estimate.objective, estimate.solution.point.x
+    layout, shape = (
+        objective.layout,
+        (len(problem.layout.active), problem.coding.restating.shape[0]),
+    )
+    requested = problem.request.listed(problem.coding.schema, shape)
+    unknown = np.zeros(len(x), dtype=bool)
+    if cov is not None:
+        unknown = (np.diag(cov) == 0) & ~layout.on_bound(x)
+    own = _coefficient_notes(problem.sources, estimate, unknown).reshape(shape)
+    own[:, 0] = np.where(own[:, 0] == MONOTONE, "", own[:, 0])
+    if _towards_limits(estimate).any():  # an intercept then runs along with a shape
+        own[:, 0] = np.where(own[:, 0] == UNBOUNDED, AT_LIMIT, own[:, 0])
+    notes = [*own[requested], *_shared_notes(estimate, unknown)]
+    full = None if cov is None else _listed_cov(problem, estimate, cov, requested, notes)
+    return Diagnostics(
+        requested, notes, full, bool(objective.ridge.nnz or np.any(layout.directions))
+    )
+
+
+def _listed_cov(
+    problem: Problem, estimate: Estimate, cov: Array, requested: Array, notes: list[str]
+) -> Array:
+    """From the covariance of the solver's vector to that of the listed parameters."""
+    layout, x = estimate.objective.layout, estimate.solution.point.x
+    to_listed = problem.to_reported[np.flatnonzero(requested)]
+    shared = sparse.diags_array(layout.attribute_slopes(x))
+    jacobian = sparse.block_diag([to_listed, shared], format="csr")
+    out = np.empty((jacobian.shape[0],) * 2)
+    for rows in slices(len(out), 256):  # a wide model has no room for a whole copy in between
+        out[rows] = (jacobian @ (jacobian[rows] @ cov).T).T
+    # A coefficient that the data leave open has a vast variance, unless rounding has lost it.
+    for i, value in enumerate(to_listed @ x[: layout.n_coefficients]):
+        if notes[i] == UNIDENTIFIED or (notes[i] == UNBOUNDED and out[i, i] < value**2):
+            out[i], out[:, i] = 0.0, 0.0
+    return out
+
+
+def _coefficient_notes(sources: sparse.csr_array, estimate: Estimate, unknown: Array) -> Array:
+    """A reported coefficient takes its note from those of the fit that it is made of."""
+    solution, n = estimate.solution, sources.shape[1]
+    layout, x = estimate.objective.layout, solution.point.x
+    sizes, notes = abs(sources), np.full(sources.shape[0], "", dtype=object)
+    notes[sizes @ layout.on_bound(x)[:n] > 0] = MONOTONE
+    notes[sizes @ unknown[:n] > 0] = UNIDENTIFIED
+    if solution.converged:
+        drift = np.where(np.abs(solution.last_step[:n]) > 0.2, solution.last_step[:n], 0.0)
+        # A slope can get so far that rounding hides both its curvature and its next step.
+        is_gone = unknown[:n] & (np.abs(x[:n]) > 5) & (layout.column_of > 0)
+        drift = np.where(is_gone, np.sign(x[:n]), drift)
+        notes[np.abs(sources @ drift) > 0.1 * (sizes @ np.abs(drift))] = UNBOUNDED
+    notes[sizes @ np.ones(n) == 0] = REDUNDANT
+    return notes
+
+
+def _towards_limits(estimate: Estimate) -> Array:
+    """The shared entries that were still on their way to a limit when the gains ran out."""
+    layout, step = estimate.objective.layout, estimate.solution.last_step
+    limits = np.zeros((layout.size, 2), dtype=bool)
+    limits[layout.n_coefficients :] = np.reshape([b.limits for b, _ in layout.entries], (-1, 2))
+    is_running = (limits[:, 0] & (step < -0.2)) | (limits[:, 1] & (step > 0.2))
+    return np.asarray(is_running & estimate.solution.converged)
+
+
+def _shared_notes(estimate: Estimate, unknown: Array) -> Array:
+    layout, x = estimate.objective.layout, estimate.solution.point.x
+    notes = np.where(unknown, UNIDENTIFIED, "").astype(object)
+    notes[_towards_limits(estimate)] = AT_LIMIT
+    notes[estimate.solution.constrained] = BINDING
+    for i in np.flatnonzero(layout.without_error(x)):
+        block = layout.entries[i - layout.n_coefficients][0]
+        notes[i] = ON_BOUND
+        if block.limits[int(x[i] >= layout.bounds[1, i])]:
+            # Limits are on a log scale, where the slope is about all that is left to gain.
+            gain = abs(estimate.solution.point.gradient[i]) * estimate.objective.sample.total_weight
+            notes[i] = LIMIT_BINDS if gain > 1.0 else AT_LIMIT
+    notes[~estimate.objective.moving] = NO_PAST
+    return notes[layout.n_coefficients :]
+
+
+_PROBE_ROWS = 50_000
+
+
+def coefficient_freedom(estimate: Estimate) -> Array:
+    """Each coefficient's effective degrees of freedom: 1, less what a penalty or a bound takes."""
+    objective, point = estimate.equations[0]
+    layout, n = objective.layout, objective.layout.n_coefficients
+    is_tied = layout.on_bound(point.x)
+    freedom = 1.0 * ~is_tied[:n]
+    if objective.ridge.nnz:
+        assert point.hessian is not None
+        inverse = estimate.inverse_information
+        if is_tied[:n].any():
+            free = objective.moving & ~is_tied
+            inverse = invert_information(point.hessian, free, estimate.solution.normals)
+        freedom -= np.ravel(objective.ridge.multiply(inverse[:n, :n]).sum(axis=1))
+    return freedom
+
+
+def term_figures(
+    problem: Problem, estimate: Estimate, penalty: Penalty, freedom: Array, cov: Array | None
+) -> TermFigures:
+    """All but the spreads. ``cov`` is that of the solver's vector."""
+    uses, x = problem.request.uses, estimate.solution.point.x
+    figures = TermFigures(*np.full((5, *uses.shape), np.nan))
+    by_column = np.zeros(problem.layout.active.shape)
+    by_column[problem.layout.active] = freedom
+    for t, columns in enumerate(problem.coding.columns):
+        figures.edf[:, t] = by_column[:, columns].sum(axis=1).clip(min=0.0)
+    figures.edf[~uses] = np.nan
+    for own, root, strength in zip(
+        problem.with_strength, penalty.roots, penalty.strengths, strict=True
+    ):
+        figures.strength[own] = strength
+        if cov is not None:
+            places = problem.places(*own)
+            block, root = np.ix_(places, places), root[:, places]
+            posterior = estimate.inverse_information[block] / estimate.objective.sample.total_weight
+            test = _penalised_wald(x[places], posterior, cov[block], strength * (root.T @ root))
+            figures.statistic[own], figures.p_value[own] = test
+    return figures
+
+
+def _penalised_wald(
+    effects: Array, posterior: Array, cov: Array, penalty: sparse.csr_array
+) -> tuple[float, float]:
+    """The statistic ``effects' posterior^-1 effects``, and the p-value of there being no effect.
+
+    The estimated strength is the one that flatters the term most, so a test at it would reject 8%
+    of true hypotheses at 5%. Tests at three strengths that do not depend on the counts are combined
+    instead, by the Cauchy rule (Liu and Xie 2020), which allows for their dependence.
+    """
+    try:
+        precision = linalg.cho_solve(linalg.cho_factor(posterior), np.eye(len(effects)))
+        prior, axes = linalg.eigh(penalty.toarray(), precision)
+    except (linalg.LinAlgError, ValueError):
+        return np.nan, np.nan
+    # Along each axis the precision is 1, of which the prior has its share and the data the rest.
+    to_scores, prior = axes.T @ precision, prior * (prior > 1e-9 * prior.max(initial=0.0))
+    scores, information = to_scores @ effects, np.maximum(1.0 - prior, 0.0)
+    variances = to_scores @ cov @ to_scores.T - np.diag(prior)
+    is_shrunk = (prior > 0) & (information > 1e-12)
+    if not is_shrunk.any():
+        return np.nan, np.nan
+    halving = information[is_shrunk] / prior[is_shrunk]  # the strength that halves each effect
+    p_values = [
+        _quadratic_test(scores, variances, 1.0 / (information + strength * prior))
+        for strength in np.geomspace(10 * halving.max(), np.median(halving), 3)
+    ]
+    # One p-value of 1 would outweigh any others.
+    combined = stats.cauchy.sf(stats.cauchy.isf(np.clip(p_values, 1e-300, 0.999)).mean())
+    return scores @ scores, combined
+
+
+def _quadratic_test(scores: Array, variances: Array, weights: Array) -> float:
+    """The p-value of ``weights @ scores**2``, whose law is matched by three moments (Pearson)."""
+    weighted = weights[:, None] * variances
+    first, second = np.trace(weighted), (weighted * weighted.T).sum()
+    third = ((weighted @ weighted) * weighted.T).sum()
+    if not min(first, third) > 0:
+        return np.nan
+    df = second**3 / third**2
+    return float(stats.chi2.sf(df + (weights @ scores**2 - first) * np.sqrt(df / second), df))
+
+
+def with_spreads(
+    figures: TermFigures, schema: Schema, coef: Array, sample: AnySample
+) -> TermFigures:
+    """Measure the spreads in the columns of ``coef_``, on a sample of a large book's rows."""
+    probe = sample.draw(_PROBE_ROWS)
+    design = Design(probe.design.table, probe.design.positions)
+    rows = probe.in_use(np.arange(design.table.n_rows))
+    weights = np.ones(len(rows)) if probe.weights is None else probe.weights[rows]
+    weights = weights / weights.sum()
+    if probe.design.values is None:
+        spread = np.abs(coef[:, 1 : design.n_columns]) * _deviations(design, rows, weights)
+    else:
+        spread = np.zeros(figures.edf.shape)
+        for t, (term, columns) in enumerate(zip(schema.terms, schema.term_columns, strict=True)):
+            part = term.part([probe.design.values[i] for i in term.members])
+            effects = part.effects(coef[:, columns], rows)
+            spread[:, t] = np.sqrt((effects - (effects @ weights)[:, None]) ** 2 @ weights)
+    return replace(figures, spread=spread)
+
+
+def _deviations(design: Design, rows: Array, weights: Array) -> Array:
+    """Of a matrix's columns."""
+    design, sums = design.centred(rows[:64]), np.zeros((2, design.n_columns))
+    for part in slices(len(rows), 1 << 16 if design.is_sparse else 2**19 // design.n_columns):
+        block = design.block(rows[part])
+        sums += [block.project(weights[None, part])[0], block.squares(weights[part])]
+    return np.asarray(np.sqrt((sums[1] - sums[0] ** 2).clip(min=0.0))[1:])
+
+
+def _parts(sample: Sample, size: int) -> list[Selection]:
+    return [p if sample.rows is None else sample.rows[p] for p in slices(sample.n_rows, size)]
+
+
+def _hashes(sample: Sample, rows: Selection, targets: Sequence[str]) -> tuple[Array, Array]:
+    """A hash of each row's targets, and its weight."""
+    y = select(sample.y, rows)
+    mixed = np.zeros(y.shape[1], dtype=np.uint64)
+    for j in np.argsort(targets):
+        whole = y[j] if y.dtype.kind == "i" else np.nan_to_num(y[j]).view(np.uint64)
+        mixed = mixed * np.uint64(1_000_003) + whole.astype(np.uint64)
+    weights = np.ones(len(mixed)) if sample.weights is None else sample.weights[rows]
+    return pd.util.hash_array(mixed + np.uint64(1)), weights
+
+
+def fingerprint(sample: AnySample, targets: Sequence[str]) -> str:
+    """A digest of the fitted targets."""
+
+    def hash_sum(own: Sample) -> Array:
+        digest = np.zeros(1, dtype=np.uint64)
+        for rows in _parts(own, 1 << 16):
+            hashes, weights = _hashes(own, rows, targets)
+            repeats = np.round(np.minimum(weights, 1e12) * 2**20).astype(np.uint64)
+            digest += (hashes * repeats).sum(keepdims=True)
+        return digest
+
+    return hashlib.sha256(str(sample.reduce(hash_sum)[0]).encode()).hexdigest()[:16]
+
+
+def signatures(
+    sample: AnySample, targets: Sequence[str], columns: Sequence[str], n_jobs: int | None
+) -> dict[str, float]:
+    """For each design column and exposure, a number that only a shift or a scaling leaves alone.
+
+    It is the size of the column's covariance with the targets' hash, per standard deviation.
+    """
+
+    totals = sample.reduce(lambda own: _column_sums(own, targets, n_jobs))
+    mean, product, square = totals / sample.total_weight
+    variance = np.where(square - mean**2 > 1e-10 * square, square - mean**2, np.inf)
+    values = np.abs(product - mean * product[0]) / np.sqrt(variance)
+    exposures = np.broadcast_to(values[sample.design.n_columns :], len(targets))
+    labels = [*columns, *(f"the exposure of {target}" for target in targets)]
+    return dict(
+        zip(labels, [*values[1 : 1 + len(columns)].tolist(), *exposures.tolist()], strict=True)
+    )
+
+
+def _column_sums(sample: Sample, targets: Sequence[str], n_jobs: int | None) -> Array:
+    """Of each column and exposure: itself, its product with the targets' hash, and its square."""
+
+    def sums(rows: Selection) -> Array:
+        hashes, weights = _hashes(sample, rows, targets)
+        probes = np.stack([weights, weights * (hashes >> np.uint64(40)).astype(float) / 2**24])
+        blocks = (sample.design.block(rows), Block(select(sample.exposure, rows)))
+        return np.hstack([np.vstack([b.project(probes), b.squares(weights)]) for b in blocks])
+
+    size = 1 << 16 if sample.design.is_sparse else max(2**18 // sample.design.n_columns, 512)
+    return np.asarray(sum(ordered_map(sums, _parts(sample, size), n_jobs)))

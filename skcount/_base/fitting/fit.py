@@ -1,0 +1,279 @@
+"""From validated data to a fitted model, in a few named steps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from skcount._base.fitting.coding import Coding
+from skcount._base.fitting.diagnostics import (
+    coefficient_freedom,
+    diagnose,
+    fingerprint,
+    signatures,
+    term_figures,
+    with_spreads,
+)
+from skcount._base.fitting.fit_warnings import missed_dependence, warn_of_doubts
+from skcount._base.fitting.problem import Problem, Request
+from skcount._base.fitting.training import (
+    Training,
+    check_no_target_among,
+    prepare_training,
+    with_empty_cells,
+)
+from skcount._base.model.fitted import Diagnostics, Fitted
+from skcount._base.model.model import Model
+from skcount._base.prediction.predictor import as_timeline
+from skcount._data.design.schema import Schema
+from skcount._data.history.timeline import History
+from skcount._data.reader import Data
+from skcount._optimize.objective import Objective
+from skcount._optimize.sample import AnySample, Sample
+from skcount._optimize.smoothing import Penalty, maximise_with_strengths
+from skcount._optimize.strategy import Estimate, Search, pilot_sample
+from skcount._utils.arrays import Array, check_table_size
+from skcount._utils.messages import Progress, warn
+from skcount._utils.parallel import InMemory, Partitions, serial_blas
+from skcount.distributions._grid import default_tops, grid_tops
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The estimator's options that say how to fit, as opposed to what the model is."""
+
+    estimator: str
+    #: By prefix of the linear predictors: the option that chooses their features.
+    features: Mapping[str, Any]
+    fit_intercept: bool
+    alpha: float
+    cov_type: str | None
+    max_count: Any
+    tol: float
+    max_iter: int
+    verbose: bool
+    n_jobs: int | None
+
+
+def fit_model(
+    model: Model,
+    schema: Schema,
+    data: Partitions[Data],
+    options: FitOptions,
+    previous: Fitted | None,
+) -> Fitted:
+    """Fit by maximum likelihood, starting from ``previous`` if that helps."""
+    # BLAS threads only slow down the small products of a fit, unless it is very wide.
+    with (
+        np.errstate(all="ignore"),
+        serial_blas() if len(schema.design_names) < 300 else nullcontext(),
+    ):
+        progress = Progress(options.verbose)
+        problem, training = _pose(model, schema, data, options)
+        model, search = problem.model, Search(options.tol, options.max_iter, progress)
+        progress.say(
+            f"{options.estimator}: {problem.layout.size:,} parameters, "
+            f"{training.rows.n_rows:,} rows; it stops at a gain of about {options.tol:.0e}"
+        )
+        estimate, penalty = maximise_with_strengths(
+            model.maximise, search, problem.objective, *_choose_start(problem, previous)
+        )
+        progress.say("standard errors and checks")
+        fitted = _describe(problem, training, estimate, penalty, options)
+        fitted = replace(
+            fitted,
+            statistics=fitted.statistics | {"n_iter": search.n_iter},
+            history=_keep_history(fitted, data, options.n_jobs),
+        )
+        x = estimate.solution.point.x
+        missed = missed_dependence(model, estimate.objective, x, fitted.targets)
+    progress.say(f"done: log-likelihood {fitted.statistics['log_likelihood']:,.2f}")
+    _warn_of_lost_columns(problem)
+    warn_of_doubts(fitted, training.sample, options.estimator)
+    if missed:
+        warn(missed)
+    return fitted
+
+
+def _pose(
+    model: Model, schema: Schema, data: Partitions[Data], options: FitOptions
+) -> tuple[Problem, Training]:
+    """What is to be maximised, and its rows."""
+    schema = with_empty_cells(schema, data)
+    check_no_target_among(schema, data)
+    request = _check_request(model, schema, data, options)
+    schema = request.with_bases_kept(schema)
+    n_lag_columns = model.coefficients(schema).shape[1] - 1 - len(schema.design_names)
+    coding = Coding.of(schema, data, options.alpha > 0, n_lag_columns)
+    training = prepare_training(
+        data, coding, model.memory, options.estimator, options.fit_intercept, options.cov_type
+    )
+    model = model.for_sample(training.sample)
+    problem = Problem.of(model, coding, request, training.sample, options.alpha, options.n_jobs)
+    return problem, training
+
+
+def _describe(
+    problem: Problem,
+    training: Training,
+    estimate: Estimate,
+    penalty: Penalty,
+    options: FitOptions,
+) -> Fitted:
+    model, schema = problem.model, problem.coding.schema
+    coef, freedom = _read_coefficients(problem, estimate), coefficient_freedom(estimate)
+    found = _diagnose(problem, training, estimate, penalty, freedom, options)
+    assert found.terms is not None
+    shared = estimate.objective.layout.attributes(estimate.solution.point.x)
+    return Fitted(
+        model,
+        schema,
+        model.coefficients(schema).views(coef) | shared,
+        _choose_max_count(model, schema, training.sample, options.max_count),
+        replace(found, terms=with_spreads(found.terms, schema, coef, training.rows)),
+        _measure(model, schema, training, estimate, freedom),
+    )
+
+
+def _check_request(
+    model: Model, schema: Schema, data: Partitions[Data], options: FitOptions
+) -> Request:
+    """Refuse what can be refused before the work starts."""
+    if options.max_count is not None:
+        grid_tops(options.max_count, schema.target_names)
+    model.shared(schema.target_names)  # refuses too many targets
+    coefficients = model.coefficients(schema)
+    uses = coefficients.uses(schema, data.first(lambda own: own.design.positions), options.features)
+    size = int(np.prod(coefficients.shape))
+    check_table_size(
+        size**2, f"The Hessian of {size:,} coefficients", "Use fewer features or factor levels."
+    )
+    for feature in () if options.fit_intercept else schema.features:
+        if feature.shrunk or (not feature.is_number and (feature.knots or feature.direction)):
+            raise ValueError(
+                f"{feature.name!r} is a smooth, shrunk or monotone term, which is measured from "
+                "the intercept. Set fit_intercept=True."
+            )
+    has_intercept = options.fit_intercept | (np.arange(len(uses)) >= len(schema.target_names))
+    return Request(uses, has_intercept)
+
+
+def _choose_start(problem: Problem, previous: Fitted | None) -> tuple[Penalty, tuple[Array, bool]]:
+    """The first penalty, where the solver starts, and whether that is the previous fit."""
+    model, objective, coding = problem.model, problem.objective, problem.coding
+    pilot = pilot_sample(objective.sample, objective.layout.size)
+    at_zero = coding.by_column(np.array([t.term.has_strength for t in coding.terms], bool), False)
+    cold = _point(objective, *model.start(pilot, objective.layout.active & ~at_zero, problem.alpha))
+    if (
+        previous is None
+        or previous.model.options != model.options
+        or previous.coefficients != model.coefficients(coding.schema)
+    ):
+        return problem.penalty(), (cold, False)
+    warm = _point(objective, problem.from_reported(previous.coefficient_matrix()), previous.values)
+    # On other data, the previous fit may lie so far off that the likelihood is flat there.
+    rough, terms = replace(objective, sample=pilot), previous.diagnostics.terms
+    if rough.log_likelihood(warm) > rough.log_likelihood(cold):
+        return problem.penalty(None if terms is None else terms.strength), (warm, True)
+    return problem.penalty(), (cold, False)
+
+
+def _point(objective: Objective, coef: Array, given: Mapping[str, Array]) -> Array:
+    """The solver's vector, with the default start for the shared parameters not ``given``."""
+    layout = objective.layout
+    shared: list[float] = []
+    for block in layout.shared:
+        default = [entry.start for entry in block.entries]
+        shared.extend(block.from_attribute(given[block.name]) if block.name in given else default)
+    moving = objective.moving[layout.n_coefficients :]
+    neutral = [block.neutral for block, _ in layout.entries]
+    return layout.pack(coef, np.where(moving, shared, neutral))
+
+
+def _read_coefficients(problem: Problem, estimate: Estimate) -> Array:
+    own = estimate.solution.point.x[: problem.layout.n_coefficients]
+    return np.asarray(problem.to_reported @ own).reshape(len(problem.layout.active), -1)
+
+
+def _choose_max_count(model: Model, schema: Schema, sample: AnySample, choice: Any) -> Array | None:
+    if model.count_limit is None:
+        return None
+    if choice is None:
+        size = 1 + sample.reduce(lambda own: int(own.y.max()), max)
+
+        def frequencies(own: Sample) -> Array:
+            weights = None if own.weights is None else own.in_use(own.weights)
+            return np.array([np.bincount(own.in_use(y), weights, size) for y in own.y])
+
+        choice = default_tops(sample.reduce(frequencies))
+    return grid_tops(choice, schema.target_names)
+
+
+def _diagnose(
+    problem: Problem,
+    training: Training,
+    estimate: Estimate,
+    penalty: Penalty,
+    freedom: Array,
+    options: FitOptions,
+) -> Diagnostics:
+    coding, cov = problem.coding, None
+    if options.cov_type is not None:
+        clusters = training.clusters and training.clusters.with_design(problem.columns.design)
+        cov = estimate.covariance(clusters, penalty.estimated())
+    return replace(
+        diagnose(problem, estimate, cov),
+        signatures=signatures(
+            training.sample, coding.schema.target_names, coding.names, options.n_jobs
+        ),
+        composite=training.is_composite,
+        terms=term_figures(problem, estimate, penalty, freedom, cov),
+    )
+
+
+def _measure(
+    model: Model,
+    schema: Schema,
+    training: Training,
+    estimate: Estimate,
+    freedom: Array,
+) -> dict[str, Any]:
+    objective, point = estimate.objective, estimate.solution.point
+    n_rows = training.rows.total_weight
+    n_params = objective.moving[len(freedom) :].sum() + freedom.sum()
+    n_params = float(n_params) if objective.ridge.nnz else int(n_params)
+    maximum = float(objective.penalty(point.x) - point.value) * n_rows
+    assessed = model.assess(objective, point.x, maximum)
+    return {
+        **assessed,
+        "n_params": n_params,
+        "aic": 2 * n_params - 2 * assessed["log_likelihood"],
+        "bic": float(np.log(n_rows)) * n_params - 2 * assessed["log_likelihood"],
+        "converged": bool(estimate.solution.converged),
+        "n_samples_fit": n_rows,
+        "fingerprint": fingerprint(training.rows, schema.target_names),
+    }
+
+
+def _keep_history(fitted: Fitted, rows: Partitions[Data], n_jobs: int | None) -> History | None:
+    if not fitted.model.memory.is_needed or not isinstance(rows, InMemory):
+        return None
+    data, keys = rows.item, rows.item.keys
+    if keys is None or keys.time is None:
+        return None
+    data = replace(data, design=fitted.schema.with_parts(data.design, data.design.values))
+    return History(keys.labels, keys.time_unit, as_timeline(fitted, data, n_jobs))
+
+
+def _warn_of_lost_columns(problem: Problem) -> None:
+    if lost := [*compress(problem.coding.names, problem.columns.lost[1:])]:
+        warn(
+            f"The columns {lost} are left out: they differ from a combination of earlier ones, but "
+            "by too little to be fitted. Centre a number before you take its powers, or name it "
+            "in smooth."
+        )

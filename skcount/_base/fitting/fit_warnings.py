@@ -1,0 +1,140 @@
+"""The warnings that end a fit whose estimates the user should not take as they stand.
+
+Whether a fitted Sarmanov coupling misses nearly all of the dependence in the data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations, compress
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skcount._base.model.fitted import AT_LIMIT, LIMIT_BINDS, NO_PAST, UNBOUNDED, Fitted
+from skcount._base.model.model import Model
+from skcount._likelihood.base import CountLaw
+from skcount._optimize.objective import Objective
+from skcount._optimize.sample import AnySample, Sample, Shard
+from skcount._utils.arrays import Array
+from skcount._utils.messages import warn
+from skcount.exceptions import UnboundedEstimateWarning
+
+
+def warn_of_doubts(fitted: Fitted, sample: AnySample, estimator: str) -> None:
+    if not fitted.statistics["converged"]:
+        warn(
+            f"{estimator} stopped short of the optimum after {fitted.statistics['n_iter']} "
+            "iterations. Raise max_iter, or simplify the model (fewer features, or a larger "
+            "alpha).",
+            ConvergenceWarning,
+        )
+        return
+    cautions = [
+        _open_parameters(fitted, sample),
+        fitted.model.caution(fitted.values, fitted.targets),
+    ]
+    if any(cautions):
+        warn("\n".join(filter(None, cautions)), UnboundedEstimateWarning)
+
+
+def _open_parameters(fitted: Fitted, sample: AnySample) -> str:
+    """What the user should be told of parameters that the data leave open, if anything."""
+    labels, targets, sentences = fitted.params().index, fitted.targets, []
+    has_claims = sample.reduce(lambda own: np.array([(own.in_use(y) > 0).any() for y in own.y]))
+    empty = [*compress(targets, ~has_claims)]
+    if empty:
+        sentences.append(
+            f"There are no claims at all for {_some(empty)}, so nothing can be learned about "
+            "them. Drop such a target, or add it to another."
+        )
+    noted = {
+        note: [
+            label
+            for label, own in zip(labels, fitted.diagnostics.notes, strict=True)
+            if own == note and not any(f"[{t}," in label or f"[{t}]" in label for t in empty)
+        ]
+        for note in (UNBOUNDED, AT_LIMIT, LIMIT_BINDS, NO_PAST)
+    }
+    if noted[UNBOUNDED]:
+        sentences.append(
+            f"There is no finite estimate of {_some(noted[UNBOUNDED])}. The usual cause is a "
+            "factor level or a group of rows with no claims, whose premium is then nearly 0 "
+            "(or, for zero_intercept, no extra zeros). "
+            "Merge rare levels, or set alpha above 0."
+        )
+    if noted[AT_LIMIT]:
+        sentences.append(
+            f"The estimate of {_some(noted[AT_LIMIT])} ran to a limit, beyond which the "
+            "likelihood hardly changes. A simpler family fits as well, and such a value means "
+            "little by itself."
+        )
+    if noted[LIMIT_BINDS]:
+        sentences.append(
+            f"The estimate of {_some(noted[LIMIT_BINDS])} ran to a limit while the likelihood was "
+            "still rising. The predictions depend on that limit: compare another family."
+        )
+    if sample.design.lag_regressors is not None and not sample.reduce(Sample.has_past, max):
+        noted[NO_PAST] = ["the lags' coefficients"]
+    if noted[NO_PAST]:
+        sentences.append(
+            f"No row has a known past, so {_some(noted[NO_PAST])} could not be estimated and "
+            "are left out of the model. Fit to two periods or more."
+        )
+    return "\n".join(sentences)
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+
+
+_PROBE_ROWS = 5000
+
+
+def missed_dependence(model: Model, objective: Objective, x: Array, targets: Sequence[str]) -> str:
+    """What the user should be told, if anything.
+
+    The kernels fall off as ``exp(-count)``, so among large counts they are all but constant.
+    """
+    layout = objective.layout
+    if not layout.named("omega").any():
+        return ""
+    coef, parameters = layout.coefficients(x), layout.parameters(x, objective.moving, 0)
+
+    def moments(shard: Shard, _: int) -> list[tuple[Array, Array]]:
+        law = model.law(parameters, shard.rows(coef, 0))
+        assert isinstance(law, CountLaw)
+        cov, counted = law.cov(), slice(None) if shard.counted is None else shard.counted
+        deviation = np.sqrt(np.diagonal(cov).T)
+        residuals = (shard.y - law.mean()) / deviation
+        weights = np.ones(shard.y.shape[1]) if shard.weights is None else shard.weights
+        rows = np.vstack([residuals, weights])
+        return [(rows[:, counted], (cov / deviation / deviation[:, None])[..., counted])]
+
+    probe = replace(objective, sample=objective.sample.draw(_PROBE_ROWS))
+    rows, fitted = (np.concatenate(p, -1) for p in zip(*probe.over_shards(moments, 1), strict=True))
+    found = []
+    for j, k in combinations(range(len(targets)), 2):
+        held = np.isfinite(rows[[j, k]]).all(axis=0)
+        if gap := _gap(rows[j, held], rows[k, held], fitted[j, k, held], rows[-1, held]):
+            found.append(f"{targets[j]} and {targets[k]} ({gap[0]:.2g} against {gap[1]:.2f})")
+    if not found:
+        return ""
+    return (
+        "The Sarmanov coupling is all but independence here: it gives a far weaker correlation "
+        f"than the residuals have, for {', '.join(found[:3])}. Its range is narrow, above all "
+        "among large counts. Joint probabilities and the spread of totals are therefore wrong. Use "
+        "CredibilityGLM or MultivariateNegativeBinomial."
+    )
+
+
+def _gap(a: Array, b: Array, fitted: Array, weights: Array) -> tuple[float, float] | None:
+    """The fitted and the observed correlation, if the second is clear and far the stronger."""
+    size = np.sqrt((weights @ a**2) * (weights @ b**2))
+    if not size > 0:
+        return None
+    observed, given = weights @ (a * b) / size, np.average(fitted, weights=weights)
+    error = np.sqrt(weights @ (a * b - observed * size / weights.sum()) ** 2) / size
+    is_clear = abs(observed) > max(4 * error, 0.1)
+    return (given, observed) if is_clear and abs(given) < 0.1 * abs(observed) else None

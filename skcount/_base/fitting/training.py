@@ -1,0 +1,356 @@
+"""From validated data to what the fitting layer takes.
+
+Merge and sort a sample's rows for the solver's speed, which changes no sum.
+
+What only all the training rows together can show.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter, itemgetter
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skcount._base.fitting.coding import Coding
+from skcount._base.model.model import WAYS_TO_PASS_A_PAST, Memory
+from skcount._data.design.matrix import Design
+from skcount._data.design.schema import Schema
+from skcount._data.history.keys import Keys, check_spacing
+from skcount._data.history.lags import Lags
+from skcount._data.history.timeline import Timeline
+from skcount._data.reader import Data
+from skcount._data.validation.table import Column
+from skcount._optimize.sample import AnySample, Sample, as_one_sample
+from skcount._utils.arrays import Array, check_table_size, offsets, select, slices
+from skcount._utils.parallel import Partitions
+
+_DUPLICATE_PROBE_ROWS = 4096
+#: Longer histories are hardly ever equal.
+_LONGEST = 40
+
+
+def arranged(sample: Sample) -> Sample:
+    sample = sorted_by_levels(merged(sample))
+    return sorted_by_work(sample) if sample.n_rows > 100_000 else sample
+
+
+def is_repetitive(sample: AnySample) -> bool:
+    """Whether a probe has so many equal rows that merging may pay."""
+    design = sample.design
+    if sample.n_rows < 2 * _DUPLICATE_PROBE_ROWS or (design.parts is None and design.is_sparse):
+        return False
+    return _groups(sample.draw(_DUPLICATE_PROBE_ROWS), 0.7) is not None
+
+
+def merged(sample: Sample) -> Sample:
+    """Equal units as one with their summed weight, if that pays."""
+    if not is_repetitive(sample) or (groups := _groups(sample, 0.6)) is None:
+        return sample
+    starts, own = np.arange(sample.n_units), sample.in_use(np.arange(sample.y.shape[1]))
+    if sample.bounds is not None:
+        if sample.longest_history() > _LONGEST:
+            return sample
+        starts, groups = sample.bounds[:-1], _equal_histories(groups, sample.bounds)
+    units = np.empty(groups.max() + 1, dtype=np.intp)
+    units[groups] = np.arange(sample.n_units)
+    if len(units) > 0.8 * sample.n_units:
+        return sample
+    totals = np.bincount(groups, None if sample.weights is None else sample.weights[own[starts]])
+    rows, bounds = sample.locate(units := np.sort(units))
+    weights = np.zeros(sample.y.shape[1])
+    weights[rows] = np.repeat(totals[groups[units]], np.diff(bounds))
+    kept = None if sample.bounds is None else bounds
+    return replace(sample, rows=np.asarray(rows), bounds=kept, weights=weights)
+
+
+def _equal_histories(groups: Array, bounds: Array) -> Array:
+    """Number the subjects, alike where their rows' ``groups`` are, one by one."""
+    lengths, numbers = np.diff(bounds), np.zeros(len(bounds) - 1, dtype=np.int64)
+    for place in range(lengths.max()):
+        own = np.where(place < lengths, 1 + groups.take(bounds[:-1] + place, mode="clip"), 0)
+        numbers = pd.factorize(numbers * (len(groups) + 1) + own)[0]
+    return numbers
+
+
+def sorted_by_work(sample: Sample) -> Sample:
+    """Put together the rows with an unknown or uneven past, and those with claims after claims.
+
+    Both need extra work, which the shards of the other rows, the great majority, then skip.
+    """
+    if sample.lags is None or sample.declared or sample.design.lag_regressors is not None:
+        return sample
+    kind = (sample.lags.exposure != sample.exposure).any(axis=(0, 1)).astype(np.uint8)
+    for lags in sample.lags.counts:
+        for lag, y in zip(lags, sample.y, strict=True):
+            kind |= np.isnan(lag) + 2 * ((lag > 0) & (y > 0)).view(np.uint8)
+    order = np.argsort(sample.in_use(kind), kind="stable")
+    return replace(sample, rows=order if sample.rows is None else sample.rows[order])
+
+
+def sorted_by_levels(sample: Sample) -> Sample:
+    """Under a long memory, put together the units that share their large factors' levels."""
+    design = sample.design
+    if not (sample.has_long_memory and design.is_thin.any()):
+        return sample
+    first = sample.in_use(np.arange(sample.y.shape[1]))
+    first = first if sample.bounds is None else first[sample.bounds[:-1]]
+    factors = [values[first] for values in design.values or () if values.dtype == np.int32]
+    rows, bounds = sample.locate(np.lexsort(sorted(factors, key=np.max)))
+    return replace(sample, rows=np.asarray(rows), bounds=None if sample.bounds is None else bounds)
+
+
+def _groups(sample: Sample, share: float) -> Array | None:
+    """Number the distinct rows; None as soon as they exceed this share of all rows."""
+    design = sample.design
+    features = [design.feature_values(i) for i in range(len(design.positions))]
+    past = () if sample.lags is None else (*sample.lags.counts, *sample.lags.exposure)
+    lags = [column for lag in past for column in lag]
+    time = [] if sample.time is None else [sample.time]
+    groups, n_groups = np.zeros(sample.n_rows, dtype=np.int64), 1
+    for column in [*features, *sample.exposure, *sample.y, *lags, *time]:
+        codes, n_values = _value_codes(column if sample.rows is None else column[sample.rows])
+        if n_values > share * sample.n_rows:
+            return None
+        if n_groups * n_values >= 2**62:
+            groups, n_groups = _value_codes(groups)
+        groups *= n_values
+        groups += codes
+        n_groups *= n_values
+    groups, distinct = pd.factorize(groups)
+    return groups if len(distinct) <= share * sample.n_rows else None
+
+
+def _value_codes(values: Array) -> tuple[Array, int]:
+    """Equal codes for equal values, and a bound on the codes."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        small = values.astype(np.uint8)
+    if (small == values).all():  # counts and indicators need no hashing
+        return small, int(small.max()) + 1
+    codes, distinct = pd.factorize(values)
+    return codes + 1, len(distinct) + 1
+
+
+_PROBE_ROWS = 512
+
+
+@dataclass(frozen=True)
+class Training:
+    """The rows of a fit."""
+
+    #: The rows that are fitted, each with its past.
+    rows: AnySample
+    #: The same, merged and sorted for the solver's speed.
+    sample: AnySample
+    #: The same, in the units that a robust covariance takes as independent; None for no such.
+    clusters: AnySample | None
+    #: Whether rows that share a period are each scored given the earlier periods alone.
+    is_composite: bool
+
+
+def prepare_training(
+    data: Partitions[Data],
+    coding: Coding,
+    memory: Memory,
+    estimator: str,
+    fit_intercept: bool,
+    cov_type: str | None,
+) -> Training:
+    is_split, has_ids = _check_keys(data, memory, estimator)
+    # The rows of one period are not independent, so the Hessian would understate the errors.
+    is_robust = cov_type == "robust" or (is_split and cov_type is not None)
+
+    def three_ways(own: Data) -> tuple[Sample, Sample, Sample]:
+        rows = _with_past(replace(own, design=coding.design(own.design)), memory)
+        if not rows.n_rows:
+            return rows, rows, rows
+        return rows, arranged(rows), _clusters(rows, own.keys) if is_robust else rows
+
+    def make_design(values: Sequence[Array], n_rows: int) -> Design:
+        return coding.design(Design.of_values(values, pd.RangeIndex(n_rows)))
+
+    ways = data.map(three_ways).stored()
+    if not ways.reduce(lambda own: own[0].n_rows):
+        raise ValueError(
+            'initial="condition" fits only rows with a fully known past, and there are none. Use '
+            'initial="stationary", or add earlier periods.'
+        )
+    rows, sample, clusters = (as_one_sample(ways.map(itemgetter(i)), make_design) for i in range(3))
+    if is_robust:
+        _check_several_clusters(clusters.n_units, is_split, has_ids)
+    sample = replace(sample, needs_last_hessian=cov_type is not None and is_repetitive(rows))
+    sample = sample.with_design(_centred(rows)) if fit_intercept else sample
+    return Training(rows, sample, clusters if is_robust else None, is_split and memory.is_needed)
+
+
+def _check_keys(data: Partitions[Data], memory: Memory, estimator: str) -> tuple[bool, bool]:
+    """Whether some rows share an id and a time, and whether there are ids."""
+
+    def look(own: Data) -> Array:
+        if keys := own.keys:
+            keys.check_repeats()
+        found = [keys and keys.is_split, keys and keys.labels is not None, own.is_timed]
+        return np.array([*map(bool, found), own.lags is not None])
+
+    is_split, has_ids, is_timed, has_lags = np.any(data.each(look), axis=0).tolist()
+    if memory.is_needed and not (has_lags or is_timed):
+        raise ValueError(f"{estimator} needs each row's past. {WAYS_TO_PASS_A_PAST}")
+    if is_timed and not has_lags and (memory.is_needed or memory.condition):
+        check_spacing(data.map(attrgetter("keys")))
+    return is_split, has_ids
+
+
+def _centred(rows: AnySample) -> Design:
+    own = rows.draw(_PROBE_ROWS)  # one long series may be far more
+    probe = own.in_use(np.arange(own.y.shape[1]))[:: 1 + own.n_rows // (8 * _PROBE_ROWS)]
+    return own.design.centred(probe)
+
+
+def _with_past(data: Data, memory: Memory) -> Sample:
+    """The rows to fit, with their past."""
+    assert data.y is not None
+    sample = Sample(data.design, data.y, data.exposure, data.weights, row_numbers=data.row_numbers)
+    used = None if data.weights is None or data.weights.all() else data.weights > 0
+    keys, has_past = data.keys, data.lags is not None or data.is_timed
+    if has_past and (memory.is_needed or memory.condition):
+        if data.lags is not None:
+            lags = memory.given_lags(data.lags)
+        else:
+            assert keys is not None
+            if memory.kind == "history":
+                _check_constant_weights(data, keys)
+                return _by_subject(replace(sample, time=keys.time), keys, used)
+            lags = _look_up_lags(keys, data.y, data.exposure, memory.order)
+        if memory.condition:
+            full = _is_fully_known(lags, data.exposure)
+            used = full if used is None else used & full
+        if memory.kind == "regressors":
+            design = replace(data.design, lag_regressors=lags.regressors(data.exposure))
+            sample = replace(sample, design=design)
+        sample = replace(sample, lags=lags, declared=memory.kind == "history")
+    return sample if used is None else replace(sample, rows=np.flatnonzero(used))
+
+
+def _is_fully_known(lags: Lags, exposure: Array) -> Array:
+    """Whether each row has a past, in which no cover that it holds is unknown."""
+    missing = np.isnan(lags.counts)
+    return np.asarray(~(missing & (exposure > 0)).any(axis=(0, 1)) & ~missing.all(axis=(0, 1)))
+
+
+def _look_up_lags(keys: Keys, y: Array, exposure: Array, depth: int) -> Lags:
+    assert keys.time is not None
+    timeline = Timeline.of(keys, {"y": y, "exposure": exposure})
+    lags = Lags(np.empty((depth, *y.shape), dtype=np.float32), np.empty((depth, *exposure.shape)))
+    for part in slices(y.shape[1], 1 << 16):
+        rows = part if keys.order is None else keys.order[part]
+        stop = keys.periods.of_row[part] if keys.is_split else np.arange(part.start, part.stop)
+        found = timeline.lags(keys.code[rows], keys.time[rows], stop, depth, select(exposure, rows))
+        lags.counts[..., rows], lags.exposure[..., rows] = found.counts, found.exposure
+    return lags
+
+
+def _by_subject(sample: Sample, keys: Keys, used: Array | None) -> Sample:
+    """Group the ``used`` rows into one unit per subject."""
+    code, rows = keys.code, keys.order
+    if used is not None:
+        rows = np.flatnonzero(used) if rows is None else rows[used[rows]]
+        code = code[rows]
+    lengths = np.bincount(code)
+    return replace(sample, rows=rows, bounds=offsets(lengths[lengths > 0]))
+
+
+def _clusters(sample: Sample, keys: Keys | None) -> Sample:
+    """The sample with the units that a robust covariance treats as independent."""
+    if sample.bounds is None and keys is not None and keys.labels is not None:
+        used = None
+        if sample.rows is not None:
+            used = np.zeros(len(keys.code), dtype=bool)
+            used[sample.rows] = True
+        sample = _by_subject(sample, keys, used)
+    return sample
+
+
+def _check_several_clusters(n_clusters: int, is_split: bool, has_ids: bool) -> None:
+    if is_split and (not has_ids or n_clusters < 2):
+        raise ValueError(
+            "With split periods, standard errors come from comparing subjects, and there is only "
+            "one. Add up each period's rows, or set cov_type=None."
+        )
+    if n_clusters < 2:
+        raise ValueError(
+            'cov_type="robust" needs several independent subjects, and there is one. '
+            'Use cov_type="hessian".'
+        )
+
+
+def _check_constant_weights(data: Data, keys: Keys) -> None:
+    if data.weights is None:
+        return
+    first = np.empty(keys.n_subjects)
+    first[keys.code[::-1]] = data.weights[::-1]
+    Column(data.weights, "sample_weight", data.design.table.index).refuse(
+        data.weights != first[keys.code],
+        "varies within an id",
+        "With a long memory a weight repeats a whole subject: give its rows one weight.",
+    )
+
+
+def with_empty_cells(schema: Schema, data: Partitions[Data]) -> Schema:
+    return replace(schema, empty_cells=[_empty_cells(schema, data, p) for p in schema.interactions])
+
+
+def _empty_cells(schema: Schema, data: Partitions[Data], pair: Sequence[int]) -> list[int]:
+    """The combinations of two plain factors' levels that no training row has."""
+    left, right = (schema.features[i] for i in pair)
+    if left.levels is None or right.levels is None or left.shrunk or right.shrunk:
+        return []
+    width, size = len(right.levels), len(left.levels) * len(right.levels)
+    check_table_size(size**2, f"The Hessian of {size:,} combinations", "Use fewer levels.")
+
+    def frequencies(own: Data) -> Array:
+        rows, columns = map(own.design.feature_values, pair)
+        return np.bincount(rows.astype(np.intp) * width + columns, own.weights, size)
+
+    return [*map(int, np.flatnonzero(data.reduce(frequencies) == 0))]
+
+
+def check_no_target_among(schema: Schema, data: Partitions[Data]) -> None:
+    """Refuse a feature that has a target's name, or the very same values."""
+    remedy = "A target left among the features would predict itself. Drop it from X."
+    for feature in schema.features if schema.features_named and schema.targets_named else ():
+        if feature.name.rpartition("__")[2] in schema.target_names:
+            raise ValueError(f"Column {feature.name!r} of X is also a target. {remedy}")
+    numbers = [i for i, feature in enumerate(schema.features) if feature.levels is None]
+    differs = data.reduce(lambda own: _differs(own, numbers))
+    for j, k in np.argwhere(~differs):
+        if _is_telling(data, j):
+            name = schema.features[numbers[k]].name
+            column = repr(name) if schema.features_named else name.removeprefix("x")
+            target = repr(schema.target_names[j]) if schema.targets_named else j
+            raise ValueError(f"Column {column} of X equals target {target}. {remedy}")
+
+
+def _differs(data: Data, features: Sequence[int]) -> Array:
+    """``(targets, features)``."""
+    assert data.y is not None
+    out = np.ones((len(data.y), len(features)), dtype=bool)
+    for j, counts in enumerate(() if sparse.issparse(data.design.table.data) else data.y):
+        probe = np.append(np.flatnonzero(counts[:100_000] > 0)[:50], 0)
+        for k, values in enumerate(map(data.design.feature_values, features)):
+            out[j, k] = (values[probe] != counts[probe]).any() or (values != counts).any()
+    return out
+
+
+def _is_telling(data: Partitions[Data], target: int) -> bool:
+    """Whether a feature could not equal this target by chance."""
+
+    def sums(own: Data) -> Array:
+        assert own.y is not None
+        counts = own.y[target].astype(float)
+        return np.array([len(counts), (counts > 0).sum(), counts.min(), counts.max()])
+
+    n_rows, n_positive, lowest, highest = np.transpose(data.each(sums))
+    return bool(n_rows.sum() >= 30 and n_positive.sum() >= 5 and lowest.min() < highest.max())

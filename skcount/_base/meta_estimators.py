@@ -1,0 +1,173 @@
+"""Reach the skcount estimator inside a Pipeline or a search, which forward no custom methods."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn import get_config
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, get_routing_for_object
+from sklearn.utils.validation import check_is_fitted
+
+from skcount._base.prediction.rows import PredictedRows
+from skcount._data.validation.roles import StandIn
+from skcount._data.validation.table import collected
+from skcount._utils.messages import warn
+from skcount.distributions import JointDistribution
+
+
+class Call(NamedTuple):
+    """A fitted estimator, and the arguments that reach it."""
+
+    estimator: Any
+    X: Any
+    inputs: dict[str, Any]
+
+
+def _inner(model: Any) -> Any:
+    """What a wrapper holds; None for an skcount estimator."""
+    if isinstance(model, FrozenEstimator):  # it forwards attributes, but hides the options
+        return model.estimator
+    if isinstance(model, Pipeline):
+        return model.steps[-1][1]
+    if hasattr(model, "best_estimator_"):
+        return model.best_estimator_
+    if hasattr(model, "pointwise_log_likelihood"):
+        return None
+    if hasattr(model, "refit"):
+        return model.estimator
+    raise TypeError(
+        f"Expected an skcount estimator, or a Pipeline or search that ends in one, not {model!r}."
+    )
+
+
+def _layers(model: Any) -> Iterator[Any]:
+    """The wrappers from the outside in, and then the estimator."""
+    while model is not None:
+        yield model
+        model = _inner(model)
+
+
+def final_estimator(model: Any) -> Any:
+    """The skcount estimator at the end of ``model``, which need not be fitted."""
+    return [*_layers(model)][-1]
+
+
+def is_frozen(model: Any) -> bool:
+    """Whether fitting ``model`` leaves its skcount estimator as it is."""
+    return any(isinstance(layer, FrozenEstimator) for layer in _layers(model))
+
+
+def reach(model: Any, X: Any, inputs: Mapping[str, Any]) -> Call:
+    """Take ``X`` and the metadata through the wrappers, as their ``predict`` would."""
+    X, inputs = collected(X), dict(inputs)
+    *wrappers, estimator = _layers(model)
+    for wrapper in wrappers:
+        if isinstance(wrapper, Pipeline):
+            X, inputs = (X, inputs) if X is None else _through_steps(wrapper, X, inputs)
+        elif not isinstance(wrapper, FrozenEstimator):
+            _check_search(wrapper, estimator)
+    check_is_fitted(estimator)
+    return Call(estimator, X, inputs)
+
+
+def unwrap(model: Any) -> Any:
+    """The fitted estimator at the end of ``model``."""
+    return reach(model, None, {}).estimator
+
+
+def _through_steps(pipeline: Any, X: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    steps = [step for _, step in pipeline.steps[:-1] if step not in (None, "passthrough")]
+    if not inputs or not get_config()["enable_metadata_routing"]:
+        for step in steps:
+            X = step.transform(X)
+        return X, inputs
+    given = {k: v.values if isinstance(v, StandIn) else v for k, v in inputs.items()}
+    taken: set[str] = set()
+    for step in steps:
+        X = step.transform(X, **_routed(step, "transform", given))
+        taken |= get_routing_for_object(step).consumes("transform", given)
+    last = pipeline.steps[-1][1]
+    requested = get_routing_for_object(last).consumes("predict", inputs)
+    rest = {k: v for k, v in inputs.items() if k not in taken | requested or k == "sample_weight"}
+    if _inner(last) is not None:  # it resolves its own aliases
+        return X, rest | {name: inputs[name] for name in requested}
+    return X, rest | _routed(last, "predict", {name: inputs[name] for name in requested})
+
+
+def _routed(step: Any, method: str, metadata: dict[str, Any]) -> dict[str, Any]:
+    mapping = MethodMapping().add(caller="predict", callee=method)
+    router = MetadataRouter(owner="Pipeline").add(step=step, method_mapping=mapping)
+    return dict(router.route_params(caller="predict", params=metadata)["step"][method])
+
+
+def _check_search(search: Any, estimator: Any) -> None:
+    """Warn of the ways in which a search picks the wrong candidate without failing."""
+    check_is_fitted(search, "best_estimator_", msg="This %(name)s must be fitted, with refit on.")
+    name, results = type(search).__name__, getattr(search, "cv_results_", {})
+    scores = [values for key, values in results.items() if key.startswith("mean_test_")]
+    if scores and (n_failed := np.isnan(scores).any(axis=0).sum()):
+        warn(
+            f"This {name} could not score {n_failed} of its candidates, and chose among the "
+            'others. Run it with error_score="raise" to see why.'
+        )
+    draws_rows = getattr(search, "resource", None) == "n_samples"
+    if draws_rows and estimator.time_col is not None and estimator.lag_cols is None:
+        warn(
+            f"This {name} chose on samples of rows, which lack most of their past, so it favours "
+            "models without one. Use GridSearchCV, or give the past as lag_cols (see add_lags)."
+        )
+
+
+def fit_keywords(model: Any, row_inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """The names under which ``model.fit`` hands the row inputs on to its final estimator."""
+    pipelines = [layer for layer in _layers(model) if isinstance(layer, Pipeline)]
+    prefix = "".join(f"{pipeline.steps[-1][0]}__" for pipeline in pipelines)
+    prefix = "" if get_config()["enable_metadata_routing"] else prefix
+    return {prefix + name: value for name, value in row_inputs.items()}
+
+
+def reach_counts(model: Any, X: Any, inputs: Mapping[str, Any]) -> Call:
+    """`reach`, for a model that must be one of counts."""
+    call = reach(model, X, inputs)
+    if not hasattr(call.estimator, "predict_distribution"):
+        raise TypeError(
+            f"This needs a model for counts, and {type(call.estimator).__name__} is not one."
+        )
+    return call
+
+
+def predict_rows(
+    model: Any, X: Any, y: Any, row_inputs: Mapping[str, Any], with_keys: bool = False
+) -> PredictedRows:
+    """`predict_distribution`, with the rows' exposures; ``with_keys``, their ids and times too."""
+    estimator, X, inputs = reach_counts(model, X, row_inputs)
+    predicted: PredictedRows = estimator._predict_rows(X, y, inputs, with_keys)
+    return predicted
+
+
+def predict_distribution(
+    model: Any, X: Any, *, y: Any = None, **row_inputs: Any
+) -> JointDistribution:
+    """The joint distribution of each row's counts, from an estimator, a Pipeline or a search.
+
+    Parameters
+    ----------
+    model : fitted count estimator, or a fitted Pipeline or search that ends in one
+    X : data frame, array or sparse matrix of shape (n, p)
+    y : data frame or array of shape (n, m), optional
+        The rows' observed counts. As in ``score``, each then serves as the past of later rows.
+    **row_inputs
+        ``y_lag``, ``exposure`` and the other row inputs, where they are not columns of ``X``.
+        Under metadata routing, a Pipeline's transformers get those that they request.
+
+    Returns
+    -------
+    skcount.distributions.JointDistribution
+    """
+    estimator, X, inputs = reach_counts(model, X, row_inputs)
+    distribution: JointDistribution = estimator.predict_distribution(X, y=y, **inputs)
+    return distribution

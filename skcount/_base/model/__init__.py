@@ -1,0 +1,1 @@
+"""A model's definition, and the record of its fit."""

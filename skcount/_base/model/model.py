@@ -1,0 +1,248 @@
+"""What a model states about itself: its options, its parameters and its law.
+
+How a model uses a row's past.
+
+What the models with normal random effects share: the nodes, and a check on them.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+
+from skcount._base.model.parameters import Coefficients
+from skcount._data.design.schema import Schema
+from skcount._data.history.lags import Lags
+from skcount._data.history.periods import Periods
+from skcount._data.validation.options import Rule, whole
+from skcount._data.validation.values import CountLimit
+from skcount._likelihood.base import Corners, Law, Parameters, Past, Rows
+from skcount._numerics.jet import Jet
+from skcount._optimize.layout import Shared
+from skcount._optimize.objective import Likelihood, Objective
+from skcount._optimize.sample import AnySample, Sample
+from skcount._optimize.strategy import Estimate, Search
+from skcount._utils.arrays import Array
+from skcount._utils.messages import warn
+
+WAYS_TO_PASS_A_PAST = (
+    "Pass y_lag= (NaN for a new customer) or set lag_cols; or have it looked up, with id_col and "
+    "time_col (or ids= and time=). In a search or cross-validation, only the columns reach the "
+    "scorer, unless metadata routing is enabled."
+)
+
+
+@dataclass(frozen=True)
+class Memory:
+    """How a model uses a row's past: not at all, its last few periods, or the whole of it."""
+
+    kind: Literal["none", "lags", "regressors", "history"] = "none"
+    order: int = 0
+    #: Whether only the rows with all of those periods known are fitted.
+    condition: bool = False
+
+    @property
+    def is_needed(self) -> bool:
+        return self.kind == "history" or (self.kind != "none" and self.order > 0)
+
+    def given_lags(self, lags: Lags) -> Lags:
+        """The part of ``y_lag`` that the model reads."""
+        if self.kind == "history":
+            return lags
+        if len(lags) < self.order:
+            raise ValueError(
+                f"The model needs {self.order} past periods, but y_lag (or lag_cols) has "
+                f"{len(lags)}. Add the older ones, with NaN where they are unknown."
+            )
+        return lags.latest(self.order)
+
+
+#: How the mean several periods ahead is found. "recursive": the one-step mean is linear in the
+#: past, so means stand in for the unknown counts. "direct": leaving the periods between out of
+#: the past is the same as averaging over them. "simulated": there is no closed form.
+MeanRule = Literal["recursive", "direct", "simulated"]
+
+
+def option(rule: Rule) -> Any:
+    """A model's field that the estimator's option of the same name fills."""
+    return field(metadata={"rule": rule})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(ABC):
+    """The mathematics of an estimator under its options. It holds no data and no estimates.
+
+    A new model implements `shared` and `law`, and overrides the defaults that it must.
+    """
+
+    mean_rule: ClassVar[MeanRule] = "recursive"
+    #: Fields other than options that predictions depend on. Each is also a fitted attribute.
+    stored_fields: ClassVar[tuple[str, ...]] = ()
+    #: Whether the model has `draw_paths`, which spares a simulation one pass for each period.
+    draws_whole_paths: ClassVar[bool] = False
+
+    @abstractmethod
+    def shared(self, targets: Sequence[str]) -> list[Shared]:
+        """The parameters other than the coefficients."""
+
+    @abstractmethod
+    def law(self, parameters: Parameters, rows: Rows) -> Law:
+        """The distribution of each row given its past: both the likelihood and the prediction."""
+
+    # Options
+
+    @classmethod
+    def rules(cls) -> dict[str, Rule]:
+        return {f.name: f.metadata["rule"] for f in fields(cls) if "rule" in f.metadata}
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.rules()}
+
+    def with_lags(self, n_lags: int) -> Self:
+        """The model for a fit that is given so many periods in ``y_lag``."""
+        return self
+
+    def with_stored_fields(self, stored: Mapping[str, Any]) -> Self:
+        return replace(self, **{k: stored[k] for k in self.stored_fields if k in stored})
+
+    def for_sample(self, sample: AnySample) -> Self:
+        """The model for a fit to these rows."""
+        return self
+
+    def for_values(self, values: Mapping[str, Array]) -> Self:
+        """The model that predicts with these parameters, by attribute."""
+        return self
+
+    # What the model reads
+
+    @property
+    def memory(self) -> Memory:
+        return Memory("history")
+
+    @property
+    def count_limit(self) -> CountLimit | None:
+        """None for continuous targets."""
+        return CountLimit()
+
+    @property
+    def prefixes(self) -> list[str]:
+        """The sets of linear predictors, by the prefix of their attributes and options."""
+        return [""]
+
+    def coefficients(self, schema: Schema) -> Coefficients:
+        n_lags = self.memory.order if self.memory.kind == "regressors" else None
+        return Coefficients(schema.target_names, schema.design_names, self.prefixes, n_lags)
+
+    # The fit
+
+    def integration_points(self, m: int) -> int | None:
+        """Set by a model that integrates numerically; see `Likelihood`."""
+        return None
+
+    def log_likelihood(
+        self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
+    ) -> Jet:
+        terms = self.law(parameters, rows).log_pmf(y)
+        return terms if counted is None else terms * counted.astype(float)
+
+    def scored_log_likelihood(
+        self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
+    ) -> Jet:
+        """The terms that ``score`` gives a fit's rows, for a model that maximises others."""
+        past = rows.past and rows.past.pooled()
+        return Model.log_likelihood(self, parameters, replace(rows, past=past), y, counted)
+
+    def corners(self, parameters: Parameters, rows: Rows, at: Array | None) -> Corners | None:
+        return self.law(parameters, rows).corners(at)
+
+    def likelihood(self, sample: AnySample) -> Likelihood:
+        points = self.integration_points(sample.n_targets)
+        return Likelihood(self.log_likelihood, self.corners, (), points, points is None)
+
+    def start(
+        self, sample: AnySample, active: Array, alpha: float
+    ) -> tuple[Array, dict[str, Array]]:
+        """Starting coefficients, and any shared starting values by attribute."""
+        coef, weight = np.zeros(active.shape), sample.total_weight
+        claims, at_risk, zeros = sample.reduce(_totals)
+        claims = np.maximum(claims, 0.01 * weight / sample.n_rows)
+        coef[: len(claims), 0] = np.log(claims / np.where(at_risk > 0, at_risk, claims))
+        # Where the counts are large, extra zeros would take hundreds of steps to grow from 0.
+        return coef, {"zero_probability": 0.5 * zeros / weight * (claims > 10 * weight)}
+
+    def maximise(self, search: Search, objective: Objective, x: Array, warm: bool) -> Estimate:
+        return search.maximise(objective, x, warm)
+
+    def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
+        """The fit's ``log_likelihood``, given its ``maximum``, and any further statistics."""
+        return {"log_likelihood": maximum}
+
+    # Simulation
+
+    def draw_paths(
+        self, parameters: Parameters, first: Rows, paths: Past, rng: np.random.Generator
+    ) -> Array:
+        """The counts ``(m, n)`` of ``paths``, given the past of each subject's ``first`` row."""
+        raise NotImplementedError
+
+    def sharing_weights(
+        self, means: Array, rates: Array, periods: Periods, rng: np.random.Generator
+    ) -> Array:
+        """The weights ``(m, n)`` by which a simulated period's total falls to its rows."""
+        return means
+
+    # Checks
+
+    def caution(self, values: Mapping[str, Array], targets: Sequence[str]) -> str:
+        """What the user should be told of these estimates, if anything."""
+        return ""
+
+    def check_parameters(self, parameters: Parameters, m: int) -> None:  # noqa: B027
+        """Refuse parameters that are each in range, but do not make a model together."""
+
+    def check_mean(self, parameters: Parameters, targets: Sequence[str]) -> None:  # noqa: B027
+        """Refuse to give a mean that does not exist."""
+
+
+def _totals(sample: Sample) -> tuple[Array, Array, Array]:
+    """By target: the claims, the exposure, and the covered rows without a claim."""
+    weights = np.ones(sample.n_rows) if sample.weights is None else sample.in_use(sample.weights)
+    y, exposure = sample.in_use(sample.y), sample.in_use(sample.exposure)
+    return y @ weights, exposure @ weights, ((y == 0) & (exposure > 0)) @ weights
+
+
+_NODES = Rule(
+    "None or a whole number from 3 to 200", lambda v: v is None or (whole(3).allows(v) and v <= 200)
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NormalEffectsModel(Model):
+    n_nodes: int | None = option(_NODES)
+
+    @abstractmethod
+    def dimensions(self, m: int) -> int:
+        """How many effects one integral runs over; 0 if there is none."""
+
+    def nodes(self, m: int) -> int:
+        return self.n_nodes or (1, 25, 15, 9)[self.dimensions(m)]
+
+    def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
+        sample, m = objective.sample, objective.sample.n_targets
+        if self.dimensions(m):
+            finer = replace(self, n_nodes=3 * self.nodes(m) // 2 + 1).likelihood(sample)
+            better = replace(objective, likelihood=finer).log_likelihood(x)
+            self.warn_if_coarse(objective, abs(better - maximum))
+        return {"log_likelihood": maximum}
+
+    def warn_if_coarse(self, objective: Objective, error: float) -> None:
+        if error > max(0.1, 1e-4 * objective.sample.total_weight):
+            warn(
+                f"With {self.nodes(objective.sample.n_targets)} nodes per effect, the "
+                f"log-likelihood that the fit maximised is off by about {error:.2g}. Raise n_nodes."
+            )

@@ -1,0 +1,185 @@
+"""Shared parameters that several models have in common.
+
+The matrix of all coefficients, ``(predictors, design columns)``: its attributes and labels.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from skcount._data.design.schema import FeatureFinder, Schema
+from skcount._data.validation.roles import find_target, flatten
+from skcount._likelihood.base import Margin, Parameters
+from skcount._likelihood.margins import count_margin
+from skcount._likelihood.sarmanov import KernelType
+from skcount._numerics.jet import ZERO, Jet
+from skcount._optimize.layout import LOG, LOG1P, SQUARE, Entry, Shared
+from skcount._utils.arrays import Array
+
+#: The largest probability that a fit tries, so that ``log(1 - p)`` stays finite.
+ALMOST_ONE = 1.0 - 1e-6
+MAX_COUPLED_TARGETS = 8
+#: Among large counts validity hardly bounds omega, and a few joint zeros would make it run off.
+_LARGEST_OMEGA = 1e5
+
+
+def per_target(targets: Sequence[str], free: bool, start: float, stage: int = 0) -> list[Entry]:
+    return [Entry((j,), name, start, stage) for j, name in enumerate(targets) if free]
+
+
+def shape(targets: Sequence[str], free: bool = True, common: bool = False) -> Shared:
+    """Estimated as the dispersion ``1 / shape``, whose bound at 0 is the Poisson."""
+    return Shared(
+        "shape",
+        (len(targets),),
+        [Entry((0,), "", 0.5)] if common else per_target(targets, free, 0.5),
+        bounds=(0.0, 1e8),
+        link=LOG1P,
+        inverse="dispersion",
+        tie="all" if common else "none",
+    )
+
+
+def coupling(targets: Sequence[str], free: bool = False, three_way: bool = False) -> list[Shared]:
+    """``omega`` and ``omega3``."""
+    m = len(targets)
+    if free and m > MAX_COUPLED_TARGETS:
+        raise ValueError(
+            f"A Sarmanov coupling takes at most {MAX_COUPLED_TARGETS} targets, since each row has "
+            f'2^m validity corners; y has {m}. Add up related targets, or set dependence="none".'
+        )
+    blocks = []
+    for name, size, present in (("omega", 2, free), ("omega3", 3, free and three_way)):
+        groups = combinations(range(m), size) if present else ()
+        entries = [Entry(g, ", ".join(targets[j] for j in g), stage=size) for g in groups]
+        bounds, domain = (-_LARGEST_OMEGA, _LARGEST_OMEGA), (-np.inf, np.inf)
+        blocks.append(Shared(name, (m,) * size, entries, bounds, domain=domain, tie="symmetric"))
+    return blocks
+
+
+def zero_probability(targets: Sequence[str], free: bool) -> Shared:
+    entries = per_target(targets, free, 0.0, stage=1)
+    return Shared("zero_probability", (len(targets),), entries, bounds=(0.0, ALMOST_ONE))
+
+
+def positive(
+    name: str,
+    targets: Sequence[str],
+    start: float,
+    bounds: tuple[float, float],
+    stage: int = 0,
+    least: float = 1e-300,
+) -> Shared:
+    """A shape parameter per target, beyond whose ``bounds`` lie only limiting families."""
+    entries = per_target(targets, True, start, stage)
+    domain = (least, np.inf)
+    return Shared(name, (len(targets),), entries, bounds, np.nan, domain, LOG, limits=(True, True))
+
+
+def deviation(name: str, targets: Sequence[str], free: bool = True) -> Shared:
+    """A normal effect's standard deviation, estimated as a variance, whose slope at 0 is not 0."""
+    entries = per_target(targets, free, 0.7)
+    return Shared(name, (len(targets),), entries, (1e-4, 10.0), domain=(0.0, np.inf), link=SQUARE)
+
+
+def omega_terms(parameters: Parameters) -> dict[tuple[int, ...], Jet]:
+    return {**parameters["omega"], **parameters["omega3"]}
+
+
+def entry(parameters: Parameters, name: str, *position: int) -> Jet:
+    """One entry of a parameter whose absent entries are 0."""
+    return parameters.get(name, {}).get(position, ZERO)
+
+
+def margins(
+    parameters: Parameters, rates: Sequence[Jet], kernel: KernelType | None
+) -> tuple[Margin, ...]:
+    """Each target's Poisson or negative binomial margin, with a kernel if it is coupled."""
+    return tuple(
+        count_margin(
+            rate,
+            entry(parameters, "dispersion", j),
+            entry(parameters, "zero_probability", j),
+            kernel if omega_terms(parameters) else None,
+        )
+        for j, rate in enumerate(rates)
+    )
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Rows: a predictor per target for each prefix. Columns: intercept, features, then lags."""
+
+    targets: Sequence[str]
+    columns: Sequence[str]
+    #: ``""`` for the rates, then any other set of predictors, such as ``"zero_"``.
+    prefixes: Sequence[str]
+    #: How many lags are regressors; None for a model that has no such attributes.
+    n_lags: int | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        m = len(self.targets)
+        return m * len(self.prefixes), 1 + len(self.columns) + (self.n_lags or 0) * (m + 1)
+
+    @property
+    def predictors(self) -> list[tuple[str, str]]:
+        """Each row's prefix and target."""
+        return [(prefix, target) for prefix in self.prefixes for target in self.targets]
+
+    def views(self, matrix: Array) -> dict[str, Array]:
+        """The attributes (without their underscore), as views of ``matrix``."""
+        m, end = len(self.targets), 1 + len(self.columns)
+        out = {}
+        for i, prefix in enumerate(self.prefixes):
+            out[f"{prefix}intercept"] = matrix[i * m : (i + 1) * m, 0]
+            out[f"{prefix}coef"] = matrix[i * m : (i + 1) * m, 1:end]
+        if self.n_lags is not None:
+            lags = matrix[:m, end:].reshape(m, self.n_lags, m + 1).transpose(1, 0, 2)
+            out["lag_coef"], out["lag_unknown_coef"] = lags[:, :, :m], lags[:, :, m]
+        return out
+
+    def matrix(self, values: Mapping[str, Array]) -> Array:
+        """Gather the matrix from its `views`."""
+        matrix = np.zeros(self.shape)
+        for name, view in self.views(matrix).items():
+            view[...] = values[name]
+        return matrix
+
+    def labels(self) -> Array:
+        rows = []
+        for prefix in self.prefixes:
+            for target in self.targets:
+                row = [f"{prefix}intercept[{target}]"]
+                row += [f"{prefix}coef[{target}, {column}]" for column in self.columns]
+                for lag in range(1, (self.n_lags or 0) + 1):
+                    row += [f"lag_coef[{target}, {source}, lag {lag}]" for source in self.targets]
+                    row.append(f"lag_unknown_coef[{target}, lag {lag}]")
+                rows.append(row)
+        return np.array(rows, dtype=object)
+
+    def uses(self, schema: Schema, positions: Sequence[int], choices: Mapping[str, Any]) -> Array:
+        """``(predictors, terms)``: what the options ``<prefix>features`` ask for.
+
+        A predictor has an interaction if it has both of its features.
+        """
+        finder, m = (
+            FeatureFinder(schema.columns, schema.n_columns or 0, positions),
+            len(self.targets),
+        )
+        chosen = np.ones((self.shape[0], len(positions)), dtype=bool)
+        for prefix, choice in choices.items():
+            option, first = f"{prefix}features", m * self.prefixes.index(prefix)
+            if choice is not None and not isinstance(choice, Mapping):
+                choice = dict.fromkeys(self.targets, choice)
+            for target, keys in (choice or {}).items():
+                used = [finder.find(key, option) for key in flatten(keys)]
+                row = first + find_target(target, self.targets, option)
+                chosen[row] = np.isin(np.arange(len(positions)), used)
+        pairs = np.array(schema.interactions, dtype=int).reshape(-1, 2)
+        return np.hstack([chosen, chosen[:, pairs].all(axis=2)])

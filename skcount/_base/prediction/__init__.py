@@ -1,0 +1,1 @@
+"""Predicting and simulating from a fitted model."""

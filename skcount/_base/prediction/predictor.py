@@ -1,0 +1,299 @@
+"""From a fitted model and new rows to those rows with their past; and the stored history.
+
+A fitted estimator as it stands, which can go to the rows of Dask frames and work there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._base.model.fitted import Fitted
+from skcount._base.model.model import WAYS_TO_PASS_A_PAST
+from skcount._base.prediction.rows import LookUp, RowsWithPast, declared_timeline
+from skcount._data.dask_frames.frames import Frames, Partition, as_frame
+from skcount._data.dask_frames.reading import read_partition
+from skcount._data.dask_frames.shuffle import by_subject
+from skcount._data.dask_frames.tasks import on_worker
+from skcount._data.design.matrix import Design
+from skcount._data.history.keys import Keys
+from skcount._data.history.lags import Lags
+from skcount._data.history.timeline import History, Timeline
+from skcount._data.reader import Data, Reader
+from skcount._data.validation.table import Column
+from skcount._data.validation.values import check_total_weight
+from skcount._optimize.objective import CHUNK_ROWS
+from skcount._utils.arrays import Array, offsets, select, slices
+from skcount._utils.messages import warn
+from skcount._utils.parallel import ordered_map
+
+NO_HISTORY = (
+    "This model holds no history, so every subject is taken for a new one. Give it the past with "
+    "update(X, y), or pass y_lag (NaN for a new customer). A fit to Dask frames stores none: "
+    "ratemaking.price_book takes the past as Dask frames."
+)
+
+
+def linear_predictors(design: Design, coef: Array, n_jobs: int | None) -> Array:
+    """``(predictors, n)``, from the intercepts and the features."""
+    coef = coef[:, : design.n_columns]
+    out = np.empty((len(coef), design.table.n_rows))
+
+    def fill(rows: slice) -> bool:
+        out[:, rows] = design.predictors(coef, rows)
+        return bool(np.isfinite(out[:, rows]).all())
+
+    size = 1 << 16 if design.is_sparse else max(2**19 // design.n_columns, 64)
+    if not all(list(ordered_map(fill, slices(out.shape[1], size), n_jobs))):
+        design.check_finite()
+        raise ValueError("The features are so large that their linear predictor overflows.")
+    return out
+
+
+def rows_without_past(
+    fitted: Fitted, eta: Array, exposure: Array, n_jobs: int | None
+) -> RowsWithPast:
+    model, m = fitted.model.for_values(fitted.values), len(fitted.targets)
+    lag_coef = fitted.coefficient_matrix()[:, 1 + len(fitted.coefficients.columns) :]
+    points = model.integration_points(m)
+    size = CHUNK_ROWS if points is None else max(4 * CHUNK_ROWS // points, 32)
+    return RowsWithPast(model, fitted.parameters(), eta, exposure, m, lag_coef, size, n_jobs)
+
+
+def as_timeline(
+    fitted: Fitted, data: Data, n_jobs: int | None, eta: Array | None = None
+) -> Timeline:
+    """What a later row needs to know of these rows."""
+    assert data.keys is not None and data.y is not None
+    columns = {"y": data.y, "exposure": data.exposure}
+    if fitted.model.memory.kind == "history":
+        if eta is None:
+            eta = linear_predictors(data.design, fitted.coefficient_matrix(), n_jobs)
+        columns["eta"] = eta
+    return Timeline.of(data.keys, columns)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A fitted model, with the few options of its estimator that bear on predictions."""
+
+    fitted: Fitted
+    estimator: str
+    id_col: str | int | None
+    n_jobs: int | None
+
+    def with_past(self, data: Data) -> RowsWithPast:
+        """The rows with their past, which includes the earlier ones of ``data`` if it has y."""
+        eta = linear_predictors(data.design, self.fitted.coefficient_matrix(), self.n_jobs)
+        rows = rows_without_past(self.fitted, eta, data.exposure, self.n_jobs)
+        memory = self.fitted.model.memory
+        if not memory.is_needed:
+            return rows
+        if data.lags is not None:
+            rows = replace(rows, lags=memory.given_lags(data.lags))
+        else:
+            rows = self._looked_up(rows, data)
+        if memory.kind == "history" and data.keys and data.keys.may_split and data.keys.is_split:
+            rows = replace(rows, period=data.keys.period_numbers())
+        if memory.kind == "regressors":
+            self._warn_of_unlearned_gaps(rows)
+        return rows
+
+    def with_open_counts(self, data: Data) -> RowsWithPast:
+        """The rows placed in their own timeline, with counts that are still to be filled in."""
+        return self.with_past(replace(data, y=np.zeros((len(self.fitted.targets), data.n_rows))))
+
+    def from_declared_start(self, data: Data) -> RowsWithPast:
+        """`with_open_counts`, after the ``y_lag`` of each subject's first row."""
+        rows, keys = self.with_past(data), data.keys
+        assert keys is not None and keys.time is not None and rows.lags is not None
+        order, lags = keys.order, rows.lags
+        open_counts = replace(data, y=np.zeros(lags.counts.shape[1:]))
+        own = as_timeline(self.fitted, open_counts, self.n_jobs, rows.eta)
+        first = keys.sorted_rows()[offsets(np.bincount(keys.code))[:-1]]
+        _check_only_starts_have_lags(data, lags, first[keys.code])
+        past = declared_timeline(lags.take(first), select(rows.eta, first))
+        timeline = replace(past, time=past.time + keys.time[first][past.codes()]).merge(own)
+        found = LookUp(timeline, keys.code, keys.time, timeline.locate(keys.code, keys.time, order))
+        return replace(rows, lags=None, look_up=found, order=order)
+
+    def means(self, rows: RowsWithPast) -> Array:
+        """``(n, m)``."""
+        rows.model.check_mean(rows.parameters, self.fitted.targets)
+        return rows.means()
+
+    def experience_factors(self, rows: RowsWithPast) -> Array:
+        """``(n, m)``: the means over those without a past."""
+        is_held = rows.exposure.T > 0
+        with np.errstate(invalid="ignore"):
+            factors = self.means(rows) / self.means(rows.as_new())
+        if is_held.all():
+            return np.asarray(factors)
+        all_held = replace(rows, exposure=np.where(is_held.T, rows.exposure, 1.0))
+        return np.where(is_held, factors, self.experience_factors(all_held))
+
+    def log_likelihoods(self, data: Data) -> Array:
+        """``(n,)``."""
+        y = data.y
+        if y is None:
+            raise ValueError("A log-likelihood needs the observed y, but y is None.")
+        dtype = np.intp if y.dtype.kind == "i" else float
+        source = self.with_past(data).source()
+        return source.gather(lambda law, rows: law.log_pmf(select(y, rows).astype(dtype)).value)
+
+    def total_log_likelihood(self, data: Data) -> tuple[float, float]:
+        """The weighted sum, and the weights' sum."""
+        terms, weights = self.log_likelihoods(data), data.weights
+        if weights is None:
+            return float(terms.sum()), len(terms)
+        return float((terms[weights > 0] * weights[weights > 0]).sum()), float(weights.sum())
+
+    def updated_history(self, data: Data) -> History | None:
+        """The stored history with these rows taken in."""
+        keys, stored = data.keys, self.fitted.history
+        if not self.fitted.model.memory.is_needed:
+            return stored
+        if keys is None or keys.time is None or data.y is None:
+            raise ValueError(
+                "update stores counts by id and time. Pass y, and set id_col and time_col (or "
+                "pass ids= and time=)."
+            )
+        own = as_timeline(self.fitted, data, self.n_jobs)
+        known = self._stored_rows(data)  # refuses ids or times of another kind than in fit
+        if keys.may_split:
+            _warn_of_lost_parts(keys, own, known.replaced_by(own))
+        return stored.updated(keys, own) if stored else History(keys.labels, keys.time_unit, own)
+
+    def warn_if_no_history(self) -> None:
+        if self.fitted.history is None:
+            warn(NO_HISTORY)
+
+    def _looked_up(self, rows: RowsWithPast, data: Data) -> RowsWithPast:
+        keys = data.keys
+        if keys is None or keys.time is None:
+            raise ValueError(
+                f"This {self.estimator} needs each row's past, but is called without. "
+                + WAYS_TO_PASS_A_PAST
+            )
+        timeline = self._stored_rows(data)
+        if data.y is not None:
+            own = as_timeline(self.fitted, data, self.n_jobs, rows.eta)
+            if keys.may_split:
+                lost = timeline.replaced_by(own)
+                lost[own.bounds[1:] - 1] = False  # a subject's last period is no row's past
+                _warn_of_lost_parts(keys, own, lost)
+            timeline = timeline.merge(own)
+        # A panel's counts are its own past, but a single period has none unless it is stored.
+        if data.y is None or keys.n_subjects == len(keys.periods):
+            self.warn_if_no_history()
+        stop = timeline.locate(keys.code, keys.time, keys.order)
+        return replace(rows, look_up=LookUp(timeline, keys.code, keys.time, stop), order=keys.order)
+
+    def _stored_rows(self, data: Data) -> Timeline:
+        """The stored history of the subjects in ``data``."""
+        keys, fitted = data.keys, self.fitted
+        assert keys is not None
+        if keys.labels is None and self.id_col is not None:
+            raise ValueError(f"X lacks the id column {self.id_col!r}. Add it, or pass ids=.")
+        if fitted.history is not None:
+            return fitted.history.of_subjects(keys)
+        heights = {"y": len(fitted.targets), "eta": fitted.coefficients.shape[0], "exposure": 1}
+        columns = {name: np.zeros((height, 0)) for name, height in heights.items()}
+        return Timeline(np.zeros(keys.n_subjects + 1, np.intp), np.zeros(0, np.int64), columns)
+
+    def _warn_of_unlearned_gaps(self, rows: RowsWithPast) -> None:
+        """Lags as regressors know what an unknown period means only if the fit saw one."""
+        values = self.fitted.values
+        unlearned = np.abs(values["lag_unknown_coef"]).max(axis=1) < 1e-8
+        unlearned &= np.abs(values["lag_coef"]).max(axis=(1, 2)) >= 1e-8
+        if "log_likelihood" not in self.fitted.statistics or not unlearned.any():
+            return
+        lags = rows.recent(slice(0, rows.n_rows))
+        assert lags is not None
+        unknown = lags.regressors(rows.exposure).reshape(len(lags), -1, rows.n_rows)[:, -1]
+        if (affected := unknown[unlearned].any(axis=0)).any():
+            warn(
+                f"{affected.sum():,} row(s), first row {affected.argmax()}, have an unknown "
+                "past period, whose effect the training rows did not show. It counts as a "
+                "claim-free one. To price new customers, fit to rows with an unknown past too."
+            )
+
+
+def _warn_of_lost_parts(keys: Keys, own: Timeline, replaced: Array) -> None:
+    """Rows carry no identity within a period, so new parts cannot be told from corrected ones."""
+    if replaced.any():
+        row = keys.sorted_rows()[keys.periods.first[replaced.argmax()]]
+        warn(
+            f"{replaced.sum():,} of these {len(own.time):,} periods, first that of row {row}, are "
+            "stored with another exposure. The rows given here replace the whole stored period, "
+            "and are not added to it. Pass all the rows of an id and period together, and split "
+            "by time or by id."
+        )
+
+
+def _check_only_starts_have_lags(data: Data, lags: Lags, first: Array) -> None:
+    """``first`` is the first row of each row's subject, whose period's rows may repeat its lags."""
+    assert data.keys is not None and data.keys.time is not None
+    largest = np.fmax.reduce(lags.counts, axis=(0, 1))
+    repeats = (data.keys.time == data.keys.time[first]) & lags.equals(lags.take(first))
+    Column(largest, "y_lag", data.design.table.index).refuse(
+        ~np.isnan(largest) & ~repeats,
+        "is known after a subject's first row",
+        "A forecast fills in the later periods itself: set their lags to NaN. The rows of a split "
+        "first period must have the same lags.",
+    )
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """It is immutable, so a lazy result does not change when the estimator is fitted again."""
+
+    reader: Reader
+    predictor: Predictor
+
+    def read(self, X: Any, y: Any, weight: Any, inputs: Mapping[str, Any], **needs: bool) -> Data:
+        """By default, ids and times are read only if the model has a memory."""
+        fitted = self.predictor.fitted
+        needs.setdefault("with_keys", fitted.model.memory.is_needed)
+        return self.reader.read(fitted.schema, X, y, weight, inputs, **needs)
+
+    def read_partition(self, rows: Partition, **needs: bool) -> Data:
+        fitted = self.predictor.fitted
+        needs.setdefault("with_keys", fitted.model.memory.is_needed)
+        rows = rows.located(self.predictor.id_col)
+        return read_partition(self.reader, fitted.schema, rows, **needs)
+
+    def _means(self, rows: Partition) -> Any:
+        schema = self.predictor.fitted.schema
+        means = self.predictor.means(self.predictor.with_past(self.read_partition(rows)))
+        table = pd.DataFrame(means, rows.X.index, schema.target_names)
+        return table.iloc[:, 0] if schema.y_ndim == 1 else table
+
+    def predict(self, frames: Frames) -> Any:
+        """No row needs another, so none moves. The first few show at once what is amiss."""
+
+        def means(rows: Partition) -> Any:
+            with on_worker(ignored=NO_HISTORY):
+                return self._means(rows)
+
+        return as_frame(frames.partitions.map(means), self._means(frames.first), frames.divisions)
+
+    def score(self, frames: Frames) -> float:
+        def sums(data: Data) -> tuple[float, float, int]:
+            """The third is the number of periods that have an earlier one among these rows."""
+            keys = data.keys
+            with on_worker(ignored=NO_HISTORY):
+                totals = self.predictor.total_log_likelihood(data)
+            return *totals, len(keys.periods) - keys.n_subjects if keys and data.is_timed else 0
+
+        fitted, first = self.predictor.fitted, self.read_partition(frames.first)
+        data = by_subject(frames.partitions.map(self.read_partition), first, fitted.schema)
+        total, weight, n_with_past = data.reduce(sums)
+        check_total_weight(weight)
+        if fitted.model.memory.is_needed and first.lags is None and not n_with_past:
+            self.predictor.warn_if_no_history()
+        return total / weight

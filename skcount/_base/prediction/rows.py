@@ -1,0 +1,255 @@
+"""Rows to predict, each with its past, from which their laws are built on demand.
+
+The rows of one subject and period taken together, since they share the subject's risk.
+
+Predicted counts as the analyses see them: each row's law, its exposure and its period.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from skcount._base.model.model import Model
+from skcount._data.design.schema import Schema
+from skcount._data.history.lags import Lags
+from skcount._data.history.periods import Periods
+from skcount._data.history.timeline import Timeline, declared_periods
+from skcount._data.reader import Data
+from skcount._likelihood.base import CountLaw, Law, Parameters, Past, Rows
+from skcount._numerics.jet import Jet
+from skcount._numerics.pmf import share_out
+from skcount._utils.arrays import Array, Selection, expand, select
+from skcount.distributions import JointDistribution
+from skcount.distributions._source import LawSource
+
+
+@dataclass(frozen=True)
+class LookUp:
+    """Where each row stands in a timeline: its subject, its time, and the end of its past."""
+
+    timeline: Timeline
+    code: Array
+    time: Array
+    stop: Array
+
+
+@dataclass(frozen=True)
+class RowsWithPast:
+    """The past is either ``lags``, or found by ``look_up``, or not needed."""
+
+    model: Model
+    parameters: Parameters
+    eta: Array
+    exposure: Array
+    n_targets: int
+    #: The coefficients of the lag regressors, ``(m, lag columns)``.
+    lag_coef: Array
+    chunk_rows: int
+    n_jobs: int | None
+    lags: Lags | None = None
+    look_up: LookUp | None = None
+    order: Array | None = None
+    #: Set if some rows share the risk of a long memory: a number for each subject's period.
+    period: Array | None = None
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.eta.shape[1])
+
+    def source(self) -> LawSource[Law]:
+        order = self.order if self.model.memory.kind == "history" else None
+        return LawSource(self.law, self.n_rows, self.chunk_rows, order, self.n_jobs)
+
+    def means(self) -> Array:
+        """``(n, m)``."""
+        return self.source().gather(lambda law, _: law.mean())
+
+    def take(self, rows: Array) -> RowsWithPast:
+        found = self.look_up
+        return replace(
+            self,
+            eta=select(self.eta, rows),
+            exposure=select(self.exposure, rows),
+            lags=self.lags and self.lags.take(rows),
+            look_up=found
+            and LookUp(found.timeline, found.code[rows], found.time[rows], found.stop[rows]),
+            order=None,
+            period=None if self.period is None else self.period[rows],
+        )
+
+    def as_new(self) -> RowsWithPast:
+        """The same rows for new customers, whose whole past is unknown."""
+        memory = self.model.memory
+        nothing = Lags.none_known(max(memory.order, 1), self.n_targets, self.n_rows)
+        return replace(self, lags=nothing if memory.is_needed else None, look_up=None, period=None)
+
+    def without_own_rows(self) -> RowsWithPast:
+        """Take the rows out of the timeline that they were placed in."""
+        found = self.look_up
+        assert found is not None
+        timeline = found.timeline.without(found.stop)
+        stop = timeline.locate(found.code, found.time, self.order)
+        return replace(self, look_up=replace(found, timeline=timeline, stop=stop))
+
+    def recent(self, rows: Selection) -> Lags | None:
+        """The rows' lags: those given, or for a short memory those looked up."""
+        if (found := self.look_up) and self.model.memory.kind != "history":
+            where = (found.code[rows], found.time[rows], found.stop[rows])
+            return found.timeline.lags(*where, self.model.memory.order, select(self.exposure, rows))
+        return None if self.lags is None else self.lags.take(rows)
+
+    def law(self, rows: Selection) -> Law:
+        return self.model.law(self.parameters, self.for_model(rows))
+
+    def for_model(self, rows: Selection) -> Rows:
+        eta = select(self.eta, rows)
+        exposure = np.broadcast_to(select(self.exposure, rows), (self.n_targets, eta.shape[1]))
+        lags = self.recent(rows)
+        if self.model.memory.kind == "history":
+            past = self._recorded_past(rows) if lags is None else _declared_past(lags, eta)
+            return Rows(_constants(eta), exposure, past=past)
+        if lags is not None and self.model.memory.kind == "regressors":
+            eta = eta + self.lag_coef @ lags.regressors(exposure)
+        return Rows(_constants(eta), exposure, lags)
+
+    def _recorded_past(self, rows: Selection) -> Past:
+        found = self.look_up
+        assert found is not None
+        code = found.code[rows]
+        if (code[1:] >= code[:-1]).all():
+            new = np.append(True, code[1:] != code[:-1])
+            subjects, local = code[new], np.cumsum(new) - 1
+        else:
+            subjects, local = np.unique(code, return_inverse=True)
+        n_earlier = found.stop[rows] - found.timeline.bounds[code]
+        return as_past(found.timeline.subjects(subjects), local, n_earlier, found.time[rows])
+
+
+def _constants(eta: Array) -> tuple[Jet, ...]:
+    return tuple(map(Jet, eta))
+
+
+def as_past(timeline: Timeline, code: Array, n_earlier: Array, now: Array) -> Past:
+    columns = timeline.columns
+    return Past(
+        _constants(columns["eta"]),
+        np.broadcast_to(columns["exposure"], columns["y"].shape),
+        columns["y"],
+        timeline.time,
+        place=expand(np.diff(timeline.bounds))[1],
+        last=np.where(n_earlier > 0, timeline.bounds[code] + n_earlier - 1, -1),
+        now=now,
+    )
+
+
+def declared_timeline(lags: Lags, eta: Array) -> Timeline:
+    """Declared histories, whose periods have their row's own linear predictors."""
+    row, timeline = declared_periods(lags)
+    return replace(timeline, columns={**timeline.columns, "eta": select(eta, row)})
+
+
+def _declared_past(lags: Lags, eta: Array) -> Past:
+    timeline, n_rows = declared_timeline(lags, eta), eta.shape[1]
+    return as_past(
+        timeline, np.arange(n_rows), np.diff(timeline.bounds), np.zeros(n_rows, np.int64)
+    )
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """Rows with a long memory. A period's total has the law of one row with all its exposure."""
+
+    #: A row for each period.
+    totals: RowsWithPast
+    periods: Periods
+    #: Sorts the rows by period.
+    order: Array
+    #: The sorted rows' means and a priori rates, ``(m, n)``.
+    means: Array
+    rates: Array
+
+    @classmethod
+    def of(cls, rows: RowsWithPast) -> Pooled:
+        assert rows.period is not None
+        order = np.argsort(rows.period, kind="stable")
+        periods, rows = Periods.of(rows.period[order], rows.period[order]), rows.take(order)
+        if rows.lags and not rows.lags.equals(rows.lags.take(periods.first[periods.of_row])).all():
+            raise ValueError(
+                "Rows of one id and period share their risk, and so need one past, but their y_lag "
+                "differ. Give them the same, or store the past with update(X, y) and leave it out."
+            )
+        totals = replace(
+            rows.take(periods.first),
+            eta=periods.pool(rows.eta, rows.exposure)[0],
+            exposure=periods.sum(rows.exposure),
+        )
+        means, rates = rows.means().T, rows.exposure * np.exp(rows.eta[: rows.n_targets])
+        return cls(_with_means(totals, periods.sum(means)), periods, order, means, rates)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Draw each period's totals, and share them out among its rows, ``(m, n)``."""
+        totals = self.totals.source().gather(lambda law, _: law.draw(rng), serial=True).T
+        weights = self.totals.model.sharing_weights(self.means, self.rates, self.periods, rng)
+        out = np.empty(self.means.shape)
+        for j, total in enumerate(totals):
+            out[j, self.order] = share_out(total, weights[j], self.periods.bounds, rng)
+        return out
+
+
+def _with_means(totals: RowsWithPast, means: Array) -> RowsWithPast:
+    """Scale the exposures until the totals' means are the sums of their rows' ``means``.
+
+    They are so already wherever a mean is in proportion to the exposure; under a copula it is not.
+    """
+    for _ in range(100):
+        own = totals.means().T
+        factor = np.divide(means, own, out=np.ones(means.shape), where=own > 0)
+        if np.abs(factor - 1.0).max() < 1e-6:
+            return totals
+        totals = replace(totals, exposure=totals.exposure * np.clip(factor, 1e-3, 1e3))
+    raise ValueError(
+        "No law of a split period's total has the mean of its rows. Add up the period's rows, or "
+        "use a model with risk factors, such as RandomEffectsGLM."
+    )
+
+
+def joint_distribution(rows: RowsWithPast, schema: Schema) -> JointDistribution:
+    source = cast(LawSource[CountLaw], rows.source())
+    return JointDistribution(source, schema.target_names, schema.targets_named)
+
+
+@dataclass(frozen=True)
+class PredictedRows:
+    data: Data
+    rows: RowsWithPast
+    schema: Schema
+
+    @cached_property
+    def joint(self) -> JointDistribution:
+        return joint_distribution(self.rows, self.schema)
+
+    @property
+    def exposure(self) -> Array:
+        """``(n, m)``."""
+        return np.broadcast_to(self.data.exposure.T, (self.rows.n_rows, self.rows.n_targets))
+
+    @property
+    def period_of_row(self) -> Array:
+        """A number that the rows of one id and period share."""
+        keys = self.data.keys
+        return np.arange(self.rows.n_rows) if keys is None else keys.period_numbers()
+
+    @property
+    def shares_risk(self) -> bool:
+        """Whether the model holds some of the rows dependent, as parts of one period."""
+        return self.rows.period is not None
+
+    def independent_parts(self) -> tuple[JointDistribution, Array]:
+        """The law of each group of rows that is independent of the others, and each row's group."""
+        if not self.shares_risk:
+            return self.joint, np.arange(self.rows.n_rows)
+        return joint_distribution(Pooled.of(self.rows).totals, self.schema), self.period_of_row

@@ -1,0 +1,122 @@
+"""Run a panel forward, each period given those before: simulation and forecasts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from skcount._base.prediction.rows import LookUp, Pooled, RowsWithPast
+from skcount._data.history.periods import Periods
+from skcount._likelihood.base import Past
+from skcount._numerics.jet import Jet
+from skcount._utils.arrays import Array, expand, group_runs, offsets, select
+
+_BLOCK_ROWS = 1 << 19
+
+
+def run_forward(panel: RowsWithPast, outcome: Callable[[RowsWithPast, Array], Array]) -> Array:
+    """Each row's ``outcome(panel, rows)``, ``(m, n)``, which is then the past of later rows.
+
+    The rows must be in the panel's timeline, whose values for them are filled in here.
+    """
+    out, found = np.empty((panel.n_targets, panel.n_rows)), panel.look_up
+    if found:
+        y = found.timeline.columns["y"].astype(float)
+        timeline = replace(found.timeline, columns={**found.timeline.columns, "y": y})
+        panel = replace(panel, look_up=replace(found, timeline=timeline))
+    with np.errstate(all="ignore"):
+        for rows in _steps(panel):
+            out[:, rows] = outcome(panel, rows)
+            if found:
+                periods = Periods.of(found.code[rows], found.time[rows])
+                y[:, found.stop[rows[periods.first]]] = periods.sum(out[:, rows])
+    return out
+
+
+def _steps(panel: RowsWithPast) -> Iterator[Array]:
+    """Chunks of whole periods: every subject's first, then every subject's second, and so on."""
+    found = panel.look_up
+    if found is None:  # no row is the past of another
+        period = np.arange(panel.n_rows) if panel.period is None else panel.period
+        turn = np.zeros(panel.n_rows, dtype=np.intp)
+    else:
+        _, first, period = np.unique(found.stop, return_index=True, return_inverse=True)
+        turn = expand(np.bincount(found.code[first]))[1][period]
+    in_turn = np.lexsort((period, turn))
+    for rows in np.split(in_turn, np.cumsum(np.bincount(turn))[:-1]):
+        bounds = Periods.of(period[rows], turn[rows]).bounds
+        for chunk in group_runs(bounds, panel.chunk_rows):
+            yield rows[bounds[chunk.start] : bounds[chunk.stop]]
+
+
+def simulate(panel: RowsWithPast, rng: np.random.Generator) -> Array:
+    """Draw all the rows, ``(m, n)``; they must be in the panel's timeline."""
+    found = panel.look_up
+    if found and panel.model.draws_whole_paths:
+        order = np.argsort(found.stop, kind="stable")
+        place = expand(np.bincount(found.code))[1]
+        if (np.diff(found.stop[order])[place[1:] > 0] <= 1).all():  # no stored period lies between
+            return select(_whole_paths(panel.take(order), place, rng), np.argsort(order))
+    return run_forward(panel, partial(draw, rng=rng))
+
+
+def _whole_paths(panel: RowsWithPast, place: Array, rng: np.random.Generator) -> Array:
+    assert panel.look_up is not None
+    exposure = np.broadcast_to(panel.exposure, (panel.n_targets, panel.n_rows))
+    paths = Past.of_fit((*map(Jet, panel.eta),), exposure, 0 * exposure, panel.look_up.time, place)
+    with np.errstate(all="ignore"):
+        first = panel.for_model(np.flatnonzero(place == 0))
+        return panel.model.draw_paths(panel.parameters, first, paths, rng)
+
+
+def draw(panel: RowsWithPast, rows: Array, rng: np.random.Generator) -> Array:
+    """Draw some whole periods, ``(m, rows)``."""
+    if panel.period is not None:
+        return Pooled.of(panel.take(rows)).draw(rng)
+    return panel.law(rows).draw(rng)
+
+
+def sample_paths(
+    panel: RowsWithPast, levels: Array, n_paths: int, rng: np.random.Generator, with_mean: bool
+) -> tuple[Array, Array]:
+    """Quantiles ``(levels, n, m)`` over simulated paths, and the mean of the one-step means."""
+    m, n_rows, found = panel.n_targets, panel.n_rows, panel.look_up
+    assert found is not None
+    quantiles, mean = np.empty((len(levels), m, n_rows)), np.empty((m, n_rows))
+    by_subject, starts = np.argsort(found.stop, kind="stable"), offsets(np.bincount(found.code))
+    for subjects in group_runs(found.timeline.bounds, _BLOCK_ROWS // n_paths):
+        rows = by_subject[starts[subjects.start] : starts[subjects.stop]]
+        copies = _copies(panel, subjects, rows, n_paths)
+        means = np.zeros((m, copies.n_rows))
+
+        def step(panel: RowsWithPast, where: Array, means: Array = means) -> Array:
+            if not with_mean:
+                return draw(panel, where, rng)
+            law = panel.law(where)  # only lags as regressors need this, and they share no risk
+            means[:, where] = law.mean()
+            return law.draw(rng)
+
+        paths = run_forward(copies, step).reshape(m, n_paths, len(rows))
+        quantiles[..., rows] = np.quantile(paths, levels, axis=1, method="inverted_cdf")
+        mean[:, rows] = means.reshape(paths.shape).mean(axis=1)
+    return np.swapaxes(quantiles, 1, 2), mean.T
+
+
+def _copies(panel: RowsWithPast, subjects: slice, rows: Array, n_paths: int) -> RowsWithPast:
+    """Some subjects, whose rows are ``rows``, repeated as new subjects once for each path."""
+    tiled, found = np.tile(rows, n_paths), panel.look_up
+    assert found is not None
+    path, bounds = np.repeat(np.arange(n_paths), len(rows)), found.timeline.bounds
+    codes = np.arange(subjects.start, subjects.stop)
+    first, end = bounds[subjects.start], bounds[subjects.stop]
+    look_up = LookUp(
+        found.timeline.subjects(np.tile(codes, n_paths)),
+        found.code[tiled] - subjects.start + path * len(codes),
+        found.time[tiled],
+        found.stop[tiled] - first + path * (end - first),
+    )
+    period = None if panel.period is None else look_up.stop
+    return replace(panel.take(tiled), look_up=look_up, period=period)

@@ -1,0 +1,478 @@
+"""A panel of counts from a table of spells and a table of claims.
+
+Which piece of which spell each claim belongs to.
+
+Spells of cover, and the pieces that period ends cut them into.
+
+Dates as days since 1970, and the periods that they fall in.
+
+Whole days, unlike nanosecond timestamps, hold every date up to 9999-12-31 in any pandas version.
+"""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._data.history.keys import DATE_KINDS, read_ids, sort_key
+from skcount._data.validation.table import (
+    MAX_LISTED,
+    Column,
+    Table,
+    named_column,
+    read_records,
+    refuse_missing,
+    refuse_rows,
+)
+from skcount._utils.arrays import Array, expand, offsets
+
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
+_NOT_A_DATE = np.iinfo(np.int64).min
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[T ])")
+_MONTHS = "JAN|FEB|MAR|APR|MAY|JUN|JUL|AUG|SEP|OCT|NOV|DEC"
+_FREQ = re.compile(f"[YQ](-({_MONTHS}))?|M|W(-(MON|TUE|WED|THU|FRI|SAT|SUN))?|D")
+
+
+def holds_dates(column: Column) -> bool:
+    """Whether the column has a type for dates, as opposed to text that may spell them."""
+    values = column.values
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.cat.categories
+    kind = pd.api.types.infer_dtype(values)
+    return values.dtype.kind == "M" or kind in DATE_KINDS
+
+
+def read_days(column: Column, if_missing: str) -> Array:
+    """Each row's local calendar date, in days since 1970; ``if_missing`` is the remedy."""
+    refuse_missing(column, if_missing)
+    days = _days(column.values)
+    refuse_rows(
+        [column],
+        days == _NOT_A_DATE,
+        f"{column.label} must hold dates, or ISO text such as '2020-01-31', but has other values",
+        "Correct them, or convert the column with pandas.to_datetime and an explicit format, "
+        "such as format='%d/%m/%Y' or format='%Y%m%d'.",
+    )
+    return days
+
+
+def _days(values: pd.Series) -> Array:
+    if pd.api.types.is_datetime64_any_dtype(values.dtype) and hasattr(values.array, "tz"):
+        local = values.dt.tz_localize(None).to_numpy()
+        return np.asarray(local.astype("datetime64[D]").astype(np.int64))
+    if values.dtype == object and pd.api.types.infer_dtype(values) != "string":
+        # Not factorized: one instant in two time zones is one value, but can be two dates.
+        return np.array([_day(value) for value in values.tolist()], dtype=np.int64)
+    codes, distinct = pd.factorize(values)
+    return np.asarray(np.array([_day(value) for value in distinct.tolist()], dtype=np.int64)[codes])
+
+
+def _day(value: Any) -> int:
+    if isinstance(value, str) and _ISO_DATE.match(text := value.strip()):
+        try:
+            value = datetime.datetime.fromisoformat(text)
+        except ValueError:
+            return _NOT_A_DATE
+    elif isinstance(value, np.datetime64):
+        value = value.astype("datetime64[D]").item()
+    return value.toordinal() - _EPOCH if isinstance(value, datetime.date) else _NOT_A_DATE
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Periods of one frequency, numbered consecutively as pandas numbers them."""
+
+    freq: str
+
+    def __post_init__(self) -> None:
+        # pandas accepts "6M" too, but its periods then start in every month and overlap.
+        if not (isinstance(self.freq, str) and _FREQ.fullmatch(self.freq)):
+            raise ValueError(
+                'freq must be "Y", "Q", "M", "W" or "D", or one with an anchor such as "Y-JUN" '
+                f'(years that end in June), not {self.freq!r}. Multiples such as "6M" are not '
+                "supported."
+            )
+
+    def period_of(self, days: Array) -> Array:
+        return np.asarray(pd.PeriodIndex.from_ordinals(days, freq="D").asfreq(self.freq).asi8)
+
+    def first_day(self, periods: Array) -> Array:
+        index = pd.PeriodIndex.from_ordinals(periods, freq=self.freq)
+        return np.asarray(index.asfreq("D", how="start").asi8)
+
+    def labels(self, periods: Array) -> Any:
+        """Calendar years as integers, and all other periods as pandas periods."""
+        if self.freq in ("Y", "Y-DEC"):
+            return periods + 1970
+        return pd.PeriodIndex.from_ordinals(periods, freq=self.freq).array
+
+
+#: A longer spell is taken for a placeholder date: 9999-12-31, but also 2099-12-31 or 1900-01-01.
+MAX_YEARS = 50
+
+_CLOSE = "End a spell that is still open on the last day for which the claims are known."
+
+
+def read_spell_dates(start: Column, end: Column) -> tuple[Array, Array]:
+    """The first and the last covered day of each spell."""
+    first = read_days(start, "Give every spell its first covered day.")
+    last = read_days(end, f"Give every spell its last covered day. {_CLOSE}")
+    refuse_rows(
+        [start, end],
+        last < first,
+        f"{end.label} is before the start ({start.label})",
+        "Correct these reversed dates, or remove the spells if they never gave cover. Both dates "
+        "count as covered, so a spell of one day ends on the day it starts.",
+    )
+    refuse_rows(
+        [start, end],
+        last - first > MAX_YEARS * 365.25,
+        f"{end.label} is more than {MAX_YEARS} years after the start ({start.label})",
+        f"Such dates usually stand for an open end or an unknown start. {_CLOSE} Split a spell "
+        "that really is this long into shorter ones.",
+    )
+    return first, last
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """One piece for each spell and period that it touches, by spell and then by period.
+
+    ``bounds`` has each spell's first piece, and then the number of pieces. The other arrays have a
+    value per piece: its spell, its place in that spell, its period and the share of it covered.
+    """
+
+    calendar: Calendar
+    bounds: Array
+    spell: Array
+    place: Array
+    period: Array
+    exposure: Array
+
+    @classmethod
+    def cut(cls, first: Array, last: Array, calendar: Calendar) -> Pieces:
+        """Cut the spells that cover the days from ``first`` to ``last``, both included."""
+        first_period = calendar.period_of(first)
+        lengths = calendar.period_of(last) - first_period + 1
+        spell, place = expand(lengths)
+        period = first_period[spell] + place
+        start, stop = calendar.first_day(period), calendar.first_day(period + 1)
+        covered = np.minimum(last[spell] + 1, stop) - np.maximum(first[spell], start)
+        return cls(calendar, offsets(lengths), spell, place, period, covered / (stop - start))
+
+    def is_cut(self, spell: Array) -> Array:
+        """Whether each of these spells crosses the end of a period."""
+        return np.asarray(self.bounds[spell + 1] - self.bounds[spell] > 1)
+
+    def find(self, spell: Array, days: Array | None) -> Array:
+        """The piece of each spell that covers its day; without days, the spell's first piece."""
+        piece: Array = self.bounds[spell]
+        if days is not None:
+            piece += self.calendar.period_of(days) - self.period[piece]
+        return piece
+
+
+_FILL_KEY = "Claims find their spells by this column, so give every row its value."
+_MIXED = "values of several types"
+
+
+@dataclass(frozen=True)
+class JoinKey:
+    """The columns ``names`` of both tables, as group numbers that are equal where all agree."""
+
+    names: list[str]
+    claim_columns: list[Column]
+    spell_group: Array
+    claim_group: Array
+
+    @classmethod
+    def read(
+        cls, spells: Table, claims: Table, names: Sequence[str], option: str, dates: Collection[str]
+    ) -> JoinKey:
+        """``option`` asked for the columns; those named in ``dates`` are dates even as text."""
+        columns = [named_column(claims, name, option) for name in names]
+        group = np.zeros(spells.n_rows + claims.n_rows, dtype=np.int64)
+        for name, of_claims in zip(names, columns, strict=True):
+            codes = _shared_codes(named_column(spells, name, option), of_claims, name in dates)
+            # Numbered afresh for each column, so that the product cannot overflow.
+            group = pd.factorize(group * (codes.max(initial=0) + 1) + codes)[0]
+        return cls(list(names), columns, group[: spells.n_rows], group[spells.n_rows :])
+
+
+def _shared_codes(of_spells: Column, of_claims: Column, is_date: bool) -> Array:
+    """Non-negative numbers for the spells' values and then the claims', equal where those are."""
+    columns = (of_spells, of_claims)
+    if is_date or any(len(column.values) and holds_dates(column) for column in columns):
+        days = np.concatenate([read_days(column, _FILL_KEY) for column in columns])
+        return np.asarray(pd.factorize(days)[0])
+    for column in columns:
+        refuse_missing(column, _FILL_KEY)
+    (spell_codes, known), (claim_codes, asked) = read_ids(of_spells), read_ids(of_claims)
+    found = known.get_indexer(asked)[claim_codes]
+    if len(known) and (_kind(known) != _kind(asked) or _kind(known) == _MIXED):
+        refuse_rows(
+            [of_claims],
+            found < 0,
+            f"{of_claims.label} holds {_kind(asked)} and {of_spells.label} holds {_kind(known)}, "
+            "so a claim fits no spell",
+            "Give both columns one type, for example with pandas.to_numeric or astype(str).",
+        )
+    return np.asarray(np.concatenate([spell_codes, found]) + 1)  # 0 is in no spell
+
+
+def _kind(labels: pd.Index) -> str:
+    kind = labels.inferred_type
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+        return "numbers"
+    return _MIXED if kind.startswith("mixed") else "text" if kind == "string" else f"{kind} values"
+
+
+def place_claims(
+    link: JoinKey, date: Column | None, first: Array, last: Array, pieces: Pieces
+) -> Array:
+    """Each claim's piece, for spells that cover the days from ``first`` to ``last``."""
+    if date is None:
+        return _place_undated(link, pieces)
+    days = read_days(date, "Give every claim the date on which it occurred.")
+    n_fits, spell = _covering_spells(link, first, last, days)
+    columns, by = [*link.claim_columns, date], f"by {link.names} and the date ({date.label})"
+    refuse_rows(
+        columns,
+        n_fits == 0,
+        f"A claim fits no spell {by}",
+        "No claim is dropped: correct these claims, add their spells, or remove them yourself. "
+        "The date must be that of the occurrence, not of the report.",
+    )
+    if (n_fits > 1).any():
+        claim = int(np.argmax(n_fits > 1))
+        fits = (link.spell_group == link.claim_group[claim]) & (first <= days[claim])
+        refuse_rows(
+            columns,
+            n_fits > 1,
+            f"A claim fits several spells {by}",
+            f"{_name_spells(fits & (last >= days[claim]))} Name the columns that tell them apart, "
+            "such as the vehicle, in on=[...], or remove the overlap. Both dates count as "
+            "covered: if a spell ends on the day that the next starts, move its end back a day.",
+        )
+    return pieces.find(spell, days)
+
+
+def _place_undated(link: JoinKey, pieces: Pieces) -> Array:
+    # With every spell and claim on the same day, the group alone decides.
+    same_day = np.zeros_like(link.spell_group)
+    n_fits, spell = _covering_spells(link, same_day, same_day, np.zeros_like(link.claim_group))
+    refuse_rows(
+        link.claim_columns,
+        n_fits == 0,
+        f"A claim fits no spell by {link.names}",
+        "No claim is dropped: correct these claims, add their spells, or remove them yourself.",
+    )
+    if (n_fits > 1).any():
+        fits = link.spell_group == link.claim_group[np.argmax(n_fits > 1)]
+        refuse_rows(
+            link.claim_columns,
+            n_fits > 1,
+            f"A claim fits several spells by {link.names}",
+            f"{_name_spells(fits)} Add the columns that tell them apart to on=[...], set "
+            "claim_date_col, or remove the duplicate spells.",
+        )
+    refuse_rows(
+        link.claim_columns,
+        pieces.is_cut(spell),
+        f"A claim has no date, and its spell (found by {link.names}) crosses the end of a period",
+        "Set claim_date_col, or choose a freq whose periods hold these spells whole.",
+    )
+    return pieces.find(spell, None)
+
+
+def _covering_spells(link: JoinKey, first: Array, last: Array, days: Array) -> tuple[Array, Array]:
+    """For each claim, how many spells of its group cover its day, and the sum of their rows.
+
+    The spells that cover a day are those that have begun, less those that have ended. Running
+    totals count both without forming (claim, spell) pairs, of which a fleet has too many. Where
+    one spell is left, the sum is its row.
+    """
+    low = int(min(first.min(initial=0), days.min(initial=0)))
+    high = int(max(last.max(initial=0), days.max(initial=0))) + 1
+    claim_key = sort_key(link.claim_group, days, low, high)
+
+    def reached(spell_days: Array) -> tuple[Array, Array]:
+        key = sort_key(link.spell_group, spell_days, low, high)
+        rows = np.argsort(key)
+        count = np.searchsorted(key[rows], claim_key, side="right")
+        return count, offsets(rows)[count]
+
+    (n_begun, begun), (n_ended, ended) = reached(first), reached(last + 1)
+    return n_begun - n_ended, begun - ended
+
+
+def _name_spells(fits: Array) -> str:
+    rows = np.flatnonzero(fits)
+    more = f" and {len(rows) - MAX_LISTED:,} more" if len(rows) > MAX_LISTED else ""
+    return f"The first fits the rows {rows[:MAX_LISTED].tolist()}{more} of spells."
+
+
+def build_panel(
+    spells: Any,
+    claims: Any,
+    *,
+    id_col: str,
+    start_col: str,
+    end_col: str,
+    freq: str = "Y",
+    claim_date_col: str | None = None,
+    on: str | Sequence[str] | None = None,
+    claim_type_col: str | None = None,
+    amount_col: str | None = None,
+) -> tuple[pd.DataFrame, ...]:
+    """Cut spells of cover at period ends, and count the claims of each piece.
+
+    No claim is dropped: one that fits no spell, or several, is an error that lists it.
+
+    Parameters
+    ----------
+    spells : pandas or polars data frame
+        A row for each stretch of cover with unchanged features. An id's spells may overlap.
+    claims : pandas or polars data frame
+        A row for each claim.
+    id_col : str
+        The column of ``spells`` with the subject. Without ``on``, ``claims`` has it too.
+    start_col, end_col : str
+        The columns of ``spells`` with the first and the last covered day, as dates or ISO text.
+        A timestamp counts as its local calendar date.
+    freq : str, default="Y"
+        The periods: "Y", "Q", "M", "W" or "D", or anchored, as in "Y-JUN" (July to June).
+    claim_date_col : str, optional
+        The column of ``claims`` with the date of occurrence, which picks the spell and the
+        period. Without it ``on`` is needed, and a spell with a claim must lie within one period.
+    on : str or list of str, optional
+        Columns of both tables by which a claim finds its spell, in place of ``id_col``.
+    claim_type_col : str, optional
+        The column of ``claims`` whose values become the columns of ``y``: all the categories of a
+        categorical, or else the sorted values. Without it, ``y`` has the one column "claims".
+    amount_col : str, optional
+        The column of ``claims`` to add up in ``amounts``. It may be negative, but not missing.
+
+    Returns
+    -------
+    X : DataFrame of shape (n_pieces, n_spell_columns)
+        The spell's columns without its two dates, then ``period`` (an integer for calendar years,
+        otherwise a pandas period) and ``exposure`` (covered days over the days in the period).
+        The index is ``(spell_row, piece)``: the position in ``spells``, and 0, 1, ... within it.
+    y : DataFrame of shape (n_pieces, n_types)
+        The numbers of claims, with the index of ``X``.
+    amounts : DataFrame of shape (n_pieces, n_types)
+        Their total amounts. Returned only with ``amount_col``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skcount import build_panel
+    >>> spells = pd.DataFrame({"policy": ["A"], "start": ["2023-10-20"], "end": ["2024-12-31"]})
+    >>> claims = pd.DataFrame({"policy": ["A"], "date": ["2024-02-29"]})
+    >>> X, y = build_panel(
+    ...     spells, claims, id_col="policy", start_col="start", end_col="end", claim_date_col="date"
+    ... )
+    >>> X.join(y)
+                    policy  period  exposure  claims
+    spell_row piece
+    0         0          A    2023       0.2       0
+              1          A    2024       1.0       1
+    """
+    calendar = Calendar(freq)
+    keys, option = _key_names(id_col, on, claim_date_col)
+    spells, claims = read_records(spells, "spells"), read_records(claims, "claims")
+    refuse_missing(named_column(spells, id_col, "id_col"), "Give every spell its subject's id.")
+    first, last = read_spell_dates(
+        named_column(spells, start_col, "start_col"), named_column(spells, end_col, "end_col")
+    )
+    features = _features(spells, [start_col, end_col])
+    link = JoinKey.read(spells, claims, keys, option, dates=[start_col, end_col])
+    date = None
+    if claim_date_col is not None:
+        date = named_column(claims, claim_date_col, "claim_date_col")
+    claim_type, types = _read_types(claims, claim_type_col)
+    amount = None if amount_col is None else _read_amounts(claims, amount_col)
+
+    pieces = Pieces.cut(first, last, calendar)
+    cell = place_claims(link, date, first, last, pieces) * len(types) + claim_type
+    X = _piece_table(features, pieces)
+    y = _totals(cell, None, X.index, types)
+    return (X, y) if amount is None else (X, y, _totals(cell, amount, X.index, types))
+
+
+def _key_names(
+    id_col: str, on: str | Sequence[str] | None, claim_date_col: str | None
+) -> tuple[list[str], str]:
+    """The columns that link the two tables, and the option that named them."""
+    if on is None and claim_date_col is None:
+        raise ValueError(
+            "A claim finds its spell by id and date, or by columns that both tables have. Set "
+            "claim_date_col, or on=[...], or both."
+        )
+    if on is None:
+        return [id_col], "id_col"
+    names = list(on) if pd.api.types.is_list_like(on) else [str(on)]
+    if not names:
+        raise ValueError("on names no column. Name at least one, or leave it out to match by id.")
+    return names, "on"
+
+
+def _features(spells: Table, dates: list[str]) -> pd.DataFrame:
+    """The spells without their dates, which estimators would refuse as features."""
+    features = spells.data.drop(columns=dates)
+    if taken := [name for name in ("period", "exposure") if name in features.columns]:
+        raise ValueError(
+            f"spells already has the columns {taken}, which build_panel works out from the "
+            "dates. Drop or rename them first."
+        )
+    return features
+
+
+def _read_types(claims: Table, name: str | None) -> tuple[Array, pd.Index]:
+    """Each claim's column of ``y``, and the labels of those columns."""
+    if name is None:
+        return np.zeros(claims.n_rows, dtype=np.intp), pd.Index(["claims"])
+    column = named_column(claims, name, "claim_type_col")
+    refuse_missing(column, 'Give every claim a type, if need be "other".')
+    if isinstance(column.values.dtype, pd.CategoricalDtype):
+        codes, labels = column.values.cat.codes, column.values.cat.categories
+    else:
+        codes, labels = pd.factorize(column.values, sort=True)
+    return np.asarray(codes, dtype=np.intp), pd.Index(labels.tolist())
+
+
+def _read_amounts(claims: Table, name: str) -> Array:
+    column = named_column(claims, name, "amount_col")
+    remedy = "Give every claim its amount: an estimate if it is open, or 0 if nothing was paid."
+    refuse_missing(column, remedy)
+    amount = column.numbers().astype(float)
+    refuse_rows([column], ~np.isfinite(amount), f"{column.label} is not finite", remedy)
+    return amount
+
+
+def _piece_table(features: pd.DataFrame, pieces: Pieces) -> pd.DataFrame:
+    # Positions, because the labels of spells may repeat and polars has none.
+    index = pd.MultiIndex(
+        levels=[np.arange(len(features)), np.arange(pieces.place.max(initial=-1) + 1)],
+        codes=[pieces.spell, pieces.place],
+        names=["spell_row", "piece"],
+    )
+    copied = features.take(pieces.spell)
+    copied.index = index
+    added = {"period": pieces.calendar.labels(pieces.period), "exposure": pieces.exposure}
+    # Inserting the columns would warn of fragmentation in a wide table that came from polars.
+    return pd.concat([copied, pd.DataFrame(added, index=index)], axis=1)
+
+
+def _totals(cell: Array, amount: Array | None, index: pd.Index, types: pd.Index) -> pd.DataFrame:
+    """The claims' number, or their total ``amount``, in each flat ``cell`` of pieces by types."""
+    totals = np.bincount(cell, weights=amount, minlength=len(index) * len(types))
+    totals = totals.astype(np.int64 if amount is None else float, copy=False)
+    return pd.DataFrame(totals.reshape(len(index), len(types)), index=index, columns=types)

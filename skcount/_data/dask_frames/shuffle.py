@@ -1,0 +1,148 @@
+"""Bring each subject's rows into one partition. They travel as checked and coded numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._data.dask_frames.frames import as_frame, as_partitions, row_names
+from skcount._data.dask_frames.tasks import OnCluster
+from skcount._data.design.matrix import Design
+from skcount._data.design.schema import Schema
+from skcount._data.history.keys import Keys, read_ids
+from skcount._data.history.lags import Lags
+from skcount._data.reader import Data
+from skcount._data.validation.table import Column
+from skcount._utils.arrays import Array
+
+#: The columns with a row's subject, and with the place where the user has the row.
+ID, ORIGIN = "skcount: id", ("skcount: from partition", "skcount: from row")
+
+
+def together(frame: Any, n_partitions: int) -> Any:
+    """Two frames' equal ids end in partitions of the same number. Without ids, all rows do."""
+    if ID not in frame.columns:
+        return frame.repartition(npartitions=1)
+    return frame.shuffle(ID, npartitions=n_partitions)
+
+
+def in_order(rows: pd.DataFrame) -> pd.DataFrame:
+    """A shuffle may deliver the rows in any order, and in another one when it is repeated."""
+    return rows.take(np.lexsort([rows[name].to_numpy() for name in reversed(ORIGIN)]))
+
+
+def plain_ids(column: Column, is_text: bool) -> Any:
+    """As whole numbers or as text, whose hashes do not depend on the column's own type."""
+    code, labels = read_ids(column)
+    if is_text and labels.inferred_type == "string":
+        return pd.array(labels, dtype="string[pyarrow]").take(code)
+    if is_text or labels.dtype != np.int64:
+        whole = [isinstance(v, int | float) and v == int(v) and abs(v) < 2**63 for v in labels]
+        is_fine = [isinstance(label, str) for label in labels] if is_text else whole
+        column.refuse(
+            ~np.array(is_fine)[code],
+            "has an id that cannot be shuffled",
+            "In Dask frames, the ids must all be whole numbers or all be text: use astype(str).",
+        )
+    return labels.to_numpy(dtype=np.int64)[code]
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How a `Data` is laid out as the columns of a frame."""
+
+    schema: Schema
+    #: By name: each array's shape before its last axis, and its type.
+    arrays: Mapping[str, tuple[tuple[int, ...], Any]]
+    has_text_ids: bool
+    id_label: str | None
+    time_label: str | None
+    time_unit: str | None
+    may_split: bool
+
+    @classmethod
+    def of(cls, schema: Schema, data: Data) -> Packing:
+        arrays = {name: (own.shape[:-1], own.dtype) for name, own in _arrays(data).items()}
+        for i, feature in enumerate(schema.features):
+            if feature.levels is None and arrays[f"feature {i}"][1].kind != "f":
+                arrays[f"feature {i}"] = ((), np.dtype(float))  # later rows may have fractions
+        keys = data.keys
+        assert keys is not None
+        is_text = keys.labels is not None and keys.labels.inferred_type == "string"
+        labels = (column and column.label for column in (keys.id_column, keys.time_column))
+        return cls(schema, arrays, is_text, *labels, keys.time_unit, keys.may_split)  # type: ignore[arg-type,call-arg]
+
+    def pack(self, data: Data) -> pd.DataFrame:
+        keys, names = data.keys, data.design.table.index
+        assert keys is not None and names is not None
+        if keys.time_unit != self.time_unit:
+            raise ValueError(
+                f"{self.time_label} counts time in {self.time_unit!r} units in one partition, and "
+                f"in {keys.time_unit!r} units in another. Give the column one type."
+            )
+        columns = {name: names.codes[i].astype(np.int32) for i, name in enumerate(ORIGIN)}
+        if keys.id_column is not None:
+            columns[ID] = plain_ids(keys.id_column, self.has_text_ids)
+        for name, values in _arrays(data).items():
+            lines = values.astype(self.arrays[name][1], casting="safe").reshape(-1, data.n_rows)
+            columns |= {f"{name}, {k}": line for k, line in enumerate(lines)}
+        return pd.DataFrame(columns)
+
+    def unpack(self, rows: pd.DataFrame) -> Data:
+        rows, own = in_order(rows), {}
+        for name, (shape, _) in self.arrays.items():
+            lines = [rows[f"{name}, {k}"] for k in range(int(np.prod(shape)))]
+            own[name] = np.array(lines).reshape(*shape, len(rows))
+        names = row_names(*(rows[name].to_numpy() for name in ORIGIN), rows.get(ID))  # type: ignore[call-arg]
+        values = [own[f"feature {i}"] for i in range(len(self.schema.features))]
+        return Data(
+            self.schema.with_parts(Design.of_values(values, names), values),
+            own.get("y"),
+            own["exposure"],
+            Lags(own["lag counts"], own["lag exposure"]) if "lag counts" in own else None,
+            self._keys(rows.get(ID), own.get("time"), names),
+            own.get("weights"),
+        )
+
+    def _keys(self, ids: pd.Series | None, time: Array | None, names: pd.MultiIndex) -> Keys:
+        id_column = time_column = None
+        code, labels = np.zeros(len(names), dtype=np.intp), None
+        if ids is not None:
+            id_column = Column(ids.copy(), str(self.id_label), names)
+            code, labels = read_ids(id_column)
+        if time is not None:
+            time_column = Column(_as_shown(time, str(self.time_unit)), str(self.time_label), names)
+        return Keys(code, labels, time, self.time_unit, id_column, time_column, self.may_split)
+
+
+def _as_shown(time: Array, unit: str) -> Any:
+    if unit == "number":
+        return time
+    freq = pd.PeriodDtype(unit.removesuffix(" blocks")).freq
+    return pd.PeriodIndex.from_ordinals(time * freq.n, freq=freq)
+
+
+def _arrays(data: Data) -> dict[str, Array]:
+    given = {
+        "y": data.y,
+        "exposure": data.exposure,
+        "weights": data.weights,
+        "time": None if data.keys is None else data.keys.time,
+        "lag counts": None if data.lags is None else data.lags.counts,
+        "lag exposure": None if data.lags is None else data.lags.exposure,
+    }
+    features = {f"feature {i}": own for i, own in enumerate(data.design.values or ())}
+    return features | {name: own for name, own in given.items() if own is not None}
+
+
+def by_subject(data: OnCluster[Data], first: Data, schema: Schema) -> OnCluster[Data]:
+    """``first`` has a few of the rows."""
+    if first.keys is None:
+        return data
+    packing = Packing.of(schema, first)
+    frame = as_frame(data.map(packing.pack), packing.pack(first))
+    return as_partitions(together(frame, frame.npartitions)).map(packing.unpack)

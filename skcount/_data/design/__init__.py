@@ -1,0 +1,1 @@
+"""Factors, splines and the design matrix that they make."""

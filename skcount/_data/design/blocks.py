@@ -1,0 +1,345 @@
+"""Some rows of the design matrix, and the products that a fit takes of them.
+
+Blocks whose factors stay as level numbers, so that their products are cross-tabulations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skcount._data.design.terms import Part
+from skcount._utils.arrays import Array, Selection, select, slices
+
+#: Part of a matrix: its rows, its columns, and the values, dense or sparse.
+Piece = tuple[Array, Array, Any]
+_CACHED_CELLS = 1 << 15
+
+
+class Block:
+    """Some rows of the design, stored ``(columns, rows)``, with the column of ones first."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix = matrix
+        self.shape: tuple[int, int] = matrix.shape
+        self.is_sparse: bool = sparse.issparse(matrix)
+
+    @property
+    def matrix(self) -> Any:
+        return self._matrix
+
+    def predictors(self, coef: Array) -> Array:
+        """``(k, columns)`` coefficients to ``(k, rows)`` linear predictors."""
+        return np.ascontiguousarray(coef @ self.matrix)
+
+    def project(self, weights: Array) -> Array:
+        """``sum_i weights[k, i] x_i``, as ``(k, columns)``."""
+        return np.asarray(self.matrix @ weights.T).T
+
+    def gram(self, weights: Array) -> Array:
+        """``sum_i weights[i] x_i x_i'``."""
+        if self.is_sparse:
+            return np.asarray(self._sparse_gram(weights).toarray())
+        out = np.zeros((self.shape[0],) * 2)
+        for rows in slices(self.shape[1], max(_CACHED_CELLS // self.shape[0], 1024)):
+            out += (self.matrix[:, rows] * weights[rows]) @ self.matrix[:, rows].T
+        return out
+
+    def gram_pieces(self, weights: Array) -> Iterator[Piece]:
+        """`gram`, without the zeros of a sparse block."""
+        columns = np.arange(self.shape[0])
+        yield columns, columns, self._sparse_gram(weights)
+
+    @cached_property
+    def _both_ways(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        return sparse.csr_array(self.matrix), sparse.csr_array(self.matrix.T)
+
+    def _sparse_gram(self, weights: Array) -> sparse.csr_array:
+        by_column, by_row = self._both_ways
+        scaled = copy(by_column)  # shares the indices, which need no second check
+        scaled.data = by_column.data * weights.take(by_column.indices)
+        return scaled @ by_row
+
+    def scaled(self, weights: Array) -> Any:
+        """``weights[i] x_i`` for each row, sparse if the block is."""
+        return (
+            self.matrix @ sparse.diags_array(weights) if self.is_sparse else self.matrix * weights
+        )
+
+    def squares(self, weights: Array) -> Array:
+        """The diagonal of `gram`."""
+        return np.asarray((self.matrix * self.matrix) @ weights)
+
+    def largest(self) -> Array:
+        """Each column's largest absolute value."""
+        if self.is_sparse:
+            return np.asarray(abs(self.matrix).max(axis=1).toarray()).ravel()
+        return np.asarray(np.maximum(self.matrix.max(axis=1), -self.matrix.min(axis=1)))
+
+    def take(self, rows: Array) -> Block:
+        return Block(self.matrix[:, rows])
+
+    def narrowed(self) -> tuple[Block, Array]:
+        """A sparse block's columns that are not all 0, as a dense block; and their numbers."""
+        matrix = sparse.csr_array(self.matrix)
+        used = np.flatnonzero(np.diff(matrix.indptr))
+        return Block(matrix[used].toarray()), used
+
+    @cached_property
+    def dense(self) -> Array:
+        return np.asarray(self.matrix.toarray() if self.is_sparse else self.matrix)
+
+
+class RowMajorBlock(Block):
+    """Rows of the user's own float64 matrix, transposed only if more than a gradient is needed."""
+
+    def __init__(self, values: Array) -> None:
+        self._values, self.is_sparse = values, False
+        self.shape = (values.shape[1] + 1, len(values))
+
+    @cached_property
+    def matrix(self) -> Array:
+        out = np.empty(self.shape)
+        out[0] = 1.0
+        transpose_into(out[1:], self._values)
+        return out
+
+    def predictors(self, coef: Array) -> Array:
+        return np.add((self._values @ coef[:, 1:].T).T, coef[:, :1], order="C")  # type: ignore[no-any-return]
+
+    def project(self, weights: Array) -> Array:
+        return np.column_stack([weights.sum(axis=1), weights @ self._values])
+
+    def squares(self, weights: Array) -> Array:
+        return np.append(weights.sum(), weights @ (self._values * self._values))
+
+
+def transpose_into(out: Array, values: Array) -> None:
+    for piece in slices(len(values), 1024):  # fastest within the cache
+        out[:, piece] = values[piece].T
+
+
+#: Small factors are crossed into one of up to so many cells.
+_JOINED_CELLS = 100
+_DENSE_TABLE = 1 << 14
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One or more parts whose columns depend only on the cell that a row falls in."""
+
+    parts: Sequence[Part]
+    #: ``(cells, columns)``, dense or sparse.
+    table: Any
+    #: The columns' places in the design.
+    columns: Array
+
+    @classmethod
+    def of(cls, part: Part, columns: Array, centre: Array | None) -> Factor:
+        """A part without cells stands for its own sparse columns."""
+        table = part.cell_table
+        table = sparse.eye_array(part.width, format="csr") if table is None else table
+        if centre is not None and centre[columns].any():
+            return cls([part], table.toarray() - centre[columns], columns)
+        is_small = table.shape[0] * table.shape[1] <= _DENSE_TABLE
+        return cls([part], table.toarray() if is_small else table, columns)
+
+    def crossed(self, other: Factor) -> Factor:
+        left = np.repeat(self.table, len(other.table), axis=0)
+        table = np.hstack([left, np.tile(other.table, (len(self.table), 1))])
+        return Factor([*self.parts, *other.parts], table, np.append(self.columns, other.columns))
+
+    def of_rows(self, rows: Selection) -> Cells:
+        if self.parts[0].cell_table is None:
+            return Cells(self, None, self.parts[0].thin(rows))
+        codes = self.parts[0].cells(rows).astype(np.intp)
+        for part in self.parts[1:]:
+            codes *= part.cell_table.shape[0]
+            codes += part.cells(rows)
+        return Cells(self, codes)
+
+
+def joined(factors: Sequence[Factor]) -> list[Factor]:
+    """Cross the small factors, since every pair that is left costs a pass over the rows."""
+    out: list[Factor] = []
+    for factor in sorted(factors, key=lambda each: -each.table.shape[0]):
+        fits = [
+            i
+            for i, other in enumerate(out)
+            if other.table.shape[0] * factor.table.shape[0] <= _JOINED_CELLS
+            and all(part.cell_table is not None for part in (*other.parts, *factor.parts))
+        ]
+        if fits:
+            out[fits[0]] = out[fits[0]].crossed(factor)
+        else:
+            out.append(factor)
+    return out
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Some rows of a `Factor`: their cells' numbers, or else its ``given`` sparse columns."""
+
+    factor: Factor
+    codes: Array | None
+    given: sparse.csr_array | None = None
+
+    @cached_property
+    def members(self) -> sparse.csc_array:
+        """``(cells, rows)``."""
+        if self.codes is None:
+            return sparse.csr_array(self.given).T
+        n_rows = len(self.codes)
+        entries = (np.ones(n_rows), self.codes, np.arange(n_rows + 1))
+        return sparse.csc_array(entries, (self.factor.table.shape[0], n_rows))
+
+    def take(self, rows: Array) -> Cells:
+        if self.codes is None:
+            return replace(self, given=self.members.T[rows])
+        return replace(self, codes=self.codes[rows])
+
+    def spread(self, values: Array) -> Array:
+        """From ``(k, cells)`` to ``(k, rows)``."""
+        if self.codes is None:
+            return np.asarray(values @ self.members)
+        return np.ascontiguousarray(values).take(self.codes, axis=1)
+
+    def sums(self, weights: Array) -> Array:
+        """From ``(rows,)`` to ``(cells,)``."""
+        if self.codes is None:
+            return np.asarray(self.members @ weights)
+        return np.bincount(self.codes, weights, self.factor.table.shape[0])
+
+    def weighted_sums(self, weights: Array, values: Array) -> Array:
+        """From ``values`` ``(rows, d)`` to ``(cells, d)``."""
+        if self.codes is None:
+            return np.asarray(self.members @ (values * weights[:, None]))
+        members = copy(self.members)  # shares the indices, which need no second check
+        members.data = np.ascontiguousarray(weights, dtype=float)
+        return np.asarray(members @ values)
+
+    def in_use(self) -> Any:
+        """``(columns, any)``: the values that the columns take in these rows."""
+        if self.codes is None:
+            return self.columns()
+        return self.factor.table[np.flatnonzero(np.bincount(self.codes))].T
+
+    def columns(self) -> sparse.csr_array:
+        """``(columns, rows)``."""
+        return sparse.csr_array(sparse.csr_array(self.factor.table.T) @ self.members)
+
+    def crosstab(self, other: Cells, weights: Array) -> Any:
+        """The weights' sums by pair of cells."""
+        shape = (self.factor.table.shape[0], other.factor.table.shape[0])
+        if self.codes is None or other.codes is None:
+            return self.members @ sparse.diags_array(weights) @ other.members.T
+        if shape[0] * shape[1] > 8 * len(weights):
+            return sparse.csr_array((weights, (self.codes, other.codes)), shape)
+        pairs = self.codes * shape[1] + other.codes
+        return np.bincount(pairs, weights, shape[0] * shape[1]).reshape(shape)
+
+
+class FactorBlock(Block):
+    """Dense columns ``(d, rows)``, the first of them ones, beside some factors."""
+
+    def __init__(self, full: Array, full_at: Array, factors: Sequence[Cells], thin: bool) -> None:
+        self._full, self._full_at, self._factors = full, full_at, factors
+        width = len(full_at) + sum(len(cells.factor.columns) for cells in factors)
+        self.shape, self.is_sparse = (width, full.shape[1]), thin
+
+    def _joined(self, of_full: Array, of_factors: Sequence[Array]) -> Array:
+        out = np.empty((self.shape[0], *of_full.shape[1:]))
+        out[self._full_at] = of_full
+        for cells, own in zip(self._factors, of_factors, strict=True):
+            out[cells.factor.columns] = own
+        return out
+
+    @cached_property
+    def matrix(self) -> Any:
+        if not self.is_sparse:
+            return self.dense
+        parts = [sparse.csr_array(self._full), *(cells.columns() for cells in self._factors)]
+        places = [self._full_at, *(cells.factor.columns for cells in self._factors)]
+        return sparse.vstack(parts, format="csr")[np.argsort(np.concatenate(places))]
+
+    @cached_property
+    def dense(self) -> Array:
+        return self._narrowed([np.arange(len(c.factor.columns)) for c in self._factors])[0]
+
+    def narrowed(self) -> tuple[Block, Array]:
+        dense, columns = self._narrowed([np.flatnonzero(own) for own in self._largest_of_factors()])
+        return Block(dense), columns
+
+    def _narrowed(self, kept: Sequence[Array]) -> tuple[Array, Array]:
+        """The dense columns with each factor's ``kept`` ones, and their numbers."""
+        pairs = [*zip(self._factors, kept, strict=True)]
+        columns = np.sort(np.concatenate([self._full_at, *(c.factor.columns[k] for c, k in pairs)]))
+        out = np.empty((len(columns), self.shape[1]))
+        out[np.searchsorted(columns, self._full_at)] = self._full
+        for cells, own in pairs:
+            table = cells.factor.table[:, own].T
+            table = table.toarray() if sparse.issparse(table) else table
+            out[np.searchsorted(columns, cells.factor.columns[own])] = cells.spread(table)
+        return out, columns
+
+    def predictors(self, coef: Array) -> Array:
+        out = coef[:, self._full_at] @ self._full
+        for cells in self._factors:
+            out += cells.spread((cells.factor.table @ coef[:, cells.factor.columns].T).T)
+        return np.asarray(out)
+
+    def project(self, weights: Array) -> Array:
+        sums = [c.factor.table.T @ np.array([*map(c.sums, weights)]).T for c in self._factors]
+        return self._joined(self._full @ weights.T, sums).T
+
+    @cached_property
+    def _full_by_row(self) -> Array:
+        return np.ascontiguousarray(self._full.T)
+
+    def gram_pieces(self, weights: Array) -> Iterator[Piece]:
+        yield self._full_at, self._full_at, Block(self._full).gram(weights)
+        for cells in self._factors:
+            table, columns = cells.factor.table, cells.factor.columns
+            sums = cells.weighted_sums(weights, self._full_by_row)
+            cross = table.T @ sums
+            yield from ((columns, self._full_at, cross), (self._full_at, columns, cross.T))
+            if cells.codes is None:
+                yield columns, columns, cells.crosstab(cells, weights)
+            else:
+                yield columns, columns, (table.T * sums[:, 0]) @ table
+        for left, right in combinations(self._factors, 2):
+            cross = left.factor.table.T @ left.crosstab(right, weights) @ right.factor.table
+            yield left.factor.columns, right.factor.columns, cross
+            yield right.factor.columns, left.factor.columns, cross.T
+
+    def gram(self, weights: Array) -> Array:
+        out = np.empty((self.shape[0],) * 2)
+        for rows, columns, values in self.gram_pieces(weights):
+            out[rows[:, None], columns] = values.toarray() if sparse.issparse(values) else values
+        return out
+
+    def squares(self, weights: Array) -> Array:
+        sums = [
+            Block(c.columns()).squares(weights)
+            if c.codes is None
+            else (c.factor.table * c.factor.table).T @ c.sums(weights)
+            for c in self._factors
+        ]
+        return self._joined(self._full**2 @ weights, sums)
+
+    def largest(self) -> Array:
+        return self._joined(Block(self._full).largest(), self._largest_of_factors())
+
+    def _largest_of_factors(self) -> list[Array]:
+        return [Block(cells.in_use()).largest() for cells in self._factors]
+
+    def take(self, rows: Array) -> Block:
+        factors = [cells.take(rows) for cells in self._factors]
+        return FactorBlock(select(self._full, rows), self._full_at, factors, self.is_sparse)

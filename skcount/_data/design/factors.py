@@ -1,0 +1,108 @@
+"""Read a column as a factor's levels, and notice those that are likely mistakes."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._data.validation.table import Column
+from skcount._utils.arrays import Array
+
+_NUMBER = re.compile(r"\s*[-+]?(\d{1,3}([ '\xa0\u202f]\d{3})+|\d*)([.,]\d+)*([eE][-+]\d+)?\s*%?\s*")
+
+
+def plain_level(level: Any) -> Any:
+    """A level as JSON can hold it."""
+    level = level.item() if isinstance(level, np.generic) else level
+    if isinstance(level, float) and not np.isfinite(level):
+        return str(level)
+    return level if isinstance(level, str | int | float) else str(level)
+
+
+def factorize(column: Column) -> tuple[Array, list[Any]]:
+    """Each row's level number, and the levels; None, for missing, comes last."""
+    values = column.values
+    if values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
+        raise ValueError(
+            f"{column.label} holds dates or durations, which are not features as they stand. "
+            "Name it as time_col, convert it to a number or a category, or drop it."
+        )
+    try:
+        codes, levels = pd.factorize(values.astype(object) if values.dtype.kind in "US" else values)
+    except TypeError as error:
+        raise TypeError(
+            f"{column.label} cannot be read: each argument must be a string or a number ({error})."
+        ) from None
+    plain = [plain_level(level) for level in levels]
+    if (missing := codes < 0).any():
+        return np.where(missing, len(plain), codes), [*plain, None]
+    return codes, plain
+
+
+def check_is_a_factor(column: Column, codes: Array, levels: list[Any], n_rows: int) -> None:
+    """Refuse numbers stored as text, and ids."""
+    declared = isinstance(column.values.dtype, pd.CategoricalDtype)
+    if not declared:
+        texts = [str(level) for level in levels]
+        numeric = np.array([bool(_NUMBER.fullmatch(t) and re.search(r"\d", t)) for t in texts])
+        decimal = numeric & np.array([not text.strip().isdigit() for text in texts])
+        # A few whole numbers, such as zones "1" to "9", make an ordinary factor.
+        if numeric.sum() >= 0.6 * (len(levels) - (None in levels)) and (
+            decimal.any() or numeric.sum() > 20
+        ):
+            # Point at what kept the column from being read as numbers, if anything did.
+            unreadable = pd.to_numeric(pd.Series(texts), errors="coerce").isna().to_numpy()
+            unreadable = unreadable & np.array([level is not None for level in levels])
+            column.refuse(
+                next(mask for mask in (unreadable, decimal, numeric) if mask.any())[codes],
+                "holds numbers stored as text",
+                'Convert it to numbers (pandas.read_csv takes decimal="," and thousands=), or '
+                'with astype("category") if it really is a factor. If it is an id, name it as '
+                "id_col.",
+            )
+    crowded = not declared and len(levels) > max(100, n_rows / 15)
+    if crowded or len(levels) > max(20, n_rows / 2):
+        raise ValueError(
+            f"{column.label} has {len(levels):,} levels in {n_rows:,} rows, so it looks like "
+            "an id left among the features. Name it as id_col, or drop it. If it is a factor, "
+            'group its levels, name it in shrink, or declare it with astype("category").'
+        )
+
+
+def natural_order(level: Any) -> tuple[bool, list[Any], str]:
+    """Sorts "A2" before "A10", and missing last."""
+    pieces = re.split(r"([0-9]+)", str(level))
+    return level is None, [int(p) if i % 2 else p for i, p in enumerate(pieces)], repr(level)
+
+
+def declared_order(column: Column) -> list[Any] | None:
+    """An ordered categorical's levels, from the lowest."""
+    dtype = column.values.dtype
+    is_ordered = isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
+    return [plain_level(level) for level in dtype.categories] if is_ordered else None
+
+
+def level_name(level: Any) -> str:
+    return "<missing>" if level is None else str(level)
+
+
+def look_alikes(levels: Iterable[Any]) -> list[list[str]]:
+    """The groups of text levels that differ only in letter case, spaces or Unicode form."""
+    groups: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", level).casefold())
+            visible = (c for c in folded if not c.isspace() and unicodedata.category(c) != "Cf")
+            groups.setdefault("".join(visible), []).append(level)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def spell_out(group: list[str]) -> str:
+    """Look-alikes, with escapes where they would otherwise print the same."""
+    same = len({unicodedata.normalize("NFKC", level) for level in group}) < len(group)
+    return " and ".join(map(ascii if same else repr, group))

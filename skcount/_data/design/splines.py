@@ -1,0 +1,66 @@
+"""A smooth term's cubic B-splines: their knots, and the measure of a curve's bends."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from skcount._utils.arrays import Array
+
+FEWEST_VALUES, _MOST_SPLINES = 4, 12
+
+
+@dataclass(frozen=True)
+class Distinct:
+    """A column's distinct values, of those rows that have a weight."""
+
+    size: int
+    #: From ranks, counted from 0, to the values.
+    at: Callable[[Array], Array]
+    #: That of the rows, not of the distinct values.
+    median: float
+    is_whole: bool
+
+    @classmethod
+    def of(cls, values: Array, weights: Array | None) -> Distinct:
+        distinct, frequency = tally(values, weights)
+        median = distinct[np.searchsorted(frequency.cumsum(), frequency.sum() / 2)]
+        return cls(len(distinct), distinct.take, median, bool((distinct == distinct.round()).all()))
+
+    def knots(self) -> Array:
+        """At quantiles of the distinct values, so that ties never merge two knots."""
+        ranks = np.linspace(0, 1, min(self.size, _MOST_SPLINES) - 2) * (self.size - 1)
+        around = np.union1d(np.floor(ranks), np.ceil(ranks)).astype(np.intp)
+        return np.pad(np.interp(ranks, around, self.at(around)), 3, mode="edge")
+
+
+def tally(values: Array, weights: Array | None) -> tuple[Array, Array]:
+    """The sorted distinct values that have a weight, and their weights."""
+    distinct, codes = np.unique(values.astype(float), return_inverse=True)
+    frequency = np.bincount(codes, weights)
+    return distinct[frequency > 0], frequency[frequency > 0]
+
+
+def splines_at(knots: Array, value: float) -> Array:
+    """Each B-spline's value. They sum to 1."""
+    return np.asarray(BSpline(knots, np.eye(len(knots) - 4), 3)(value))
+
+
+def straight_line(knots: Array) -> Array:
+    """The coefficients of the line that rises from 0 to 1 (the Greville abscissae)."""
+    unit = (knots - knots[0]) / (knots[-1] - knots[0])
+    return np.asarray((unit[1:-3] + unit[2:-2] + unit[3:-1]) / 3)
+
+
+def bends(knots: Array) -> Array:
+    """From coefficients to changes of slope, ``(splines - 2, splines)``: 0 for a straight line.
+
+    Each is multiplied by the local spacing. On even knots these are the second differences of a
+    P-spline (Eilers and Marx 1996); on uneven ones, a curve may bend most where the values are.
+    """
+    places = straight_line(knots)
+    slopes = np.diff(np.eye(len(places)), axis=0) / np.diff(places)[:, None]
+    return np.asarray(np.diff(slopes, axis=0) * (places[2:] - places[:-2])[:, None] / 2)

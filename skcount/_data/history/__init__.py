@@ -1,0 +1,1 @@
+"""Ids, times, lags and the stored claims of earlier periods."""

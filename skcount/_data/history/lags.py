@@ -1,0 +1,84 @@
+"""Each row's last few periods, and how their exposures compare with the row's own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcount._utils.arrays import Array, Selection, select
+
+#: Exposures that differ by less than this share are equal but for rounding, as in a sum of parts.
+_ROUNDING = 1e-9
+
+
+def share(part: Array, whole: Array) -> Array:
+    """``min(1, part / whole)``: 0 if ``part`` is, and otherwise 1 if ``whole`` is 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(part >= whole * (1.0 - _ROUNDING), 1.0 * (part > 0), part / whole)
+
+
+def full_period(exposure: Array) -> Array:
+    """The exposure that stands for a past period whose own is not given."""
+    return np.asarray(np.maximum(exposure, 1.0))
+
+
+@dataclass(frozen=True)
+class Lags:
+    """Past periods, most recent first. A period without cover is an unknown one."""
+
+    #: ``(lags, m, n)``, NaN where unknown.
+    counts: Array
+    #: ``(lags, 1 or m, n)``; positive where the count is known, and of no meaning elsewhere.
+    exposure: Array
+
+    @classmethod
+    def of(cls, counts: Array, exposure: Array) -> Lags:
+        """From ``counts`` that may be 0 on no ``exposure``; they are changed in place."""
+        if not (exposure > 0).all():
+            np.copyto(counts, np.nan, where=~(exposure > 0))
+        return cls(counts, np.broadcast_to(exposure, (len(counts), *exposure.shape[1:])))
+
+    @classmethod
+    def none_known(cls, n_lags: int, m: int, n_rows: int) -> Lags:
+        return cls(np.broadcast_to(np.nan, (n_lags, m, n_rows)), np.zeros((n_lags, 1, n_rows)))
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def latest(self, n_lags: int) -> Lags:
+        return Lags(self.counts[:n_lags], self.exposure[:n_lags])
+
+    def take(self, rows: Selection) -> Lags:
+        return Lags(select(self.counts, rows), select(self.exposure, rows))
+
+    def equals(self, other: Lags) -> Array:
+        """Whether each row has the same counts in both, and the same ones unknown."""
+        same = np.nan_to_num(self.counts, nan=-1.0) == np.nan_to_num(other.counts, nan=-1.0)
+        return np.asarray(same.all(axis=(0, 1)))
+
+    def known_exposure(self) -> Array:
+        """``(lags, m, n)``, 0 where the count is unknown."""
+        return np.where(np.isnan(self.counts), 0.0, self.exposure)
+
+    def is_level(self, exposure: Array) -> bool:
+        """Whether every cover has one exposure, now and in every known period."""
+        same = (self.exposure == exposure[0]) | np.isnan(self.counts)
+        return bool(same.all() and (exposure == exposure[0]).all() and exposure[0].all())
+
+    def unknown(self, exposure: Array) -> Array:
+        """The share ``max(0, 1 - past / exposure)`` of each lag that was not observed."""
+        missing = np.isnan(self.counts)
+        if self.is_level(exposure):
+            return np.asarray(missing, dtype=float)
+        return np.where(missing, 1.0, 1.0 - share(self.exposure, exposure))
+
+    def regressors(self, exposure: Array) -> Array:
+        """Per lag: ``log1p`` of each count (0 if unknown), then the share that is unknown.
+
+        That share is the smallest among the covers that the row holds.
+        """
+        logs = np.log1p(np.fmax(self.counts, 0.0), dtype=float)
+        held = (exposure > 0) | ~exposure.any(axis=0)
+        unknown = np.where(held, self.unknown(exposure), 1.0).min(axis=1, keepdims=True)
+        return np.concatenate([logs, unknown], axis=1).reshape(-1, logs.shape[-1])

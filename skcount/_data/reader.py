@@ -1,0 +1,394 @@
+"""Read one call's arguments into a validated, immutable bundle of arrays.
+
+Read ``exposure_lag``: the exposure of each period in ``y_lag``.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._data.design.matrix import Design
+from skcount._data.design.schema import FeatureFinder, Schema, TermOptions, learn_features
+from skcount._data.design.terms import Feature
+from skcount._data.history.keys import Keys
+from skcount._data.history.lags import Lags, full_period
+from skcount._data.validation import values
+from skcount._data.validation.roles import OPTIONS, Roles, warn_of_mispaired_lags
+from skcount._data.validation.table import Column, Table, as_pandas
+from skcount._data.validation.values import SCALER_HINT
+from skcount._utils.arrays import Array
+from skcount._utils.messages import warn
+
+#: As the keyword's value: the default, even though ``X`` has the role's columns.
+FULL_PERIODS = "full periods"
+
+#: The targets' names, whether the user gave them, and how keywords were paired with them in fit.
+Pairing = tuple[Sequence[str], bool, dict[str, Any]]
+
+
+def with_exposure(counts: Array, roles: Roles, pairing: Pairing, exposure: Array) -> Lags:
+    """The lagged ``counts`` ``(lags, m, n)`` with their exposures; ``exposure`` is the rows'."""
+    given = roles.keywords.get("exposure_lag")
+    if given is FULL_PERIODS or "exposure_lag" not in roles:
+        if given is None and roles.specs["exposure_lag"] and "y_lag" in roles.positions:
+            raise ValueError(
+                f"X has the lag columns, but not their exposures {roles.keys['exposure_lag']}. "
+                "Add them, or pass exposure_lag=."
+            )
+        return Lags.of(counts, full_period(exposure)[None])
+    if given is None or isinstance(given, pd.Series) or hasattr(given, "columns"):
+        columns = roles.per_target("exposure_lag", *pairing, n_lags=len(counts))
+        assert columns is not None
+    else:
+        columns = _from_array(given, counts, roles)
+    if len(columns) not in (1, len(counts)):
+        raise ValueError(
+            f"exposure_lag (or exposure_lag_cols) has {len(columns)} periods, but the lags have "
+            f"{len(counts)}. Give an exposure for each period."
+        )
+    past = np.array([[column.numbers() for column in lag] for lag in columns], dtype=float)
+    for lag, j in np.ndindex(counts.shape[:2]):
+        at = lag % past.shape[0], j % past.shape[1]
+        _check(columns[at[0]][at[1]], past[at], counts[lag, j])
+    return Lags.of(counts, np.nan_to_num(past))
+
+
+def check_has_lags(roles: Roles) -> None:
+    if "exposure_lag" in roles and "y_lag" not in roles:
+        raise ValueError(
+            "exposure_lag (or exposure_lag_cols) gives the exposures of the periods in y_lag, but "
+            "there is no y_lag (or lag_cols). A past that is looked up brings its own exposures."
+        )
+
+
+def _check(column: Column, exposure: Array, counts: Array) -> None:
+    remedy = f"Give the time at risk in that period, or 0 for no cover. {SCALER_HINT}"
+    column.refuse(exposure < 0, "has a negative exposure", remedy)
+    column.refuse(
+        ~np.isfinite(exposure) & ~np.isnan(counts),
+        "has a missing or infinite exposure for a known count",
+        remedy,
+    )
+    column.refuse(
+        (counts > 0) & (exposure == 0),
+        "has zero exposure for a period with a claim",
+        "Zero exposure means that the cover was not held: correct the exposure or the count.",
+    )
+
+
+def _from_array(given: Any, counts: Array, roles: Roles) -> list[list[Column]]:
+    (n_lags, m, n), y_lag = counts.shape, roles.keywords.get("y_lag")
+    if m == 1 and y_lag is not None and np.ndim(y_lag) < 2:
+        axes = "n"
+    elif y_lag is not None and np.ndim(y_lag) == 3:
+        axes = "nlm"
+    else:
+        axes = "nm" if n_lags == 1 else "nl" if m == 1 else "nlm"
+    past = broadcast_periods(given, {"n": n, "l": n_lags, "m": m}, axes, "y_lag")
+    rows = np.broadcast_to(past, (n, *past.shape[1:])).transpose(1, 2, 0)
+    return [[Column(values, "exposure_lag", roles.table.index) for values in lag] for lag in rows]
+
+
+def broadcast_periods(given: Any, sizes: dict[str, int], axes: str, what: str) -> Array:
+    """``given`` with the axes (n, l, m), some of length 1: rows, lags and targets.
+
+    It broadcasts as in NumPy against an array with these ``axes``. It may also simply have a
+    value for each row, or each row and lag; where those two readings differ, it is refused.
+    """
+    try:
+        values = np.asarray(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"exposure_lag must be a regular array of numbers ({error}).") from None
+
+    def along(own: str) -> Array:
+        return values.reshape([values.shape[own.index(a)] if a in own else 1 for a in "nlm"])
+
+    def broadcasts(own: str) -> bool:
+        pairs = zip(values.shape, own, strict=False)
+        return values.ndim == len(own) and all(k in (1, sizes[a]) for k, a in pairs)
+
+    trailing = (own[max(len(own) - values.ndim, 0) :] for own in (axes, "nlm"))
+    readings = [along(own) for own in trailing if broadcasts(own)][:1]
+    plain = ("n", "nl", "nm") if sizes["l"] == 1 else ("n", "nl")
+    readings += [along(own) for own in plain if values.shape == tuple(sizes[a] for a in own)]
+    shape = tuple(sizes[a] for a in axes)
+    if not readings:
+        raise ValueError(
+            f"exposure_lag has the shape {values.shape}, which does not broadcast to the shape "
+            f"{shape} of {what}. Give one number, or one for each period."
+        )
+    if not all(np.allclose(readings[0], r, rtol=0, atol=0, equal_nan=True) for r in readings[1:]):
+        raise ValueError(
+            f"exposure_lag has the shape {values.shape}, which fits the shape {shape} of {what} "
+            "in two ways. Give it all of those axes, with length 1 where it does not vary."
+        )
+    return readings[0]
+
+
+@dataclass(frozen=True)
+class Data:
+    """The rows of one call. The last axis of every array runs over them."""
+
+    design: Design
+    y: Array | None  #: ``(m, n)``
+    exposure: Array  #: ``(1, n)`` or ``(m, n)``
+    lags: Lags | None
+    keys: Keys | None
+    weights: Array | None
+    #: For one partition of a table: the rows' places in the whole of it.
+    row_numbers: Array | None = None
+
+    @property
+    def n_rows(self) -> int:
+        return self.design.table.n_rows
+
+    @property
+    def is_timed(self) -> bool:
+        return self.keys is not None and self.keys.time is not None
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Which columns of a fit's input are what."""
+
+    roles: Roles
+    targets: Table
+    #: Those of the features.
+    names: list[str]
+    terms: TermOptions
+
+    def schema(self, features: list[Feature]) -> Schema:
+        table, targets = self.roles.table, self.targets
+        return Schema(
+            features,
+            features_named=table.names is not None,
+            target_names=targets.names or [f"y{j}" for j in range(targets.n_columns)],
+            targets_named=targets.names is not None,
+            y_ndim=targets.ndim,
+            uses_exposure="exposure" in self.roles,
+            columns=table.names,
+            n_columns=table.n_columns,
+            interactions=self.terms.interactions,
+            empty_cells=[[] for _ in self.terms.interactions],
+        )
+
+
+@dataclass(frozen=True)
+class Reader:
+    """An estimator's rules for its input."""
+
+    estimator: str
+    #: The constructor's role options, by keyword.
+    specs: Mapping[str, Any]
+    freq: str | None
+    #: None for continuous targets.
+    count_limit: values.CountLimit | None
+    split_periods: bool
+    terms: TermOptions = field(default_factory=TermOptions)
+
+    def outline(self, X: Any, y: Any, keywords: Mapping[str, Any]) -> Outline:
+        table = read_features(X)
+        if y is None:
+            raise ValueError(f"{self.estimator} requires y to be passed, but the target y is None.")
+        roles = Roles.find(table, self.specs, keywords, None, fitting=True)
+        targets = table.beside(y, "y")
+        if not targets.n_columns:
+            raise ValueError("y has no columns. Give it one column per target.")
+        finder = FeatureFinder(table.names, table.n_columns, roles.feature_positions)
+        return Outline(roles, targets, finder.names, self.terms.by_place(finder))
+
+    def read_training(
+        self, X: Any, y: Any, sample_weight: Any, keywords: Mapping[str, Any]
+    ) -> tuple[Schema, Data]:
+        outline = self.outline(X, y, keywords)
+        roles, targets = outline.roles, outline.targets
+        weights = read_sample_weight(roles.table, sample_weight)
+        design = Design(roles.table, roles.feature_positions)
+        features, coded = learn_features(design, outline.names, weights, outline.terms)
+        schema = outline.schema(features)
+        design = schema.with_parts(design, coded)
+        data = self._bundle(schema, schema.keyword_columns, roles, design, targets, weights, True)
+        self.check_pairing(schema, roles, data)
+        return schema, data
+
+    def check_pairing(self, schema: Schema, roles: Roles, data: Data) -> None:
+        """Warn of lag columns that seem to have gone to the wrong target."""
+        if data.y is None or data.lags is None or isinstance(self.specs["y_lag"], Mapping):
+            return
+        pairing = (schema.target_names, schema.targets_named, schema.keyword_columns)
+        columns = [column for lag in roles.per_target("y_lag", *pairing) or () for column in lag]
+        names: list[Any] = [getattr(column.values, "name", None) for column in columns]
+        if all(isinstance(name, str) for name in names):
+            warn_of_mispaired_lags(names, schema.target_names, data.y, data.lags.counts)
+
+    def read(
+        self,
+        schema: Schema,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        keywords: Mapping[str, Any],
+        with_keys: bool,
+        keys_beside_lags: bool = False,
+        needs_exposure: bool = True,
+    ) -> Data:
+        """Read new rows for a fitted model.
+
+        Ids and times are read if ``with_keys``; where lags make them needless, only if
+        ``keys_beside_lags`` too, or if they may show split periods.
+        """
+        if unknown := keywords.keys() - OPTIONS:
+            raise TypeError(
+                f"Unexpected keywords {sorted(unknown)}; the row inputs are {[*OPTIONS]}."
+            )
+        table = self._named_as_in_fit(read_features(X), schema)
+        roles = Roles.find(table, self.specs, keywords, schema.columns, fitting=False)
+        expects_exposure = schema.uses_exposure or self.specs["exposure"] is not None
+        if needs_exposure and expects_exposure and "exposure" not in roles:
+            column = self.specs["exposure"]
+            raise ValueError(
+                f"This {self.estimator} was fitted with exposure, but is called without. Pass "
+                "exposure= (exposure=1 gives the rate for a whole period), or "
+                + ("refit with exposure_col" if column is None else f"keep {column!r} in X")
+                + ". In a search or cross-validation, only exposure_col reaches the scorer, unless "
+                "metadata routing is enabled."
+            )
+        design = schema.code(table, self._feature_positions(roles, schema))
+        targets = None if y is None else table.beside(y, "y")
+        weights = read_sample_weight(table, sample_weight)
+        known = dict(schema.keyword_columns)
+        with_keys &= keys_beside_lags or self.split_periods or "y_lag" not in roles
+        return self._bundle(schema, known, roles, design, targets, weights, with_keys)
+
+    def _named_as_in_fit(self, table: Table, schema: Schema) -> Table:
+        if schema.n_columns is None or (table.names and schema.columns):
+            return table
+        if table.n_columns != schema.n_columns:
+            raise ValueError(
+                f"X has {table.n_columns} features, but {self.estimator} is expecting "
+                f"{schema.n_columns} features as input. Pass the columns that were passed to fit."
+            )
+        if table.names or schema.columns:
+            have, had = ("has", "without") if table.names else ("does not have valid", "with")
+            warn(
+                f"X {have} feature names, but {self.estimator} was fitted {had} feature names. "
+                "Its columns are taken by position."
+            )
+            table = copy.copy(table)
+            table.names = schema.columns
+        return table
+
+    def _feature_positions(self, roles: Roles, schema: Schema) -> list[int]:
+        positions, names = roles.feature_positions, roles.table.names
+        expected = [feature.name for feature in schema.features]
+        if names is None or not schema.features_named:
+            if len(positions) != len(expected):
+                raise ValueError(
+                    f"X has {len(positions)} features, but {self.estimator} is expecting "
+                    f"{len(expected)} features as input, apart from any role columns."
+                )
+            return positions
+        present = {names[i]: i for i in positions}
+        if missing := [name for name in expected if name not in present]:
+            raise ValueError(f"X lacks the features {missing}, which the model uses. Add them.")
+        if extra := sorted(set(present) - set(expected)):
+            raise ValueError(
+                f"X has the columns {extra}, which were unseen at fit time and have no role. "
+                "Drop them."
+            )
+        return [present[name] for name in expected]
+
+    def _bundle(
+        self,
+        schema: Schema,
+        known: dict[str, list[str]],
+        roles: Roles,
+        design: Design,
+        targets: Table | None,
+        weights: Array | None,
+        with_keys: bool,
+    ) -> Data:
+        pairing = (schema.target_names, schema.targets_named, known)
+        exposure = np.broadcast_to(1.0, (1, roles.table.n_rows))
+        if columns := roles.per_target("exposure", *pairing):
+            exposure = values.read_exposure(columns[0])
+        limit, y, lags = self.count_limit, None, None
+        if targets is not None:
+            observed = target_columns(targets, schema.target_names, schema.targets_named)
+            y = values.read_counts(observed, limit) if limit else values.read_amounts(observed)
+            values.check_claims_are_covered(observed, y, exposure)
+        if columns := roles.per_target("y_lag", *pairing):
+            if limit:
+                counts = values.read_lags(columns, limit)
+            else:
+                counts = np.stack([values.read_amounts(one_lag) for one_lag in columns])
+            lags = with_exposure(counts, roles, pairing, exposure)
+        check_has_lags(roles)
+        keys = None
+        if with_keys:
+            ids, time = roles.single("ids"), roles.single("time")
+            keys = Keys.read(ids, time, self.freq, self.split_periods)
+        return Data(design, y, exposure, lags, keys, weights)
+
+
+def target_columns(y: Table, names: list[str], by_name: bool) -> list[Column]:
+    """The columns of ``y`` in the order of the fitted targets."""
+    if y.names and by_name:
+        if sorted(y.names) != sorted(names):
+            raise ValueError(
+                f"{y.name} has the columns {y.names}, but the model's targets are {names}. Pass "
+                "exactly those, in any order."
+            )
+        return y.columns([y.names.index(name) for name in names])
+    if y.n_columns != len(names):
+        raise ValueError(
+            f"{y.name} has {y.n_columns} columns, but the model has {len(names)} targets."
+        )
+    return y.columns()
+
+
+def read_count_vectors(counts: Any, names: list[str], by_name: bool) -> Array:
+    """A ``counts`` argument as ``(K, m)``; with several targets, a flat list is one vector."""
+    counts = as_pandas(counts)
+    if np.ndim(counts) == 1 and len(names) > 1:
+        counts = counts.to_frame().T if hasattr(counts, "iloc") else np.asarray(counts)[None]
+    table = Table(np.atleast_1d(counts) if np.isscalar(counts) else counts, "counts", vector=True)
+    return values.read_counts(target_columns(table, names, by_name), values.CountLimit()).T
+
+
+def read_features(X: Any) -> Table:
+    table = Table(X, "X")
+    shape = (table.n_rows, table.n_columns)
+    if not table.n_rows:
+        raise ValueError(f"X has 0 sample(s) (shape={shape}) while a minimum of 1 is required.")
+    if not table.n_columns and not isinstance(table.data, pd.DataFrame):
+        raise ValueError(
+            f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required. For a model "
+            "without features, pass a column of zeros or a data frame without columns."
+        )
+    return table
+
+
+def read_sample_weight(table: Table, sample_weight: Any) -> Array | None:
+    weights = read_some_weights(table, sample_weight)
+    if weights is not None:
+        values.check_total_weight(weights.sum())
+    return weights
+
+
+def read_some_weights(table: Table, sample_weight: Any) -> Array | None:
+    """Those of a part of the rows, which may all be 0."""
+    if sample_weight is None:
+        return None
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(table.n_rows, sample_weight)
+    weights = table.beside(sample_weight, "sample_weight")
+    if weights.n_columns != 1:
+        raise ValueError("sample_weight must hold one number per row.")
+    return values.read_weights(weights.column(0))

@@ -1,0 +1,304 @@
+"""One view of arrays, sparse matrices and data frames, and errors that point into them.
+
+The data frames of other libraries, such as polars and Arrow, as those of pandas.
+
+Tables of records, whose columns go by name and whose errors list the rows to repair.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skcount._utils.arrays import Array
+
+
+def is_dask(data: Any) -> bool:
+    frames = sys.modules.get("dask.dataframe")
+    return frames is not None and isinstance(data, frames.DataFrame | frames.Series)
+
+
+def _wrapped(data: Any) -> Any:
+    """A narwhals view of another library's frame or series; None for anything else."""
+    if isinstance(data, np.ndarray | pd.DataFrame | pd.Series | list | tuple | int | float | None):
+        return None
+    view = nw.from_native(data, pass_through=True, allow_series=True)
+    return view if isinstance(view, nw.DataFrame | nw.LazyFrame | nw.Series) else None
+
+
+def collected(data: Any) -> Any:
+    """A lazy frame's result, in its own library; anything else as it is."""
+    if is_dask(data):
+        return data.compute()
+    view = _wrapped(data)
+    return view.collect().to_native() if isinstance(view, nw.LazyFrame) else data
+
+
+def as_pandas(data: Any) -> Any:
+    """Another library's frame or series as a pandas one; anything else as it is."""
+    data = collected(data)
+    if type(data).__module__.partition(".")[0] == "pyarrow":
+        return data.to_pandas()  # it knows ordered dictionaries and plain arrays too
+    view = _wrapped(data)
+    if isinstance(view, nw.DataFrame):
+        return pd.DataFrame({c.name: _as_series(c) for c in view.iter_columns()}, copy=False)
+    return data if view is None else _as_series(view)
+
+
+def _as_series(column: Any) -> pd.Series:
+    """Through NumPy, so that pyarrow is not needed; then with what NumPy cannot carry."""
+    dtype, values = column.dtype, column.to_numpy()
+    if isinstance(dtype, nw.Enum):
+        values = pd.Categorical(values, categories=list(dtype.categories), ordered=True)
+    elif isinstance(dtype, nw.Categorical):
+        values = pd.Categorical(values)
+    series = pd.Series(values, name=column.name or None, copy=False)
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        return series.dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+    return series
+
+
+def with_plain_type(values: pd.Series) -> pd.Series:
+    """A sparse column as a dense one, and Arrow's categories and timestamps as those of pandas."""
+    dtype = values.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return values.sparse.to_dense()
+    if isinstance(dtype, pd.ArrowDtype) and dtype.name.startswith(("dictionary", "timestamp")):
+        plain = values.array.__arrow_array__().to_pandas()
+        return plain.set_axis(values.index).rename(values.name)
+    return values
+
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+#: The first name of an index that gives the partition, the row there, and any id.
+PARTITION = "skcount: partition"
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column's values (a Series or a 1-D array), and how to refer to it in a message."""
+
+    values: Any
+    label: str
+    index: Any = None
+
+    def refuse(self, bad: Array, problem: str, remedy: str) -> None:
+        """Raise if any row is ``bad``, naming the column, the first such row and the remedy."""
+        if not bad.any():
+            return
+        row, others = int(np.argmax(bad)), int(bad.sum()) - 1
+        value = self.values.iloc[row] if isinstance(self.values, pd.Series) else self.values[row]
+        if isinstance(value, str):
+            value = repr(str(value))
+        elif pd.isna(value) is True:
+            value = "NaN"
+        more = f" and {others:,} more" if others else ""
+        raise ValueError(f"{self.label} {problem}: {value} in {self.row_name(row)}{more}. {remedy}")
+
+    def row_name(self, row: int) -> str:
+        if isinstance(self.index, pd.MultiIndex) and self.index.names[0] == PARTITION:
+            partition, place, *subject = self.index[row]
+            return f"row {place} of partition {partition}" + "".join(f" (id {i})" for i in subject)
+        if self.index is None or str(self.index[row]) == str(row):
+            return f"row {row}"
+        return f"row {row} (index {self.index[row]})"
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether the column holds numbers, as opposed to text, categories or dates."""
+        dtype = self.values.dtype
+        if isinstance(dtype, pd.CategoricalDtype):
+            return False
+        if dtype.kind != "O":
+            return dtype.kind in "biufc"
+        return pd.api.types.infer_dtype(self.values, skipna=True) in _NUMBERS
+
+    def numbers(self) -> Array:
+        """The values as a NumPy array of numbers, NaN where missing; a view where possible."""
+        dtype = self.values.dtype
+        if dtype.kind == "c":
+            raise ValueError(f"Complex data not supported: {self.label} is complex.")
+        if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+            return np.asarray(self.values)
+        series = pd.Series(self.values, copy=False)
+        if isinstance(dtype, pd.CategoricalDtype):
+            return Column(np.asarray(series), self.label, self.index).numbers()
+        if not self.is_numeric:
+            present = series.notna().to_numpy()
+            remedy = "Convert the column to numbers, for example with pandas.to_numeric."
+            unreadable = pd.to_numeric(series.astype(str), errors="coerce").isna().to_numpy()
+            self.refuse(present & unreadable, "must hold numbers", remedy)
+            self.refuse(present, "holds numbers stored as text", remedy)
+        elif dtype.kind in "iu" and not series.hasnans:
+            return np.asarray(series.to_numpy(dtype=dtype.numpy_dtype))
+        return np.asarray(series.to_numpy(dtype=float, na_value=np.nan))
+
+
+def _as_array(data: Any) -> Any:
+    if isinstance(data, np.ma.MaskedArray):
+        return np.ma.filled(data.astype(float), np.nan)
+    array = np.asarray(data)
+    if isinstance(data, list | tuple) and array.size:
+        # NumPy would turn numbers beside text into text, and round large integers beside floats.
+        rounded = array.dtype.kind == "f" and (np.abs(array) >= 2.0**53).any()
+        if array.dtype.kind in "US" or rounded:
+            return np.array(data, dtype=object)
+    return array
+
+
+class Table:
+    """A two-dimensional input, read column by column and never copied whole or changed.
+
+    With ``vector=True``, a one-dimensional input is a table of one column.
+    """
+
+    def __init__(self, data: Any, name: str, vector: bool = False) -> None:
+        self.name = name
+        # Only pandas has an index. The one that other containers gain here means nothing.
+        labelled, data = isinstance(data, pd.Series | pd.DataFrame), as_pandas(data)
+        if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
+            data = pd.Series(data)
+        if not (isinstance(data, pd.Series | pd.DataFrame) or sparse.issparse(data)):
+            data = _as_array(data)
+        self.ndim: int = data.ndim
+        if data.ndim == 1 and vector:
+            data = data.to_frame() if isinstance(data, pd.Series) else data.reshape(-1, 1)
+        if data.ndim != 2:
+            raise ValueError(
+                f"{name} must be a table with a row per observation, but it has the shape "
+                f"{data.shape}. Reshape your data: array.reshape(-1, 1) makes a single column."
+            )
+        self.index = data.index if labelled else None
+        self.names: list[str] | None = None
+        self.data = data.tocsr() if sparse.issparse(data) else data
+        self.n_rows: int = data.shape[0]
+        self.n_columns: int = data.shape[1]
+        if isinstance(data, pd.DataFrame) and (labels := list(data.columns)) != list(
+            range(self.n_columns)
+        ):
+            self.names = [str(label) for label in labels]
+            if len(set(self.names)) < self.n_columns:
+                twice = next(label for label in self.names if self.names.count(label) > 1)
+                raise ValueError(f"{name} has two columns named {twice!r}. Rename or drop one.")
+
+    def column(self, position: int) -> Column:
+        if isinstance(self.data, pd.DataFrame):
+            values = with_plain_type(self.data.iloc[:, position])
+        elif sparse.issparse(self.data):
+            values = self.data[:, [position]].toarray().ravel()
+        else:
+            values = self.data[:, position]
+        if self.names:
+            label = f"Column {self.names[position]!r} of {self.name}"
+        else:
+            label = f"Column {position} of {self.name}" if self.ndim == 2 else self.name
+        return Column(values, label, self.index)
+
+    def columns(self, positions: Sequence[int] | None = None) -> list[Column]:
+        return [self.column(i) for i in (range(self.n_columns) if positions is None else positions)]
+
+    def beside(self, data: Any, name: str) -> Table:
+        """Read another input that must have this table's rows, in this order."""
+        other = Table(data, name, vector=True)
+        if other.n_rows != self.n_rows:
+            raise ValueError(
+                f"{name} has {other.n_rows:,} rows but {self.name} has {self.n_rows:,}: "
+                f"inconsistent numbers of samples. Pass one row of {name} for each row of "
+                f"{self.name}."
+            )
+        mine, theirs = self.index, other.index
+        if mine is not None and theirs is not None and not mine.equals(theirs):
+            mine, theirs = mine.to_flat_index(), theirs.to_flat_index()
+            if mine.isin(theirs).all() and theirs.isin(mine).all():
+                row = int(np.argmax(mine.to_numpy() != theirs.to_numpy()))
+                raise ValueError(
+                    f"The index of {name} is a reordering of the index of {self.name} (row {row} "
+                    f"is {theirs[row]} against {mine[row]}). Align them with "
+                    f"{name}.loc[{self.name}.index], or pass {name}.to_numpy() to pair the rows "
+                    "by position."
+                )
+        return other
+
+
+def find_column(key: Any, names: Sequence[str] | None, n_columns: int) -> int | None:
+    """The position of a column given by number, by name, or by a unique ``__name`` ending."""
+    if isinstance(key, int | np.integer):
+        return int(key) % n_columns if -n_columns <= key < n_columns else None
+    if names is None:
+        return None
+    if key in names:
+        return names.index(key)
+    endings = [i for i, name in enumerate(names) if name.endswith(f"__{key}")]
+    if len(endings) > 1:
+        found = [names[i] for i in endings]
+        raise ValueError(f"{key!r} could be any of the columns {found}. Give the full name.")
+    return endings[0] if endings else None
+
+
+def require_column(key: Any, names: Sequence[str] | None, n_columns: int, option: str) -> int:
+    """`find_column`, with an error that names the ``option`` asking for the column."""
+    position = find_column(key, names, n_columns)
+    if position is not None:
+        return position
+    if names is None and isinstance(key, str):
+        raise ValueError(
+            f"{option} names the column {key!r}, but X has no column names. Pass a data frame "
+            '(in a Pipeline, call set_output(transform="pandas")), or give the column\'s number.'
+        )
+    have = f"{n_columns} columns" if names is None else f"the columns {list(names)[:30]}"
+    raise ValueError(f"{option} asks for the column {key!r}, but X has {have}.")
+
+
+MAX_LISTED = 10
+
+
+def read_records(data: Any, name: str) -> Table:
+    """A pandas, polars or Arrow table."""
+    data = collected(data)
+    if not (hasattr(data, "shape") and hasattr(data, "columns")):
+        raise TypeError(
+            f"{name} must be a pandas or polars data frame, not a {type(data).__name__}. "
+            "Convert it with pandas.DataFrame."
+        )
+    return Table(data, name)
+
+
+def named_column(table: Table, name: str, option: str) -> Column:
+    """The column ``name``, with an error that says which table lacks it."""
+    names = table.names or []
+    if name not in names:
+        raise ValueError(
+            f"{option} asks for the column {name!r}, but {table.name} has the columns "
+            f"{names[:30]}. Give the name of one of them, or rename the column."
+        )
+    return table.column(names.index(name))
+
+
+def refuse_rows(columns: Sequence[Column], bad: Array, problem: str, remedy: str) -> None:
+    """Raise if any row is ``bad``, listing the first few with their values in ``columns``."""
+    rows = np.flatnonzero(bad)
+    if not len(rows):
+        return
+    lines = [f"{problem}, in {len(rows):,} row{'s' if len(rows) > 1 else ''}:"]
+    for row in rows[:MAX_LISTED].tolist():
+        values = ", ".join(_show(column.values.iloc[row]) for column in columns)
+        lines.append(f"  {columns[0].row_name(row)}: {values}")
+    if len(rows) > MAX_LISTED:
+        lines.append(f"  and {len(rows) - MAX_LISTED:,} more")
+    raise ValueError("\n".join([*lines, remedy]))
+
+
+def refuse_missing(column: Column, remedy: str) -> None:
+    missing = column.values.isna().to_numpy()
+    refuse_rows([column], missing, f"{column.label} has a missing value", remedy)
+
+
+def _show(value: Any) -> str:
+    return repr(str(value)) if isinstance(value, str) else str(value).removesuffix(" 00:00:00")

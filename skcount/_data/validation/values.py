@@ -1,0 +1,119 @@
+"""Checks on the values of targets, lags, exposures and weights.
+
+The `random_state` argument.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from skcount._data.validation.table import Column
+from skcount._utils.arrays import Array
+
+SCALER_HINT = 'If a scaler or another transformer touched it, pass it through ("passthrough").'
+
+
+@dataclass(frozen=True)
+class CountLimit:
+    """The largest count that a model takes, and what to do about a larger one."""
+
+    largest: int = 10**6
+    remedy: str = "Counts this large are better modelled as amounts, with GB2CopulaRegressor."
+
+
+def _whole_numbers(column: Column, values: Array, limit: CountLimit, remedy: str) -> None:
+    column.refuse(values < 0, "has a negative count", remedy)
+    too_many = values > np.int64(limit.largest)
+    column.refuse(too_many, f"has a count above the limit of {limit.largest:,}", limit.remedy)
+    if values.dtype.kind == "f":
+        column.refuse(values > np.floor(values), "has a fractional count", remedy)
+
+
+def read_counts(columns: Sequence[Column], limit: CountLimit) -> Array:
+    """The targets as ``(m, n)`` integers."""
+    out = np.empty((len(columns), len(columns[0].values)), dtype=np.int32)
+    for j, column in enumerate(columns):
+        values = column.numbers()
+        if values.dtype.kind == "f":
+            column.refuse(
+                ~np.isfinite(values),
+                "has a missing or infinite count",
+                "Drop the row; or, for a cover that is not held, set its count and exposure to 0.",
+            )
+        _whole_numbers(
+            column,
+            values,
+            limit,
+            "Counts are whole numbers from 0: pass the counts and their exposure (exposure_col "
+            "or exposure=), not frequencies.",
+        )
+        out[j] = values
+    return out
+
+
+def read_amounts(columns: Sequence[Column]) -> Array:
+    """Continuous targets as ``(m, n)`` positive floats, NaN where missing."""
+    out = np.array([column.numbers() for column in columns], dtype=float)
+    for column, values in zip(columns, out, strict=True):
+        column.refuse(
+            (values <= 0) | np.isinf(values),
+            "must hold positive, finite amounts",
+            "Set an amount that was not observed to NaN.",
+        )
+    return out
+
+
+def read_lags(columns: Sequence[Sequence[Column]], limit: CountLimit) -> Array:
+    """``columns[lag][target]`` as ``(lags, m, n)``; float32 holds every allowed count exactly."""
+    out = np.empty((len(columns), len(columns[0]), len(columns[0][0].values)), dtype=np.float32)
+    remedy = f"A lag is a past count, or NaN if unknown. {SCALER_HINT}"
+    for lag, by_target in enumerate(columns):
+        for j, column in enumerate(by_target):
+            values = column.numbers()
+            _whole_numbers(column, values, limit, remedy)
+            out[lag, j] = values
+    return out
+
+
+def read_non_negative(column: Column, what: str, remedy: str) -> Array:
+    values = column.numbers()
+    column.refuse(~np.isfinite(values), f"has a missing or infinite {what}", remedy)
+    column.refuse(values < 0, f"has a negative {what}", remedy)
+    return values.astype(float)
+
+
+def read_exposure(columns: Sequence[Column]) -> Array:
+    """Exposures as ``(1, n)`` or ``(m, n)``."""
+    remedy = f"An exposure is the time at risk, or 0 for a cover that is not held. {SCALER_HINT}"
+    exposures = [read_non_negative(column, "exposure", remedy) for column in columns]
+    return exposures[0][None] if len(exposures) == 1 else np.stack(exposures)
+
+
+def read_weights(column: Column) -> Array:
+    return read_non_negative(column, "weight", "A weight counts how often a row is repeated.")
+
+
+def check_total_weight(total: float) -> None:
+    if not total:
+        raise ValueError("Every sample_weight is zero. Give at least one row a positive weight.")
+
+
+def check_claims_are_covered(columns: Sequence[Column], y: Array, exposure: Array) -> None:
+    if exposure.all():
+        return
+    for column, counts, at_risk in zip(columns, y, np.broadcast_to(exposure, y.shape), strict=True):
+        column.refuse(
+            (counts > 0) & (at_risk == 0),
+            "has a claim on zero exposure",
+            "Zero exposure means that the cover is not held: correct the exposure or the count.",
+        )
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    """A Generator from whatever scikit-learn or NumPy takes as a seed."""
+    if isinstance(random_state, np.random.Generator | np.random.SeedSequence | int | np.integer):
+        return np.random.default_rng(random_state)
+    return np.random.default_rng(check_random_state(random_state).randint(2**31 - 1, size=4))

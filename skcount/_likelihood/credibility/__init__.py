@@ -1,0 +1,1 @@
+"""CredibilityGLM's assumed-density filter, its derivatives and its predictive distribution."""

@@ -1,0 +1,330 @@
+"""Binomial thinning: a count is its innovation plus the survivors of earlier counts.
+
+What an INAR model carries over from the past, where exposures differ or counts are unknown.
+
+A Poisson shock added to every cover held: ``P(y) = sum_z Pr(Z = z) prod_j P_j(y_j - z)``.
+
+The stationary covariances of an INAR process, which are those of a vector autoregression.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy import special
+
+from skcount._data.history.lags import Lags, share
+from skcount._likelihood.base import CountLaw, Extremes, Margin
+from skcount._likelihood.margins import draw_poisson
+from skcount._likelihood.sarmanov import Sarmanov
+from skcount._numerics.jet import ONE, ZERO, Jet, total
+from skcount._numerics.pmf import Scaled, convolve, off_zero, on_own_axes, ragged_sum, with_tail
+from skcount._numerics.special import log_factorial
+from skcount._utils.arrays import Array, Value, expand, offsets
+
+
+def binomial(survivors: Array, trials: Array, probability: Jet) -> Scaled:
+    """The binomial pmf, for ``0 <= survivors <= trials``."""
+    p, lost = off_zero(probability).value, trials - survivors
+    ways = log_factorial(trials) - log_factorial(survivors) - log_factorial(lost)
+    if np.min(p) > 0 and np.max(p) < 1:
+        log = ways + survivors * np.log(p) + lost * np.log1p(-p)
+    else:
+        log = ways + special.xlogy(survivors, p) + special.xlog1py(lost, -p)
+
+    def bend() -> Value:
+        up, down = survivors / p, lost / (1 - p)
+        return up * (survivors - 1) / p - 2 * up * down + down * (lost - 1) / (1 - p)
+
+    return Scaled(log, probability.apply(ONE, lambda: survivors / p - lost / (1 - p), bend))
+
+
+@dataclass(frozen=True)
+class Thinned(Margin):
+    """``innovation + sum_i Binomial(trials[i], probabilities[i])``.
+
+    The kernel is the innovation's, averaged over the ways to split the count, so the coupling
+    never sees the thinning and the cost is linear in the number of targets.
+    """
+
+    innovation: Margin
+    trials: tuple[Array, ...]
+    probabilities: tuple[Jet, ...]
+
+    @property
+    def _sources(self) -> list[tuple[Array, Jet]]:
+        return list(zip(self.trials, self.probabilities, strict=True))
+
+    def evaluate(self, y: Array) -> tuple[Jet, Jet | None]:
+        # Unless both the count and a lag are positive, the only term is "no survivors".
+        log_p, kernel = self.innovation.evaluate(y)
+        log_p += total((-p).log1p() * n for n, p in self._sources)
+        rows = np.flatnonzero((y > 0) & (reduce(np.add, self.trials) > 0))
+        if not len(rows):
+            return log_p, kernel
+        sums, mean_kernel = self.take(rows)._sum_over_survivors(y[rows])
+        if kernel is not None and mean_kernel is not None:
+            kernel = kernel.put(rows, mean_kernel, len(y))
+        return log_p.put(rows, sums.to_log(), len(y)), kernel
+
+    def _sum_over_survivors(self, y: Array) -> tuple[Scaled, Jet | None]:
+        survivors = reduce(
+            lambda a, b: a.plus(b, y), (_Survivors.of(n, p, y) for n, p in self._sources)
+        )
+
+        def term(row: Array, s: Array) -> tuple[Scaled, Jet | None]:
+            log_p, kernel = self.innovation.take(row).evaluate(y[row] - s)
+            return survivors.at(row, s) * Scaled.from_log(log_p), kernel
+
+        return ragged_sum(survivors.reach + 1, term)
+
+    def table(self, size: int) -> tuple[Array, Value]:
+        p, kernel = self.innovation.table(size)
+        tilted = p * kernel
+        for n, probability in self._sources:
+            trials = n.astype(np.intp)
+            s = np.arange(min(size, trials.max() + 1))[:, None]
+            pmf = np.exp(binomial(np.minimum(s, trials), trials, probability).log) * (s <= trials)
+            p, tilted = convolve(pmf, p), convolve(pmf, tilted) if np.ndim(kernel) else tilted
+        return np.maximum(p, 0.0), tilted / np.maximum(p, 1e-300)
+
+    def mean(self) -> Array:
+        return np.asarray(self.innovation.mean() + sum(n * p.value for n, p in self._sources))
+
+    def var(self) -> Array:
+        spread = sum(n * p.value * (1.0 - p.value) for n, p in self._sources)
+        return np.asarray(self.innovation.var() + spread)
+
+    def extremes(self, at: Array | None = None) -> Extremes:
+        return self.innovation.extremes(at)
+
+    def kernel_moment(self) -> Array:
+        return self.innovation.kernel_moment()
+
+    def draw(self, rng: np.random.Generator, tilt: Array) -> tuple[Array, Value]:
+        y, kernel = self.innovation.draw(rng, tilt)
+        return y + sum(rng.binomial(n.astype(np.int64), p.value) for n, p in self._sources), kernel
+
+
+class _Survivors:
+    """The pmf of a number of survivors on ``0..reach[row]``, the rows laid end to end."""
+
+    def __init__(self, pmf: Scaled, reach: Array) -> None:
+        self.pmf, self.reach, self._start = pmf, reach, offsets(reach + 1)
+
+    @classmethod
+    def of(cls, trials: Array, probability: Jet, most: Array) -> _Survivors:
+        trials = trials.astype(np.intp)
+        reach = np.minimum(trials, most)
+        row, s = expand(reach + 1)
+        return cls(binomial(s, trials[row], probability[row]), reach)
+
+    def at(self, row: Array, s: Array) -> Scaled:
+        return self.pmf[self._start[row] + s]
+
+    def plus(self, other: _Survivors, most: Array) -> _Survivors:
+        reach = np.minimum(self.reach + other.reach, most)
+        row, s = expand(reach + 1)
+        least = np.maximum(s - self.reach[row], 0)
+
+        def term(cell: Array, place: Array) -> tuple[Scaled, None]:
+            owner, theirs = row[cell], least[cell] + place
+            return self.at(owner, s[cell] - theirs) * other.at(owner, theirs), None
+
+        lengths = np.minimum(s, other.reach[row]) - least + 1
+        return _Survivors(ragged_sum(lengths, term)[0], reach)
+
+
+#: Probabilities by ``(lag - 1, target, source)``; absent entries are 0.
+Thinning = Mapping[tuple[int, ...], Jet]
+
+
+def _scaled(probability: Jet, factor: Array) -> Jet:
+    """One number for all rows is much cheaper than one for each, so keep that where it holds."""
+    return probability if (factor == 1).all() else probability * factor
+
+
+def _carried(exposure: Array, past: Array, j: int, k: int) -> Array:
+    """The factor on the thinning from ``k`` into ``j``; ``past`` is that lag's exposure.
+
+    It is ``min(1, exposure / past)`` of the receiving cover. As far as that cover is new, its own
+    past says nothing, and its exposure is set against the source's instead.
+    """
+    own = share(exposure[j], past[j])
+    if j == k:
+        return own
+    new = 1.0 - share(past[j], exposure[j])
+    return np.asarray(
+        own * (1.0 - new * (1.0 - share(exposure[j], np.maximum(exposure[k], past[k]))))
+    )
+
+
+def add_survivors(
+    innovations: Sequence[Margin], thinning: Thinning, lags: Lags, exposure: Array
+) -> tuple[Margin, ...]:
+    """Add the survivors of the known past counts. A cover that is not held has none."""
+    counts = np.fmax(lags.counts, 0.0, dtype=float)
+    past = None if lags.is_level(exposure) else lags.known_exposure()
+    margins = []
+    for target, innovation in enumerate(innovations):
+        trials, probabilities = [], []
+        for (lag, j, k), probability in thinning.items():
+            if j == target:
+                trials.append(counts[lag, k] * (exposure[j] > 0))
+                if past is not None:
+                    factor = np.where(trials[-1] > 0, _carried(exposure, past[lag], j, k), 1.0)
+                    probability = _scaled(probability, factor)
+                probabilities.append(probability)
+        margins.append(Thinned(innovation, (*trials,), (*probabilities,)) if trials else innovation)
+    return tuple(margins)
+
+
+def eliminate(thinning: Thinning, m: int) -> tuple[list[Jet], list[dict[int, Jet]]]:
+    """The pivots and the inverse (by rows) of ``I - A``, with ``A`` the thinning over all lags.
+
+    The spectral radius of ``A`` is below 1 exactly when every pivot is positive.
+    """
+    # Row j holds I - A in columns 0..m-1 and the identity in m..2m-1; absent entries are 0.
+    rows: list[dict[int, Jet]] = [{j: Jet(1.0), m + j: Jet(1.0)} for j in range(m)]
+    for (_, j, k), probability in thinning.items():
+        rows[j][k] = rows[j].get(k, ZERO) - probability
+    pivots = []
+    for j in range(m):
+        pivots.append(rows[j].pop(j))
+        rows[j] = {column: entry / pivots[j] for column, entry in rows[j].items()}
+        for other in rows:
+            if (multiple := other.pop(j, None)) is not None:
+                for column, entry in rows[j].items():
+                    other[column] = other.get(column, ZERO) - multiple * entry
+    return pivots, [{column - m: entry for column, entry in row.items()} for row in rows]
+
+
+def unknown_past(
+    thinning: Thinning, unknown: Array, innovation_mean: Sequence[Jet], exposure: Array
+) -> list[Jet]:
+    """The expected survivors of the ``unknown`` shares ``(order, m, n)`` of the lags, by target.
+
+    Each stands at its stationary mean, ``(I - A)^-1 innovation_mean``. A cover takes in no more
+    from another than the share of that one's exposure that it has itself.
+    """
+    m = len(innovation_mean)
+    reaching: Thinning = {
+        (lag, j, k): p if j == k else _scaled(p, share(exposure[j], exposure[k]))
+        for (lag, j, k), p in thinning.items()
+    }
+    inverse = eliminate(reaching, m)[1]
+    weights: list[dict[int, Jet]] = [{} for _ in range(m)]
+    for (lag, j, k), probability in reaching.items():
+        for source, entry in inverse[k].items():
+            part = (probability * entry) * unknown[lag, k]
+            weights[j][source] = weights[j][source] + part if source in weights[j] else part
+    return [total(w * innovation_mean[source] for source, w in row.items()) for row in weights]
+
+
+def shock_exposure(exposure: Array) -> Array:
+    """The smallest exposure among each row's covers that are held; 0 if none is."""
+    return np.asarray(np.where(exposure > 0, exposure, exposure.max(axis=0)).min(axis=0))
+
+
+@dataclass(frozen=True)
+class CommonShock(CountLaw):
+    """``independent + held * Z`` with ``Z ~ Poisson(rate * exposure)``."""
+
+    independent: Sarmanov
+    rate: Jet
+    exposure: Array
+    held: Array  #: ``(m, n)``
+
+    @property
+    def _shock_mean(self) -> Array:
+        return np.asarray(self.rate.value * self.exposure)
+
+    def _shock(self, z: Array) -> Scaled:
+        rate, exposure = off_zero(self.rate).value, self.exposure
+        log = special.xlogy(z, rate * exposure) - rate * exposure - log_factorial(z)
+        unit = self.rate.apply(
+            ONE,
+            lambda: z / rate - exposure,
+            lambda: z / rate * ((z - 1) / rate - 2 * exposure) + exposure * exposure,
+        )
+        return Scaled(log, unit)
+
+    def _shock_table(self, size: int) -> Array:
+        return np.asarray(np.exp(self._shock(np.arange(size)[:, None]).log))
+
+    def log_pmf(self, y: Array) -> Jet:
+        def term(row: Array, z: Array) -> tuple[Scaled, None]:
+            law = self.take(row)
+            own = law.independent.log_pmf(y[:, row] - z * law.held)
+            return law._shock(z) * Scaled.from_log(own), None
+
+        largest = np.where(self.held, y, y.max(axis=0)).min(axis=0) * self.held.any(axis=0)
+        return ragged_sum(largest + 1, term)[0].to_log()
+
+    def mean(self) -> Array:
+        return np.asarray(self.independent.mean() + self._shock_mean * self.held)
+
+    def cov(self) -> Array:
+        return np.asarray(
+            self.independent.cov() + self._shock_mean * self.held[:, None] * self.held
+        )
+
+    def _alone(self, target: int) -> CommonShock:
+        margin, held = Sarmanov((self.independent.margins[target],), {}), self.held[[target]]
+        return CommonShock(margin, self.rate, self.exposure * held[0], held)
+
+    def margin_log_pmf(self, target: int, y: Array) -> Array:
+        return np.asarray(self._alone(target).log_pmf(y[None]).value)
+
+    def margin_table(self, target: int, size: int) -> Array:
+        shock = self._alone(target)._shock_table(size)
+        return convolve(shock, self.independent.margin_table(target, size))
+
+    def total_table(self, size: int) -> Array:
+        own, shock = self.independent.total_table(size), self._shock_table(size)
+        shared, n_held = np.zeros(own.shape), np.maximum(self.held.sum(axis=0), 1)
+        for step in np.unique(n_held):
+            shared[::step, n_held == step] = shock[: len(shared[::step]), n_held == step]
+        return convolve(shared, own)
+
+    def grid(self, sizes: Sequence[int]) -> Array:
+        tables = [self.independent.margin_table(j, size) for j, size in enumerate(sizes)]
+        out = np.zeros((*sizes, len(self.exposure)))
+        # From the largest top level on, a shock puts every target in its tail cell.
+        for z, probability in enumerate(with_tail(self._shock_table(max(sizes)))):
+            if probability.any():
+                shifted = [
+                    with_tail(np.where(held, np.pad(p, ((z, 0), (0, 0)))[: len(p)], p))
+                    for p, held in zip(tables, self.held, strict=True)
+                ]
+                out += reduce(np.multiply, on_own_axes(shifted), probability)
+        return out
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        own = self.independent.draw(rng)
+        return np.asarray(own + draw_poisson(rng, self._shock_mean) * self.held)
+
+
+def autocovariances(thinning: Array, mean: Array, cov: Array, n_lags: int) -> Array:
+    """``Cov(Y[t], Y[t - h])`` as ``(n, n_lags + 1, m, m)``.
+
+    ``mean`` ``(n, m)`` and ``cov`` ``(n, m, m)`` are the innovations'. The noise of the
+    autoregression is theirs plus that of the binomial survivors.
+    """
+    order, m = thinning.shape[:2]
+    size = order * m
+    stationary = np.linalg.solve(np.eye(m) - thinning.sum(axis=0), mean.T).T
+    noise = cov + (stationary @ (thinning * (1 - thinning)).sum(axis=0).T)[..., None] * np.eye(m)
+    companion = np.vstack([np.hstack([*thinning]), np.eye(size - m, size)])
+    # The state's covariance is linear in the noise, so one solve serves all the rows.
+    units = np.einsum("aj,bk->abjk", np.eye(size, m), np.eye(size, m)).reshape(size**2, m**2)
+    response = np.linalg.solve(np.eye(size**2) - np.kron(companion, companion), units)
+    first_columns = response.reshape(size, size, m**2)[:, :m]
+    state, out = np.einsum("abq,nq->nab", first_columns, noise.reshape(-1, m**2)), []
+    for _ in range(n_lags + 1):
+        out.append(state[:, :m])
+        state = companion @ state
+    return np.stack(out, axis=1)

@@ -1,0 +1,187 @@
+"""Symmetric matrices that may be dense or sparse, and their Cholesky factors.
+
+Under a large factor the Hessian is an arrow: small blocks along the diagonal, one for each level,
+and a border of the other parameters. The blocks are eliminated first, which leaves only the border.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+
+from skcount._utils.arrays import Array
+
+#: A dense array, or a sparse one.
+Matrix: TypeAlias = Any
+
+_LARGEST_BLOCK = 48
+
+
+def dense(matrix: Matrix) -> Array:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def entries(matrix: Matrix) -> Array:
+    return np.asarray(matrix.data if sparse.issparse(matrix) else matrix)
+
+
+def part(matrix: Matrix, chosen: Array) -> Matrix:
+    """A copy of the ``chosen`` rows and columns."""
+    return matrix[chosen][:, chosen] if sparse.issparse(matrix) else matrix[np.ix_(chosen, chosen)]
+
+
+def rescale(matrix: Matrix, scale: Array) -> Matrix:
+    """Multiply the rows and the columns by ``scale``, in place."""
+    if sparse.issparse(matrix):
+        matrix = sparse.csr_array(matrix)
+        matrix.data *= np.repeat(scale, np.diff(matrix.indptr)) * scale[matrix.indices]
+    else:
+        matrix *= scale
+        matrix *= scale[:, None]
+    return matrix
+
+
+def with_diagonal(matrix: Matrix, values: Array) -> Matrix:
+    """Replace the diagonal; that of a dense matrix in place."""
+    if sparse.issparse(matrix):
+        return matrix - sparse.diags_array(matrix.diagonal()) + sparse.diags_array(values)
+    np.fill_diagonal(matrix, values)
+    return matrix
+
+
+def plus(matrix: Matrix, corner: sparse.csr_array) -> Matrix:
+    """Add ``corner`` to the first rows and columns; to a dense matrix in place."""
+    own = corner.tocoo()
+    if sparse.issparse(matrix):
+        return matrix + sparse.csr_array((own.data, (own.row, own.col)), matrix.shape)
+    matrix[own.row, own.col] += own.data
+    return matrix
+
+
+@dataclass(frozen=True)
+class Cholesky:
+    """``L L'`` of a positive definite matrix, with the entries ``inner`` ordered first."""
+
+    inner: Array
+    border: Array
+    #: The inverse of the inner entries' own factor, which is as sparse as their blocks.
+    inner_inverse: Matrix
+    #: The border's rows of ``L``: under the inner entries, and its own triangle.
+    cross: Array
+    lower: Array
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> Cholesky | None:
+        """None unless the matrix is positive definite."""
+        size = matrix.shape[0]
+        inner, border, cross = np.zeros(0, dtype=np.intp), np.arange(size), np.zeros((size, 0))
+        inverse: Matrix = np.zeros((0, 0))
+        if sparse.issparse(matrix):
+            inner, block = _small_blocks(sparse.csr_array(matrix))
+            if len(inner) and (inverse := _inverse_factors(part(matrix, inner), block)) is None:
+                return None
+            border = np.setdiff1d(border, inner)
+            cross = (inverse @ matrix[inner][:, border].toarray()).T
+            matrix = part(matrix, border).toarray() - cross @ cross.T
+        lower, failed = linalg.lapack.dpotrf(matrix, lower=True) if len(border) else (matrix, 0)
+        return None if failed else cls(inner, border, inverse, cross, lower)
+
+    @property
+    def least_pivot(self) -> float:
+        return float(np.append(1.0 / self.inner_inverse.diagonal(), self.lower.diagonal()).min())
+
+    def _by_lower(self, values: Array, trans: str = "N") -> Array:
+        if not values.size:
+            return values
+        solved = linalg.solve_triangular(self.lower, values, trans, True, check_finite=False)
+        return np.asarray(solved)
+
+    def solve(self, values: Array) -> Array:
+        """``L^-1 values``."""
+        if not len(self.inner):
+            return self._by_lower(values)
+        first = self.inner_inverse @ values[self.inner]
+        return np.concatenate([first, self._by_lower(values[self.border] - self.cross @ first)])
+
+    def solve_transposed(self, values: Array) -> Array:
+        """``L'^-1 values``."""
+        first, last = np.split(values, [len(self.inner)])
+        out = np.empty(values.shape)
+        out[self.border] = last = self._by_lower(last, "T")
+        out[self.inner] = self.inner_inverse.T @ (first - self.cross.T @ last)
+        return out
+
+    def inverse(self) -> Array:
+        """That of the matrix."""
+        if not len(self.inner):
+            inverse = np.tril(linalg.lapack.dpotri(self.lower, lower=True)[0])
+            inverse += np.tril(inverse, -1).T
+            return np.asarray(inverse)
+        size = len(self.inner) + len(self.border)
+        reach = self.solve_transposed(np.eye(size, len(self.border), -len(self.inner)))
+        inverse, own = reach @ reach.T, (self.inner_inverse.T @ self.inner_inverse).tocoo()
+        inverse[self.inner[own.row], self.inner[own.col]] += own.data
+        return np.asarray(inverse)
+
+
+def _small_blocks(matrix: sparse.csr_array) -> tuple[Array, Array]:
+    """The entries that fall into small blocks once those with many links are set aside.
+
+    They are sorted by block, whose numbers come second.
+    """
+    links = np.diff(matrix.indptr)
+    few = np.flatnonzero(links <= 1.5 * np.median(links))
+    block = csgraph.connected_components(part(matrix, few), directed=False)[1]
+    order = np.argsort(block, kind="stable")
+    order = order[np.bincount(block)[block[order]] <= _LARGEST_BLOCK]
+    return few[order], np.unique(block[order], return_inverse=True)[1]
+
+
+def _inverse_factors(matrix: Matrix, block: Array) -> sparse.csr_array | None:
+    """Of a block-diagonal matrix, whose blocks are padded to one size to be factored at once."""
+    first, own = np.searchsorted(block, np.arange(block[-1] + 1)), matrix.tocoo()
+    place = np.arange(len(block)) - first[block]
+    stack = np.tile(np.eye(place.max() + 1), (len(first), 1, 1))
+    stack[block, place, place] = 0.0
+    stack[block[own.row], place[own.row], place[own.col]] = own.data
+    try:
+        inverse = np.tril(np.linalg.inv(np.linalg.cholesky(stack)))[block, place]
+    except np.linalg.LinAlgError:
+        return None
+    rows, places = np.nonzero(inverse)
+    columns = first[block[rows]] + places
+    return sparse.csr_array((inverse[rows, places], (rows, columns)), matrix.shape)
+
+
+class Assembly:
+    """A matrix that is put together piece by piece, and stays sparse while that pays."""
+
+    def __init__(self, size: int, may_be_sparse: bool) -> None:
+        self._shape, self._n_entries = (size, size), 0
+        self._pieces: list[tuple[Array, Array, Array]] = []
+        self._dense = None if may_be_sparse else np.zeros(self._shape)
+
+    def place(self, rows: Array, columns: Array, values: Matrix) -> None:
+        """No two pieces may overlap."""
+        if self._dense is not None:
+            self._dense[rows[:, None], columns] = dense(values)
+            return
+        if sparse.issparse(values):
+            own = values.tocoo()
+            self._pieces.append((own.data, rows[own.row], columns[own.col]))
+        else:
+            i, j = np.nonzero(values)
+            self._pieces.append((values[i, j], rows[i], columns[j]))
+        self._n_entries += len(self._pieces[-1][0])
+        if self._n_entries > self._shape[0] ** 2 / 5:
+            self._dense, self._pieces = self.matrix().toarray(), []
+
+    def matrix(self) -> Matrix:
+        if self._dense is not None or not self._pieces:
+            return np.zeros(self._shape) if self._dense is None else self._dense
+        values, *places = map(np.concatenate, zip(*self._pieces, strict=True))
+        return sparse.csr_array((values, (*places,)), self._shape)

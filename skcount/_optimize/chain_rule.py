@@ -1,0 +1,195 @@
+"""From per-row derivatives to derivatives in the coefficients, by matrix products.
+
+Variable ``k`` of a Jet is predictor ``k``; the next ones are the shared entries; and those from
+`FIRST_CARRIED` on are sums over earlier rows. Results are in the wide vector of `Layout`.
+"""
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skcount._likelihood.base import Rows
+from skcount._numerics.jet import Jet, SweptJet, total
+from skcount._numerics.linalg import Assembly, Matrix, dense
+from skcount._numerics.recursion import FIRST_CARRIED, CarriedSum
+from skcount._optimize.sample import Shard
+from skcount._utils.arrays import Array, Selection, Value
+
+#: A smaller Hessian is faster when dense.
+_LEAST_SPARSE = 400
+
+
+class Chain:
+    """The derivatives of the weighted sum of ``jet`` over a shard's rows."""
+
+    def __init__(
+        self, jet: Jet, rows: Rows, shard: Shard, n_shared: int, weights: Array | None
+    ) -> None:
+        self._jet, self._shard, self._block, self._weights = jet, shard, shard.block, weights
+        self._width, self._n_rows = self._block.shape
+        self._n_predictors = len(rows.eta)
+        self._size = self._n_predictors * self._width + n_shared
+        carried = rows.past.carried if rows.past else []
+        self._carried = [z for z in carried if z.key in jet.first]
+        pulled = [z.pull_back(self._per_row(jet.first[z.key])) for z in self._carried]
+        local = total([jet, *pulled])
+        self._first = {v: p for v, p in local.first.items() if v < FIRST_CARRIED}
+        self._second = {vw: p for vw, p in (local.second or {}).items() if vw[1] < FIRST_CARRIED}
+
+    def _per_row(self, partial: Value) -> Array:
+        return np.broadcast_to(partial, self._n_rows) if np.size(partial) == 1 else partial
+
+    def _weighted(self, partial: Value) -> Array:
+        return self._per_row(partial if self._weights is None else partial * self._weights)
+
+    def _sum(self, partial: Value) -> float:
+        partial = self._per_row(partial)
+        return float(partial.sum() if self._weights is None else partial @ self._weights)
+
+    def _span(self, variable: int) -> slice:
+        if variable < self._n_predictors:
+            return slice(variable * self._width, (variable + 1) * self._width)
+        start = self._n_predictors * (self._width - 1) + variable
+        return slice(start, start + 1)
+
+    def _project(self, partials: Sequence[Value]) -> Array:
+        return self._block.project(np.stack([self._weighted(p) for p in partials]))
+
+    def gradient(self) -> Array:
+        out = np.zeros(self._size)
+        if predictors := [v for v in self._first if v < self._n_predictors]:
+            projected = self._project([self._first[v] for v in predictors])
+            for v, values in zip(predictors, projected, strict=True):
+                out[self._span(v)] = values
+        for v in self._first.keys() - predictors:
+            out[self._span(v)] = self._sum(self._first[v])
+        return out
+
+    def unit_gradients(self) -> Any:
+        """The gradient of each unit's sum, ``(units, wide)``; sparse if the design is."""
+        bounds, is_sparse = self._shard.bounds, self._block.is_sparse
+        n_shared = self._size - self._n_predictors * self._width
+        parts = [
+            self._weighted(self._first.get(v, 0.0)) for v in range(self._n_predictors + n_shared)
+        ]
+        stack = [self._block.scaled(part) for part in parts[: self._n_predictors]]
+        stack.append(np.reshape(parts[self._n_predictors :], (n_shared, self._n_rows)))
+        if not is_sparse:
+            return np.add.reduceat(np.vstack(stack), bounds[:-1], axis=1).T
+        members = (np.ones(self._n_rows), np.arange(self._n_rows), bounds)
+        return sparse.csr_array(members) @ sparse.vstack([*map(sparse.csr_array, stack)]).T
+
+    def hessian(self) -> tuple[Array | None, Matrix]:
+        """Where in the wide Hessian this shard has entries (None for anywhere), and the entries."""
+        if not self._block.is_sparse:
+            return None, self._whole_hessian()
+        if not (self._carried or isinstance(self._jet, SweptJet)):
+            return None, self._thin_hessian()
+        # Derivatives through earlier rows need dense Jacobians, so keep to the columns in use.
+        narrow, n_coefficients = copy(self), self._n_predictors * self._width
+        narrow._block, columns = self._block.narrowed()
+        own = (self._width * np.arange(self._n_predictors)[:, None] + columns).ravel()
+        places = np.append(own, np.arange(n_coefficients, self._size))
+        narrow._width, narrow._size = len(columns), len(places)
+        return places, narrow._whole_hessian()
+
+    def wide_hessian(self) -> Matrix:
+        return add_hessian(None, *self.hessian(), self._size)
+
+    def _shared_pieces(self) -> Iterator[tuple[int, int, Value]]:
+        """The second derivatives in which a shared variable takes part."""
+        mixed = [(v, w) for v, w in self._second if v < self._n_predictors <= w]
+        if mixed:
+            projected = self._project([self._second[pair] for pair in mixed])
+            for (v, w), values in zip(mixed, projected, strict=True):
+                yield v, w, values[:, None]
+        for (v, w), partial in self._second.items():
+            if v >= self._n_predictors:
+                yield v, w, np.array([[self._sum(partial)]])
+
+    def _thin_hessian(self) -> Matrix:
+        out, places = Assembly(self._size, self._size >= _LEAST_SPARSE), np.arange(self._size)
+
+        def place(v: int, w: int, rows: Selection, columns: Selection, values: Matrix) -> None:
+            rows, columns = places[self._span(v)][rows], places[self._span(w)][columns]
+            out.place(rows, columns, values)
+            if v != w:
+                out.place(columns, rows, values.T)
+
+        for v, w, values in self._shared_pieces():
+            place(v, w, slice(None), slice(None), values)
+        for (v, w), partial in self._second.items():
+            if w < self._n_predictors:
+                for piece in self._block.gram_pieces(self._weighted(partial)):
+                    place(v, w, *piece)
+        return out.matrix()
+
+    def _whole_hessian(self) -> Array:
+        out = np.zeros((self._size, self._size))
+
+        def place(v: int, w: int, values: Value) -> None:
+            out[self._span(v), self._span(w)] = values
+            out[self._span(w), self._span(v)] = np.transpose(values)
+
+        for piece in self._shared_pieces():
+            place(*piece)
+        for (v, w), partial in self._second.items():
+            if w < self._n_predictors:
+                place(v, w, self._block.gram(self._weighted(partial)))
+        if self._carried:
+            self._add_carried(out)
+        if isinstance(self._jet, SweptJet):
+            out += self._jet.hessian(self._block.dense, self._weighted(1.0), self._size)
+        return out
+
+    def _add_carried(self, out: Array) -> None:
+        """Add ``J_z' W_zv J_v`` for each carried sum ``z``, the only place that needs Jacobians."""
+        jacobians = {z.key: self._jacobian(z) for z in self._carried}
+        weights: dict[int, dict[int, Array]] = {}
+        for (v, w), partial in (self._jet.second or {}).items():
+            if w >= FIRST_CARRIED:
+                if v not in jacobians:
+                    jacobians[v] = {v: self._own(v)}
+                # The wider Jacobian goes into the matrix product, and the narrower is weighted.
+                narrow, wide = sorted((v, w), key=lambda u: sum(map(len, jacobians[u].values())))
+                weights.setdefault(wide, {})[narrow] = self._weighted(
+                    partial / 2 if v == w else partial
+                )
+        for wide, by_variable in weights.items():
+            sums: dict[int, Array] = {}
+            for narrow, weight in by_variable.items():
+                for u, factor in jacobians[narrow].items():
+                    if u in sums:
+                        sums[u] += factor * weight
+                    else:
+                        sums[u] = factor * weight
+            (rows, left), (columns, right) = self._stacked(jacobians[wide]), self._stacked(sums)
+            cross = left @ right.T
+            out[np.ix_(rows, columns)] += cross
+            out[np.ix_(columns, rows)] += cross.T
+
+    def _stacked(self, parts: dict[int, Array]) -> tuple[Array, Array]:
+        return np.r_[tuple(map(self._span, parts))], np.vstack(list(parts.values()))
+
+    def _own(self, variable: int) -> Array:
+        return self._block.dense if variable < self._n_predictors else np.ones((1, self._n_rows))
+
+    def _jacobian(self, z: CarriedSum) -> dict[int, Array]:
+        """``dz / d parameters`` for each row, by the variable that the parameters belong to."""
+        parts = {v: z.scan.forward(self._own(v) * p) for v, p in z.term.first.items()}
+        own = [(v, partial * z.discount_slope()) for v, partial in z.discount.first.items()]
+        for v, partial in [*own, *z.base.first.items()]:
+            parts[v] = parts.get(v, 0.0) + self._own(v) * partial
+        return parts
+
+
+def add_hessian(total: Matrix | None, places: Array | None, own: Matrix, size: int) -> Matrix:
+    """Add what `Chain.hessian` gives to a running ``total``, which may be overwritten."""
+    if places is None:
+        return own if total is None else total + own
+    total = np.zeros((size, size)) if total is None else dense(total)
+    total[np.ix_(places, places)] += own
+    return total

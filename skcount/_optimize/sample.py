@@ -1,0 +1,407 @@
+"""The training rows, cut into shards that never split a subject.
+
+A sample whose rows stay in their partitions. Only sums and a few chosen units come to it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from skcount._data.design.blocks import Block
+from skcount._data.design.matrix import Design
+from skcount._data.history.lags import Lags
+from skcount._data.history.timeline import declared_periods
+from skcount._likelihood.base import Past, Rows
+from skcount._numerics.jet import Jet
+from skcount._utils.arrays import Array, Selection, expand, group_runs, offsets, select, slices
+from skcount._utils.parallel import Combine, InMemory, Partitions, Result, add, ordered_map
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Some whole units of a sample. Unit ``i`` has the rows ``bounds[i]:bounds[i + 1]``."""
+
+    block: Block
+    y: Array
+    exposure: Array
+    weights: Array | None
+    bounds: Array
+    lags: Lags | None = None
+    #: For a long memory: each row's period, and its place in its subject's history.
+    time: Array | None = None
+    place: Array | None = None
+    #: With declared histories: which rows are observations, as opposed to their declared past.
+    counted: Array | None = None
+
+    def rows(self, coef: Array, order: int) -> Rows:
+        """The rows for a model, with predictor ``k`` as variable ``k``."""
+        eta = tuple(Jet.variable(v, k, order) for k, v in enumerate(self.block.predictors(coef)))
+        exposure = np.broadcast_to(self.exposure, self.y.shape)
+        if self.time is None or self.place is None:
+            return Rows(eta, exposure, self.lags)
+        return Rows(eta, exposure, past=Past.of_fit(eta, exposure, self.y, self.time, self.place))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows grouped into units (single rows, or subjects), over which the likelihood is a sum."""
+
+    design: Design
+    y: Array
+    exposure: Array
+    weights: Array | None
+    lags: Lags | None = None
+    #: Set for a long memory looked up by id and time; the units are then the subjects.
+    time: Array | None = None
+    #: Whether ``lags`` is a declared history for a long memory.
+    declared: bool = False
+    #: The rows in use, in order; None for all.
+    rows: Array | None = None
+    #: Where each unit starts within ``rows``; None if each row is a unit.
+    bounds: Array | None = None
+    #: For one partition of a larger sample: the numbers there of its rows and of its first unit.
+    row_numbers: Array | None = None
+    first_unit: int = 0
+    #: Where equal units are merged, the solver's path depends on the partitions. That would show in
+    #: the standard errors, unless the Hessian is taken again after the last, short step.
+    needs_last_hessian: bool = False
+
+    def reduce(self, work: Callable[[Sample], Result], combine: Combine[Result] = add) -> Result:
+        """``work`` on each partition, of which a sample in memory has one."""
+        return work(self)
+
+    def over_shards(
+        self,
+        work: Callable[[Shard, int], Result],
+        size: int,
+        combine: Combine[Result] = add,
+        n_jobs: int | None = None,
+    ) -> Result:
+        """``work`` gets each shard of about ``size`` rows, and the number of its first unit."""
+        chunks = self.chunks(size)
+
+        def on_chunk(units: slice) -> Result:
+            shard = self.whole if len(chunks) == 1 else self.shard(units)
+            return work(shard, self.first_unit + units.start)
+
+        return reduce(combine, ordered_map(on_chunk, chunks, n_jobs))
+
+    @cached_property
+    def whole(self) -> Shard:
+        return self.shard(slice(0, self.n_units))
+
+    def with_design(self, design: Design) -> Sample:
+        return replace(self, design=design)
+
+    @property
+    def n_targets(self) -> int:
+        return len(self.y)
+
+    @property
+    def n_rows(self) -> int:
+        return self.y.shape[1] if self.rows is None else len(self.rows)
+
+    @property
+    def n_units(self) -> int:
+        return self.n_rows if self.bounds is None else len(self.bounds) - 1
+
+    @cached_property
+    def total_weight(self) -> float:
+        return float(self.n_rows if self.weights is None else self.in_use(self.weights).sum())
+
+    def squared_weights(self) -> float:
+        return float(
+            self.n_rows if self.weights is None else (self.in_use(self.weights) ** 2).sum()
+        )
+
+    @cached_property
+    def weights_repeat_units(self) -> bool:
+        """Whether each unit has one weight. If not, weights repeat rows within their units."""
+        if self.weights is None or self.bounds is None:
+            return True
+        weights = self.in_use(self.weights)
+        return bool((weights == np.repeat(weights[self.bounds[:-1]], np.diff(self.bounds))).all())
+
+    @property
+    def has_long_memory(self) -> bool:
+        return self.time is not None or self.declared
+
+    @cached_property
+    def has_split_periods(self) -> bool:
+        """Whether some rows of a subject's history share their time."""
+        if self.time is None or self.bounds is None:
+            return False
+        is_repeat = np.diff(self.in_use(self.time)) == 0
+        is_repeat[self.bounds[1:-1] - 1] = False
+        return bool(is_repeat.any())
+
+    def in_use(self, values: Array) -> Array:
+        return values if self.rows is None else select(values, self.rows)
+
+    def has_past(self) -> bool:
+        """Whether any row has a known past."""
+        if self.lags is not None:
+            known = (~np.isnan(self.in_use(lag)) for lags in self.lags.counts for lag in lags)
+            return any(rows.any() for rows in known)
+        if self.time is None or self.bounds is None:
+            return False
+        covered, time = self.in_use(self.exposure).any(axis=0), self.in_use(self.time)
+        subject, time = expand(np.diff(self.bounds))[0][covered], time[covered]
+        return bool(((subject[1:] == subject[:-1]) & (time[1:] > time[:-1])).any())
+
+    def longest_span(self) -> int:
+        """The most periods that one subject's history covers."""
+        if self.time is None or self.bounds is None:
+            return 1 + (0 if self.lags is None else len(self.lags))
+        time = self.in_use(self.time)
+        return int((time[self.bounds[1:] - 1] - time[self.bounds[:-1]]).max()) + 1
+
+    def longest_history(self) -> int:
+        """The most rows that one subject's history has."""
+        if self.time is None or self.bounds is None:
+            return self.longest_span()
+        return int(np.diff(self.bounds).max())
+
+    def count_scale(self) -> float:
+        """1 for counts up to 10, and growing with larger ones: the unit of some limits."""
+        return max(1.0, float(self.in_use(self.y).max()) / 10)
+
+    def chunks(self, size: int) -> list[slice]:
+        """Slices of units, of about ``size`` rows each."""
+        if self.declared and self.lags is not None:
+            size //= len(self.lags) + 1
+        return list(
+            slices(self.n_rows, size) if self.bounds is None else group_runs(self.bounds, size)
+        )
+
+    def locate(self, units: Selection) -> tuple[Selection, Array]:
+        """The rows of some units, and where each unit starts among them."""
+        rows: Selection
+        if self.bounds is None:
+            n_units = units.stop - units.start if isinstance(units, slice) else len(units)
+            rows, bounds = units, np.arange(n_units + 1)
+        elif isinstance(units, slice):
+            rows = slice(self.bounds[units.start], self.bounds[units.stop])
+            bounds = self.bounds[units.start : units.stop + 1] - rows.start
+        else:
+            lengths = self.bounds[units + 1] - self.bounds[units]
+            owner, place = expand(lengths)
+            rows, bounds = self.bounds[units][owner] + place, offsets(lengths)
+        return rows if self.rows is None else self.rows[rows], bounds
+
+    def shard(self, units: Selection) -> Shard:
+        rows, bounds = self.locate(units)
+        y = select(self.y, rows)
+        shard = Shard(
+            self.design.block(rows),
+            y.astype(np.intp) if y.dtype.kind == "i" else y,
+            select(self.exposure, rows),
+            None if self.weights is None else self.weights[rows],
+            bounds,
+            None if self.lags is None else self.lags.take(rows),
+        )
+        if self.time is not None:
+            return replace(shard, time=self.time[rows], place=expand(np.diff(bounds))[1])
+        return _with_declared_past(shard) if self.declared else shard
+
+    @cached_property
+    def lots(self) -> Array:
+        """For each unit, a number that is spread evenly from 0 to 1 (Fibonacci hashing).
+
+        It depends on the place of the unit's first row in the user's table, and not on partitions.
+        """
+        lots = np.empty(self.n_units, dtype=np.float32)
+        for units in slices(self.n_units, 1 << 16):
+            first = (
+                np.arange(units.start, units.stop) if self.bounds is None else self.bounds[units]
+            )
+            first = first if self.rows is None else self.rows[first]
+            first = first if self.row_numbers is None else self.row_numbers[first]
+            hashes = (first + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+            lots[units] = (hashes >> np.uint64(40)) / 2**24
+        return lots
+
+    def draw(self, n_rows: int) -> Sample:
+        """Whole units with about ``n_rows`` rows, as if at random but the same every time."""
+        if n_rows >= self.n_rows:
+            return self
+        is_drawn = self.lots <= max(n_rows / self.n_rows, float(self.lots.min()))
+        rows, bounds = self.locate(np.flatnonzero(is_drawn))
+        return replace(self, rows=np.asarray(rows), bounds=None if self.bounds is None else bounds)
+
+
+def _with_declared_past(shard: Shard) -> Shard:
+    """Put each row's declared periods before it, as rows with its own covariates."""
+    assert shard.lags is not None
+    past = declared_periods(shard.lags)[1]
+    lengths = np.diff(past.bounds) + 1
+    owner, place = expand(lengths)
+    counted = place == lengths[owner] - 1
+
+    def interleaved(own: Array, declared: Array) -> Array:
+        out = np.empty((*declared.shape[:-1], len(owner)), dtype=own.dtype)
+        out[..., counted], out[..., ~counted] = own, declared
+        return out
+
+    return Shard(
+        shard.block.take(owner),
+        interleaved(shard.y, past.columns["y"]),
+        interleaved(shard.exposure, past.columns["exposure"]),
+        None if shard.weights is None else shard.weights[owner],
+        offsets(lengths)[shard.bounds],
+        time=interleaved(np.zeros(1, dtype=np.int64), past.time),
+        place=place,
+        counted=counted,
+    )
+
+
+#: From each feature's values, and the number of rows, to the fit's columns.
+DesignMaker = Callable[[Sequence[Array], int], Design]
+#: Some whole units, as arrays by name. The last axis runs over rows, or for "lengths" over units.
+Excerpt = dict[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedSample:
+    """What a fit asks of a `Sample`. The units are numbered through all partitions."""
+
+    partitions: Partitions[Sample]
+    make_design: DesignMaker
+    #: The first unit. It shows what the rows have in common, such as the design's columns.
+    first: Sample
+    n_rows: int
+    n_units: int
+    total_weight: float
+    least_lot: float
+    needs_last_hessian: bool = False
+    #: The units that `shard` has fetched.
+    _known: dict[int, Excerpt] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Work that mentions an objective travels without its sample."""
+        return {}
+
+    @property
+    def design(self) -> Design:
+        return self.first.design
+
+    @property
+    def n_targets(self) -> int:
+        return self.first.n_targets
+
+    @property
+    def has_long_memory(self) -> bool:
+        return self.first.has_long_memory
+
+    def reduce(self, work: Callable[[Sample], Result], combine: Combine[Result] = add) -> Result:
+        columns = {"centre": self.design.centre, "explained": self.design.explained}
+
+        def on_partition(own: Sample) -> Result:
+            return work(own.with_design(replace(own.design, **columns)))  # type: ignore[arg-type]
+
+        return self.partitions.reduce(on_partition, combine)
+
+    def with_design(self, design: Design) -> PartitionedSample:
+        """With the columns centred and sharpened as those of ``design`` are."""
+        own = replace(self.design, centre=design.centre, explained=design.explained)
+        return replace(self, first=self.first.with_design(own))
+
+    @cached_property
+    def weights_repeat_units(self) -> bool:
+        return all(self.partitions.each(lambda own: own.weights_repeat_units))
+
+    @cached_property
+    def has_split_periods(self) -> bool:
+        return any(self.partitions.each(lambda own: own.has_split_periods))
+
+    def draw(self, n_rows: int) -> Sample:
+        """As `Sample.draw`; the units come into memory."""
+        share = max(n_rows / self.n_rows, self.least_lot)
+        drawn = self.reduce(lambda own: [_excerpt(own, np.flatnonzero(own.lots <= share))])
+        return self._joined(drawn)
+
+    def shard(self, units: Array) -> Shard:
+        """The solver asks for the same few units many times, so they are kept."""
+        if len(new := np.setdiff1d(units, list(self._known))):
+            found = self.reduce(lambda own: [_excerpt(own, u) for u in _among(own, new)[:, None]])
+            self._known.update(zip(new.tolist(), found, strict=True))
+        return self._joined([self._known[unit] for unit in units.tolist()]).whole
+
+    def _joined(self, excerpts: Sequence[Excerpt]) -> Sample:
+        sample = _as_sample(excerpts, self.make_design, self.first.declared)
+        own = replace(sample.design, centre=self.design.centre, explained=self.design.explained)
+        return sample.with_design(own)
+
+
+AnySample: TypeAlias = Sample | PartitionedSample
+
+
+def as_one_sample(partitions: Partitions[Sample], make_design: DesignMaker) -> AnySample:
+    if isinstance(partitions, InMemory):
+        assert isinstance(partitions.item, Sample)
+        return partitions.item
+
+    def outline(own: Sample) -> tuple[Any, ...]:
+        sizes = own.n_rows, own.n_units, own.total_weight, float(own.lots.min())
+        return *sizes, own.declared, _excerpt(own, np.arange(1))
+
+    partitions = partitions.where(lambda own: own.n_rows)
+    n_rows, n_units, weights, lots, declared, firsts = zip(*partitions.each(outline), strict=True)
+    starts = offsets(np.array(n_units))[:-1].tolist()
+    return PartitionedSample(
+        partitions.map(lambda own, start: replace(own, first_unit=start), starts),
+        make_design,
+        _as_sample(firsts[:1], make_design, declared[0]),
+        sum(n_rows),
+        sum(n_units),
+        sum(weights),
+        min(lots),
+    )
+
+
+def _among(sample: Sample, units: Array) -> Array:
+    """Those of ``units`` that this partition has, by its own numbers."""
+    own = units - sample.first_unit
+    return np.asarray(own[(own >= 0) & (own < sample.n_units)])
+
+
+def _excerpt(sample: Sample, units: Array) -> Excerpt:
+    rows, bounds = sample.locate(units)
+    design, lags = sample.design, sample.lags
+    arrays = {f"feature {i}": values for i, values in enumerate(design.values or ())}
+    given = {
+        "y": sample.y,
+        "exposure": sample.exposure,
+        "weights": sample.weights,
+        "time": sample.time,
+        "row numbers": sample.row_numbers,
+        "lag counts": None if lags is None else lags.counts,
+        "lag exposure": None if lags is None else lags.exposure,
+        "lag regressors": design.lag_regressors,
+    }
+    arrays |= {name: values for name, values in given.items() if values is not None}
+    found = {name: select(values, rows) for name, values in arrays.items()}
+    found.setdefault("weights", np.ones(bounds[-1]))  # another partition may have merged rows
+    return found if sample.bounds is None else found | {"lengths": np.diff(bounds)}
+
+
+def _as_sample(excerpts: Sequence[Excerpt], make_design: DesignMaker, declared: bool) -> Sample:
+    own = {name: np.concatenate([e[name] for e in excerpts], axis=-1) for name in excerpts[0]}
+    values = [own[name] for name in own if name.startswith("feature")]
+    design = make_design(values, len(own["weights"]))
+    return Sample(
+        replace(design, lag_regressors=own.get("lag regressors")),
+        own["y"],
+        own["exposure"],
+        None if (own["weights"] == 1).all() else own["weights"],
+        Lags(own["lag counts"], own["lag exposure"]) if "lag counts" in own else None,
+        own.get("time"),
+        declared,
+        bounds=offsets(own["lengths"]) if "lengths" in own else None,
+        row_numbers=own["row numbers"],
+    )

@@ -1,0 +1,183 @@
+"""How a maximum is reached: through the nested models, on a pilot sample, then on all rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from skcount._numerics.linalg import Matrix, dense
+from skcount._optimize.covariance import across_targets, invert_information, score_products
+from skcount._optimize.newton import Solution, Solver
+from skcount._optimize.objective import Objective, Point
+from skcount._optimize.sample import AnySample
+from skcount._utils.arrays import Array
+from skcount._utils.messages import Progress
+
+_STAGE_TOL, _STAGE_ITERATIONS = 1e-4, 30
+
+
+def pilot_sample(sample: AnySample, n_parameters: int) -> AnySample:
+    """A sample that locates the optimum well at a small share of the cost, or all the rows."""
+    n_rows = max(30_000, 300 * n_parameters)
+    return sample.draw(n_rows) if sample.n_rows > 4 * n_rows and sample.n_units > 1000 else sample
+
+
+def _on_pilot(objective: Objective) -> Objective:
+    layout = objective.layout
+    pilot = pilot_sample(objective.sample, layout.size)
+    if pilot is objective.sample:
+        return objective
+    # A weak ridge keeps a level that has no claims in the pilot within reach.
+    weak = sparse.diags_array(0.1 * (layout.column_of > 0) / pilot.total_weight)
+    return replace(objective, sample=pilot, ridge=sparse.csr_array(objective.ridge + weak))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A solution, and the estimating equations ``(objective, point)`` that it solves."""
+
+    objective: Objective
+    solution: Solution
+    equations: list[tuple[Objective, Point]]
+    #: Maps the equations' mean scores, laid side by side, to the error of the estimate.
+    influence: Array | None = None
+
+    @cached_property
+    def inverse_information(self) -> Array:
+        """That of the first equations, which determine the coefficients."""
+        return inverse_information(*self.equations[0], self.solution.normals)
+
+    def covariance(self, clusters: AnySample | None, prior: sparse.csr_array) -> Array:
+        """Model-based, or robust over the units of ``clusters``.
+
+        ``prior`` is the precision of the coefficients that are random effects. It is part of the
+        Hessian already, and is added to robust errors, whose intervals would ignore the shrinkage.
+        """
+        weight = self.objective.sample.total_weight
+        if self.influence is None and clusters is None:
+            return self.inverse_information / weight
+        influence = self.inverse_information if self.influence is None else self.influence
+        if clusters is None:
+            spread = linalg.block_diag(*(dense(p.hessian) for _, p in self.equations)) * weight
+            if len(self.equations) > 1:
+                first, point = self.equations[0]
+                spread[: len(point.x), : len(point.x)] += across_targets(first, point)
+        else:
+            spread = score_products([(replace(o, sample=clusters), p.x) for o, p in self.equations])
+            spread[: prior.shape[0], : prior.shape[0]] += prior.toarray() if prior.nnz else 0.0
+        return np.asarray(influence @ spread @ influence.T / weight**2)
+
+
+def inverse_information(objective: Objective, point: Point, normals: Array) -> Array:
+    assert point.hessian is not None
+    interior = objective.moving & ~objective.layout.without_error(point.x)
+    tied = np.flatnonzero(interior & objective.layout.on_bound(point.x))
+    walls = (np.arange(len(interior)) == tied[:, None]).astype(float)  # of monotone terms
+    inverse = invert_information(point.hessian, interior, np.vstack([normals, walls]))
+    held = objective.layout.named("omega", "omega3") & normals.any(axis=0)
+    if not held.any():
+        return inverse
+    # The likelihood still rises across the boundary, so its curvature that way is arbitrary, and
+    # would leak into every error. The others' are those with these omegas held.
+    rest = invert_information(point.hessian, interior & ~held, walls)
+    return np.asarray(rest + inverse * np.outer(held, held))
+
+
+class Search:
+    """The solver's runs in one fit, which share one budget of iterations."""
+
+    def __init__(self, tol: float, max_iter: int, progress: Progress) -> None:
+        self.tol, self.max_iter, self.progress = tol, max_iter, progress
+        self.n_iter = 0
+
+    @property
+    def is_spent(self) -> bool:
+        return self.n_iter >= self.max_iter
+
+    @contextmanager
+    def roughly(self, tol: float) -> Iterator[None]:
+        """Within this block, stop at the wider ``tol``."""
+        exact, self.tol = self.tol, max(tol, self.tol)
+        try:
+            yield
+        finally:
+            self.tol = exact
+
+    def _report(self, objective: Objective, point: Point, gain: float) -> None:
+        self.n_iter += 1
+        if self.progress.verbose:
+            self.progress.say(
+                f"iteration {self.n_iter:3d}: mean log-likelihood "
+                f"{objective.penalty(point.x) - point.value:.10f}, next gain {gain:.1e} "
+                f"({objective.moving.sum()} parameters, {objective.sample.n_rows:,} rows)"
+            )
+
+    def run(self, objective: Objective, x: Array, hessian: Matrix | None) -> Estimate:
+        layout, left = objective.layout, self.max_iter - self.n_iter
+        has_ridges = any(block.ridge_link for block in layout.shared)
+        budget = min(left, _STAGE_ITERATIONS) if has_ridges else left
+        solution = Solver(objective, self.tol, budget, self._report).solve(x, hessian)
+        if solution.converged or not has_ridges or self.is_spent:
+            return Estimate(objective, solution, [(objective, solution.point)])
+        shared = [replace(b, link=b.ridge_link or b.link, ridge_link=None) for b in layout.shared]
+        straight, x = replace(layout, shared=shared), solution.point.x
+        x = straight.pack(layout.coefficients(x), layout.shared_values(x))
+        return self.run(replace(objective, layout=straight), x, None)
+
+    def _approach(self, objective: Objective, x: Array) -> tuple[Array, Array | None]:
+        """Get close to the optimum; return the point and the Hessian there, roughly."""
+        budget = min(_STAGE_ITERATIONS, (self.max_iter - self.n_iter) // 3)
+        if not budget:
+            return x, None
+        solver = Solver(objective, max(self.tol, _STAGE_TOL), budget, self._report, False)
+        return solver.solve(x).point.x, solver.hessian
+
+    def approach_roughly(self, objective: Objective, x: Array) -> tuple[Array, Array | None]:
+        """`_approach` on the pilot sample, for a model that has stages of its own."""
+        return self._approach(_on_pilot(objective), x)
+
+    def maximise(self, objective: Objective, x: Array, warm: bool) -> Estimate:
+        """Each stage starts at the optimum of the model nested in it, and can only improve."""
+        layout, hessian = objective.layout, None
+        if not warm:
+            rough, stages = _on_pilot(objective), np.unique(layout.stages[objective.moving])
+            stages = stages[:-1] if rough is objective else stages
+            for stage in stages:
+                moving = objective.moving & (layout.stages <= stage)
+                x, hessian = self._approach(replace(rough, moving=moving), x)
+            hessian = None if rough is objective else hessian
+        return self.run(objective, x, hessian)
+
+    def two_step(self, objective: Objective, x: Array, coupling: Array) -> Estimate:
+        """Coefficients from the fit without the ``coupling``; then it and the rest, in turn.
+
+        The coefficients' error is carried into the second step's covariance (Murphy and Topel).
+        """
+        separate = replace(objective, moving=objective.moving & ~coupling)
+        first = self.maximise(separate, np.where(coupling, 0.0, x), warm=False).solution
+        shared = np.arange(len(x)) >= objective.layout.n_coefficients
+        turns = [mask for mask in (coupling, shared & ~coupling) if mask.any()]
+        last, converged = first, False
+        constrained = np.zeros(len(x), dtype=bool)
+        while not converged and not self.is_spent:
+            self._report(objective, last.point, np.nan)  # a round counts as one iteration
+            before = last.point.value
+            for moving in turns:
+                last = Solver(replace(objective, moving=moving), self.tol, 50).solve(last.point.x)
+                constrained = last.constrained if moving is coupling else constrained
+            converged = before - last.point.value <= self.tol
+        point = objective.evaluate(last.point.x, curvature=True)
+        assert point.hessian is not None
+        own = inverse_information(separate, first.point, first.normals) * ~shared[:, None]
+        later = inverse_information(replace(objective, moving=shared), point, last.normals)
+        solution = replace(
+            first, point=point, converged=first.converged and converged, constrained=constrained
+        )
+        influence = np.hstack([own - later @ point.hessian @ own, later])
+        equations = [(separate, first.point), (objective, point)]
+        return Estimate(objective, solution, equations, influence)

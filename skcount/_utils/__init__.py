@@ -1,0 +1,1 @@
+"""Array indexing, threads and warnings, for every other part of the package."""

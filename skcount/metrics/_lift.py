@@ -1,0 +1,196 @@
+"""How well a model ranks risks: the ordered Lorenz curve and its Gini index.
+
+Observed against predicted frequencies, in bins of one prediction or of the ratio of two.
+
+Actual against expected claims, by the levels or the bins of one column.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from skcount._base.summary import normal_quantile
+from skcount._data.design.factors import level_name, natural_order
+from skcount._data.validation.table import Column, Table, collected, require_column
+from skcount.metrics._evaluation import Evaluation, by_group, by_row, choose, equal_bins, ranks
+
+
+def lorenz_curve(evaluation: Evaluation, target: Any) -> pd.DataFrame:
+    """The running shares of ``exposure`` and ``claims``, from the lowest predicted frequency."""
+    rows = by_row(evaluation, target).rename(columns={"observed": "claims"})
+    ties = rows.groupby(ranks(rows["expected"] / rows["exposure"]))[["exposure", "claims"]].sum()
+    shares = ties.cumsum() / ties.sum()
+    return pd.DataFrame(np.vstack([[0.0, 0.0], shares]), columns=shares.columns)
+
+
+def area_index(curve: pd.DataFrame) -> float:
+    """Twice the area between the diagonal and the curve."""
+    if len(curve) < 2:
+        return np.nan
+    return float(1.0 - 2.0 * np.trapezoid(curve["claims"], curve["exposure"]))
+
+
+def gini_of(evaluation: Evaluation, target: Any) -> float:
+    return area_index(lorenz_curve(evaluation, target))
+
+
+def gini(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **row_inputs: Any) -> pd.Series:
+    """Each target's Gini index: 0 for a flat rate, and higher the better it ranks the risks.
+
+    Rows are sorted by their predicted claims per unit of exposure, and equal ones are pooled. The
+    index is twice the area between the diagonal and the share of the claims, plotted against the
+    share of the exposure. It ignores the level of the rates, so judge that by the log-likelihood.
+
+    Parameters
+    ----------
+    model : fitted count estimator, Pipeline or search
+    X, y, sample_weight, **row_inputs
+        As in the estimator's ``score``.
+
+    Returns
+    -------
+    Series
+        By target; NaN for one without any claim.
+
+    Examples
+    --------
+    >>> from skcount import SarmanovGLM
+    >>> from skcount.metrics import gini
+    >>> model = SarmanovGLM(margins="poisson").set_fitted_params(intercept=0.0, coef=[1.0])
+    >>> gini(model, [[0], [1]], [1, 3]).tolist()
+    [0.25]
+    """
+    evaluation = Evaluation(model, X, y, row_inputs, sample_weight)
+    return pd.Series({name: gini_of(evaluation, name) for name in evaluation.targets}, name="gini")
+
+
+def decile_table(evaluation: Evaluation, target: Any, n_bins: int) -> pd.DataFrame:
+    """A row per bin. Rows without exposure have no frequency, and are in none."""
+    rows = by_row(evaluation, target)
+    bins = equal_bins(rows["expected"] / rows["exposure"], rows["exposure"], n_bins)
+    sums = by_group(evaluation, target, rows, bins).rename(columns={"expected": "predicted"})
+    table = sums[["predicted", "observed"]].div(sums["exposure"], axis=0)
+    error = np.sqrt(sums["variance"]) / sums["exposure"]
+    return table.assign(n_rows=sums["n_rows"], std_error=error, exposure=sums["exposure"])
+
+
+def double_lift_table(
+    first: Evaluation, second: Evaluation, target: Any, n_bins: int
+) -> pd.DataFrame:
+    """A row per bin of the first model's prediction over the second's."""
+    rows = by_row(first, target)
+    other = (second.margin(target)[0].mean() * second.weights)[rows.index]
+    if not other.all():
+        raise ValueError(
+            f"The second model gives row {rows.index[np.argmin(other)]} no exposure, and the first "
+            "does. Give both the same exposure."
+        )
+    bins = equal_bins(rows["expected"] / other, rows["exposure"], n_bins)
+    sums = by_group(first, target, rows.assign(second=other), bins)
+    sums = sums.rename(columns={"expected": "first"})
+    table = sums[["observed", "first", "second"]].div(sums["exposure"], axis=0)
+    error = np.sqrt(sums["variance"]) / sums["exposure"]
+    ratio = sums["first"] / sums["second"]
+    return table.assign(ratio=ratio, std_error=error, exposure=sums["exposure"])
+
+
+#: A column of numbers with up to so many distinct values is read as levels.
+_MOST_LEVELS = 20
+
+
+def actual_vs_expected(
+    model: Any,
+    X: Any,
+    y: Any,
+    by: Any,
+    *,
+    target: str | int | None = None,
+    n_bins: int | None = None,
+    level: float = 0.95,
+    sample_weight: Any = None,
+    **row_inputs: Any,
+) -> pd.DataFrame:
+    """Observed and expected claim frequencies by a column, and their ratio with an interval.
+
+    Parameters
+    ----------
+    model : fitted count estimator, Pipeline or search
+    X, y, sample_weight, **row_inputs
+        As in the estimator's ``score``.
+    by : str, int or array of shape (n,)
+        A column of ``X``; or a value for each row, such as a column that the model does not use
+        or the result of ``pandas.cut``. Missing is a level.
+    target : str or int, optional
+        One target, or ``"total"``. By default each target.
+    n_bins : int, optional
+        Cut numbers into so many bins of about equal exposure. By default 10, if there are more
+        than 20 distinct values.
+    level : float, default=0.95
+        The interval's coverage.
+
+    Returns
+    -------
+    DataFrame
+        For each (target, level): ``exposure``; the frequencies ``observed`` and ``expected``;
+        their ``ratio`` with ``ci_lower`` and ``ci_upper``; and the number of ``claims``. The
+        interval is the exact Poisson one, widened by the model's own overdispersion. One that
+        leaves out 1 is more than chance under the model.
+    """
+    normal_quantile(level)
+    X = collected(X)
+    evaluation = Evaluation(model, X, y, row_inputs, sample_weight)
+    column, name = _read_column(Table(X, "X"), by)
+    at_risk = evaluation.predicted.exposure.max(axis=1) * evaluation.weights
+    groups, tables = _groups(column, pd.Series(at_risk), n_bins), {}
+    for label in evaluation.targets if target is None else [choose(target, evaluation.targets)]:
+        rows = by_row(evaluation, label)
+        sums = by_group(evaluation, label, rows, groups[rows.index])
+        tables[label] = _ratios(sums, level).set_axis(pd.Index([*sums.index], dtype=object))
+    return pd.concat(tables, names=["target", name])
+
+
+def _read_column(table: Table, by: Any) -> tuple[Column, str]:
+    if isinstance(by, str | int | np.integer):
+        position = require_column(by, table.names, table.n_columns, "by")
+    else:
+        table, position = table.beside(by, "by"), 0
+        if table.n_columns != 1:
+            raise ValueError(f"by must be one column, not {table.n_columns}.")
+    return table.column(position), table.names[position] if table.names else "level"
+
+
+def _groups(column: Column, exposure: pd.Series, n_bins: int | None) -> pd.Series:
+    """Each row's level or bin, as an ordered categorical with missing last."""
+    values = pd.Series(column.values).reset_index(drop=True)
+    if column.is_numeric and (n_bins is not None or values.nunique() > _MOST_LEVELS):
+        numbers = pd.Series(column.numbers(), dtype=float)[values.notna() & (exposure > 0)]
+        bins = equal_bins(numbers, exposure[numbers.index], 10 if n_bins is None else n_bins)
+        ends = numbers.groupby(bins).agg(["min", "max"])
+        codes = pd.Series(ends.index.get_indexer(bins), bins.index)
+        codes = codes.reindex(values.index, fill_value=-1).to_numpy()
+        levels = [pd.Interval(low, high, closed="both") for low, high in ends.to_numpy().tolist()]
+    else:
+        is_text = pd.api.types.infer_dtype(values) in ("string", "mixed", "mixed-integer")
+        codes, found = pd.factorize(values, sort=not is_text)
+        levels = sorted(found, key=natural_order) if is_text else list(found)
+        codes = np.append(pd.Index(levels).get_indexer(found), -1)[codes] if is_text else codes
+    labels = pd.Index([*levels, level_name(None)], dtype=object, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(codes % len(labels), labels, ordered=True))
+
+
+def _ratios(sums: pd.DataFrame, level: float) -> pd.DataFrame:
+    table = sums[["observed", "expected"]].div(sums["exposure"], axis=0)
+    dispersion = sums["variance"] / sums["expected"]
+    events, scale = sums["observed"] / dispersion, dispersion / sums["expected"]
+    lower = np.where(events > 0, stats.gamma.ppf((1 - level) / 2, events) * scale, 0.0)
+    table.insert(0, "exposure", sums["exposure"])
+    return table.assign(
+        ratio=sums["observed"] / sums["expected"],
+        ci_lower=lower,
+        ci_upper=stats.gamma.ppf((1 + level) / 2, events + 1) * scale,
+        claims=sums["observed"],
+    )

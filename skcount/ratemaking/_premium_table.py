@@ -1,0 +1,189 @@
+"""The premiums of chosen profiles after chosen claim histories."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from skcount._base.meta_estimators import predict_distribution, unwrap
+from skcount._data.reader import FULL_PERIODS, broadcast_periods
+from skcount._data.validation.roles import OPTIONS, StandIn, flatten, is_by_target
+from skcount._data.validation.table import Table, as_pandas, collected
+from skcount._utils.arrays import Array
+from skcount.metrics._evaluation import with_total
+from skcount.model_selection._folds import take_rows
+from skcount.ratemaking._premiums import by_target, moments
+
+
+def _declared(histories: Any, targets: Sequence[str]) -> tuple[list[Any], list[Array]]:
+    """The histories' labels, and their counts ``(periods, m)``."""
+    m, histories = len(targets), as_pandas(histories)
+    if histories is None:
+        histories = {"new": np.full(m, np.nan)}
+    elif isinstance(histories, pd.DataFrame):
+        histories = dict(histories.iterrows())
+    pasts = []
+    for history in histories.values() if isinstance(histories, Mapping) else histories:
+        if isinstance(history := as_pandas(history), pd.DataFrame):
+            history = [by_target(period, targets, "histories") for _, period in history.iterrows()]
+        elif hasattr(history, "keys"):
+            history = by_target(history, targets, "histories")
+        past = np.asarray(history, dtype=float)
+        if past.size and (past.ndim > 2 or (m > 1 and past.shape[-1:] != (m,))):
+            raise ValueError(
+                f"A history must have the shape ({m},) or (periods, {m}), not {past.shape}."
+            )
+        pasts.append(past.reshape(-1, m))
+    if isinstance(histories, Mapping):
+        return list(histories), pasts
+    return [
+        " ".join("(" + ", ".join(f"{k:g}" for k in p) + ")" for p in past) for past in pasts
+    ], pasts
+
+
+def _padded(pasts: Sequence[Array], order: int) -> Array:
+    """``(histories, periods, m)``, with unknown periods before each history."""
+    out = np.full((len(pasts), max(order, *map(len, pasts)), pasts[0].shape[1]), np.nan)
+    for padded, past in zip(out, pasts, strict=True):
+        padded[: len(past)] = past
+    return out
+
+
+def _past_exposures(
+    given: Any, labels: Sequence[Any], pasts: Sequence[Array], targets: Sequence[str]
+) -> list[Array]:
+    """``exposure_lag`` in the shape of each history."""
+    given = _labelled(given)
+    if hasattr(given, "keys") and set(given.keys()) & set(labels) - set(targets):
+        if missing := [k for k, p in zip(labels, pasts, strict=True) if len(p) and k not in given]:
+            raise ValueError(f"exposure_lag lacks the histories {missing}. Give each its own.")
+        pairs = zip(labels, pasts, strict=True)
+        return [period_exposures(given[k], len(p), targets) if len(p) else p for k, p in pairs]
+    longest = max(1, *map(len, pasts))
+    if hasattr(given, "keys") or np.ndim(given) < 2:
+        return [period_exposures(given, longest, targets)[: len(past)] for past in pasts]
+    sizes = {"n": len(pasts), "l": longest, "m": len(targets)}
+    axes = "nm" if longest == 1 else "nl" if len(targets) == 1 else "nlm"
+    whole = np.broadcast_to(
+        broadcast_periods(given, sizes, axes, "the histories"), (*sizes.values(),)
+    )
+    return [own[: len(past)] for own, past in zip(whole, pasts, strict=True)]
+
+
+def _labelled(given: Any) -> Any:
+    """Another library's frame as a pandas one; its series have no labels, and become arrays."""
+    own = as_pandas(given)
+    return own.to_numpy() if isinstance(own, pd.Series) and own is not given else own
+
+
+def period_exposures(given: Any, n_periods: int, targets: Sequence[str]) -> Array:
+    """One history's ``exposure_lag`` as ``(periods, m)``: for all, by target, or by period."""
+    if isinstance(given := _labelled(given), pd.DataFrame):
+        given = [by_target(period, targets, "exposure_lag") for _, period in given.iterrows()]
+    elif isinstance(given, Mapping) or is_by_target(given, targets):
+        given = by_target(given, targets, "exposure_lag")[None]
+    elif isinstance(given, pd.Series):
+        given = given.to_numpy()[:, None]
+    sizes = {"n": n_periods, "l": 1, "m": len(targets)}
+    values = broadcast_periods(given, sizes, "nm", "the history")
+    return np.broadcast_to(values[:, 0], (n_periods, len(targets)))
+
+
+def _with_role_columns(model: Any, profiles: Any) -> Any:
+    """A Pipeline's steps insist on all the columns of the fit, so fill in the roles left out."""
+    estimator = unwrap(model)
+    keys = [str(key) for option in OPTIONS.values() for key in flatten(getattr(estimator, option))]
+    names = [] if model is estimator else list(getattr(model, "feature_names_in_", []))
+    roles = [
+        name for name in names if any(key == name or key.endswith(f"__{name}") for key in keys)
+    ]
+    if not names:
+        return profiles
+    frame = nw.from_native(profiles)
+    frame = frame.with_columns(**{name: nw.lit(1) for name in roles if name not in frame.columns})
+    return (frame.select(names) if set(names) == set(frame.columns) else frame).to_native()
+
+
+def premium_table(
+    model: Any,
+    profiles: Any,
+    histories: Any = None,
+    *,
+    exposure: Any = None,
+    exposure_lag: Any = None,
+) -> pd.DataFrame:
+    """The mean and the variance of next period's claims, for every profile with every history.
+
+    Parameters
+    ----------
+    model : fitted count estimator, Pipeline or search
+    profiles : data frame, array, or dict from a label to a row
+        The features of each profile. Role columns may be left out of a data frame.
+    histories : list or dict, optional
+        Each is last period's counts ``(m,)``, or ``(periods, m)`` with the most recent first, as
+        in ``y_lag``. Lengths may differ. By default, a new customer.
+    exposure : float, or one per target, optional
+        By default the profiles' exposure column, or else 1.
+    exposure_lag : float, array or dict, optional
+        The exposure of each past period: anything that broadcasts to (histories, periods,
+        targets), or a dict by target, or by the labels of ``histories``. By default a full
+        period: the profile's own exposure, and at least 1. Like their lags, the profiles' own
+        past exposures are not used.
+
+    Returns
+    -------
+    DataFrame
+        A row per (profile, history), and the columns (``"mean"`` or ``"variance"``, target or
+        ``"total"``).
+
+    Examples
+    --------
+    >>> from skcount import MultivariateINARRegressor
+    >>> from skcount.ratemaking import premium_table
+    >>> model = MultivariateINARRegressor(margins="poisson", dependence="none").set_fitted_params(
+    ...     intercept=[-2.0, -3.0], coef=[[0.5], [0.0]], thinning=[[[0.1, 0], [0, 0.2]]]
+    ... )
+    >>> premium_table(model, {"young": [1]}, [[0, 0], [0, 1]])["mean", "total"].round(3).tolist()
+    [0.273, 0.473]
+    """
+    if isinstance(profiles, Mapping):
+        labels, rows = list(profiles), list(profiles.values())
+        profiles = pd.DataFrame([dict(row) for row in rows]) if hasattr(rows[0], "keys") else rows
+    else:
+        table = Table(profiles := collected(profiles), "profiles")
+        labels = list(range(table.n_rows) if table.index is None else table.index)
+    if hasattr(profiles, "columns"):
+        profiles = _with_role_columns(model, profiles)
+    estimator = unwrap(model)
+    targets = estimator.target_names_
+    order = max(len(getattr(estimator, name, ())) for name in ("thinning_", "lag_coef_"))
+    names, pasts = _declared(histories, targets)
+
+    def for_each_profile(values: Sequence[Array]) -> Array:
+        return np.tile(_padded(values, max(order, 1)), (len(labels), 1, 1))
+
+    past_exposure: Any = FULL_PERIODS
+    if exposure_lag is not None:
+        past_exposure = for_each_profile(_past_exposures(exposure_lag, names, pasts, targets))
+    X = take_rows(profiles, np.repeat(np.arange(len(labels)), len(names)))
+    at_risk = by_target(1.0 if exposure is None else exposure, targets, "exposure")
+    at_risk = np.tile(at_risk, (len(labels) * len(names), 1))
+    is_common = (at_risk == at_risk[:, :1]).all()
+    joint = predict_distribution(
+        model,
+        X,
+        y_lag=StandIn(for_each_profile(pasts), replaces=True),
+        exposure_lag=StandIn(past_exposure, replaces=True),
+        exposure=StandIn(at_risk[:, 0] if is_common else at_risk, exposure is not None),
+    )
+    return pd.DataFrame(
+        np.hstack(moments(joint)),
+        index=pd.MultiIndex.from_tuples(
+            [(label, name) for label in labels for name in names], names=["profile", "history"]
+        ),
+        columns=pd.MultiIndex.from_product([["mean", "variance"], with_total(targets)]),
+    )

@@ -1,0 +1,183 @@
+"""Next period's prices for a whole book, in memory or left on a Dask cluster."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from copy import copy, deepcopy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcount._base.meta_estimators import reach_counts
+from skcount._base.prediction.predictor import NO_HISTORY
+from skcount._data.dask_frames.frames import (
+    Categories,
+    Frames,
+    Partition,
+    as_frame,
+    as_partitions,
+    row_names,
+)
+from skcount._data.dask_frames.shuffle import ID, ORIGIN, Packing, in_order, plain_ids, together
+from skcount._data.dask_frames.tasks import OnCluster, on_worker, task
+from skcount._data.reader import Data
+from skcount._data.validation.table import Table, as_pandas, is_dask
+from skcount.metrics._evaluation import with_total
+from skcount.ratemaking._premiums import Principle
+
+
+def price_book(
+    model: Any,
+    X: Any,
+    *,
+    past: tuple[Any, Any] | None = None,
+    claim_cost: Any = None,
+    claim_cost_variance: Any = 0.0,
+    principle: str = "expected_value",
+    loading: float = 0.0,
+) -> Any:
+    """Each row's expected claims and premiums, given its subject's past.
+
+    Parameters
+    ----------
+    model : fitted count estimator, Pipeline or search
+        It is not changed.
+    X : data frame or Dask frame
+        The rows to price, with the row inputs as columns.
+    past : (X, y), optional
+        Observed rows, taken in as by ``update``. They are Dask frames if ``X`` is one.
+    claim_cost, claim_cost_variance, principle, loading
+        As in `loaded_premiums`. For a Dask frame, a cost that varies by row is a fitted regressor.
+
+    Returns
+    -------
+    DataFrame, or a lazy Dask frame
+        The columns of ``X``, and ``expected_<target>``; with a ``claim_cost``, also
+        ``premium_<target>`` and ``premium_total``. With a ``past``, Dask shuffles the rows by id.
+    """
+    if claim_cost is None and (loading or np.any(claim_cost_variance != 0)):
+        raise ValueError("A loading or a claim_cost_variance needs a claim_cost, which may be 1.")
+    if past is not None and not (isinstance(past, tuple | list) and len(past) == 2):
+        raise ValueError("past must be the pair (X, y) of the observed rows.")
+    if any(is_dask(own) != is_dask(X) for own in past or ()):
+        raise ValueError("X and both parts of past must all be Dask frames, or none of them.")
+    pricer = _Pricer(model, Principle(principle, loading, claim_cost, claim_cost_variance))
+    if not is_dask(X):
+        return pricer.prices(as_pandas(X), past and pricer.read_past(*past))
+    n_targets = len(reach_counts(model, None, {}).estimator.target_names_)
+    for name, cost in (("claim_cost", claim_cost), ("claim_cost_variance", claim_cost_variance)):
+        if not _suits_any_rows(cost, n_targets):
+            raise ValueError(
+                f"For a Dask frame, {name} must be a number or a fitted regressor, or one of them "
+                "for each target. To use a column of costs, multiply the expected claims by it."
+            )
+    pricer, frames = deepcopy(pricer), Frames.of({}, X=X)  # the result is lazy, and models change
+    assert frames is not None
+    if past is not None and pricer.looks_up_past(frames.first):
+        earlier = Frames.of({}, X=past[0], y=past[1])
+        assert earlier is not None
+        return _with_past(pricer, frames, earlier, Categories.of(X, frames.first.X))
+    work = partial(_quietly, pricer.of_partition)
+    return as_frame(
+        frames.partitions.map(work), pricer.of_partition(frames.first), frames.divisions
+    )
+
+
+def _suits_any_rows(cost: Any, n_targets: int) -> bool:
+    """Values by row would be read anew against each partition."""
+    if is_dask(cost):
+        return False
+    if isinstance(cost, Mapping):
+        cost = list(cost.values())
+    is_list = isinstance(cost, list | tuple) or getattr(cost, "ndim", 0) == 1
+    if is_list and len(cost) > n_targets:
+        return False
+    each = cost if is_list else [cost]
+    return all(hasattr(own, "predict") or not pd.api.types.is_list_like(own) for own in each)
+
+
+@dataclass(frozen=True)
+class _Pricer:
+    model: Any
+    principle: Principle
+
+    def prices(self, X: Any, past: Data | None) -> pd.DataFrame:
+        estimator, features, _ = reach_counts(self.model, X, {})
+        if past is not None:
+            history, estimator = (
+                estimator._snapshot().predictor.updated_history(past),
+                copy(estimator),
+            )
+            estimator._result = replace(estimator._result, history=history)
+        joint = estimator.predict_distribution(features)
+        names = joint.target_names
+        columns = {f"expected_{k}": own for k, own in zip(names, joint.mean().T, strict=True)}
+        if self.principle.claim_cost is not None:
+            premiums = self.principle.premiums(joint, X).T
+            columns |= {f"premium_{k}": v for k, v in zip(with_total(names), premiums, strict=True)}
+        if taken := columns.keys() & set(Table(X, "X").names or ()):
+            raise ValueError(f"X has the columns {sorted(taken)} already. Rename or drop them.")
+        return pd.DataFrame(X).assign(**columns)
+
+    def read_past(self, X: Any, y: Any) -> Data:
+        estimator, features, _ = reach_counts(self.model, X, {})
+        data: Data = estimator._snapshot().read(
+            features, y, None, {}, with_keys=True, keys_beside_lags=True
+        )
+        return data
+
+    def read_partition(self, rows: Partition, **needs: bool) -> Data:
+        estimator, features, _ = reach_counts(self.model, rows.X, {})
+        features = pd.DataFrame(as_pandas(features))
+        data: Data = estimator._snapshot().read_partition(replace(rows, X=features), **needs)
+        return data
+
+    def looks_up_past(self, rows: Partition) -> bool:
+        data = self.read_partition(rows)
+        return data.is_timed and data.lags is None
+
+    def of_partition(self, rows: Partition) -> pd.DataFrame:
+        id_col = reach_counts(self.model, None, {}).estimator.id_col
+        return self.prices(rows.located(id_col).X, None).set_axis(rows.X.index)
+
+
+def _quietly(work: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame:
+    """The client has said whether the model lacks a history, or else has a past to give it."""
+    with on_worker(ignored=NO_HISTORY):
+        return work(*arguments)
+
+
+def _with_past(pricer: _Pricer, new: Frames, past: Frames, categories: Categories) -> Any:
+    """Shuffle both sets of rows by id, and price each partition from its own part of the past."""
+    read_past = partial(pricer.read_partition, with_keys=True, keys_beside_lags=True)
+    first_past = read_past(past.first)
+    packing = Packing.of(reach_counts(pricer.model, None, {}).estimator._result.schema, first_past)
+
+    def marked(rows: Partition) -> pd.DataFrame:
+        keys, n_rows = pricer.read_partition(rows).keys, len(rows.X)
+        assert keys is not None
+        marks = dict(zip(ORIGIN, (np.full(n_rows, rows.number), np.arange(n_rows)), strict=True))
+        if keys.id_column is not None:
+            marks[ID] = plain_ids(keys.id_column, packing.has_text_ids)
+        return categories.plain(rows.X).assign(**marks)
+
+    def priced(rows: pd.DataFrame, earlier: pd.DataFrame) -> pd.DataFrame | None:
+        if not len(rows):
+            return None
+        rows = in_order(rows)
+        names = row_names(*(rows[name].to_numpy() for name in ORIGIN), rows.get(ID))  # type: ignore[call-arg]
+        X = categories.restored(rows.drop(columns=[ID, *ORIGIN], errors="ignore")).set_axis(names)
+        own = packing.unpack(earlier) if len(earlier) else None
+        return _quietly(pricer.prices, X, own).set_axis(rows.index)
+
+    like = pricer.prices(new.first.X, first_past)
+    frames = [
+        as_frame(new.partitions.map(marked), marked(new.first)),
+        as_frame(past.partitions.map(read_past).map(packing.pack), packing.pack(first_past)),
+    ]
+    size = max(frame.npartitions for frame in frames)
+    pairs = zip(*(as_partitions(together(frame, size)).tasks for frame in frames), strict=True)
+    return as_frame(OnCluster([task(priced, *pair) for pair in pairs]), like)
