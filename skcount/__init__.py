@@ -22,9 +22,9 @@ from skcount._estimators.gb2 import GB2CopulaRegressor
 from skcount._estimators.glm import MultivariateNegativeBinomial, SarmanovGLM
 from skcount._estimators.inar import MultivariateINARRegressor
 from skcount._estimators.random_effects import RandomEffectsGLM
-from skcount._old_pickles import register_former_modules as _register_former_modules
+from skcount._pickles import register as _register_pickles
 
-_register_former_modules()
+_register_pickles()
 
 __version__ = "0.1.0"
 

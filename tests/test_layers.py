@@ -29,7 +29,7 @@ LAYERS = [
     {"_base.meta_estimators", "_base.save_load"},
     {"datasets", "inference", "metrics", "model_selection", "preprocessing", "ratemaking"},
     {"plotting"},
-    {"_cli", "_old_pickles"},
+    {"_cli", "_pickles"},
     {"__main__"},
 ]
 

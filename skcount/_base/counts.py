@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from skcount._base.estimator import BaseRegressor
-from skcount._base.prediction.rows import PredictedRows, RowsWithPast, joint_distribution
+from skcount._base.prediction.rows import RowsWithPast, joint_distribution
 from skcount._data.dask_frames.frames import Frames
 from skcount._data.reader import read_count_vectors
 from skcount._data.validation.roles import ROW_INPUTS, by_name
@@ -49,20 +49,12 @@ class CountRegressor(BaseRegressor):
         -------
         skcount.distributions.JointDistribution
         """
-        predictor, data = self._read(X, y, row_inputs)
+        predictor = self._predictor()
+        data = predictor.read(X, y, row_inputs)
         return joint_distribution(predictor.with_past(data), self._result.schema)
 
     def _on_cluster(self, inputs: Mapping[str, Any], **given: Any) -> Frames | None:
         return Frames.of(inputs, **given)
-
-    def _predict_rows(
-        self, X: Any, y: Any, row_inputs: dict[str, Any], with_keys: bool
-    ) -> PredictedRows:
-        """`predict_distribution`, with what else the analyses need to know of the rows."""
-        needs = {"with_keys": True, "keys_beside_lags": True}
-        needs = needs if with_keys or self.split_periods else {}
-        predictor, data = self._read(X, y, row_inputs, **needs)
-        return PredictedRows(data, predictor.with_past(data), self._result.schema)
 
     def _quantiles(self, rows: RowsWithPast, levels: Array) -> Array:
         joint = joint_distribution(rows, self._result.schema)
@@ -140,5 +132,6 @@ class CountRegressor(BaseRegressor):
         -------
         ndarray of shape (n, m)
         """
-        predictor, data = self._read(X, None, row_inputs, needs_exposure=False)
+        predictor = self._predictor()
+        data = predictor.read(X, None, row_inputs, needs_exposure=False)
         return predictor.experience_factors(predictor.with_past(data))

@@ -1,9 +1,4 @@
-"""The base class of all estimators: scikit-learn's interface, over a `Fitted` record.
-
-The constructor that all estimators share, and the plain parts that are built from it.
-
-What a fitted estimator shows of itself, and how it is stored.
-"""
+"""The base class of all estimators: scikit-learn's interface, over a `Fitted` record."""
 
 from __future__ import annotations
 
@@ -23,7 +18,7 @@ from skcount._base.fitting.fit import FitOptions, fit_model
 from skcount._base.forecast import Forecast, check_levels, forecast_rows
 from skcount._base.model.fitted import Fitted
 from skcount._base.model.model import Model
-from skcount._base.prediction.predictor import Predictor, Snapshot
+from skcount._base.prediction.predictor import Predictor
 from skcount._base.prediction.rows import RowsWithPast
 from skcount._base.prediction.simulation import simulate
 from skcount._data.dask_frames.frames import Frames
@@ -79,8 +74,12 @@ _RULES = {
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class Options(RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    """Dataclass fields give each estimator the explicit signature that scikit-learn reads."""
+class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
+    """The options, methods and attributes that all estimators share.
+
+    Dataclass fields give each estimator the explicit signature that scikit-learn reads. The only
+    private state is ``_result``, the `Fitted` record, which the public attributes show.
+    """
 
     lag_cols: Any = None
     exposure_col: Any = None
@@ -106,188 +105,16 @@ class Options(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     #: The estimator's mathematics. The estimator has a field for each of its options.
     _model_class: ClassVar[type[Model]]
 
+    __metadata_request__fit = ROW_INPUTS
+    __metadata_request__predict = ROW_INPUTS
+    __metadata_request__score = ROW_INPUTS
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if cls.__doc__:
             cls.__doc__ = docstrings.fill_in(cls.__doc__, counts=hasattr(cls, "max_count"))
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.target_tags.multi_output = tags.target_tags.positive_only = True
-        tags.regressor_tags.poor_score = True  # the score is a log-likelihood, not R^2
-        return tags
-
-    def _public_name(self) -> str:
-        """The name of this class or, for a user's subclass, of the skcount class it extends."""
-        return next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith("skcount."))
-
-    def _new_model(self) -> Model:
-        """Check all the options, and build the model that they describe."""
-        rules = self._model_class.rules()
-        own = {"split_periods": FLAG} if hasattr(self, "split_periods") else {}
-        check_options(self, _RULES | own | rules)
-        given = {name: getattr(self, name) for name in rules}
-        plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
-        return self._model_class(**plain)
-
-    def _reader(self, model: Model) -> Reader:
-        specs = {role: getattr(self, option) for role, option in OPTIONS.items()}
-        may_split = bool(getattr(self, "split_periods", False))
-        terms = TermOptions(*(getattr(self, option.name) for option in fields(TermOptions)))
-        return Reader(type(self).__name__, specs, self.freq, model.count_limit, may_split, terms)
-
-    def _fit_options(self, model: Model) -> FitOptions:
-        features = {prefix: getattr(self, f"{prefix}features") for prefix in model.prefixes}
-        return FitOptions(
-            estimator=type(self).__name__,
-            # By default the rates use every feature, and any other predictors none.
-            features={k: [] if k and v is None else v for k, v in features.items()},
-            fit_intercept=self.fit_intercept,
-            alpha=self.alpha,
-            cov_type=self.cov_type,
-            max_count=getattr(self, "max_count", None),
-            tol=self.tol,
-            max_iter=self.max_iter,
-            verbose=bool(self.verbose),
-            n_jobs=self.n_jobs,
-        )
-
-
-class Results(Options):
-    """Its one private state is `_result`."""
-
-    _result: Fitted
-
-    @property
-    def params_(self) -> pd.Series:
-        """Every parameter, labelled as in `summary`."""
-        return self._current().params()
-
-    @property
-    def cov_params_(self) -> pd.DataFrame | None:
-        """The covariance of `params_`; None if it was not estimated."""
-        labels, cov = self.params_.index, self._result.diagnostics.cov
-        return None if cov is None else pd.DataFrame(cov, index=labels, columns=labels, copy=True)
-
-    @property
-    def terms_(self) -> pd.DataFrame:
-        """Each term's effective degrees of freedom and, if it is smooth or shrunk, its strength."""
-        return summary.terms_table(self._current())
-
-    @property
-    def importances_(self) -> Array:
-        """For each column of ``X``, how much it moves the log rates."""
-        return summary.importances(self._current())
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The estimates with their standard errors, Wald tests and intervals.
-
-        Parameters
-        ----------
-        level : float, default=0.95
-            The intervals' coverage. They stay in each parameter's range; a shape's is formed in
-            logs, a borrowing weight's in ``log1p``, and risk factors' correlation's in ``arctanh``.
-
-        Returns
-        -------
-        DataFrame
-            A row per parameter, with ``estimate``, ``std_error``, ``z``, ``p_value``,
-            ``ci_lower``, ``ci_upper`` and a ``note`` for one that is on a boundary, redundant or
-            not identified. Where there is no standard error, those columns are NaN. Each test is
-            against the value that switches the parameter off: 1 for a discount or a persistence,
-            the Poisson for a shape, and otherwise 0. A smooth or shrunk term has one row, with
-            its effective degrees of freedom and its test.
-        """
-        return summary.summary(self._fitted(), level)
-
-    def get_fitted_params(self, *, history: bool = True) -> dict[str, Any]:
-        """The fitted model as values that JSON can hold.
-
-        Parameters
-        ----------
-        history : bool, default=True
-            Whether to include the stored rows (ids, times and counts), without which
-            predictions by id cannot be repeated.
-
-        Returns
-        -------
-        dict
-            The parameters, keyed by attribute without the underscore, and all else that
-            `set_fitted_params` needs. An infinite shape is the string ``"inf"``.
-        """
-        return storage.to_params(self._fitted(), self._public_name(), history)
-
-    def set_fitted_params(self, **params: Any) -> Self:
-        """Make the estimator ready to predict, from stored or published parameters.
-
-        Parameters
-        ----------
-        **params
-            The output of `get_fitted_params`; or just the parameters that the options call for,
-            keyed by attribute without the underscore, with optional ``feature_names`` and
-            ``target_names``. An omega beyond its bound is kept, and scaled down only in the rows
-            that it would make invalid.
-
-        Returns
-        -------
-        self
-        """
-        model = self._new_model()
-        options = self._fit_options(model)
-        if "inputs" not in params and any(
-            map(flatten, (self.smooth, self.shrink, self.interactions))
-        ):
-            raise ValueError(
-                "Parameters given by name have plain numbers for features, so smooth, shrink and "
-                "interactions cannot apply. Unset them, or pass the output of get_fitted_params."
-            )
-        return self._adopt(storage.from_params(params, model, self._public_name(), options))
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        return state | storage.to_state(state.pop("_result")) if "_result" in state else state
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if "_schema" in state:
-            state["_result"] = storage.take_from_state(state, self._model_class)
-        super().__setstate__(state)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_result")
-
-    def _adopt(self, fitted: Fitted) -> Self:
-        for name in [k for k in vars(self) if k.endswith("_") and not k.startswith("_")]:
-            delattr(self, name)
-        for name, value in fitted.attributes().items():
-            setattr(self, name + "_", value)
-        self._result = fitted
-        return self
-
-    def _current(self) -> Fitted:
-        """The result, with the parameters as the public attributes now have them."""
-        check_is_fitted(self)
-        values = {name: np.asarray(getattr(self, name + "_")) for name in self._result.values}
-        return replace(self._result, values=values, max_count=getattr(self, "max_count_", None))
-
-    def _fitted(self) -> Fitted:
-        """`_current`, if it still belongs to the estimator's options."""
-        fitted = self._current()
-        if changed := [k for k, v in fitted.model.options.items() if getattr(self, k) != v]:
-            raise ValueError(
-                f"The options {changed} were changed after the fit, so the fitted parameters no "
-                "longer belong to this model. Fit it again, or change them back."
-            )
-        return fitted
-
-
-class BaseRegressor(Results, ABC):
-    """The methods that take rows. Each takes the row inputs of `fit`."""
-
-    __metadata_request__fit = ROW_INPUTS
-    __metadata_request__predict = ROW_INPUTS
-    __metadata_request__score = ROW_INPUTS
+    # Methods that take rows
 
     def fit(
         self,
@@ -375,8 +202,9 @@ class BaseRegressor(Results, ABC):
         """
         inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
         if frames := self._on_cluster(inputs, X=X):
-            return self._snapshot().predict(frames)  # type: ignore[no-any-return]
-        predictor, data = self._read(X, None, inputs)
+            return self._predictor().predict_frames(frames)  # type: ignore[no-any-return]
+        predictor = self._predictor()
+        data = predictor.read(X, None, inputs)
         return self._like_y(predictor.means(predictor.with_past(data)))
 
     def pointwise_log_likelihood(self, X: Any, y: Any, **row_inputs: Any) -> Array:
@@ -391,7 +219,8 @@ class BaseRegressor(Results, ABC):
         -------
         ndarray of shape (n,)
         """
-        predictor, data = self._read(X, y, row_inputs)
+        predictor = self._predictor()
+        data = predictor.read(X, y, row_inputs)
         return predictor.log_likelihoods(data)
 
     def score(
@@ -419,8 +248,9 @@ class BaseRegressor(Results, ABC):
         """
         inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
         if frames := self._on_cluster(inputs, X=X, y=y, sample_weight=sample_weight):
-            return self._snapshot().score(frames)
-        predictor, data = self._read(X, y, inputs, sample_weight)
+            return self._predictor().score_frames(frames)
+        predictor = self._predictor()
+        data = predictor.read(X, y, inputs, sample_weight)
         return float(np.divide(*predictor.total_log_likelihood(data)))
 
     def update(self, X: Any, y: Any, **row_inputs: Any) -> Self:
@@ -435,10 +265,10 @@ class BaseRegressor(Results, ABC):
         -------
         self
         """
-        predictor, data = self._read(X, y, row_inputs, with_keys=True, keys_beside_lags=True)
+        predictor = self._predictor()
+        data = predictor.read(X, y, row_inputs, with_keys=True, keys_beside_lags=True)
         data.design.check_finite()
-        self._result = replace(self._result, history=predictor.updated_history(data))
-        return self
+        return self._keep(replace(self._result, history=predictor.updated(data).fitted.history))
 
     def clear_history(self) -> Self:
         """Drop the stored ids, times and counts, for example before the model is shared.
@@ -447,8 +277,7 @@ class BaseRegressor(Results, ABC):
         -------
         self
         """
-        self._result = replace(self._fitted(), history=None)
-        return self
+        return self._keep(replace(self._fitted(), history=None))
 
     def simulate(self, X: Any, random_state: Any = None, **row_inputs: Any) -> Array:
         """Draw the targets of a whole panel, each period given those before it.
@@ -465,7 +294,8 @@ class BaseRegressor(Results, ABC):
         ndarray of shape (n, m), or (n,) if the model was fitted to a 1-D ``y``
         """
         rng = generator(random_state)
-        predictor, data = self._read(X, None, row_inputs)
+        predictor = self._predictor()
+        data = predictor.read(X, None, row_inputs)
         draws = simulate(predictor.with_open_counts(data), rng).T
         dtype = np.int64 if self._result.model.count_limit else float
         return self._like_y(draws.astype(dtype, order="C"))
@@ -499,28 +329,195 @@ class BaseRegressor(Results, ABC):
         Forecast
         """
         levels = check_levels(quantiles, "quantiles")
-        predictor, data = self._read(X, None, row_inputs, keys_beside_lags=True)
+        predictor = self._predictor()
+        data = predictor.read(X, None, row_inputs, keys_beside_lags=True)
         mean, spread = forecast_rows(
             predictor, data, levels, self._quantiles, n_paths, random_state
         )
         names, index = list(self._result.targets), data.design.table.index
         return Forecast(self._like_y(mean), self._like_y(spread), levels, names, index)
 
+    # The fitted parameters
+
+    @property
+    def params_(self) -> pd.Series:
+        """Every parameter, labelled as in `summary`."""
+        return self._current().params()
+
+    @property
+    def cov_params_(self) -> pd.DataFrame | None:
+        """The covariance of `params_`; None if it was not estimated."""
+        labels, cov = self.params_.index, self._result.diagnostics.cov
+        return None if cov is None else pd.DataFrame(cov, index=labels, columns=labels, copy=True)
+
+    @property
+    def terms_(self) -> pd.DataFrame:
+        """Each term's effective degrees of freedom and, if it is smooth or shrunk, its strength."""
+        return summary.terms_table(self._current())
+
+    @property
+    def importances_(self) -> Array:
+        """For each column of ``X``, how much it moves the log rates."""
+        return summary.importances(self._current())
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimates with their standard errors, Wald tests and intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The intervals' coverage. They stay in each parameter's range; a shape's is formed in
+            logs, a borrowing weight's in ``log1p``, and risk factors' correlation's in ``arctanh``.
+
+        Returns
+        -------
+        DataFrame
+            A row per parameter, with ``estimate``, ``std_error``, ``z``, ``p_value``,
+            ``ci_lower``, ``ci_upper`` and a ``note`` for one that is on a boundary, redundant or
+            not identified. Where there is no standard error, those columns are NaN. Each test is
+            against the value that switches the parameter off: 1 for a discount or a persistence,
+            the Poisson for a shape, and otherwise 0. A smooth or shrunk term has one row, with
+            its effective degrees of freedom and its test.
+        """
+        return summary.summary(self._fitted(), level)
+
+    def get_fitted_params(self, *, history: bool = True) -> dict[str, Any]:
+        """The fitted model as values that JSON can hold.
+
+        Parameters
+        ----------
+        history : bool, default=True
+            Whether to include the stored rows (ids, times and counts), without which
+            predictions by id cannot be repeated.
+
+        Returns
+        -------
+        dict
+            The parameters, keyed by attribute without the underscore, and all else that
+            `set_fitted_params` needs. An infinite shape is the string ``"inf"``.
+        """
+        return storage.to_params(self._fitted(), self._public_name(), history)
+
+    def set_fitted_params(self, **params: Any) -> Self:
+        """Make the estimator ready to predict, from stored or published parameters.
+
+        Parameters
+        ----------
+        **params
+            The output of `get_fitted_params`; or just the parameters that the options call for,
+            keyed by attribute without the underscore, with optional ``feature_names`` and
+            ``target_names``. An omega beyond its bound is kept, and scaled down only in the rows
+            that it would make invalid.
+
+        Returns
+        -------
+        self
+        """
+        model = self._new_model()
+        options = self._fit_options(model)
+        if "inputs" not in params and any(
+            map(flatten, (self.smooth, self.shrink, self.interactions))
+        ):
+            raise ValueError(
+                "Parameters given by name have plain numbers for features, so smooth, shrink and "
+                "interactions cannot apply. Unset them, or pass the output of get_fitted_params."
+            )
+        return self._adopt(storage.from_params(params, model, self._public_name(), options))
+
+    # The protocols of scikit-learn and of pickle
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.target_tags.multi_output = tags.target_tags.positive_only = True
+        tags.regressor_tags.poor_score = True  # the score is a log-likelihood, not R^2
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        return state | storage.to_state(state.pop("_result")) if "_result" in state else state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_schema" in state:
+            state["_result"] = storage.take_from_state(state, self._model_class)
+        super().__setstate__(state)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_result")
+
+    # From the options to the parts that do the work
+
+    def _public_name(self) -> str:
+        """The name of this class or, for a user's subclass, of the skcount class it extends."""
+        return next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith("skcount."))
+
+    def _new_model(self) -> Model:
+        """Check all the options, and build the model that they describe."""
+        rules = self._model_class.rules()
+        own = {"split_periods": FLAG} if hasattr(self, "split_periods") else {}
+        check_options(self, _RULES | own | rules)
+        given = {name: getattr(self, name) for name in rules}
+        plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
+        return self._model_class(**plain)
+
+    def _reader(self, model: Model) -> Reader:
+        specs = {role: getattr(self, option) for role, option in OPTIONS.items()}
+        may_split = bool(getattr(self, "split_periods", False))
+        terms = TermOptions(*(getattr(self, option.name) for option in fields(TermOptions)))
+        return Reader(type(self).__name__, specs, self.freq, model.count_limit, may_split, terms)
+
+    def _fit_options(self, model: Model) -> FitOptions:
+        features = {prefix: getattr(self, f"{prefix}features") for prefix in model.prefixes}
+        return FitOptions(
+            estimator=type(self).__name__,
+            # By default the rates use every feature, and any other predictors none.
+            features={k: [] if k and v is None else v for k, v in features.items()},
+            fit_intercept=self.fit_intercept,
+            alpha=self.alpha,
+            cov_type=self.cov_type,
+            max_count=getattr(self, "max_count", None),
+            tol=self.tol,
+            max_iter=self.max_iter,
+            verbose=bool(self.verbose),
+            n_jobs=self.n_jobs,
+        )
+
+    def _adopt(self, fitted: Fitted) -> Self:
+        """Keep the result, and show it in the public attributes."""
+        for name in [k for k in vars(self) if k.endswith("_") and not k.startswith("_")]:
+            delattr(self, name)
+        for name, value in fitted.attributes().items():
+            setattr(self, name + "_", value)
+        return self._keep(fitted)
+
+    def _keep(self, fitted: Fitted) -> Self:
+        self._result: Fitted = fitted
+        return self
+
+    def _current(self) -> Fitted:
+        """The result, with the parameters as the public attributes now have them."""
+        check_is_fitted(self)
+        values = {name: np.asarray(getattr(self, name + "_")) for name in self._result.values}
+        return replace(self._result, values=values, max_count=getattr(self, "max_count_", None))
+
+    def _fitted(self) -> Fitted:
+        """`_current`, if it still belongs to the estimator's options."""
+        fitted = self._current()
+        if changed := [k for k, v in fitted.model.options.items() if getattr(self, k) != v]:
+            raise ValueError(
+                f"The options {changed} were changed after the fit, so the fitted parameters no "
+                "longer belong to this model. Fit it again, or change them back."
+            )
+        return fitted
+
     @abstractmethod
     def _quantiles(self, rows: RowsWithPast, levels: Array) -> Array:
         """``(levels, n, m)``."""
 
-    def _read(
-        self, X: Any, y: Any, inputs: Mapping[str, Any], weight: Any = None, **needs: bool
-    ) -> tuple[Predictor, Data]:
-        """Read new rows. By default, ids and times are read only if the model has a memory."""
-        model = self._snapshot()
-        return model.predictor, model.read(X, y, weight, inputs, **needs)
-
-    def _snapshot(self) -> Snapshot:
+    def _predictor(self) -> Predictor:
         fitted = self._fitted()
-        predictor = Predictor(fitted, type(self).__name__, self.id_col, self.n_jobs)
-        return Snapshot(self._reader(fitted.model), predictor)
+        return Predictor(fitted, self._reader(fitted.model), self.n_jobs)
 
     def _on_cluster(self, inputs: Mapping[str, Any], **given: Any) -> Frames | None:
         """The arguments, if they are Dask frames that this estimator can leave where they are."""

@@ -71,8 +71,8 @@ def forecast_rows(
         raise ValueError(f"n_paths must be a whole number from 1, not {n_paths!r}.")
     rows, rule = _place(predictor, data), predictor.fitted.model.mean_rule
     quantiles = np.zeros((0, rows.n_rows, rows.n_targets))
-    if rows.look_up is None or rule == "direct":
-        rows = rows.without_own_rows() if rows.look_up else rows
+    if rows.timeline is None or rule == "direct":
+        rows = rows.without_own_rows() if rows.timeline else rows
         return predictor.means(rows), one_step_quantiles(rows, levels) if len(levels) else quantiles
     if len(levels) or rule == "simulated":
         rng = generator(random_state)

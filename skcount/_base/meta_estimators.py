@@ -12,6 +12,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
+from skcount._base.prediction.predictor import Predictor
 from skcount._base.prediction.rows import PredictedRows
 from skcount._data.validation.roles import StandIn
 from skcount._data.validation.table import collected
@@ -77,6 +78,12 @@ def reach(model: Any, X: Any, inputs: Mapping[str, Any]) -> Call:
 def unwrap(model: Any) -> Any:
     """The fitted estimator at the end of ``model``."""
     return reach(model, None, {}).estimator
+
+
+def predictor_of(model: Any) -> Predictor:
+    """The fitted model at the end of ``model``. This is how the analyses get at its inner parts."""
+    predictor: Predictor = unwrap(model)._predictor()
+    return predictor
 
 
 def _through_steps(pipeline: Any, X: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -145,8 +152,11 @@ def predict_rows(
 ) -> PredictedRows:
     """`predict_distribution`, with the rows' exposures; ``with_keys``, their ids and times too."""
     estimator, X, inputs = reach_counts(model, X, row_inputs)
-    predicted: PredictedRows = estimator._predict_rows(X, y, inputs, with_keys)
-    return predicted
+    predictor = predictor_of(estimator)
+    reads_keys = with_keys or predictor.reader.split_periods
+    needs = {"with_keys": True, "keys_beside_lags": True} if reads_keys else {}
+    data = predictor.read(X, y, inputs, **needs)
+    return PredictedRows(data, predictor.with_past(data), predictor.fitted.schema)
 
 
 def predict_distribution(

@@ -236,7 +236,8 @@ class LongitudinalCopulaGLM(CountRegressor):
         DataFrame
             A row per subject and a column per target; NaN with fewer than two periods.
         """
-        predictor, data = self._read(X, y, row_inputs)
+        predictor = self._predictor()
+        data = predictor.read(X, y, row_inputs)
         fitted, keys, rng = predictor.fitted, data.keys, generator(random_state)
         model, parameters = cast(SerialCopula, fitted.model), fitted.parameters()
         if keys is None or keys.time is None:

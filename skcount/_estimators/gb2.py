@@ -25,7 +25,7 @@ from skcount._optimize.layout import Entry, Shared
 from skcount._optimize.objective import Condition, Likelihood
 from skcount._optimize.sample import AnySample
 from skcount._utils.arrays import Array, expand, select
-from skcount.distributions._source import LawSource
+from skcount.distributions._source import ChunkedRows
 
 _MOST_EFFECTS = 3
 
@@ -180,7 +180,7 @@ class GB2CopulaRegressor(BaseRegressor):
     _model_class: ClassVar[type[Model]] = GB2Copula
 
     def _quantiles(self, rows: RowsWithPast, levels: Array) -> Array:
-        source = cast(LawSource[GB2Law], rows.source())
+        source = cast(ChunkedRows[GB2Law], rows)
         return np.swapaxes(source.gather(lambda law, _: law.quantiles(levels)), 0, 1)
 
     def predict_quantile(self, X: Any, q: Any = 0.5, **row_inputs: Any) -> Array:
@@ -197,7 +197,8 @@ class GB2CopulaRegressor(BaseRegressor):
         ndarray
             Shaped as `predict`'s result, with a leading axis if ``q`` is a sequence.
         """
-        predictor, data = self._read(X, None, row_inputs)
+        predictor = self._predictor()
+        data = predictor.read(X, None, row_inputs)
         quantiles = self._like_y(self._quantiles(predictor.with_past(data), check_levels(q, "q")))
         return quantiles if np.ndim(q) else quantiles[0]
 
@@ -214,9 +215,10 @@ class GB2CopulaRegressor(BaseRegressor):
         ndarray
             Shaped as `predict`'s result; NaN where the response is missing.
         """
-        predictor, data = self._read(X, y, row_inputs)
+        predictor = self._predictor()
+        data = predictor.read(X, y, row_inputs)
         observed = data.y
         if observed is None:
             raise ValueError("predict_cdf needs the observed y, but y is None.")
-        source = cast(LawSource[GB2Law], predictor.with_past(data).source())
+        source = cast(ChunkedRows[GB2Law], predictor.with_past(data))
         return self._like_y(source.gather(lambda law, rows: law.cdf(select(observed, rows))))

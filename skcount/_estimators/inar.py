@@ -224,7 +224,8 @@ class MultivariateINARRegressor(CountRegressor):
         """
         if not whole(0).allows(lags):
             raise ValueError(f"lags must be a whole number from 0, not {lags!r}.")
-        predictor, data = self._read(X, None, row_inputs, with_keys=False, needs_exposure=False)
+        predictor = self._predictor()
+        data = predictor.read(X, None, row_inputs, with_keys=False, needs_exposure=False)
         thinning = predictor.fitted.values["thinning"]
         no_claims = Lags.of(np.zeros((*thinning.shape[:2], data.n_rows)), data.exposure[None])
         rows = predictor.with_past(replace(data, lags=no_claims))

@@ -23,7 +23,7 @@ from skcount._numerics.pmf import Tabulate, exhausted, growing_tables
 from skcount._numerics.quadrature import sobol_uniforms
 from skcount._numerics.special import log_normal_density
 from skcount._utils.arrays import Array, Selection, slices
-from skcount.distributions._source import LawSource
+from skcount.distributions._source import ChunkedRows
 
 #: About how many numbers a mixture holds for each row, which bounds the rows of a chunk.
 MIXTURE_CELLS = 256
@@ -63,7 +63,7 @@ def rough_tables(law: CountLaw, target: int | None) -> Tabulate:
 
 
 def sums_by_group(
-    source: LawSource[CountLaw], target: int | None, group: Array
+    source: ChunkedRows[CountLaw], target: int | None, group: Array
 ) -> dict[int, Atoms]:
     """For each ``group`` of rows, the sum of one target's counts, or of the totals."""
     parts: dict[int, list[tuple[int, Array]]] = {}

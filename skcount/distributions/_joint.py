@@ -15,7 +15,7 @@ from skcount._data.validation.table import Table, collected
 from skcount._likelihood.base import CountLaw
 from skcount._utils.arrays import Array, Selection, check_table_size
 from skcount.distributions._grid import grid_sizes
-from skcount.distributions._source import LawSource, against_rows, as_counts, draw
+from skcount.distributions._source import ChunkedRows, against_rows, as_counts, draw
 from skcount.distributions._univariate import CountDistribution
 
 
@@ -31,7 +31,7 @@ class JointDistribution:
     target_names : list of str
     """
 
-    def __init__(self, source: LawSource[CountLaw], target_names: Sequence[str], named: bool):
+    def __init__(self, source: ChunkedRows[CountLaw], target_names: Sequence[str], named: bool):
         self._source, self._named = source, named
         self.n_rows, self.target_names = source.n_rows, list(target_names)
 

@@ -6,8 +6,8 @@ SciPy's conventions for arguments: broadcasting against the rows, and impossible
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -20,16 +20,24 @@ from skcount._utils.parallel import ordered_map
 AnyLaw = TypeVar("AnyLaw", bound=Law, covariant=True)
 
 
-@dataclass(frozen=True)
-class LawSource(Generic[AnyLaw]):
-    """The laws of ``n_rows`` rows, built on demand."""
+class ChunkedRows(ABC, Generic[AnyLaw]):
+    """Rows whose laws are built on demand, ``chunk_rows`` at a time, to bound the memory."""
 
-    law: Callable[[Selection], AnyLaw]
-    n_rows: int
     chunk_rows: int
-    #: An order of the rows that keeps each subject's together, if theirs does not.
-    order: Array | None = None
-    n_jobs: int | None = None
+    n_jobs: int | None
+
+    @property
+    @abstractmethod
+    def n_rows(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def chunk_order(self) -> Array | None:
+        """The order in which to cut the rows into chunks; None for the order that they have."""
+
+    @abstractmethod
+    def law(self, rows: Selection) -> AnyLaw:
+        """The law of some of the rows."""
 
     def gather(
         self, work: Callable[[AnyLaw, Selection], Array], cells: int = 1, serial: bool = False
@@ -38,8 +46,8 @@ class LawSource(Generic[AnyLaw]):
 
         The result has the rows first.
         """
-        size = min(self.chunk_rows, 2**20 // cells)
-        chunks = [s if self.order is None else self.order[s] for s in slices(self.n_rows, size)]
+        size, order = min(self.chunk_rows, 2**20 // cells), self.chunk_order
+        chunks = [s if order is None else order[s] for s in slices(self.n_rows, size)]
         parts = ordered_map(
             lambda rows: work(self.law(rows), rows), chunks, None if serial else self.n_jobs
         )
@@ -75,7 +83,7 @@ class LawSource(Generic[AnyLaw]):
 
 
 def draw(
-    source: LawSource[Law], m: int, size: int | tuple[int, ...] | None, random_state: Any
+    source: ChunkedRows[Law], m: int, size: int | tuple[int, ...] | None, random_state: Any
 ) -> Array:
     """Independent draws of every row's ``m`` counts, ``(*size, n, m)``."""
     rng = generator(random_state)

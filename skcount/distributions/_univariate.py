@@ -12,7 +12,7 @@ from skcount._numerics.pmf import Tabulate, exhausted, growing_tables, quantiles
 from skcount._utils.arrays import Array, Selection
 from skcount.distributions._aggregate import MIXTURE_CELLS, Atoms, rough_tables, sums_by_group
 from skcount.distributions._portfolio import PortfolioDistribution
-from skcount.distributions._source import LawSource, against_rows, as_counts, draw
+from skcount.distributions._source import ChunkedRows, against_rows, as_counts, draw
 
 
 class _HasTargets(Protocol):
@@ -26,7 +26,7 @@ class CountDistribution:
     ``(k, 1)`` gives ``(k, n)``.
     """
 
-    def __init__(self, joint: _HasTargets, source: LawSource[CountLaw], target: int | None):
+    def __init__(self, joint: _HasTargets, source: ChunkedRows[CountLaw], target: int | None):
         self._source, self._names, self._target = source, joint.target_names, target
         self._targets = slice(None) if target is None else slice(target, target + 1)
 

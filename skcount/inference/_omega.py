@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import combinations
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from skcount._base.meta_estimators import predict_rows
 from skcount._base.prediction.rows import RowsWithPast
-from skcount._likelihood.base import Law
+from skcount._likelihood.base import CountLaw, Law
 from skcount._likelihood.sarmanov import corner_factors, ranges
 from skcount._numerics.jet import Jet
 from skcount._utils.arrays import Array, Selection
+from skcount.distributions._source import ChunkedRows
 
 
 def omega_bounds(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:
@@ -81,7 +82,7 @@ def _interval(rows: RowsWithPast, pair: tuple[int, ...]) -> list[float]:
         upper = np.where(slope < 0, -level / slope, np.inf).min(axis=0)
         return np.broadcast_to([lower, upper], (2, len(rows.eta[0, chunk])))
 
-    found = rows.source().gather(ends, cells=2**rows.n_targets)
+    found = rows.gather(ends, cells=2**rows.n_targets)
     lower, upper = float(found[:, 0].max()), float(found[:, 1].min())
     return [lower, upper] if lower <= upper else [np.nan, np.nan]
 
@@ -89,7 +90,7 @@ def _interval(rows: RowsWithPast, pair: tuple[int, ...]) -> list[float]:
 def _correlation(rows: RowsWithPast, pair: tuple[int, ...], omega: float) -> float:
     if not np.isfinite(omega):
         return np.nan
-    source: Any = _with_omega(rows, pair, omega).source()
-    cov, (j, k) = source.gather(lambda law, _: law.cov()), pair
+    coupled = cast(ChunkedRows[CountLaw], _with_omega(rows, pair, omega))
+    cov, (j, k) = coupled.gather(lambda law, _: law.cov()), pair
     scale = np.sqrt(cov[:, j, j] * cov[:, k, k])
     return float(np.mean(cov[scale > 0, j, k] / scale[scale > 0])) if scale.any() else np.nan

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from skcount._base.meta_estimators import unwrap
+from skcount._base.meta_estimators import predictor_of
 from skcount._base.model.fitted import UNBOUNDED, Fitted
 from skcount._utils.arrays import Array
 
@@ -30,7 +30,7 @@ def term_tests(model: Any) -> pd.DataFrame:
         For each (target, term): ``statistic``, ``df``, ``p_value`` and ``note``. The ``df`` of a
         smooth or shrunk term are the effective ones.
     """
-    fitted: Fitted = unwrap(model)._fitted()
+    fitted = predictor_of(model).fitted
     if fitted.diagnostics.cov is None:
         raise ValueError(
             "term_tests needs the covariance of a fit, and this model has none. Fit it, with "

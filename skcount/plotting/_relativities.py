@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skcount._base.meta_estimators import unwrap
+from skcount._base.meta_estimators import predictor_of
 from skcount._base.model.fitted import UNBOUNDED
 from skcount._base.summary import normal_quantile
 from skcount._data.design.factors import level_name
@@ -190,7 +190,7 @@ class RelativityDisplay(Display):
         level : float, default=0.95
         ax : matplotlib Axes, optional
         """
-        tariff, table = Tariff(unwrap(model)._fitted()), relativities(model, level=level)
+        tariff, table = Tariff(predictor_of(model).fitted), relativities(model, level=level)
         data, z = read_book(model, X, y, row_inputs), normal_quantile(level)
         names = [term.name for term in tariff.fitted.schema.terms]
         if unknown := [name for name in flatten(factors) if name not in names]:

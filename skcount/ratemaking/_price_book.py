@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from copy import copy, deepcopy
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._base.meta_estimators import reach_counts
+from skcount._base.meta_estimators import predictor_of, reach_counts
 from skcount._base.prediction.predictor import NO_HISTORY
+from skcount._base.prediction.rows import joint_distribution
 from skcount._data.dask_frames.frames import (
     Categories,
     Frames,
@@ -106,13 +107,11 @@ class _Pricer:
 
     def prices(self, X: Any, past: Data | None) -> pd.DataFrame:
         estimator, features, _ = reach_counts(self.model, X, {})
+        predictor = predictor_of(estimator)
         if past is not None:
-            history, estimator = (
-                estimator._snapshot().predictor.updated_history(past),
-                copy(estimator),
-            )
-            estimator._result = replace(estimator._result, history=history)
-        joint = estimator.predict_distribution(features)
+            predictor = predictor.updated(past)
+        rows = predictor.with_past(predictor.read(features, None, {}))
+        joint = joint_distribution(rows, predictor.fitted.schema)
         names = joint.target_names
         columns = {f"expected_{k}": own for k, own in zip(names, joint.mean().T, strict=True)}
         if self.principle.claim_cost is not None:
@@ -124,16 +123,12 @@ class _Pricer:
 
     def read_past(self, X: Any, y: Any) -> Data:
         estimator, features, _ = reach_counts(self.model, X, {})
-        data: Data = estimator._snapshot().read(
-            features, y, None, {}, with_keys=True, keys_beside_lags=True
-        )
-        return data
+        return predictor_of(estimator).read(features, y, {}, with_keys=True, keys_beside_lags=True)
 
     def read_partition(self, rows: Partition, **needs: bool) -> Data:
         estimator, features, _ = reach_counts(self.model, rows.X, {})
         features = pd.DataFrame(as_pandas(features))
-        data: Data = estimator._snapshot().read_partition(replace(rows, X=features), **needs)
-        return data
+        return predictor_of(estimator).read_partition(replace(rows, X=features), **needs)
 
     def looks_up_past(self, rows: Partition) -> bool:
         data = self.read_partition(rows)
@@ -154,7 +149,7 @@ def _with_past(pricer: _Pricer, new: Frames, past: Frames, categories: Categorie
     """Shuffle both sets of rows by id, and price each partition from its own part of the past."""
     read_past = partial(pricer.read_partition, with_keys=True, keys_beside_lags=True)
     first_past = read_past(past.first)
-    packing = Packing.of(reach_counts(pricer.model, None, {}).estimator._result.schema, first_past)
+    packing = Packing.of(predictor_of(pricer.model).fitted.schema, first_past)
 
     def marked(rows: Partition) -> pd.DataFrame:
         keys, n_rows = pricer.read_partition(rows).keys, len(rows.X)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._base.meta_estimators import reach, reach_counts, unwrap
+from skcount._base.meta_estimators import predictor_of, reach, reach_counts
 from skcount._base.summary import normal_quantile, parameter_table
 from skcount._data.reader import Data
 from skcount._utils.arrays import Array
@@ -30,7 +30,7 @@ def read_book(model: Any, X: Any, y: Any, inputs: Mapping[str, Any]) -> Data | N
         return None
     estimator, X, inputs = reach(model, X, inputs)
     weights = inputs.pop("sample_weight", None)
-    data: Data = estimator._read(X, y, inputs, weights, with_keys=False)[1]
+    data = predictor_of(estimator).read(X, y, inputs, weights, with_keys=False)
     data.design.check_finite()
     return data
 
@@ -119,7 +119,8 @@ def rating_table(
     1         zone     A         1.0
     2         zone     B         3.0
     """
-    z, tariff = normal_quantile(level), Tariff(reach_counts(model, None, {}).estimator._fitted())
+    z = normal_quantile(level)
+    tariff = Tariff(predictor_of(reach_counts(model, None, {}).estimator).fitted)
     tariff.check_is_product("rating_table")
     weights = {} if sample_weight is None else {"sample_weight": sample_weight}
     data = read_book(model, X, y, row_inputs | weights)
@@ -163,7 +164,8 @@ def explain(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:
         one of those names gets " (factor)" after it.
     """
     estimator, features, inputs = reach_counts(model, X, row_inputs)
-    predictor, data = estimator._read(features, None, inputs)
+    predictor = predictor_of(estimator)
+    data = predictor.read(features, None, inputs)
     tariff, rows = Tariff(predictor.fitted), predictor.with_past(data)
     tariff.check_is_product("explain")
     columns = {"base_rate": np.exp(_log_base_rates(tariff))[:, None]}
@@ -201,7 +203,7 @@ def relativities(model: Any, *, level: float = 0.95) -> pd.DataFrame:
     DataFrame
         ``relativity``, ``ci_lower``, ``ci_upper`` and ``note`` for each (target, feature).
     """
-    tariff = Tariff(unwrap(model)._fitted())
+    tariff = Tariff(predictor_of(model).fitted)
     fitted, parts = tariff.fitted, {}
     parameters = parameter_table(fitted, level).rename(columns={"estimate": "relativity"})
     for j, target in enumerate(fitted.targets):

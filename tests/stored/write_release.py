@@ -5,6 +5,7 @@ as the name. Beside each saved object stand the numbers that it gave then. The f
 releases stand for what users have saved, and are never written again.
 """
 
+import inspect
 import json
 import pickle
 import sys
@@ -67,6 +68,18 @@ def model_figures(model, X, y):
     return [*model.predict(X).ravel().tolist(), model.score(X, y)]
 
 
+def public_names():
+    """The module and the name by which a pickle refers to each public function or class."""
+    packages = [skcount, *filter(inspect.ismodule, map(vars(skcount).get, skcount.__all__))]
+    places = {}
+    for package in packages:
+        for name in package.__all__:
+            if not inspect.ismodule(item := getattr(package, name)):
+                item = item if hasattr(item, "__qualname__") else type(item)  # a scorer
+                places[f"{package.__name__}.{name}"] = [item.__module__, item.__qualname__]
+    return places
+
+
 def write(folder):
     folder.mkdir()
     expected = {}
@@ -96,3 +109,5 @@ def write(folder):
 if __name__ == "__main__":
     (release,) = sys.argv[1:]
     write(FOLDER / release)
+    path = FOLDER / "public_names.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {release: public_names()}) + "\n")

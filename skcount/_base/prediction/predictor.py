@@ -1,7 +1,4 @@
-"""From a fitted model and new rows to those rows with their past; and the stored history.
-
-A fitted estimator as it stands, which can go to the rows of Dask frames and work there.
-"""
+"""From a fitted model and the user's new rows to those rows with their past."""
 
 from __future__ import annotations
 
@@ -14,7 +11,7 @@ import pandas as pd
 
 from skcount._base.model.fitted import Fitted
 from skcount._base.model.model import WAYS_TO_PASS_A_PAST
-from skcount._base.prediction.rows import LookUp, RowsWithPast, declared_timeline
+from skcount._base.prediction.rows import RowsWithPast, declared_timeline
 from skcount._data.dask_frames.frames import Frames, Partition, as_frame
 from skcount._data.dask_frames.reading import read_partition
 from skcount._data.dask_frames.shuffle import by_subject
@@ -79,12 +76,31 @@ def as_timeline(
 
 @dataclass(frozen=True)
 class Predictor:
-    """A fitted model, with the few options of its estimator that bear on predictions."""
+    """A fitted model with its estimator's rules for input: all that a prediction needs.
+
+    It is immutable, so it can travel to a Dask worker, and a lazy result does not change when the
+    estimator is fitted again.
+    """
 
     fitted: Fitted
-    estimator: str
-    id_col: str | int | None
+    reader: Reader
     n_jobs: int | None
+
+    @property
+    def id_col(self) -> Any:
+        return self.reader.specs["ids"]
+
+    def read(
+        self, X: Any, y: Any, inputs: Mapping[str, Any], sample_weight: Any = None, **needs: bool
+    ) -> Data:
+        """Read new rows. By default, ids and times are read only if the model has a memory."""
+        needs.setdefault("with_keys", self.fitted.model.memory.is_needed)
+        return self.reader.read(self.fitted.schema, X, y, sample_weight, inputs, **needs)
+
+    def read_partition(self, rows: Partition, **needs: bool) -> Data:
+        """`read`, for one partition of Dask frames."""
+        needs.setdefault("with_keys", self.fitted.model.memory.is_needed)
+        return read_partition(self.reader, self.fitted.schema, rows.located(self.id_col), **needs)
 
     def with_past(self, data: Data) -> RowsWithPast:
         """The rows with their past, which includes the earlier ones of ``data`` if it has y."""
@@ -111,15 +127,14 @@ class Predictor:
         """`with_open_counts`, after the ``y_lag`` of each subject's first row."""
         rows, keys = self.with_past(data), data.keys
         assert keys is not None and keys.time is not None and rows.lags is not None
-        order, lags = keys.order, rows.lags
+        lags = rows.lags
         open_counts = replace(data, y=np.zeros(lags.counts.shape[1:]))
         own = as_timeline(self.fitted, open_counts, self.n_jobs, rows.eta)
         first = keys.sorted_rows()[offsets(np.bincount(keys.code))[:-1]]
         _check_only_starts_have_lags(data, lags, first[keys.code])
         past = declared_timeline(lags.take(first), select(rows.eta, first))
         timeline = replace(past, time=past.time + keys.time[first][past.codes()]).merge(own)
-        found = LookUp(timeline, keys.code, keys.time, timeline.locate(keys.code, keys.time, order))
-        return replace(rows, lags=None, look_up=found, order=order)
+        return replace(rows, lags=None).placed_in(timeline, keys)
 
     def means(self, rows: RowsWithPast) -> Array:
         """``(n, m)``."""
@@ -142,8 +157,9 @@ class Predictor:
         if y is None:
             raise ValueError("A log-likelihood needs the observed y, but y is None.")
         dtype = np.intp if y.dtype.kind == "i" else float
-        source = self.with_past(data).source()
-        return source.gather(lambda law, rows: law.log_pmf(select(y, rows).astype(dtype)).value)
+        return self.with_past(data).gather(
+            lambda law, rows: law.log_pmf(select(y, rows).astype(dtype)).value
+        )
 
     def total_log_likelihood(self, data: Data) -> tuple[float, float]:
         """The weighted sum, and the weights' sum."""
@@ -152,11 +168,11 @@ class Predictor:
             return float(terms.sum()), len(terms)
         return float((terms[weights > 0] * weights[weights > 0]).sum()), float(weights.sum())
 
-    def updated_history(self, data: Data) -> History | None:
-        """The stored history with these rows taken in."""
+    def updated(self, data: Data) -> Predictor:
+        """The same model, with these rows taken into its stored history."""
         keys, stored = data.keys, self.fitted.history
         if not self.fitted.model.memory.is_needed:
-            return stored
+            return self
         if keys is None or keys.time is None or data.y is None:
             raise ValueError(
                 "update stores counts by id and time. Pass y, and set id_col and time_col (or "
@@ -166,17 +182,51 @@ class Predictor:
         known = self._stored_rows(data)  # refuses ids or times of another kind than in fit
         if keys.may_split:
             _warn_of_lost_parts(keys, own, known.replaced_by(own))
-        return stored.updated(keys, own) if stored else History(keys.labels, keys.time_unit, own)
+        history = stored.updated(keys, own) if stored else History(keys.labels, keys.time_unit, own)
+        return replace(self, fitted=replace(self.fitted, history=history))
 
     def warn_if_no_history(self) -> None:
         if self.fitted.history is None:
             warn(NO_HISTORY)
 
+    def predict_frames(self, frames: Frames) -> Any:
+        """No row needs another, so none moves. The first few show at once what is amiss."""
+
+        def means(rows: Partition) -> Any:
+            with on_worker(ignored=NO_HISTORY):
+                return self._partition_means(rows)
+
+        return as_frame(
+            frames.partitions.map(means), self._partition_means(frames.first), frames.divisions
+        )
+
+    def score_frames(self, frames: Frames) -> float:
+        def sums(data: Data) -> tuple[float, float, int]:
+            """The third is the number of periods that have an earlier one among these rows."""
+            keys = data.keys
+            with on_worker(ignored=NO_HISTORY):
+                totals = self.total_log_likelihood(data)
+            return *totals, len(keys.periods) - keys.n_subjects if keys and data.is_timed else 0
+
+        fitted, first = self.fitted, self.read_partition(frames.first)
+        data = by_subject(frames.partitions.map(self.read_partition), first, fitted.schema)
+        total, weight, n_with_past = data.reduce(sums)
+        check_total_weight(weight)
+        if fitted.model.memory.is_needed and first.lags is None and not n_with_past:
+            self.warn_if_no_history()
+        return total / weight
+
+    def _partition_means(self, rows: Partition) -> Any:
+        schema = self.fitted.schema
+        means = self.means(self.with_past(self.read_partition(rows)))
+        table = pd.DataFrame(means, rows.X.index, schema.target_names)
+        return table.iloc[:, 0] if schema.y_ndim == 1 else table
+
     def _looked_up(self, rows: RowsWithPast, data: Data) -> RowsWithPast:
         keys = data.keys
         if keys is None or keys.time is None:
             raise ValueError(
-                f"This {self.estimator} needs each row's past, but is called without. "
+                f"This {self.reader.estimator} needs each row's past, but is called without. "
                 + WAYS_TO_PASS_A_PAST
             )
         timeline = self._stored_rows(data)
@@ -190,8 +240,7 @@ class Predictor:
         # A panel's counts are its own past, but a single period has none unless it is stored.
         if data.y is None or keys.n_subjects == len(keys.periods):
             self.warn_if_no_history()
-        stop = timeline.locate(keys.code, keys.time, keys.order)
-        return replace(rows, look_up=LookUp(timeline, keys.code, keys.time, stop), order=keys.order)
+        return rows.placed_in(timeline, keys)
 
     def _stored_rows(self, data: Data) -> Timeline:
         """The stored history of the subjects in ``data``."""
@@ -246,54 +295,3 @@ def _check_only_starts_have_lags(data: Data, lags: Lags, first: Array) -> None:
         "A forecast fills in the later periods itself: set their lags to NaN. The rows of a split "
         "first period must have the same lags.",
     )
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """It is immutable, so a lazy result does not change when the estimator is fitted again."""
-
-    reader: Reader
-    predictor: Predictor
-
-    def read(self, X: Any, y: Any, weight: Any, inputs: Mapping[str, Any], **needs: bool) -> Data:
-        """By default, ids and times are read only if the model has a memory."""
-        fitted = self.predictor.fitted
-        needs.setdefault("with_keys", fitted.model.memory.is_needed)
-        return self.reader.read(fitted.schema, X, y, weight, inputs, **needs)
-
-    def read_partition(self, rows: Partition, **needs: bool) -> Data:
-        fitted = self.predictor.fitted
-        needs.setdefault("with_keys", fitted.model.memory.is_needed)
-        rows = rows.located(self.predictor.id_col)
-        return read_partition(self.reader, fitted.schema, rows, **needs)
-
-    def _means(self, rows: Partition) -> Any:
-        schema = self.predictor.fitted.schema
-        means = self.predictor.means(self.predictor.with_past(self.read_partition(rows)))
-        table = pd.DataFrame(means, rows.X.index, schema.target_names)
-        return table.iloc[:, 0] if schema.y_ndim == 1 else table
-
-    def predict(self, frames: Frames) -> Any:
-        """No row needs another, so none moves. The first few show at once what is amiss."""
-
-        def means(rows: Partition) -> Any:
-            with on_worker(ignored=NO_HISTORY):
-                return self._means(rows)
-
-        return as_frame(frames.partitions.map(means), self._means(frames.first), frames.divisions)
-
-    def score(self, frames: Frames) -> float:
-        def sums(data: Data) -> tuple[float, float, int]:
-            """The third is the number of periods that have an earlier one among these rows."""
-            keys = data.keys
-            with on_worker(ignored=NO_HISTORY):
-                totals = self.predictor.total_log_likelihood(data)
-            return *totals, len(keys.periods) - keys.n_subjects if keys and data.is_timed else 0
-
-        fitted, first = self.predictor.fitted, self.read_partition(frames.first)
-        data = by_subject(frames.partitions.map(self.read_partition), first, fitted.schema)
-        total, weight, n_with_past = data.reduce(sums)
-        check_total_weight(weight)
-        if fitted.model.memory.is_needed and first.lags is None and not n_with_past:
-            self.predictor.warn_if_no_history()
-        return total / weight

@@ -1,13 +1,8 @@
-"""Rows to predict, each with its past, from which their laws are built on demand.
-
-The rows of one subject and period taken together, since they share the subject's risk.
-
-Predicted counts as the analyses see them: each row's law, its exposure and its period.
-"""
+"""Rows to predict, each with its past, from which their laws are built on demand."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import cast
 
@@ -15,6 +10,7 @@ import numpy as np
 
 from skcount._base.model.model import Model
 from skcount._data.design.schema import Schema
+from skcount._data.history.keys import Keys
 from skcount._data.history.lags import Lags
 from skcount._data.history.periods import Periods
 from skcount._data.history.timeline import Timeline, declared_periods
@@ -24,22 +20,16 @@ from skcount._numerics.jet import Jet
 from skcount._numerics.pmf import share_out
 from skcount._utils.arrays import Array, Selection, expand, select
 from skcount.distributions import JointDistribution
-from skcount.distributions._source import LawSource
+from skcount.distributions._source import ChunkedRows
+
+
+def _no_rows() -> Array:
+    return np.zeros(0, dtype=np.intp)
 
 
 @dataclass(frozen=True)
-class LookUp:
-    """Where each row stands in a timeline: its subject, its time, and the end of its past."""
-
-    timeline: Timeline
-    code: Array
-    time: Array
-    stop: Array
-
-
-@dataclass(frozen=True)
-class RowsWithPast:
-    """The past is either ``lags``, or found by ``look_up``, or not needed."""
+class RowsWithPast(ChunkedRows[Law]):
+    """The past is either given as ``lags``, or looked up in a ``timeline``, or not needed."""
 
     model: Model
     parameters: Parameters
@@ -51,7 +41,12 @@ class RowsWithPast:
     chunk_rows: int
     n_jobs: int | None
     lags: Lags | None = None
-    look_up: LookUp | None = None
+    timeline: Timeline | None = None
+    #: With a timeline: each row's subject, its time, and where its past ends in the timeline.
+    subject: Array = field(default_factory=_no_rows)
+    time: Array = field(default_factory=_no_rows)
+    past_end: Array = field(default_factory=_no_rows)
+    #: Sorts the rows by subject and time; None if they are sorted.
     order: Array | None = None
     #: Set if some rows share the risk of a long memory: a number for each subject's period.
     period: Array | None = None
@@ -60,23 +55,38 @@ class RowsWithPast:
     def n_rows(self) -> int:
         return int(self.eta.shape[1])
 
-    def source(self) -> LawSource[Law]:
-        order = self.order if self.model.memory.kind == "history" else None
-        return LawSource(self.law, self.n_rows, self.chunk_rows, order, self.n_jobs)
+    @property
+    def chunk_order(self) -> Array | None:
+        """A subject's whole history is worked through once for each chunk that has its rows."""
+        return self.order if self.model.memory.kind == "history" else None
 
     def means(self) -> Array:
         """``(n, m)``."""
-        return self.source().gather(lambda law, _: law.mean())
+        return self.gather(lambda law, _: law.mean())
+
+    def placed_in(self, timeline: Timeline, keys: Keys) -> RowsWithPast:
+        """The rows with these ``keys``, each with the periods of ``timeline`` before its own."""
+        assert keys.time is not None
+        past_end = timeline.locate(keys.code, keys.time, keys.order)
+        return replace(
+            self,
+            timeline=timeline,
+            subject=keys.code,
+            time=keys.time,
+            past_end=past_end,
+            order=keys.order,
+        )
 
     def take(self, rows: Array) -> RowsWithPast:
-        found = self.look_up
+        placed = rows if self.timeline else _no_rows()
         return replace(
             self,
             eta=select(self.eta, rows),
             exposure=select(self.exposure, rows),
             lags=self.lags and self.lags.take(rows),
-            look_up=found
-            and LookUp(found.timeline, found.code[rows], found.time[rows], found.stop[rows]),
+            subject=self.subject[placed],
+            time=self.time[placed],
+            past_end=self.past_end[placed],
             order=None,
             period=None if self.period is None else self.period[rows],
         )
@@ -85,21 +95,20 @@ class RowsWithPast:
         """The same rows for new customers, whose whole past is unknown."""
         memory = self.model.memory
         nothing = Lags.none_known(max(memory.order, 1), self.n_targets, self.n_rows)
-        return replace(self, lags=nothing if memory.is_needed else None, look_up=None, period=None)
+        return replace(self, lags=nothing if memory.is_needed else None, timeline=None, period=None)
 
     def without_own_rows(self) -> RowsWithPast:
         """Take the rows out of the timeline that they were placed in."""
-        found = self.look_up
-        assert found is not None
-        timeline = found.timeline.without(found.stop)
-        stop = timeline.locate(found.code, found.time, self.order)
-        return replace(self, look_up=replace(found, timeline=timeline, stop=stop))
+        assert self.timeline is not None
+        timeline = self.timeline.without(self.past_end)
+        past_end = timeline.locate(self.subject, self.time, self.order)
+        return replace(self, timeline=timeline, past_end=past_end)
 
     def recent(self, rows: Selection) -> Lags | None:
         """The rows' lags: those given, or for a short memory those looked up."""
-        if (found := self.look_up) and self.model.memory.kind != "history":
-            where = (found.code[rows], found.time[rows], found.stop[rows])
-            return found.timeline.lags(*where, self.model.memory.order, select(self.exposure, rows))
+        if self.timeline and self.model.memory.kind != "history":
+            where = (self.subject[rows], self.time[rows], self.past_end[rows])
+            return self.timeline.lags(*where, self.model.memory.order, select(self.exposure, rows))
         return None if self.lags is None else self.lags.take(rows)
 
     def law(self, rows: Selection) -> Law:
@@ -117,16 +126,15 @@ class RowsWithPast:
         return Rows(_constants(eta), exposure, lags)
 
     def _recorded_past(self, rows: Selection) -> Past:
-        found = self.look_up
-        assert found is not None
-        code = found.code[rows]
+        assert self.timeline is not None
+        code = self.subject[rows]
         if (code[1:] >= code[:-1]).all():
             new = np.append(True, code[1:] != code[:-1])
             subjects, local = code[new], np.cumsum(new) - 1
         else:
             subjects, local = np.unique(code, return_inverse=True)
-        n_earlier = found.stop[rows] - found.timeline.bounds[code]
-        return as_past(found.timeline.subjects(subjects), local, n_earlier, found.time[rows])
+        n_earlier = self.past_end[rows] - self.timeline.bounds[code]
+        return as_past(self.timeline.subjects(subjects), local, n_earlier, self.time[rows])
 
 
 def _constants(eta: Array) -> tuple[Jet, ...]:
@@ -192,7 +200,7 @@ class Pooled:
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Draw each period's totals, and share them out among its rows, ``(m, n)``."""
-        totals = self.totals.source().gather(lambda law, _: law.draw(rng), serial=True).T
+        totals = self.totals.gather(lambda law, _: law.draw(rng), serial=True).T
         weights = self.totals.model.sharing_weights(self.means, self.rates, self.periods, rng)
         out = np.empty(self.means.shape)
         for j, total in enumerate(totals):
@@ -218,8 +226,8 @@ def _with_means(totals: RowsWithPast, means: Array) -> RowsWithPast:
 
 
 def joint_distribution(rows: RowsWithPast, schema: Schema) -> JointDistribution:
-    source = cast(LawSource[CountLaw], rows.source())
-    return JointDistribution(source, schema.target_names, schema.targets_named)
+    counts = cast(ChunkedRows[CountLaw], rows)
+    return JointDistribution(counts, schema.target_names, schema.targets_named)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from skcount._base.prediction.rows import LookUp, Pooled, RowsWithPast
+from skcount._base.prediction.rows import Pooled, RowsWithPast
 from skcount._data.history.periods import Periods
 from skcount._likelihood.base import Past
 from skcount._numerics.jet import Jet
@@ -22,29 +22,28 @@ def run_forward(panel: RowsWithPast, outcome: Callable[[RowsWithPast, Array], Ar
 
     The rows must be in the panel's timeline, whose values for them are filled in here.
     """
-    out, found = np.empty((panel.n_targets, panel.n_rows)), panel.look_up
-    if found:
-        y = found.timeline.columns["y"].astype(float)
-        timeline = replace(found.timeline, columns={**found.timeline.columns, "y": y})
-        panel = replace(panel, look_up=replace(found, timeline=timeline))
+    out = np.empty((panel.n_targets, panel.n_rows))
+    if panel.timeline:
+        y = panel.timeline.columns["y"].astype(float)
+        timeline = replace(panel.timeline, columns={**panel.timeline.columns, "y": y})
+        panel = replace(panel, timeline=timeline)
     with np.errstate(all="ignore"):
         for rows in _steps(panel):
             out[:, rows] = outcome(panel, rows)
-            if found:
-                periods = Periods.of(found.code[rows], found.time[rows])
-                y[:, found.stop[rows[periods.first]]] = periods.sum(out[:, rows])
+            if panel.timeline:
+                periods = Periods.of(panel.subject[rows], panel.time[rows])
+                y[:, panel.past_end[rows[periods.first]]] = periods.sum(out[:, rows])
     return out
 
 
 def _steps(panel: RowsWithPast) -> Iterator[Array]:
     """Chunks of whole periods: every subject's first, then every subject's second, and so on."""
-    found = panel.look_up
-    if found is None:  # no row is the past of another
+    if panel.timeline is None:  # no row is the past of another
         period = np.arange(panel.n_rows) if panel.period is None else panel.period
         turn = np.zeros(panel.n_rows, dtype=np.intp)
     else:
-        _, first, period = np.unique(found.stop, return_index=True, return_inverse=True)
-        turn = expand(np.bincount(found.code[first]))[1][period]
+        _, first, period = np.unique(panel.past_end, return_index=True, return_inverse=True)
+        turn = expand(np.bincount(panel.subject[first]))[1][period]
     in_turn = np.lexsort((period, turn))
     for rows in np.split(in_turn, np.cumsum(np.bincount(turn))[:-1]):
         bounds = Periods.of(period[rows], turn[rows]).bounds
@@ -54,19 +53,19 @@ def _steps(panel: RowsWithPast) -> Iterator[Array]:
 
 def simulate(panel: RowsWithPast, rng: np.random.Generator) -> Array:
     """Draw all the rows, ``(m, n)``; they must be in the panel's timeline."""
-    found = panel.look_up
-    if found and panel.model.draws_whole_paths:
-        order = np.argsort(found.stop, kind="stable")
-        place = expand(np.bincount(found.code))[1]
-        if (np.diff(found.stop[order])[place[1:] > 0] <= 1).all():  # no stored period lies between
+    if panel.timeline and panel.model.draws_whole_paths:
+        order = np.argsort(panel.past_end, kind="stable")
+        place = expand(np.bincount(panel.subject))[1]
+        if (
+            np.diff(panel.past_end[order])[place[1:] > 0] <= 1
+        ).all():  # no stored period lies between
             return select(_whole_paths(panel.take(order), place, rng), np.argsort(order))
     return run_forward(panel, partial(draw, rng=rng))
 
 
 def _whole_paths(panel: RowsWithPast, place: Array, rng: np.random.Generator) -> Array:
-    assert panel.look_up is not None
     exposure = np.broadcast_to(panel.exposure, (panel.n_targets, panel.n_rows))
-    paths = Past.of_fit((*map(Jet, panel.eta),), exposure, 0 * exposure, panel.look_up.time, place)
+    paths = Past.of_fit((*map(Jet, panel.eta),), exposure, 0 * exposure, panel.time, place)
     with np.errstate(all="ignore"):
         first = panel.for_model(np.flatnonzero(place == 0))
         return panel.model.draw_paths(panel.parameters, first, paths, rng)
@@ -83,11 +82,14 @@ def sample_paths(
     panel: RowsWithPast, levels: Array, n_paths: int, rng: np.random.Generator, with_mean: bool
 ) -> tuple[Array, Array]:
     """Quantiles ``(levels, n, m)`` over simulated paths, and the mean of the one-step means."""
-    m, n_rows, found = panel.n_targets, panel.n_rows, panel.look_up
-    assert found is not None
+    m, n_rows = panel.n_targets, panel.n_rows
+    assert panel.timeline is not None
     quantiles, mean = np.empty((len(levels), m, n_rows)), np.empty((m, n_rows))
-    by_subject, starts = np.argsort(found.stop, kind="stable"), offsets(np.bincount(found.code))
-    for subjects in group_runs(found.timeline.bounds, _BLOCK_ROWS // n_paths):
+    by_subject, starts = (
+        np.argsort(panel.past_end, kind="stable"),
+        offsets(np.bincount(panel.subject)),
+    )
+    for subjects in group_runs(panel.timeline.bounds, _BLOCK_ROWS // n_paths):
         rows = by_subject[starts[subjects.start] : starts[subjects.stop]]
         copies = _copies(panel, subjects, rows, n_paths)
         means = np.zeros((m, copies.n_rows))
@@ -107,16 +109,16 @@ def sample_paths(
 
 def _copies(panel: RowsWithPast, subjects: slice, rows: Array, n_paths: int) -> RowsWithPast:
     """Some subjects, whose rows are ``rows``, repeated as new subjects once for each path."""
-    tiled, found = np.tile(rows, n_paths), panel.look_up
-    assert found is not None
-    path, bounds = np.repeat(np.arange(n_paths), len(rows)), found.timeline.bounds
+    tiled = np.tile(rows, n_paths)
+    assert panel.timeline is not None
+    path, bounds = np.repeat(np.arange(n_paths), len(rows)), panel.timeline.bounds
     codes = np.arange(subjects.start, subjects.stop)
     first, end = bounds[subjects.start], bounds[subjects.stop]
-    look_up = LookUp(
-        found.timeline.subjects(np.tile(codes, n_paths)),
-        found.code[tiled] - subjects.start + path * len(codes),
-        found.time[tiled],
-        found.stop[tiled] - first + path * (end - first),
+    past_end = panel.past_end[tiled] - first + path * (end - first)
+    return replace(
+        panel.take(tiled),
+        timeline=panel.timeline.subjects(np.tile(codes, n_paths)),
+        subject=panel.subject[tiled] - subjects.start + path * len(codes),
+        past_end=past_end,
+        period=None if panel.period is None else past_end,
     )
-    period = None if panel.period is None else look_up.stop
-    return replace(panel.take(tiled), look_up=look_up, period=period)
