@@ -10,7 +10,7 @@ import sys
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
-from skcount import metrics, ratemaking
+from skcount import metrics, plotting, ratemaking
 from skcount._base.meta_estimators import predict_distribution
 from skcount._base.model.model import Model
 from skcount._base.prediction.rows import RowsWithPast
@@ -116,6 +116,7 @@ _FORMER_NAMES: dict[str, dict[str, Any]] = {
     "metrics._gini": {"gini": metrics.gini},
     "metrics._one_way": {"actual_vs_expected": metrics.actual_vs_expected},
     "metrics._residuals": {"quantile_residuals": metrics.quantile_residuals},
+    "plotting._tariff": {"RelativityDisplay": plotting.RelativityDisplay},
     "ratemaking._backtest": {"backtest": ratemaking.backtest},
     "ratemaking._book": {"price_book": ratemaking.price_book},
     "ratemaking._relativities": {"relativities": ratemaking.relativities},
