@@ -153,30 +153,23 @@ class Data:
         return self.keys is not None and self.keys.time is not None
 
 
-@dataclass(frozen=True)
-class Outline:
-    """Which columns of a fit's input are what."""
-
-    roles: Roles
-    targets: Table
-    #: Those of the features.
-    names: list[str]
-    terms: TermOptions
-
-    def schema(self, features: list[Feature]) -> Schema:
-        table, targets = self.roles.table, self.targets
-        return Schema(
-            features,
-            features_named=table.names is not None,
-            target_names=targets.names or [f"y{j}" for j in range(targets.n_columns)],
-            targets_named=targets.names is not None,
-            y_ndim=targets.ndim,
-            uses_exposure="exposure" in self.roles,
-            columns=table.names,
-            n_columns=table.n_columns,
-            interactions=self.terms.interactions,
-            empty_cells=[[] for _ in self.terms.interactions],
-        )
+def training_schema(
+    roles: Roles, targets: Table, features: list[Feature], terms: TermOptions
+) -> Schema:
+    """What a fit keeps of its input, by which it reads later rows."""
+    table = roles.table
+    return Schema(
+        features,
+        features_named=table.names is not None,
+        target_names=targets.names or [f"y{j}" for j in range(targets.n_columns)],
+        targets_named=targets.names is not None,
+        y_ndim=targets.ndim,
+        uses_exposure="exposure" in roles,
+        columns=table.names,
+        n_columns=table.n_columns,
+        interactions=terms.interactions,
+        empty_cells=[[] for _ in terms.interactions],
+    )
 
 
 @dataclass(frozen=True)
@@ -192,7 +185,8 @@ class Reader:
     split_periods: bool
     terms: TermOptions = field(default_factory=TermOptions)
 
-    def outline(self, X: Any, y: Any, keywords: Mapping[str, Any]) -> Outline:
+    def find_columns(self, X: Any, y: Any, keywords: Mapping[str, Any]) -> tuple[Roles, Table]:
+        """The roles of a fit's columns, and its targets."""
         table = read_features(X)
         if y is None:
             raise ValueError(f"{self.estimator} requires y to be passed, but the target y is None.")
@@ -200,18 +194,22 @@ class Reader:
         targets = table.beside(y, "y")
         if not targets.n_columns:
             raise ValueError("y has no columns. Give it one column per target.")
-        finder = FeatureFinder(table.names, table.n_columns, roles.feature_positions)
-        return Outline(roles, targets, finder.names, self.terms.by_place(finder))
+        return roles, targets
+
+    def find_terms(self, roles: Roles) -> tuple[list[str], TermOptions]:
+        """The features' names, and the term options with each feature given by its position."""
+        finder = FeatureFinder(roles.table.names, roles.table.n_columns, roles.feature_positions)
+        return finder.names, self.terms.by_place(finder)
 
     def read_training(
         self, X: Any, y: Any, sample_weight: Any, keywords: Mapping[str, Any]
     ) -> tuple[Schema, Data]:
-        outline = self.outline(X, y, keywords)
-        roles, targets = outline.roles, outline.targets
+        roles, targets = self.find_columns(X, y, keywords)
+        names, terms = self.find_terms(roles)
         weights = read_sample_weight(roles.table, sample_weight)
         design = Design(roles.table, roles.feature_positions)
-        features, coded = learn_features(design, outline.names, weights, outline.terms)
-        schema = outline.schema(features)
+        features, coded = learn_features(design, names, weights, terms)
+        schema = training_schema(roles, targets, features, terms)
         design = schema.with_parts(design, coded)
         data = self._bundle(schema, schema.keyword_columns, roles, design, targets, weights, True)
         self.check_pairing(schema, roles, data)

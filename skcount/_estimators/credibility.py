@@ -13,7 +13,7 @@ from skcount._base.counts import CountRegressor
 from skcount._base.model import parameters as common
 from skcount._base.model.model import MeanRule, Model, option
 from skcount._data.validation.options import FLAG, MARGINS, one_of
-from skcount._likelihood.base import Corners, Law, Parameters, Past, Rows
+from skcount._likelihood.base import Law, Parameters, Past, Rows
 from skcount._likelihood.credibility.derivatives import filter_log_likelihood
 from skcount._likelihood.credibility.filter import (
     Risk,
@@ -78,7 +78,7 @@ class DriftingFactors(Model):
 
         def sizes(own: Sample) -> Array:
             y = own.in_use(own.y).astype(float)
-            weighted = y if own.weights is None else y * own.in_use(own.weights)
+            weighted = y if own.data.weights is None else y * own.in_use(own.data.weights)
             return np.array([(weighted * by).sum(axis=1) for by in (y.sum(axis=0) ** 2, y, 1.0)])
 
         order = np.lexsort(-sample.reduce(sizes)).tolist()
@@ -125,9 +125,6 @@ class DriftingFactors(Model):
             return filter_log_likelihood(self._risk(parameters), rows.past, counted)
         terms = Sarmanov(common.margins(parameters, rows.rates, None), {}).log_pmf(y)
         return terms if counted is None else terms * counted.astype(float)
-
-    def corners(self, parameters: Parameters, rows: Rows, at: Array | None) -> Corners | None:
-        return None
 
     def maximise(self, search: Search, objective: Objective, x: Array, warm: bool) -> Estimate:
         layout = objective.layout

@@ -1,6 +1,6 @@
-"""The training rows, cut into shards that never split a subject.
+"""The training rows, in memory or in partitions, cut into shards that never split a subject.
 
-A sample whose rows stay in their partitions. Only sums and a few chosen units come to it.
+A unit is the rows that the likelihood sums over as one: a single row, or a subject's history.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from skcount._data.design.blocks import Block
 from skcount._data.design.matrix import Design
 from skcount._data.history.lags import Lags
 from skcount._data.history.timeline import declared_periods
+from skcount._data.reader import Data
 from skcount._likelihood.base import Past, Rows
 from skcount._numerics.jet import Jet
 from skcount._utils.arrays import Array, Selection, expand, group_runs, offsets, select, slices
@@ -51,11 +52,8 @@ class Shard:
 class Sample:
     """Rows grouped into units (single rows, or subjects), over which the likelihood is a sum."""
 
-    design: Design
-    y: Array
-    exposure: Array
-    weights: Array | None
-    lags: Lags | None = None
+    #: All the rows, in use or not, with the lags that the model reads.
+    data: Data
     #: Set for a long memory looked up by id and time; the units are then the subjects.
     time: Array | None = None
     #: Whether ``lags`` is a declared history for a long memory.
@@ -64,8 +62,7 @@ class Sample:
     rows: Array | None = None
     #: Where each unit starts within ``rows``; None if each row is a unit.
     bounds: Array | None = None
-    #: For one partition of a larger sample: the numbers there of its rows and of its first unit.
-    row_numbers: Array | None = None
+    #: For one partition of a larger sample: the number there of its first unit.
     first_unit: int = 0
     #: Where equal units are merged, the solver's path depends on the partitions. That would show in
     #: the standard errors, unless the Hessian is taken again after the last, short step.
@@ -96,7 +93,16 @@ class Sample:
         return self.shard(slice(0, self.n_units))
 
     def with_design(self, design: Design) -> Sample:
-        return replace(self, design=design)
+        return replace(self, data=replace(self.data, design=design))
+
+    @property
+    def design(self) -> Design:
+        return self.data.design
+
+    @property
+    def y(self) -> Array:
+        assert self.data.y is not None
+        return self.data.y
 
     @property
     def n_targets(self) -> int:
@@ -112,19 +118,23 @@ class Sample:
 
     @cached_property
     def total_weight(self) -> float:
-        return float(self.n_rows if self.weights is None else self.in_use(self.weights).sum())
+        return float(
+            self.n_rows if self.data.weights is None else self.in_use(self.data.weights).sum()
+        )
 
     def squared_weights(self) -> float:
         return float(
-            self.n_rows if self.weights is None else (self.in_use(self.weights) ** 2).sum()
+            self.n_rows
+            if self.data.weights is None
+            else (self.in_use(self.data.weights) ** 2).sum()
         )
 
     @cached_property
     def weights_repeat_units(self) -> bool:
         """Whether each unit has one weight. If not, weights repeat rows within their units."""
-        if self.weights is None or self.bounds is None:
+        if self.data.weights is None or self.bounds is None:
             return True
-        weights = self.in_use(self.weights)
+        weights = self.in_use(self.data.weights)
         return bool((weights == np.repeat(weights[self.bounds[:-1]], np.diff(self.bounds))).all())
 
     @property
@@ -145,19 +155,19 @@ class Sample:
 
     def has_past(self) -> bool:
         """Whether any row has a known past."""
-        if self.lags is not None:
-            known = (~np.isnan(self.in_use(lag)) for lags in self.lags.counts for lag in lags)
+        if self.data.lags is not None:
+            known = (~np.isnan(self.in_use(lag)) for lags in self.data.lags.counts for lag in lags)
             return any(rows.any() for rows in known)
         if self.time is None or self.bounds is None:
             return False
-        covered, time = self.in_use(self.exposure).any(axis=0), self.in_use(self.time)
+        covered, time = self.in_use(self.data.exposure).any(axis=0), self.in_use(self.time)
         subject, time = expand(np.diff(self.bounds))[0][covered], time[covered]
         return bool(((subject[1:] == subject[:-1]) & (time[1:] > time[:-1])).any())
 
     def longest_span(self) -> int:
         """The most periods that one subject's history covers."""
         if self.time is None or self.bounds is None:
-            return 1 + (0 if self.lags is None else len(self.lags))
+            return 1 + (0 if self.data.lags is None else len(self.data.lags))
         time = self.in_use(self.time)
         return int((time[self.bounds[1:] - 1] - time[self.bounds[:-1]]).max()) + 1
 
@@ -173,8 +183,8 @@ class Sample:
 
     def chunks(self, size: int) -> list[slice]:
         """Slices of units, of about ``size`` rows each."""
-        if self.declared and self.lags is not None:
-            size //= len(self.lags) + 1
+        if self.declared and self.data.lags is not None:
+            size //= len(self.data.lags) + 1
         return list(
             slices(self.n_rows, size) if self.bounds is None else group_runs(self.bounds, size)
         )
@@ -200,10 +210,10 @@ class Sample:
         shard = Shard(
             self.design.block(rows),
             y.astype(np.intp) if y.dtype.kind == "i" else y,
-            select(self.exposure, rows),
-            None if self.weights is None else self.weights[rows],
+            select(self.data.exposure, rows),
+            None if self.data.weights is None else self.data.weights[rows],
             bounds,
-            None if self.lags is None else self.lags.take(rows),
+            None if self.data.lags is None else self.data.lags.take(rows),
         )
         if self.time is not None:
             return replace(shard, time=self.time[rows], place=expand(np.diff(bounds))[1])
@@ -221,7 +231,7 @@ class Sample:
                 np.arange(units.start, units.stop) if self.bounds is None else self.bounds[units]
             )
             first = first if self.rows is None else self.rows[first]
-            first = first if self.row_numbers is None else self.row_numbers[first]
+            first = first if self.data.row_numbers is None else self.data.row_numbers[first]
             hashes = (first + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
             lots[units] = (hashes >> np.uint64(40)) / 2**24
         return lots
@@ -346,12 +356,12 @@ def as_one_sample(partitions: Partitions[Sample], make_design: DesignMaker) -> A
         assert isinstance(partitions.item, Sample)
         return partitions.item
 
-    def outline(own: Sample) -> tuple[Any, ...]:
+    def summarise(own: Sample) -> tuple[Any, ...]:
         sizes = own.n_rows, own.n_units, own.total_weight, float(own.lots.min())
         return *sizes, own.declared, _excerpt(own, np.arange(1))
 
     partitions = partitions.where(lambda own: own.n_rows)
-    n_rows, n_units, weights, lots, declared, firsts = zip(*partitions.each(outline), strict=True)
+    n_rows, n_units, weights, lots, declared, firsts = zip(*partitions.each(summarise), strict=True)
     starts = offsets(np.array(n_units))[:-1].tolist()
     return PartitionedSample(
         partitions.map(lambda own, start: replace(own, first_unit=start), starts),
@@ -372,14 +382,14 @@ def _among(sample: Sample, units: Array) -> Array:
 
 def _excerpt(sample: Sample, units: Array) -> Excerpt:
     rows, bounds = sample.locate(units)
-    design, lags = sample.design, sample.lags
+    design, lags = sample.design, sample.data.lags
     arrays = {f"feature {i}": values for i, values in enumerate(design.values or ())}
     given = {
         "y": sample.y,
-        "exposure": sample.exposure,
-        "weights": sample.weights,
+        "exposure": sample.data.exposure,
+        "weights": sample.data.weights,
         "time": sample.time,
-        "row numbers": sample.row_numbers,
+        "row numbers": sample.data.row_numbers,
         "lag counts": None if lags is None else lags.counts,
         "lag exposure": None if lags is None else lags.exposure,
         "lag regressors": design.lag_regressors,
@@ -394,14 +404,14 @@ def _as_sample(excerpts: Sequence[Excerpt], make_design: DesignMaker, declared: 
     own = {name: np.concatenate([e[name] for e in excerpts], axis=-1) for name in excerpts[0]}
     values = [own[name] for name in own if name.startswith("feature")]
     design = make_design(values, len(own["weights"]))
-    return Sample(
+    data = Data(
         replace(design, lag_regressors=own.get("lag regressors")),
         own["y"],
         own["exposure"],
-        None if (own["weights"] == 1).all() else own["weights"],
-        Lags(own["lag counts"], own["lag exposure"]) if "lag counts" in own else None,
-        own.get("time"),
-        declared,
-        bounds=offsets(own["lengths"]) if "lengths" in own else None,
+        lags=Lags(own["lag counts"], own["lag exposure"]) if "lag counts" in own else None,
+        keys=None,
+        weights=None if (own["weights"] == 1).all() else own["weights"],
         row_numbers=own["row numbers"],
     )
+    bounds = offsets(own["lengths"]) if "lengths" in own else None
+    return Sample(data, own.get("time"), declared, bounds=bounds)

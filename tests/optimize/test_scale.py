@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_info
 
 from skcount import SarmanovGLM
 from skcount._base.fitting import training
+from skcount._data.reader import Data
 from skcount._optimize import strategy
 from skcount._optimize.sample import Sample
 from skcount.exceptions import UnboundedEstimateWarning
@@ -53,7 +54,8 @@ def test_the_pilot_sample_and_the_threads_change_nothing(name, monkeypatch):
     assert_array_equal(
         serial.pointwise_log_likelihood(X, y), threaded.pointwise_log_likelihood(X, y)
     )
-    assert strategy.pilot_sample(Sample(None, y.to_numpy().T, None, None), 20).n_rows < len(X) / 4
+    data = Data(None, y.to_numpy().T, None, None, None, None)
+    assert strategy.pilot_sample(Sample(data), 20).n_rows < len(X) / 4
     monkeypatch.setattr(strategy, "pilot_sample", lambda sample, _: sample)
     plain = zoo.blank(name).fit(X, y)
     assert_allclose(serial.log_likelihood_, plain.log_likelihood_, rtol=1e-11)

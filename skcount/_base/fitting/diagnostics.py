@@ -216,7 +216,7 @@ def with_spreads(
     probe = sample.draw(_PROBE_ROWS)
     design = Design(probe.design.table, probe.design.positions)
     rows = probe.in_use(np.arange(design.table.n_rows))
-    weights = np.ones(len(rows)) if probe.weights is None else probe.weights[rows]
+    weights = np.ones(len(rows)) if probe.data.weights is None else probe.data.weights[rows]
     weights = weights / weights.sum()
     if probe.design.values is None:
         spread = np.abs(coef[:, 1 : design.n_columns]) * _deviations(design, rows, weights)
@@ -249,7 +249,7 @@ def _hashes(sample: Sample, rows: Selection, targets: Sequence[str]) -> tuple[Ar
     for j in np.argsort(targets):
         whole = y[j] if y.dtype.kind == "i" else np.nan_to_num(y[j]).view(np.uint64)
         mixed = mixed * np.uint64(1_000_003) + whole.astype(np.uint64)
-    weights = np.ones(len(mixed)) if sample.weights is None else sample.weights[rows]
+    weights = np.ones(len(mixed)) if sample.data.weights is None else sample.data.weights[rows]
     return pd.util.hash_array(mixed + np.uint64(1)), weights
 
 
@@ -292,7 +292,7 @@ def _column_sums(sample: Sample, targets: Sequence[str], n_jobs: int | None) -> 
     def sums(rows: Selection) -> Array:
         hashes, weights = _hashes(sample, rows, targets)
         probes = np.stack([weights, weights * (hashes >> np.uint64(40)).astype(float) / 2**24])
-        blocks = (sample.design.block(rows), Block(select(sample.exposure, rows)))
+        blocks = (sample.design.block(rows), Block(select(sample.data.exposure, rows)))
         return np.hstack([np.vstack([b.project(probes), b.squares(weights)]) for b in blocks])
 
     size = 1 << 16 if sample.design.is_sparse else max(2**18 // sample.design.n_columns, 512)

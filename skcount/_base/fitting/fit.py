@@ -207,7 +207,7 @@ def _choose_max_count(model: Model, schema: Schema, sample: AnySample, choice: A
         size = 1 + sample.reduce(lambda own: int(own.y.max()), max)
 
         def frequencies(own: Sample) -> Array:
-            weights = None if own.weights is None else own.in_use(own.weights)
+            weights = None if own.data.weights is None else own.in_use(own.data.weights)
             return np.array([np.bincount(own.in_use(y), weights, size) for y in own.y])
 
         choice = default_tops(sample.reduce(frequencies))

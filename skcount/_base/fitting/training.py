@@ -59,12 +59,15 @@ def merged(sample: Sample) -> Sample:
     units[groups] = np.arange(sample.n_units)
     if len(units) > 0.8 * sample.n_units:
         return sample
-    totals = np.bincount(groups, None if sample.weights is None else sample.weights[own[starts]])
+    totals = np.bincount(
+        groups, None if sample.data.weights is None else sample.data.weights[own[starts]]
+    )
     rows, bounds = sample.locate(units := np.sort(units))
     weights = np.zeros(sample.y.shape[1])
     weights[rows] = np.repeat(totals[groups[units]], np.diff(bounds))
     kept = None if sample.bounds is None else bounds
-    return replace(sample, rows=np.asarray(rows), bounds=kept, weights=weights)
+    data = replace(sample.data, weights=weights)
+    return replace(sample, data=data, rows=np.asarray(rows), bounds=kept)
 
 
 def _equal_histories(groups: Array, bounds: Array) -> Array:
@@ -81,10 +84,10 @@ def sorted_by_work(sample: Sample) -> Sample:
 
     Both need extra work, which the shards of the other rows, the great majority, then skip.
     """
-    if sample.lags is None or sample.declared or sample.design.lag_regressors is not None:
+    if sample.data.lags is None or sample.declared or sample.design.lag_regressors is not None:
         return sample
-    kind = (sample.lags.exposure != sample.exposure).any(axis=(0, 1)).astype(np.uint8)
-    for lags in sample.lags.counts:
+    kind = (sample.data.lags.exposure != sample.data.exposure).any(axis=(0, 1)).astype(np.uint8)
+    for lags in sample.data.lags.counts:
         for lag, y in zip(lags, sample.y, strict=True):
             kind |= np.isnan(lag) + 2 * ((lag > 0) & (y > 0)).view(np.uint8)
     order = np.argsort(sample.in_use(kind), kind="stable")
@@ -107,11 +110,13 @@ def _groups(sample: Sample, share: float) -> Array | None:
     """Number the distinct rows; None as soon as they exceed this share of all rows."""
     design = sample.design
     features = [design.feature_values(i) for i in range(len(design.positions))]
-    past = () if sample.lags is None else (*sample.lags.counts, *sample.lags.exposure)
+    past = (
+        () if sample.data.lags is None else (*sample.data.lags.counts, *sample.data.lags.exposure)
+    )
     lags = [column for lag in past for column in lag]
     time = [] if sample.time is None else [sample.time]
     groups, n_groups = np.zeros(sample.n_rows, dtype=np.int64), 1
-    for column in [*features, *sample.exposure, *sample.y, *lags, *time]:
+    for column in [*features, *sample.data.exposure, *sample.y, *lags, *time]:
         codes, n_values = _value_codes(column if sample.rows is None else column[sample.rows])
         if n_values > share * sample.n_rows:
             return None
@@ -212,7 +217,7 @@ def _centred(rows: AnySample) -> Design:
 def _with_past(data: Data, memory: Memory) -> Sample:
     """The rows to fit, with their past."""
     assert data.y is not None
-    sample = Sample(data.design, data.y, data.exposure, data.weights, row_numbers=data.row_numbers)
+    sample = Sample(replace(data, lags=None, keys=None))
     used = None if data.weights is None or data.weights.all() else data.weights > 0
     keys, has_past = data.keys, data.lags is not None or data.is_timed
     if has_past and (memory.is_needed or memory.condition):
@@ -229,8 +234,8 @@ def _with_past(data: Data, memory: Memory) -> Sample:
             used = full if used is None else used & full
         if memory.kind == "regressors":
             design = replace(data.design, lag_regressors=lags.regressors(data.exposure))
-            sample = replace(sample, design=design)
-        sample = replace(sample, lags=lags, declared=memory.kind == "history")
+            sample = sample.with_design(design)
+        sample = Sample(replace(sample.data, lags=lags), declared=memory.kind == "history")
     return sample if used is None else replace(sample, rows=np.flatnonzero(used))
 
 

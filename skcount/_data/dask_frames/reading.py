@@ -18,10 +18,11 @@ from skcount._data.dask_frames.shuffle import by_subject
 from skcount._data.dask_frames.tasks import OnCluster, on_worker
 from skcount._data.design.factors import declared_order, factorize
 from skcount._data.design.matrix import finite_numbers
-from skcount._data.design.schema import Learner, Schema, check_features
+from skcount._data.design.schema import Learner, Schema, TermOptions, check_features
 from skcount._data.design.splines import Distinct, tally
 from skcount._data.design.terms import Feature
-from skcount._data.reader import Data, Outline, Reader, read_some_weights
+from skcount._data.reader import Data, Reader, read_some_weights, training_schema
+from skcount._data.validation.roles import Roles
 from skcount._data.validation.table import Column, Table
 from skcount._data.validation.values import check_total_weight
 from skcount._utils.arrays import Array, offsets
@@ -109,7 +110,7 @@ def distinct_values(values: OnCluster[tuple[Array, Array | None]]) -> Distinct:
     def as_rows(own: tuple[Array, Array | None]) -> pd.DataFrame:
         return pd.DataFrame(dict(zip(("value", "weight"), tally(*own), strict=True)), dtype=float)
 
-    def outline(own: tuple[Array, Array]) -> tuple[int, float, bool]:
+    def totals(own: tuple[Array, Array]) -> tuple[int, float, bool]:
         return len(own[0]), own[1].sum(), bool((own[0] == own[0].round()).all())
 
     frame = as_frame(values.map(as_rows), as_rows((np.ones(1), None))).persist()
@@ -117,7 +118,7 @@ def distinct_values(values: OnCluster[tuple[Array, Array | None]]) -> Distinct:
     tallies = runs.map(
         lambda own: tally(own["value"].to_numpy(), own["weight"].to_numpy())
     ).stored()
-    sizes, weights, are_whole = map(np.array, zip(*tallies.each(outline), strict=True))
+    sizes, weights, are_whole = map(np.array, zip(*tallies.each(totals), strict=True))
 
     def at(ranks: Array) -> Array:
         def found(own: tuple[Array, Array], start: int) -> Array:
@@ -141,9 +142,10 @@ def _joined(tallies: OnCluster[Any], work: Callable[..., Array], arguments: Arra
 def read_training(reader: Reader, frames: Frames) -> tuple[Schema, OnCluster[Data]]:
     first = frames.first.located(reader.specs["ids"])
     partitions = frames.partitions.map(lambda own: own.located(reader.specs["ids"]))
-    outline = reader.outline(first.X, first.y, first.inputs)
-    features, starts = _learn_features(outline, partitions)
-    schema = outline.schema(features)
+    roles, targets = reader.find_columns(first.X, first.y, first.inputs)
+    names, terms = reader.find_terms(roles)
+    features, starts = _learn_features(roles, names, terms, partitions)
+    schema = training_schema(roles, targets, features, terms)
 
     def read(own: Partition) -> Data:
         with on_worker(ignored="Levels unseen in fit"):  # those of rows without a weight
@@ -154,7 +156,7 @@ def read_training(reader: Reader, frames: Frames) -> tuple[Schema, OnCluster[Dat
         return replace(own, row_numbers=starts[partition] + row)
 
     first_data = read(first)
-    reader.check_pairing(schema, outline.roles, first_data)
+    reader.check_pairing(schema, roles, first_data)
     return schema, by_subject(partitions.map(read), first_data, schema).map(numbered).stored()
 
 
@@ -170,12 +172,12 @@ def _weights(rows: Partition) -> Array | None:
 
 
 def _learn_features(
-    outline: Outline, partitions: OnCluster[Partition]
+    roles: Roles, names: list[str], terms: TermOptions, partitions: OnCluster[Partition]
 ) -> tuple[list[Feature], Array]:
     """The features, and the number of the first row of each partition."""
-    positions = outline.roles.feature_positions
-    columns = outline.roles.table.columns(positions)
-    learners = [Learner(name, i, outline.terms) for i, name in enumerate(outline.names)]
+    positions = roles.feature_positions
+    columns = roles.table.columns(positions)
+    learners = [Learner(name, i, terms) for i, name in enumerate(names)]
     pairs = zip(learners, columns, strict=True)
     kinds: list[Any] = [LevelCounts if own.is_factor(column) else Span for own, column in pairs]
 
@@ -194,10 +196,10 @@ def _learn_features(
             features.append(learner.factor(*counted.as_column(column), int(sizes.sum()))[0])
             continue
         values = partitions.map(partial(_values_and_weights, positions[learner.place]))
-        distinct = distinct_values(values) if learner.place in outline.terms.smooth else None
+        distinct = distinct_values(values) if learner.place in terms.smooth else None
         span = [float(counted.lowest), float(counted.highest)]
         features.append(learner.number(column.label, span, distinct))
-    check_features(features, outline.terms)
+    check_features(features, terms)
     return features, offsets(sizes)
 
 
