@@ -1,6 +1,7 @@
 """Data flows one way: each layer imports only from those before it, and no import is circular."""
 
 import ast
+import re
 from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -75,3 +76,12 @@ def test_the_mathematics_needs_neither_pandas_nor_scikit_learn():
 def test_no_folder_has_more_than_a_dozen_files():
     sizes = Counter(path.parent for path in PACKAGE.rglob("*.py"))
     assert {folder: n for folder, n in sizes.items() if n > 12} == {}
+
+
+def test_the_optimiser_knows_no_model():
+    for module, used in imports().items():
+        if module.startswith("skcount._optimize"):
+            families = {name.split(".")[2] for name in used if "skcount._likelihood." in name}
+            assert families <= {"base"}, module
+    for path in (PACKAGE / "_optimize").glob("*.py"):
+        assert not re.search("omega|sarmanov", path.read_text("utf-8"), re.IGNORECASE), path

@@ -5,15 +5,16 @@ A Hessian by differences of the gradient, in as few evaluations as its zeros all
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from skcount._likelihood.base import Corners, Parameters, Rows
+from skcount._likelihood.base import Parameters, Rows
 from skcount._numerics.jet import Jet
 from skcount._numerics.linalg import Matrix, plus
 from skcount._optimize.chain_rule import Chain, add_hessian
@@ -93,6 +94,26 @@ CHUNK_ROWS = 32768
 _ROUGH_ROWS, _ROUGH_ERROR = 20_000, 1e-4
 
 
+class ConstraintFamily(ABC):
+    """Constraints of one kind, named by keys, that scaling some parameters towards 0 restores."""
+
+    def __init__(self, objective: Objective, parameters: Sequence[str]) -> None:
+        self.objective, self.layout = objective, objective.layout
+        self.scaled = self.layout.named(*parameters)
+
+    @abstractmethod
+    def scan(self, x: Array) -> tuple[float, list[Any]]:
+        """The factor, at most 1, that makes ``x`` feasible, and the keys with little slack."""
+
+    @abstractmethod
+    def linearise(self, x: Array, keys: list[Any], order: int) -> tuple[Array, Array]:
+        """The values and, for ``order`` 1, the Jacobian."""
+
+    @abstractmethod
+    def curvature(self, x: Array, keys: list[Any], multipliers: Array) -> Matrix:
+        """``sum_i multipliers[i] Hessian(c_i)``."""
+
+
 class Condition(NamedTuple):
     """Functions of the shared parameters that must not be negative."""
 
@@ -108,8 +129,10 @@ class Likelihood:
     #: ``(parameters, rows, y, counted)`` to a Jet whose sum over a subject's rows is its
     #: log-likelihood. ``counted`` is None, or marks the rows whose terms belong in the sum.
     terms: Callable[[Parameters, Rows, Array, Array | None], Jet]
-    corners: Callable[[Parameters, Rows, Array | None], Corners | None]
+    #: Constraints on the shared parameters alone.
     conditions: Sequence[Condition] = ()
+    #: Constraints that hold in every training row, each as a function that builds its family.
+    row_constraints: Sequence[Callable[[Objective], ConstraintFamily]] = ()
     #: Set for a likelihood that integrates numerically: the points it takes per row.
     integration_points: int | None = None
     #: Whether ``terms`` gives second derivatives. If not, they come from differences.

@@ -79,13 +79,15 @@ def inverse_information(objective: Objective, point: Point, normals: Array) -> A
     tied = np.flatnonzero(interior & objective.layout.on_bound(point.x))
     walls = (np.arange(len(interior)) == tied[:, None]).astype(float)  # of monotone terms
     inverse = invert_information(point.hessian, interior, np.vstack([normals, walls]))
-    held = objective.layout.named("omega", "omega3") & normals.any(axis=0)
-    if not held.any():
+    constrained = np.zeros(len(interior), dtype=bool)
+    for family in objective.likelihood.row_constraints:
+        constrained |= family(objective).scaled & normals.any(axis=0)
+    if not constrained.any():
         return inverse
     # The likelihood still rises across the boundary, so its curvature that way is arbitrary, and
-    # would leak into every error. The others' are those with these omegas held.
-    rest = invert_information(point.hessian, interior & ~held, walls)
-    return np.asarray(rest + inverse * np.outer(held, held))
+    # would leak into every error. The other errors are those with the constrained ones fixed.
+    rest = invert_information(point.hessian, interior & ~constrained, walls)
+    return np.asarray(rest + inverse * np.outer(constrained, constrained))
 
 
 class Search:

@@ -11,7 +11,7 @@ from skcount import LongitudinalCopulaGLM, MultivariateINARRegressor, SarmanovGL
 from skcount._numerics.jet import Jet
 from skcount._numerics.special import log_negative_binomial
 from skcount._optimize.cholesky import RootPoint
-from skcount._optimize.constraints import SharedCondition, Validity
+from skcount._optimize.constraints import SharedCondition
 from skcount._optimize.strategy import Search
 from tests import zoo
 
@@ -124,7 +124,7 @@ def test_three_way_term_and_validity_corners(objective_of, name):
     keys = [(0, 0, (-1.0, 3.0, 2.0)), (5, 0, (4.0, -1.0, -1.0)), (5, 0, (2.0, 2.0, 3.0))]
     if objective.sample.bounds is not None:
         keys.append((5, 1, (-1.0, 2.0, -1.0)))
-    check_constraints(Validity(objective, ["omega", "omega3"]), x, keys)
+    check_constraints(objective.likelihood.row_constraints[0](objective), x, keys)
 
 
 @pytest.mark.parametrize(("m", "scale"), [(3, 1), (4, 1), (2, 0.02), (2, 300)])

@@ -10,10 +10,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
+from skcount._base.model.non_negativity import NonNegativity
 from skcount._base.model.parameters import Coefficients
 from skcount._data.design.schema import Schema
 from skcount._data.history.lags import Lags
@@ -162,7 +164,12 @@ class Model(ABC):
 
     def likelihood(self, sample: AnySample) -> Likelihood:
         points = self.integration_points(sample.n_targets)
-        return Likelihood(self.log_likelihood, self.corners, (), points, points is None)
+        return Likelihood(
+            self.log_likelihood,
+            row_constraints=[partial(NonNegativity, corners=self.corners)],
+            integration_points=points,
+            has_hessian=points is None,
+        )
 
     def start(
         self, sample: AnySample, active: Array, alpha: float

@@ -1,0 +1,123 @@
+"""The constraint on a Sarmanov coupling that keeps every training row's probabilities non-negative.
+
+A joint probability is the product of the margins' times a factor ``F``, which is linear in each
+target's kernel. So ``F`` is lowest at a corner, where every kernel is at one of its extremes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skcount._likelihood.base import Corners, Parameters, Rows
+from skcount._likelihood.sarmanov import (
+    FLOOR,
+    corner_factors,
+    envelope,
+    multilinear,
+    ranges,
+    valid_scale,
+)
+from skcount._numerics.jet import Jet
+from skcount._numerics.linalg import Matrix
+from skcount._optimize.chain_rule import Chain
+from skcount._optimize.constraints import NEARLY_ACTIVE
+from skcount._optimize.objective import ConstraintFamily, Objective
+from skcount._optimize.sample import Shard
+from skcount._utils.arrays import Array, expand
+
+#: How many corners one scan hands to the solver.
+_MOST_NEW = 32
+
+#: `Model.corners`.
+FindCorners = Callable[[Parameters, Rows, Array | None], Corners | None]
+#: The value of ``F``, and the key of its corner.
+Corner = tuple[float, Hashable]
+
+
+def _lowest(some: list[Corner], more: list[Corner]) -> list[Corner]:
+    """Equal rows give equal values, and one of them will do. What is not finite comes first."""
+    by_value = {value if np.isfinite(value) else -np.inf: key for value, key in (*some, *more)}
+    return [(value, by_value[value]) for value in sorted(by_value)[:_MOST_NEW]]
+
+
+class NonNegativity(ConstraintFamily):
+    """``F >= FLOOR`` at every corner of every training row.
+
+    A key is (unit, row, corner). A corner has, for each target, -1 for the kernel's highest value
+    or else the `Extremes.at` of its lowest, so that every key is a smooth constraint.
+    """
+
+    def __init__(self, objective: Objective, corners: FindCorners) -> None:
+        super().__init__(objective, ["omega", "omega3"])
+        self._corners = corners
+
+    def scan(self, x: Array) -> tuple[float, list[Any]]:
+        if not x[self.scaled].any():
+            return 1.0, []
+        coef = self.layout.coefficients(x)
+        parameters = self.layout.parameters(x, self.objective.moving, 0)
+
+        def worst(shard: Shard, first_unit: int) -> list[Corner]:
+            corners = self._corners(parameters, shard.rows(coef, 0), None)
+            assert corners is not None
+            bounds = ranges(corners)
+            if corner_factors(corners.omega, envelope(bounds)).min() > NEARLY_ACTIVE:
+                return []
+            factors = corner_factors(corners.omega, bounds)
+            if shard.counted is not None and factors.shape[1] > 1:
+                factors = np.where(shard.counted, factors, np.inf)
+            found: list[Corner] = []
+            for corner, row in enumerate(factors.argmin(axis=1)):
+                if not factors[corner, row] > NEARLY_ACTIVE:
+                    tops = np.unravel_index(corner, (2,) * len(bounds))
+                    choice = tuple(
+                        -1.0 if top else float(extremes.at[row] if np.ndim(extremes.at) else 0)
+                        for top, extremes in zip(tops, corners.extremes, strict=True)
+                    )
+                    unit = int(np.searchsorted(shard.bounds, row, side="right")) - 1
+                    key = (first_unit + unit, int(row - shard.bounds[unit]), choice)
+                    found.append((factors[corner, row], key))
+            return found
+
+        found = dict(_lowest(self.objective.over_shards(worst, 1, _lowest), []))
+        if not np.isfinite(list(found)).all():
+            return 0.0, []
+        return float(valid_scale(min(found, default=1.0))), list(found.values())
+
+    def _factors(
+        self, x: Array, keys: list[Any], order: int, multipliers: Array | None = None
+    ) -> tuple[Array, Chain]:
+        """Evaluate each key on a copy of its own unit."""
+        units, within, choices = (np.array(part) for part in zip(*keys, strict=True))
+        shard = self.objective.sample.shard(units)
+        rows = shard.rows(self.layout.coefficients(x), order)
+        parameters = self.layout.parameters(x, self.objective.moving, order)
+        owner, place = expand(np.diff(shard.bounds))
+        chosen, choices = place == within[owner], choices[owner].T
+        corners = self._corners(parameters, rows, np.maximum(choices, 0.0))
+        assert corners is not None
+        kernels = [
+            low * (1.0 * (chosen & (choice >= 0))) + high * (1.0 * (chosen & (choice < 0)))
+            for choice, (low, high, _) in zip(choices, corners.extremes, strict=True)
+        ]
+        excess: Jet = multilinear(corners.omega, kernels)
+        weights = None if multipliers is None else multipliers[owner]
+        return excess.value[chosen] + (1.0 - FLOOR), self.objective.chain(
+            excess, rows, shard, weights
+        )
+
+    def linearise(self, x: Array, keys: list[Any], order: int) -> tuple[Array, Array]:
+        values, chain = self._factors(x, keys, order)
+        if not order:
+            return values, np.zeros((len(keys), 0))
+        wide = chain.unit_gradients()
+        wide = wide.toarray() if sparse.issparse(wide) else wide
+        return values, self.layout.reduce_gradient(x, wide)
+
+    def curvature(self, x: Array, keys: list[Any], multipliers: Array) -> Matrix:
+        chain = self._factors(x, keys, 2, multipliers)[1]
+        return self.layout.reduce_hessian(x, chain.gradient(), chain.wide_hessian())
