@@ -18,6 +18,7 @@ from skcount._data.validation.roles import StandIn
 from skcount._data.validation.table import collected
 from skcount._utils.messages import warn
 from skcount.distributions import JointDistribution
+from skcount.exceptions import ModelSelectionWarning
 
 
 class Call(NamedTuple):
@@ -119,13 +120,15 @@ def _check_search(search: Any, estimator: Any) -> None:
     if scores and (n_failed := np.isnan(scores).any(axis=0).sum()):
         warn(
             f"This {name} could not score {n_failed} of its candidates, and chose among the "
-            'others. Run it with error_score="raise" to see why.'
+            'others. Run it with error_score="raise" to see why.',
+            ModelSelectionWarning,
         )
     draws_rows = getattr(search, "resource", None) == "n_samples"
     if draws_rows and estimator.time_col is not None and estimator.lag_cols is None:
         warn(
             f"This {name} chose on samples of rows, which lack most of their past, so it favours "
-            "models without one. Use GridSearchCV, or give the past as lag_cols (see add_lags)."
+            "models without one. Use GridSearchCV, or give the past as lag_cols (see add_lags).",
+            ModelSelectionWarning,
         )
 
 

@@ -26,9 +26,9 @@ from skcount._cli.files import (
     warn_of_codes,
     warn_of_spellings,
 )
+from skcount._cli.messages import caution
 from skcount._data.build_panel import build_panel
 from skcount._data.history.keys import read_time
-from skcount._utils.messages import warn
 from skcount.datasets import make_motor_panel
 
 #: An exposure in periods may exceed 1 by this much, as 366 days over 365 do.
@@ -177,13 +177,13 @@ def _warn_of_stray_periods(book: Book) -> None:
 
     if gaps := [pair for pair in pairwise(sizes.index) if pair[1] > pair[0] + 1]:
         before, after = gaps[-1]
-        warn(
+        caution(
             f"Column {times.name!r} has no rows in the {after - before - 1:,} period(s) between "
             f"{name(before)} and {name(after)}, which count as time without cover. If they do not "
             "exist, correct the times, number them consecutively, or write dates such as 2024Q1."
         )
     if len(sizes) > 1 and sizes.iloc[-1] < 0.2 * sizes.iloc[-2]:
-        warn(
+        caution(
             f"Only the {sizes.iloc[-1]:,} row(s) of the last period, {name(sizes.index[-1])}, are "
             f"tested and priced; the period before has {sizes.iloc[-2]:,}. If they are mistyped or "
             "incomplete, correct or remove them."
@@ -195,7 +195,7 @@ def _full_exposure(book: Book) -> float:
     largest = float(book.X[book.exposures].max(axis=None)) if book.exposures else 1.0
     if not 0 < largest < _NEARLY_FULL:
         return 1.0
-    warn(
+    caution(
         f"No exposure comes near 1, so the largest, {largest:.3g}, was taken for a full period in "
         "the prices. If it is not, give --exposure in periods."
     )
@@ -291,7 +291,7 @@ def _cut(
     late = claims[args.claim_date].dt.normalize() > until if args.claim_date else None
     n_late = 0 if late is None else late.sum()
     if later.any() or n_late:
-        warn(f"--until leaves out {later.sum():,} later spell(s) and {n_late:,} later claim(s).")
+        caution(f"--until leaves out {later.sum():,} later spell(s) and {n_late:,} later claim(s).")
     ends = spells[args.end].where(spells[args.end] <= until, until)
     return spells.assign(**{args.end: ends})[~later], claims if late is None else claims[~late]
 
@@ -311,7 +311,7 @@ def _with_spell_renewals(book: Book, ends: pd.Series) -> Book:
     day, in_last = ends.max().normalize(), (book.X["period"] == book.X["period"].max()).to_numpy()
     in_force = in_last & (ends >= day).to_numpy()
     if in_force.sum() < 0.2 * in_last.sum():
-        warn(
+        caution(
             f"Only {in_force.sum():,} of the last period's {in_last.sum():,} spells reach "
             f"{day:%Y-%m-%d}, and are priced. If the claims are known only up to an earlier day, "
             "pass it as --until: later cover counts as free of claims."

@@ -10,7 +10,6 @@ import csv
 import gzip
 import io
 import re
-import unicodedata
 import zipfile
 import zlib
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -23,9 +22,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from skcount._cli.messages import caution
 from skcount._data.build_panel import holds_dates
+from skcount._data.design.factors import look_alikes
 from skcount._data.validation.table import Column
-from skcount._utils.messages import warn
 
 #: A header may follow so many lines of titles.
 _HEAD = 50
@@ -268,7 +268,7 @@ def warn_of_codes(cells: pd.Series) -> None:
     """For a rating factor that was read as a number."""
     is_padded = cells.str.fullmatch(r"0\d+")
     if is_padded.any():
-        warn(
+        caution(
             f"Column {cells.name!r} was read as a number, with one relativity per unit. If "
             f"{cells[is_padded].iloc[0]!r} in line {is_padded.idxmax()} is a code, name the column "
             "in --factors or --shrink."
@@ -277,17 +277,13 @@ def warn_of_codes(cells: pd.Series) -> None:
 
 def warn_of_spellings(column: pd.Series) -> None:
     """Town and town are kept apart, though one is most likely a slip."""
-    seen: dict[str, str] = {}
-    for line, text in column.drop_duplicates().items():
-        if not isinstance(text, str):
-            continue
-        plain = unicodedata.normalize("NFKC", text).casefold().strip(" .")
-        if (other := seen.setdefault(plain, text)) != text:
-            warn(
-                f"Column {column.name!r} has both {other!r} and, in line {line}, {text!r}. They "
-                "were kept apart; if they mean the same, spell them alike."
-            )
-            return
+    distinct = column.drop_duplicates()
+    for first, second, *_ in look_alikes(distinct)[:1]:
+        line = distinct.index[distinct.isin([second])][0]
+        caution(
+            f"Column {column.name!r} has both {first!r} and, in line {line}, {second!r}. They "
+            "were kept apart; if they mean the same, spell them alike."
+        )
 
 
 def holds_months(column: pd.Series) -> bool:

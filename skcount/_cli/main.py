@@ -21,10 +21,10 @@ import pandas as pd
 from skcount._base.save_load import model_text
 from skcount._cli.arguments import parse_arguments
 from skcount._cli.book import Book, book_of_spells, book_of_table, simulated_book
-from skcount._cli.messages import in_flags
+from skcount._cli.messages import caution, in_flags
 from skcount._cli.report import NO_MATPLOTLIB, can_draw, conclusion, draw_figures, report
 from skcount._cli.study import Study, run_study
-from skcount._utils.messages import Progress, redirected, warn
+from skcount._utils.messages import Progress, redirected
 
 _FORMULA = re.compile(r"\s*[-+=@\uff1d\uff0b\uff0d\uff20]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
@@ -90,7 +90,7 @@ def main(argv: Sequence[str] | None = None, **defaults: object) -> None:
     try:
         _run(args)
     except (ValueError, OSError) as error:
-        sys.exit(f"error: {in_flags(str(error))}")
+        sys.exit(f"error: {in_flags(error)}")
     except KeyboardInterrupt:
         sys.exit("interrupted; earlier results are as they were")
 
@@ -114,7 +114,7 @@ def _run(args: Namespace) -> None:
         factors = ", ".join(book.features) or "none"
         progress.say(f"{len(book.X):,} rows of {book.source}; rating factors: {factors}")
         if args.table and args.features is None and book.features:
-            warn(
+            caution(
                 f"Every other column was taken as a rating factor: {factors}. If one is known only "
                 "after its period, as a claim's cost is, name the true factors with --features."
             )
@@ -128,9 +128,8 @@ def _run(args: Namespace) -> None:
 
 
 def _distinct(messages: list[str]) -> list[str]:
-    """Several steps may say the same, with other numbers."""
-    lines = [in_flags(line) for message in messages for line in message.splitlines()]
-    return [*{re.sub(r"[\d,.]+", "", line): line for line in lines}.values()]
+    """Each line of the messages once, though several steps may have said it."""
+    return [*dict.fromkeys(line for message in messages for line in in_flags(message).splitlines())]
 
 
 def _with_lines(prices: pd.DataFrame) -> pd.DataFrame:

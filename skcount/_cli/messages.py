@@ -3,50 +3,62 @@
 from __future__ import annotations
 
 import math
-import re
 
-#: The library names Python's options and functions. In turn, each pattern and what replaces it.
-_IN_FLAGS = [
-    (r"row \d+ \(index (\d+)\)", r"line \1"),
-    (r" of [Xy]\b", ""),
-    (r" ?If a scaler or another transformer touched it.*?\)\.", ""),
-    (
-        r"Impute it .*",
-        "Fill it in, leave the column out of --features, or name it in --factors, where missing "
-        "is a level.",
-    ),
-    (
-        r"Convert it to numbers \(pandas.*",
-        "Correct the cell, check --decimal, or name the column in --factors or --id.",
-    ),
-    (r"Convert the column to numbers.*", "Correct the cell, or check --decimal."),
-    (r"Give both columns one type.*", "Write the keys alike in both files."),
-    (r"Keep the ids as integers or text.*", "Store the ids as integers or text."),
-    (r'(declare it|make it a factor) with astype\("category"\)', "name it in --factors"),
-    (r"\(exposure_col or exposure=\)", "(--exposure)"),
-    (r"pass dates and their freq", "give dates and --freq"),
-    (r"Drop it from X|(?<=, )(or )?drop it(?=\.)", r"\1leave it out of --features"),
-    (r"\. leave", ". Leave"),
-    (r"Raise max_iter, or simplify.*", "Use fewer --features, or pass --alpha 1e-4."),
-    (r"set alpha above 0", "name the factor in --shrink, or pass --alpha 1e-4"),
-    (r" \(or, for zero_intercept, no extra zeros\)", ""),
-    (r"set split_periods=True", "pass --split-periods"),
-    (r",? or set cov_type=None", ""),
-    (r"on=\[\.\.\.\]", "--on"),
-    (r"\b(id|time|exposure|start|end|amount)_col\b", r"--\1"),
-    (r"\bclaim_(date|type)_col\b", r"--claim-\1"),
-    (r"(?<=in )(both )?(smooth|shrink)\b", r"\1--\2"),
-    (r"End (a spell that is still open|it) on the last day", "Pass --until with the last day"),
-    (r"(out of|--smooth and) (smooth|shrink)\b", r"\1 --\2"),
-    (r"(?<![-'\w])freq\b=?", "--freq "),
-    (r"--freq  ", "--freq "),
-]
+from skcount._utils.messages import Phrase, warn
+from skcount.exceptions import InputError
+
+#: The command's wording of each of the library's phrases, by code. A phrase's values fill it in.
+_WORDINGS = {
+    "close_spell": "Pass --until with the last day for which the claims are known.",
+    "convert_column": "Correct the cell, or check --decimal.",
+    "convert_feature": "Correct the cell, check --decimal, or name the column in --factors or "
+    "--id.",
+    "convert_times": "Correct the cell, or pass --date-format.",
+    "drop_feature": "leave it out of --features",
+    "drop_from_X": "Leave it out of --features.",
+    "freq_value": "--freq {freq!r}",
+    "impute": "Fill it in, leave the column out of --features, or name it in --factors, where "
+    "missing is a level.",
+    "keep_id_type": "Store the ids as integers or text.",
+    "make_factor": "name it in --factors",
+    "match_key_types": "Write the keys alike in both files.",
+    "no_extra_zeros": "",
+    "no_standard_errors": "",
+    "pass_dates": "give dates and --freq",
+    "pass_exposure": "--exposure",
+    "raise_max_iter": "Use fewer --features, or pass --alpha 1e-4.",
+    "row": "line {index}",
+    "scaler_hint": "",
+    "set_alpha": "name the factor in --shrink, or pass --alpha 1e-4",
+    "set_freq": "Pass --freq Y, Q or M.",
+    "set_ids": "pass --id",
+    "set_split_periods": "pass --split-periods",
+}
 
 
-def in_flags(message: str) -> str:
-    for pattern, replacement in _IN_FLAGS:
-        message = re.sub(pattern, replacement, message)
-    return message
+def in_flags(message: str | Exception) -> str:
+    """The library's message with the command's wording of its phrases. The rest stays as it is."""
+    if isinstance(message, InputError):
+        parts = (message.subject, message.problem, message.remedy)
+        return str(InputError(*map(in_flags, parts)))
+    return "".join(
+        _reworded(part) if isinstance(part, Phrase) else part
+        for part in getattr(message, "parts", [str(message)])
+    )
+
+
+def _reworded(phrase: Phrase) -> str:
+    if phrase.code == "option":  # claim_date_col is --claim-date
+        return "--" + str(phrase.values["name"]).removesuffix("_col").replace("_", "-")
+    if phrase.code == "column":  # the user's one table is both X and y
+        is_in_table = phrase.values["table"] in ("X", "y")
+        return f"Column {phrase.values['key']!r}" if is_in_table else phrase.text
+    return _WORDINGS[phrase.code].format(**phrase.values)
+
+
+def caution(message: str) -> None:
+    """One of the command's own cautions, which it prints and puts in the report."""
+    warn(message, UserWarning)
 
 
 def significant(value: float, digits: int = 3) -> str:

@@ -20,7 +20,7 @@ import skcount
 from skcount import plotting
 from skcount._cli import page
 from skcount._cli.book import Book
-from skcount._cli.messages import in_flags, significant, with_interval
+from skcount._cli.messages import significant, with_interval
 from skcount._cli.page import Html, paragraph
 from skcount._cli.study import ENDS, TIE, Study
 from skcount._utils.messages import redirected
@@ -188,7 +188,7 @@ def _comparison(study: Study) -> Html:
         scores.index,
     )
     if (scores["objection"] != "").any():
-        rows["not chosen, because"] = scores["objection"].map(in_flags)
+        rows["not chosen, because"] = scores["objection"]
     numbers: dict[str, Any] = dict.fromkeys(rows.columns[2:4], partial(significant, digits=2))
     numbers["score"] = partial(significant, digits=5)
     is_inar = np.array([study.candidates[name].is_inar for name in rows.index])

@@ -20,12 +20,13 @@ from skcount import metrics, ratemaking
 from skcount._cli.book import Book
 from skcount._cli.candidates import BASELINE, Candidate, candidates, without
 from skcount._cli.files import as_column
-from skcount._cli.messages import significant
+from skcount._cli.messages import caution, in_flags, significant
 from skcount._data.history.keys import Keys, check_spacing, read_ids
 from skcount._utils.arrays import Array
-from skcount._utils.messages import Progress, redirected, warn
+from skcount._utils.messages import Progress, redirected
 from skcount._utils.parallel import InMemory
 from skcount.distributions import PortfolioDistribution
+from skcount.exceptions import HeavyTailWarning
 from skcount.model_selection._folds import Dataset, Split
 from skcount.model_selection._validation import row_scores, scores_table
 
@@ -102,18 +103,18 @@ class _Outcome:
 def _validate(candidate: Candidate, rows: Dataset, folds: Sequence[Split]) -> _Outcome:
     quick = {"cov_type": None, "warm_start": True, "tol": _ENOUGH / len(rows.X)}
     model, scores, objection = clone(candidate.estimator).set_params(**quick), [], ""
-    said: list[str] = []
+    warned: set[type[Warning]] = set()
     try:
-        with redirected(lambda message, _: said.append(message)):
+        with redirected(lambda _, category: warned.add(category)):
             for train, test in folds:
                 model.fit(rows[train].X, rows[train].y)
                 objection = objection if model.converged_ else "A fit did not converge."
                 scores.append(row_scores(model, rows[test]))
     except (ValueError, FloatingPointError, np.linalg.LinAlgError) as error:
-        return _Outcome(candidate.name, [], str(error))
+        return _Outcome(candidate.name, [], in_flags(error))
     if not all(np.isfinite(own).all() for own in scores):
         return _Outcome(candidate.name, [], "It takes some observed counts for impossible.")
-    if any("Do not price" in message for message in said):
+    if HeavyTailWarning in warned:
         objection = "Its means rest on a far tail that the data do not show."
     return _Outcome(candidate.name, scores, objection)
 
@@ -251,13 +252,13 @@ def _test(book: Book, plan: Plan, winner: Any, baseline: Any) -> HeldOut:
             _book_claims(model, X, past),
         )
     if not found.is_inside:
-        warn(
+        caution(
             f"The {found.observed:,} held-out claims lie outside their 90% interval. One test in "
             "ten does so by chance; otherwise look for a trend, or for claims that are not yet "
             "reported."
         )
     if found.gain < -2:
-        warn("On the held-out rows, separate regressions without a past beat the chosen model.")
+        caution("On the held-out rows, separate regressions without a past beat the chosen model.")
     return found
 
 

@@ -31,6 +31,8 @@ from skcount._data.validation.table import (
     refuse_rows,
 )
 from skcount._utils.arrays import Array, expand, offsets
+from skcount._utils.messages import option_name, phrase
+from skcount.exceptions import InputError
 
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _NOT_A_DATE = np.iinfo(np.int64).min
@@ -55,7 +57,8 @@ def read_days(column: Column, if_missing: str) -> Array:
     refuse_rows(
         [column],
         days == _NOT_A_DATE,
-        f"{column.label} must hold dates, or ISO text such as '2020-01-31', but has other values",
+        column.label,
+        "must hold dates, or ISO text such as '2020-01-31', but has other values",
         "Correct them, or convert the column with pandas.to_datetime and an explicit format, "
         "such as format='%d/%m/%Y' or format='%Y%m%d'.",
     )
@@ -93,10 +96,11 @@ class Calendar:
     def __post_init__(self) -> None:
         # pandas accepts "6M" too, but its periods then start in every month and overlap.
         if not (isinstance(self.freq, str) and _FREQ.fullmatch(self.freq)):
-            raise ValueError(
-                'freq must be "Y", "Q", "M", "W" or "D", or one with an anchor such as "Y-JUN" '
-                f'(years that end in June), not {self.freq!r}. Multiples such as "6M" are not '
-                "supported."
+            raise InputError(
+                option_name("freq"),
+                'must be "Y", "Q", "M", "W" or "D", or one with an anchor such as "Y-JUN" (years '
+                f"that end in June), not {self.freq!r}.",
+                'Multiples such as "6M" are not supported.',
             )
 
     def period_of(self, days: Array) -> Array:
@@ -116,26 +120,33 @@ class Calendar:
 #: A longer spell is taken for a placeholder date: 9999-12-31, but also 2099-12-31 or 1900-01-01.
 MAX_YEARS = 50
 
-_CLOSE = "End a spell that is still open on the last day for which the claims are known."
+_CLOSE = phrase(
+    "close_spell", "End a spell that is still open on the last day for which the claims are known."
+)
+_ON = phrase("option", "on=[...]", name="on")
+_CLAIM_DATE = option_name("claim_date_col")
 
 
 def read_spell_dates(start: Column, end: Column) -> tuple[Array, Array]:
     """The first and the last covered day of each spell."""
     first = read_days(start, "Give every spell its first covered day.")
-    last = read_days(end, f"Give every spell its last covered day. {_CLOSE}")
+    last = read_days(end, "Give every spell its last covered day. " + _CLOSE)
     refuse_rows(
         [start, end],
         last < first,
-        f"{end.label} is before the start ({start.label})",
+        end.label,
+        f"is before the start ({start.label})",
         "Correct these reversed dates, or remove the spells if they never gave cover. Both dates "
         "count as covered, so a spell of one day ends on the day it starts.",
     )
     refuse_rows(
         [start, end],
         last - first > MAX_YEARS * 365.25,
-        f"{end.label} is more than {MAX_YEARS} years after the start ({start.label})",
-        f"Such dates usually stand for an open end or an unknown start. {_CLOSE} Split a spell "
-        "that really is this long into shorter ones.",
+        end.label,
+        f"is more than {MAX_YEARS} years after the start ({start.label})",
+        "Such dates usually stand for an open end or an unknown start. "
+        + _CLOSE
+        + " Split a spell that really is this long into shorter ones.",
     )
     return first, last
 
@@ -219,9 +230,13 @@ def _shared_codes(of_spells: Column, of_claims: Column, is_date: bool) -> Array:
         refuse_rows(
             [of_claims],
             found < 0,
-            f"{of_claims.label} holds {_kind(asked)} and {of_spells.label} holds {_kind(known)}, "
+            of_claims.label,
+            f"holds {_kind(asked)} and {of_spells.label} holds {_kind(known)}, "
             "so a claim fits no spell",
-            "Give both columns one type, for example with pandas.to_numeric or astype(str).",
+            phrase(
+                "match_key_types",
+                "Give both columns one type, for example with pandas.to_numeric or astype(str).",
+            ),
         )
     return np.asarray(np.concatenate([spell_codes, found]) + 1)  # 0 is in no spell
 
@@ -245,7 +260,8 @@ def place_claims(
     refuse_rows(
         columns,
         n_fits == 0,
-        f"A claim fits no spell {by}",
+        "A claim",
+        f"fits no spell {by}",
         "No claim is dropped: correct these claims, add their spells, or remove them yourself. "
         "The date must be that of the occurrence, not of the report.",
     )
@@ -255,10 +271,13 @@ def place_claims(
         refuse_rows(
             columns,
             n_fits > 1,
-            f"A claim fits several spells {by}",
+            "A claim",
+            f"fits several spells {by}",
             f"{_name_spells(fits & (last >= days[claim]))} Name the columns that tell them apart, "
-            "such as the vehicle, in on=[...], or remove the overlap. Both dates count as "
-            "covered: if a spell ends on the day that the next starts, move its end back a day.",
+            "such as the vehicle, in "
+            + _ON
+            + ", or remove the overlap. Both dates count as covered: if a spell ends on the day "
+            "that the next starts, move its end back a day.",
         )
     return pieces.find(spell, days)
 
@@ -270,7 +289,8 @@ def _place_undated(link: JoinKey, pieces: Pieces) -> Array:
     refuse_rows(
         link.claim_columns,
         n_fits == 0,
-        f"A claim fits no spell by {link.names}",
+        "A claim",
+        f"fits no spell by {link.names}",
         "No claim is dropped: correct these claims, add their spells, or remove them yourself.",
     )
     if (n_fits > 1).any():
@@ -278,15 +298,24 @@ def _place_undated(link: JoinKey, pieces: Pieces) -> Array:
         refuse_rows(
             link.claim_columns,
             n_fits > 1,
-            f"A claim fits several spells by {link.names}",
-            f"{_name_spells(fits)} Add the columns that tell them apart to on=[...], set "
-            "claim_date_col, or remove the duplicate spells.",
+            "A claim",
+            f"fits several spells by {link.names}",
+            f"{_name_spells(fits)} Add the columns that tell them apart to "
+            + _ON
+            + ", set "
+            + _CLAIM_DATE
+            + ", or remove the duplicate spells.",
         )
     refuse_rows(
         link.claim_columns,
         pieces.is_cut(spell),
-        f"A claim has no date, and its spell (found by {link.names}) crosses the end of a period",
-        "Set claim_date_col, or choose a freq whose periods hold these spells whole.",
+        "A claim",
+        f"has no date, and its spell (found by {link.names}) crosses the end of a period",
+        "Set "
+        + _CLAIM_DATE
+        + ", or choose a "
+        + option_name("freq")
+        + " whose periods hold these spells whole.",
     )
     return pieces.find(spell, None)
 
@@ -412,9 +441,10 @@ def _key_names(
 ) -> tuple[list[str], str]:
     """The columns that link the two tables, and the option that named them."""
     if on is None and claim_date_col is None:
-        raise ValueError(
-            "A claim finds its spell by id and date, or by columns that both tables have. Set "
-            "claim_date_col, or on=[...], or both."
+        raise InputError(
+            "A claim",
+            "finds its spell by id and date, or by columns that both tables have.",
+            "Set " + _CLAIM_DATE + ", or " + _ON + ", or both.",
         )
     if on is None:
         return [id_col], "id_col"
@@ -453,7 +483,7 @@ def _read_amounts(claims: Table, name: str) -> Array:
     remedy = "Give every claim its amount: an estimate if it is open, or 0 if nothing was paid."
     refuse_missing(column, remedy)
     amount = column.numbers().astype(float)
-    refuse_rows([column], ~np.isfinite(amount), f"{column.label} is not finite", remedy)
+    refuse_rows([column], ~np.isfinite(amount), column.label, "is not finite", remedy)
     return amount
 
 

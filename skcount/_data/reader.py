@@ -24,6 +24,7 @@ from skcount._data.validation.table import Column, Table, as_pandas
 from skcount._data.validation.values import SCALER_HINT
 from skcount._utils.arrays import Array
 from skcount._utils.messages import warn
+from skcount.exceptions import ColumnMatchingWarning
 
 #: As the keyword's value: the default, even though ``X`` has the role's columns.
 FULL_PERIODS = "full periods"
@@ -68,7 +69,7 @@ def check_has_lags(roles: Roles) -> None:
 
 
 def _check(column: Column, exposure: Array, counts: Array) -> None:
-    remedy = f"Give the time at risk in that period, or 0 for no cover. {SCALER_HINT}"
+    remedy = "Give the time at risk in that period, or 0 for no cover." + SCALER_HINT
     column.refuse(exposure < 0, "has a negative exposure", remedy)
     column.refuse(
         ~np.isfinite(exposure) & ~np.isnan(counts),
@@ -276,7 +277,8 @@ class Reader:
             have, had = ("has", "without") if table.names else ("does not have valid", "with")
             warn(
                 f"X {have} feature names, but {self.estimator} was fitted {had} feature names. "
-                "Its columns are taken by position."
+                "Its columns are taken by position.",
+                ColumnMatchingWarning,
             )
             table = copy.copy(table)
             table.names = schema.columns

@@ -36,6 +36,7 @@ from skcount._optimize.sample import AnySample, Sample
 from skcount._optimize.strategy import pilot_sample
 from skcount._utils.arrays import Array
 from skcount._utils.messages import warn
+from skcount.exceptions import ApproximationWarning
 
 _REPLICATES, _N_PARTS = 8, 8
 
@@ -147,7 +148,8 @@ class SerialCopula(Model):
             warn(
                 "Over these long histories, the log-likelihood that the fit maximised is off by "
                 f"about {abs(own - maximum):.3g}, so the estimates are rough. Raise n_draws, or "
-                "use CredibilityGLM."
+                "use CredibilityGLM.",
+                ApproximationWarning,
             )
         return {"log_likelihood": own, "log_likelihood_se": float(np.std(totals, ddof=1))}
 

@@ -164,7 +164,7 @@ class DriftingFactors(Model):
         scored = replace(objective.likelihood, terms=model.scored_log_likelihood)
         return {"log_likelihood": replace(objective, likelihood=scored).log_likelihood(x)}
 
-    def caution(self, values: Mapping[str, Array], targets: Sequence[str]) -> str:
+    def heavy_tail_message(self, values: Mapping[str, Array], targets: Sequence[str]) -> str:
         wide = [k for k, sigma in zip(targets, values["sigma"], strict=True) if sigma > _TOO_WIDE]
         if not wide:
             return ""

@@ -81,7 +81,7 @@ class RandomEffects(NormalEffectsModel):
     def for_sample(self, sample: AnySample) -> Self:
         return replace(self, count_scale=sample.reduce(Sample.count_scale, max))
 
-    def caution(self, values: Mapping[str, Array], targets: Sequence[str]) -> str:
+    def heavy_tail_message(self, values: Mapping[str, Array], targets: Sequence[str]) -> str:
         heavy = [
             k for k, a in zip(targets, values.get("a", ()), strict=False) if a < _LEAST_SOUND_A
         ]

@@ -1,7 +1,6 @@
-"""Warnings that point at the user's own line.
+"""What the user is told: the text of errors and warnings, and the progress of ``verbose``."""
 
-What ``verbose`` prints.
-"""
+from __future__ import annotations
 
 import inspect
 import time
@@ -9,15 +8,65 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 from sklearn.utils.parallel import Parallel
+
+
+class Phrase(NamedTuple):
+    """Words that make sense only to a Python programmer, such as the name of an option."""
+
+    #: Says which phrase this is, whatever its wording.
+    code: str
+    text: str
+    #: What the text mentions, for another wording to use.
+    values: dict[str, Any]
+
+
+class Message(str):
+    """Text that remembers the phrases in it, so that the command can put its own in their place.
+
+    Join it to other text with ``+``. An f-string would give the same text without the phrases.
+    """
+
+    parts: tuple[str | Phrase, ...]
+
+    def __new__(cls, *parts: str | Phrase) -> Self:
+        flat = [each for part in parts for each in getattr(part, "parts", [part])]
+        new = super().__new__(cls, "".join(getattr(part, "text", part) for part in flat))
+        new.parts = tuple(flat)
+        return new
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.parts
+
+    def __add__(self, other: str) -> Message:
+        return Message(self, other)
+
+    def __radd__(self, other: str) -> Message:
+        return Message(other, self)
+
+
+def phrase(code: str, text: str, **values: Any) -> Message:
+    """A message of one `Phrase`. The command has its own wording for every ``code``."""
+    return Message(Phrase(code, text, values))
+
+
+def option_name(name: str) -> Message:
+    """The name of an option for which the command has a flag."""
+    return phrase("option", name, name=name)
+
+
+def join(separator: str, texts: Iterable[str]) -> Message:
+    """`str.join`, keeping the phrases."""
+    return Message(*[part for text in texts for part in (separator, text)][1:])
+
 
 Listener = Callable[[str, type[Warning]], None]
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+def warn(message: str, category: type[Warning]) -> None:
     """Warn from the nearest caller outside skcount, however deep the call is."""
     if listener := _listener.get():
         with redirected(None):
@@ -25,7 +74,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "skcount":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(str(message), category, stacklevel=level)
 
 
 @contextmanager

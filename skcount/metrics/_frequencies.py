@@ -22,6 +22,7 @@ from skcount._utils.arrays import Array
 from skcount._utils.messages import warn
 from skcount.distributions import CountDistribution, JointDistribution
 from skcount.distributions._grid import shrink_to_cells
+from skcount.exceptions import DependenceWarning
 from skcount.metrics._evaluation import Evaluation
 
 _DRAWS = 50_000
@@ -219,7 +220,8 @@ def _model_table(model: Any, X: Any, y: Any, target: Any, inputs: dict[str, Any]
     if evaluation.predicted.shares_risk:
         warn(
             "Rows of one id and period share their risk, but the chi-square takes them as "
-            "independent, so its p-value is too small. Test one row of each id and period."
+            "independent, so its p-value is too small. Test one row of each id and period.",
+            DependenceWarning,
         )
     if target is None:
         return _grid_table(evaluation, unwrap(model).max_count_)

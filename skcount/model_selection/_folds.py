@@ -16,6 +16,7 @@ from skcount._data.validation.roles import is_by_target
 from skcount._data.validation.table import Table, collected
 from skcount._utils.arrays import Array
 from skcount._utils.messages import warn
+from skcount.exceptions import ModelSelectionWarning
 from skcount.model_selection._split import PanelSplit
 
 Result = TypeVar("Result")
@@ -86,7 +87,8 @@ class Dataset:
         if any(map(is_frozen, models)):
             warn(
                 "A FrozenEstimator is not fitted again for each fold. If it was fitted to these "
-                "rows, its scores are in sample, and too good: pass its .estimator instead."
+                "rows, its scores are in sample, and too good: pass its .estimator instead.",
+                ModelSelectionWarning,
             )
         if cv is None:
             cv = self.by_time(models) or KFold(shuffle=True, random_state=0)

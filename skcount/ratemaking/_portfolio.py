@@ -31,6 +31,7 @@ from skcount.distributions._aggregate import (
     cost_classes,
     coupled_sum,
 )
+from skcount.exceptions import SinglePeriodWarning
 from skcount.metrics._evaluation import Evaluation, by_group, by_row, choose, margin_of
 from skcount.model_selection._folds import Dataset, Split
 from skcount.ratemaking._premiums import Costs, amount_covariances
@@ -225,7 +226,7 @@ def _test_period(
 ) -> dict[str, Any]:
     before, now = book[split[0]], book[split[1]]
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "No row has a known past")  # as the docstring says
+        warnings.simplefilter("ignore", SinglePeriodWarning)  # as the docstring says
         fitted = before.fit(model)
     tested = Evaluation(fitted, now.X, now.y, now.row_inputs, with_keys=True)
     past = Evaluation(fitted, before.X, before.y, before.row_inputs, with_keys=True)

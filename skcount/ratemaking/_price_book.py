@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from skcount._base.meta_estimators import predictor_of, reach_counts
-from skcount._base.prediction.predictor import NO_HISTORY
 from skcount._base.prediction.rows import joint_distribution
 from skcount._data.dask_frames.frames import (
     Categories,
@@ -26,6 +25,7 @@ from skcount._data.dask_frames.shuffle import ID, ORIGIN, Packing, in_order, pla
 from skcount._data.dask_frames.tasks import OnCluster, on_worker, task
 from skcount._data.reader import Data
 from skcount._data.validation.table import Table, as_pandas, is_dask
+from skcount.exceptions import NoHistoryWarning
 from skcount.metrics._evaluation import with_total
 from skcount.ratemaking._premiums import Principle
 
@@ -141,7 +141,7 @@ class _Pricer:
 
 def _quietly(work: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame:
     """The client has said whether the model lacks a history, or else has a past to give it."""
-    with on_worker(ignored=NO_HISTORY):
+    with on_worker(ignored=NoHistoryWarning):
         return work(*arguments)
 
 

@@ -38,9 +38,10 @@ from skcount._optimize.sample import AnySample, Sample
 from skcount._optimize.smoothing import Penalty, maximise_with_strengths
 from skcount._optimize.strategy import Estimate, Search, pilot_sample
 from skcount._utils.arrays import Array, check_table_size
-from skcount._utils.messages import Progress, warn
+from skcount._utils.messages import Progress, option_name, warn
 from skcount._utils.parallel import InMemory, Partitions, serial_blas
 from skcount.distributions._grid import default_tops, grid_tops
+from skcount.exceptions import CollinearityWarning, DependenceWarning
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ def fit_model(
     _warn_of_lost_columns(problem)
     warn_of_doubts(fitted, training.sample, options.estimator)
     if missed:
-        warn(missed)
+        warn(missed, DependenceWarning)
     return fitted
 
 
@@ -274,6 +275,7 @@ def _warn_of_lost_columns(problem: Problem) -> None:
     if lost := [*compress(problem.coding.names, problem.columns.lost[1:])]:
         warn(
             f"The columns {lost} are left out: they differ from a combination of earlier ones, but "
-            "by too little to be fitted. Centre a number before you take its powers, or name it "
-            "in smooth."
+            "by too little to be fitted. Centre a number before you take its powers, or name "
+            "it in " + option_name("smooth") + ".",
+            CollinearityWarning,
         )

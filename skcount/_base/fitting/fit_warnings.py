@@ -18,29 +18,29 @@ from skcount._likelihood.base import CountLaw
 from skcount._optimize.objective import Objective
 from skcount._optimize.sample import AnySample, Sample, Shard
 from skcount._utils.arrays import Array
-from skcount._utils.messages import warn
-from skcount.exceptions import UnboundedEstimateWarning
+from skcount._utils.messages import join, phrase, warn
+from skcount.exceptions import HeavyTailWarning, SinglePeriodWarning, UnboundedEstimateWarning
 
 
 def warn_of_doubts(fitted: Fitted, sample: AnySample, estimator: str) -> None:
     if not fitted.statistics["converged"]:
         warn(
             f"{estimator} stopped short of the optimum after {fitted.statistics['n_iter']} "
-            "iterations. Raise max_iter, or simplify the model (fewer features, or a larger "
-            "alpha).",
+            "iterations. "
+            + phrase(
+                "raise_max_iter",
+                "Raise max_iter, or simplify the model (fewer features, or a larger alpha).",
+            ),
             ConvergenceWarning,
         )
         return
-    cautions = [
-        _open_parameters(fitted, sample),
-        fitted.model.caution(fitted.values, fitted.targets),
-    ]
-    if any(cautions):
-        warn("\n".join(filter(None, cautions)), UnboundedEstimateWarning)
+    _warn_of_open_parameters(fitted, sample)
+    if message := fitted.model.heavy_tail_message(fitted.values, fitted.targets):
+        warn(message, HeavyTailWarning)
 
 
-def _open_parameters(fitted: Fitted, sample: AnySample) -> str:
-    """What the user should be told of parameters that the data leave open, if anything."""
+def _warn_of_open_parameters(fitted: Fitted, sample: AnySample) -> None:
+    """Tell the user of the parameters that the data leave open, if there are any."""
     labels, targets, sentences = fitted.params().index, fitted.targets, []
     has_claims = sample.reduce(lambda own: np.array([(own.in_use(y) > 0).any() for y in own.y]))
     empty = [*compress(targets, ~has_claims)]
@@ -60,9 +60,11 @@ def _open_parameters(fitted: Fitted, sample: AnySample) -> str:
     if noted[UNBOUNDED]:
         sentences.append(
             f"There is no finite estimate of {_some(noted[UNBOUNDED])}. The usual cause is a "
-            "factor level or a group of rows with no claims, whose premium is then nearly 0 "
-            "(or, for zero_intercept, no extra zeros). "
-            "Merge rare levels, or set alpha above 0."
+            "factor level or a group of rows with no claims, whose premium is then nearly 0"
+            + phrase("no_extra_zeros", " (or, for zero_intercept, no extra zeros)")
+            + ". Merge rare levels, or "
+            + phrase("set_alpha", "set alpha above 0")
+            + "."
         )
     if noted[AT_LIMIT]:
         sentences.append(
@@ -75,14 +77,16 @@ def _open_parameters(fitted: Fitted, sample: AnySample) -> str:
             f"The estimate of {_some(noted[LIMIT_BINDS])} ran to a limit while the likelihood was "
             "still rising. The predictions depend on that limit: compare another family."
         )
+    if sentences:
+        warn(join("\n", sentences), UnboundedEstimateWarning)
     if sample.design.lag_regressors is not None and not sample.reduce(Sample.has_past, max):
         noted[NO_PAST] = ["the lags' coefficients"]
     if noted[NO_PAST]:
-        sentences.append(
+        warn(
             f"No row has a known past, so {_some(noted[NO_PAST])} could not be estimated and "
-            "are left out of the model. Fit to two periods or more."
+            "are left out of the model. Fit to two periods or more.",
+            SinglePeriodWarning,
         )
-    return "\n".join(sentences)
 
 
 def _some(names: Sequence[str]) -> str:

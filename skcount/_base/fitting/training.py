@@ -23,10 +23,12 @@ from skcount._data.history.keys import Keys, check_spacing
 from skcount._data.history.lags import Lags
 from skcount._data.history.timeline import Timeline
 from skcount._data.reader import Data
-from skcount._data.validation.table import Column
+from skcount._data.validation.table import Column, column_label
 from skcount._optimize.sample import AnySample, Sample, as_one_sample
 from skcount._utils.arrays import Array, check_table_size, offsets, select, slices
+from skcount._utils.messages import phrase
 from skcount._utils.parallel import Partitions
+from skcount.exceptions import InputError
 
 _DUPLICATE_PROBE_ROWS = 4096
 #: Longer histories are hardly ever equal.
@@ -280,9 +282,12 @@ def _clusters(sample: Sample, keys: Keys | None) -> Sample:
 
 def _check_several_clusters(n_clusters: int, is_split: bool, has_ids: bool) -> None:
     if is_split and (not has_ids or n_clusters < 2):
-        raise ValueError(
-            "With split periods, standard errors come from comparing subjects, and there is only "
-            "one. Add up each period's rows, or set cov_type=None."
+        raise InputError(
+            "With split periods, standard errors",
+            "come from comparing subjects, and there is only one.",
+            "Add up each period's rows"
+            + phrase("no_standard_errors", ", or set cov_type=None")
+            + ".",
         )
     if n_clusters < 2:
         raise ValueError(
@@ -324,18 +329,20 @@ def _empty_cells(schema: Schema, data: Partitions[Data], pair: Sequence[int]) ->
 
 def check_no_target_among(schema: Schema, data: Partitions[Data]) -> None:
     """Refuse a feature that has a target's name, or the very same values."""
-    remedy = "A target left among the features would predict itself. Drop it from X."
+    remedy = "A target left among the features would predict itself. " + phrase(
+        "drop_from_X", "Drop it from X."
+    )
     for feature in schema.features if schema.features_named and schema.targets_named else ():
         if feature.name.rpartition("__")[2] in schema.target_names:
-            raise ValueError(f"Column {feature.name!r} of X is also a target. {remedy}")
+            raise InputError(column_label(feature.name, "X"), "is also a target.", remedy)
     numbers = [i for i, feature in enumerate(schema.features) if feature.levels is None]
     differs = data.reduce(lambda own: _differs(own, numbers))
     for j, k in np.argwhere(~differs):
         if _is_telling(data, j):
             name = schema.features[numbers[k]].name
-            column = repr(name) if schema.features_named else name.removeprefix("x")
+            column = name if schema.features_named else int(name.removeprefix("x"))
             target = repr(schema.target_names[j]) if schema.targets_named else j
-            raise ValueError(f"Column {column} of X equals target {target}. {remedy}")
+            raise InputError(column_label(column, "X"), f"equals target {target}.", remedy)
 
 
 def _differs(data: Data, features: Sequence[int]) -> Array:

@@ -30,6 +30,7 @@ from skcount._optimize.sample import AnySample, Sample
 from skcount._optimize.strategy import Estimate, Search
 from skcount._utils.arrays import Array
 from skcount._utils.messages import warn
+from skcount.exceptions import ApproximationWarning
 
 WAYS_TO_PASS_A_PAST = (
     "Pass y_lag= (NaN for a new customer) or set lag_cols; or have it looked up, with id_col and "
@@ -205,8 +206,8 @@ class Model(ABC):
 
     # Checks
 
-    def caution(self, values: Mapping[str, Array], targets: Sequence[str]) -> str:
-        """What the user should be told of these estimates, if anything."""
+    def heavy_tail_message(self, values: Mapping[str, Array], targets: Sequence[str]) -> str:
+        """If the means at these estimates rest on a far tail, the warning that says so."""
         return ""
 
     def check_parameters(self, parameters: Parameters, m: int) -> None:  # noqa: B027
@@ -255,5 +256,7 @@ class NormalEffectsModel(Model):
         if error > max(0.1, 1e-4 * objective.sample.total_weight):
             warn(
                 f"With {self.nodes(objective.sample.n_targets)} nodes per effect, the "
-                f"log-likelihood that the fit maximised is off by about {error:.2g}. Raise n_nodes."
+                f"log-likelihood that the fit maximised is off by about {error:.2g}. "
+                "Raise n_nodes.",
+                ApproximationWarning,
             )

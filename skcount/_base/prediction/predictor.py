@@ -27,12 +27,7 @@ from skcount._optimize.objective import CHUNK_ROWS
 from skcount._utils.arrays import Array, offsets, select, slices
 from skcount._utils.messages import warn
 from skcount._utils.parallel import ordered_map
-
-NO_HISTORY = (
-    "This model holds no history, so every subject is taken for a new one. Give it the past with "
-    "update(X, y), or pass y_lag (NaN for a new customer). A fit to Dask frames stores none: "
-    "ratemaking.price_book takes the past as Dask frames."
-)
+from skcount.exceptions import NoHistoryWarning, ReplacedHistoryWarning, UnseenLevelWarning
 
 
 def linear_predictors(design: Design, coef: Array, n_jobs: int | None) -> Array:
@@ -187,13 +182,18 @@ class Predictor:
 
     def warn_if_no_history(self) -> None:
         if self.fitted.history is None:
-            warn(NO_HISTORY)
+            warn(
+                "This model holds no history, so every subject is taken for a new one. Give it the "
+                "past with update(X, y), or pass y_lag (NaN for a new customer). A fit to Dask "
+                "frames stores none: ratemaking.price_book takes the past as Dask frames.",
+                NoHistoryWarning,
+            )
 
     def predict_frames(self, frames: Frames) -> Any:
         """No row needs another, so none moves. The first few show at once what is amiss."""
 
         def means(rows: Partition) -> Any:
-            with on_worker(ignored=NO_HISTORY):
+            with on_worker(ignored=NoHistoryWarning):
                 return self._partition_means(rows)
 
         return as_frame(
@@ -204,7 +204,7 @@ class Predictor:
         def sums(data: Data) -> tuple[float, float, int]:
             """The third is the number of periods that have an earlier one among these rows."""
             keys = data.keys
-            with on_worker(ignored=NO_HISTORY):
+            with on_worker(ignored=NoHistoryWarning):
                 totals = self.total_log_likelihood(data)
             return *totals, len(keys.periods) - keys.n_subjects if keys and data.is_timed else 0
 
@@ -268,7 +268,8 @@ class Predictor:
             warn(
                 f"{affected.sum():,} row(s), first row {affected.argmax()}, have an unknown "
                 "past period, whose effect the training rows did not show. It counts as a "
-                "claim-free one. To price new customers, fit to rows with an unknown past too."
+                "claim-free one. To price new customers, fit to rows with an unknown past too.",
+                UnseenLevelWarning,
             )
 
 
@@ -280,7 +281,8 @@ def _warn_of_lost_parts(keys: Keys, own: Timeline, replaced: Array) -> None:
             f"{replaced.sum():,} of these {len(own.time):,} periods, first that of row {row}, are "
             "stored with another exposure. The rows given here replace the whole stored period, "
             "and are not added to it. Pass all the rows of an id and period together, and split "
-            "by time or by id."
+            "by time or by id.",
+            ReplacedHistoryWarning,
         )
 
 

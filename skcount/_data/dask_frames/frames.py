@@ -15,6 +15,7 @@ import pandas as pd
 from skcount._data.dask_frames.tasks import OnCluster, task
 from skcount._data.validation.table import PARTITION, Table, find_column, is_dask
 from skcount._utils.messages import warn
+from skcount.exceptions import CollectedFrameWarning
 
 _FIRST_ROWS = 10_000
 
@@ -77,7 +78,8 @@ class Frames:
             warn(
                 f"X is a Dask frame, but is collected into this process because of {by_row}. To "
                 "leave the rows where they are, pass y and sample_weight as Dask frames, and the "
-                "row inputs as columns of X."
+                "row inputs as columns of X.",
+                CollectedFrameWarning,
             )
             return None
         partitions: OnCluster[Partition] = OnCluster(_side_by_side(given, inputs))

@@ -26,6 +26,7 @@ from skcount._data.validation.roles import Roles
 from skcount._data.validation.table import Column, Table
 from skcount._data.validation.values import check_total_weight
 from skcount._utils.arrays import Array, offsets
+from skcount.exceptions import UnseenLevelWarning
 
 #: No fit can hold more, and an id left among the features would flood the client.
 _MOST_LEVELS = 50_000
@@ -148,7 +149,7 @@ def read_training(reader: Reader, frames: Frames) -> tuple[Schema, OnCluster[Dat
     schema = training_schema(roles, targets, features, terms)
 
     def read(own: Partition) -> Data:
-        with on_worker(ignored="Levels unseen in fit"):  # those of rows without a weight
+        with on_worker(ignored=UnseenLevelWarning):  # those of rows without a weight
             return read_partition(reader, schema, own, with_keys=True, keys_beside_lags=True)
 
     def numbered(own: Data) -> Data:

@@ -41,15 +41,15 @@ def _to_client(message: str, category: type[Warning]) -> None:
         send = distributed.warn if distributed and distributed.get_worker() else warn
     except ValueError:  # one of Dask's local schedulers runs the task
         send = warn
-    send(message, category)
+    send(str(message), category)
 
 
 @contextmanager
-def on_worker(ignored: str = "") -> Iterator[None]:
-    """Within a task. Warnings go to the client, unless they start with ``ignored``."""
+def on_worker(ignored: type[Warning] | None = None) -> Iterator[None]:
+    """Within a task. Warnings go to the client, unless their class is ``ignored``."""
 
     def listen(message: str, category: type[Warning]) -> None:
-        if not (ignored and message.startswith(ignored)):
+        if category is not ignored:
             _to_client(message, category)
 
     with np.errstate(all="ignore"), redirected(listen):

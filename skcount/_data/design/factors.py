@@ -12,8 +12,12 @@ import pandas as pd
 
 from skcount._data.validation.table import Column
 from skcount._utils.arrays import Array
+from skcount._utils.messages import option_name, phrase
+from skcount.exceptions import InputError
 
 _NUMBER = re.compile(r"\s*[-+]?(\d{1,3}([ '\xa0\u202f]\d{3})+|\d*)([.,]\d+)*([eE][-+]\d+)?\s*%?\s*")
+_DROP_IT = phrase("drop_feature", "drop it")
+MAKE_IT_A_FACTOR = phrase("make_factor", 'make it a factor with astype("category")')
 
 
 def plain_level(level: Any) -> Any:
@@ -28,9 +32,14 @@ def factorize(column: Column) -> tuple[Array, list[Any]]:
     """Each row's level number, and the levels; None, for missing, comes last."""
     values = column.values
     if values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
-        raise ValueError(
-            f"{column.label} holds dates or durations, which are not features as they stand. "
-            "Name it as time_col, convert it to a number or a category, or drop it."
+        raise InputError(
+            column.label,
+            "holds dates or durations, which are not features as they stand.",
+            "Name it as "
+            + option_name("time_col")
+            + ", convert it to a number or a category, or "
+            + _DROP_IT
+            + ".",
         )
     try:
         codes, levels = pd.factorize(values.astype(object) if values.dtype.kind in "US" else values)
@@ -61,16 +70,28 @@ def check_is_a_factor(column: Column, codes: Array, levels: list[Any], n_rows: i
             column.refuse(
                 next(mask for mask in (unreadable, decimal, numeric) if mask.any())[codes],
                 "holds numbers stored as text",
-                'Convert it to numbers (pandas.read_csv takes decimal="," and thousands=), or '
-                'with astype("category") if it really is a factor. If it is an id, name it as '
-                "id_col.",
+                phrase(
+                    "convert_feature",
+                    'Convert it to numbers (pandas.read_csv takes decimal="," and thousands=), or '
+                    'with astype("category") if it really is a factor. If it is an id, name it as '
+                    "id_col.",
+                ),
             )
     crowded = not declared and len(levels) > max(100, n_rows / 15)
     if crowded or len(levels) > max(20, n_rows / 2):
-        raise ValueError(
-            f"{column.label} has {len(levels):,} levels in {n_rows:,} rows, so it looks like "
-            "an id left among the features. Name it as id_col, or drop it. If it is a factor, "
-            'group its levels, name it in shrink, or declare it with astype("category").'
+        raise InputError(
+            column.label,
+            f"has {len(levels):,} levels in {n_rows:,} rows, so it looks like an id left among "
+            "the features.",
+            "Name it as "
+            + option_name("id_col")
+            + ", or "
+            + _DROP_IT
+            + ". If it is a factor, group its levels, name it in "
+            + option_name("shrink")
+            + ", or "
+            + MAKE_IT_A_FACTOR
+            + ".",
         )
 
 
@@ -92,14 +113,19 @@ def level_name(level: Any) -> str:
 
 
 def look_alikes(levels: Iterable[Any]) -> list[list[str]]:
-    """The groups of text levels that differ only in letter case, spaces or Unicode form."""
+    """The groups of text levels that differ only in case, spaces, outer dots or Unicode form."""
     groups: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):
-            folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", level).casefold())
-            visible = (c for c in folded if not c.isspace() and unicodedata.category(c) != "Cf")
-            groups.setdefault("".join(visible), []).append(level)
+            groups.setdefault(_visible_letters(level).strip("."), []).append(level)
     return [group for group in groups.values() if len(group) > 1]
+
+
+def _visible_letters(text: str) -> str:
+    if text.isascii():  # the same result, but fast enough for a column of ids
+        return "".join(text.lower().split())
+    folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
+    return "".join(c for c in folded if not c.isspace() and unicodedata.category(c) != "Cf")
 
 
 def spell_out(group: list[str]) -> str:

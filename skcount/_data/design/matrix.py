@@ -22,6 +22,7 @@ from skcount._data.design.blocks import (
 from skcount._data.design.terms import Part
 from skcount._data.validation.table import Column, Table
 from skcount._utils.arrays import Array, Selection, offsets, select
+from skcount._utils.messages import phrase
 
 #: Beyond this many columns of large factors, sparse blocks are the faster ones.
 _DENSE_LEVELS = 64
@@ -234,7 +235,10 @@ def finite_numbers(column: Column) -> Array:
     column.refuse(
         ~np.isfinite(values),
         "has a missing (NaN) or infinite feature value",
-        "Impute it (sklearn.impute.SimpleImputer), make the column categorical so that missing is "
-        "a level, or drop the row.",
+        phrase(
+            "impute",
+            "Impute it (sklearn.impute.SimpleImputer), make the column categorical so that "
+            "missing is a level, or drop the row.",
+        ),
     )
     return values

@@ -25,7 +25,10 @@ from skcount._data.design.terms import Feature, Term, list_terms
 from skcount._data.validation.roles import flatten
 from skcount._data.validation.table import Column, Table, find_column
 from skcount._utils.arrays import Array, check_table_size, offsets
-from skcount._utils.messages import warn
+from skcount._utils.messages import option_name, warn
+from skcount.exceptions import InputError, SpellingWarning, UnseenLevelWarning
+
+_SMOOTH, _SHRINK = option_name("smooth"), option_name("shrink")
 
 
 @dataclass(frozen=True)
@@ -81,9 +84,14 @@ class TermOptions:
 
     def _check_conflicts(self, names: Sequence[str]) -> None:
         for i in set(self.smooth) & set(self.shrink):
-            raise ValueError(
-                f"{names[i]!r} is in both smooth and shrink. Keep it in smooth if it is a number "
-                "whose neighbouring values are alike, and in shrink if it is a factor."
+            raise InputError(
+                repr(names[i]),
+                "is in both " + _SMOOTH + " and " + _SHRINK + ".",
+                "Keep it in "
+                + _SMOOTH
+                + " if it is a number whose neighbouring values are alike, and in "
+                + _SHRINK
+                + " if it is a factor.",
             )
         for number, (i, j) in enumerate(self.interactions):
             if i == j or {i, j} in map(set, self.interactions[:number]):
@@ -202,18 +210,24 @@ def _column_ends(rows: Any, end: str) -> Any:
 
 def _check_is_no_curve(column: Column, is_in_smooth: bool) -> None:
     if is_in_smooth:
-        raise ValueError(
-            f"{column.label} is in smooth, but holds text or categories, not numbers. Convert it "
-            "to numbers, or name it in shrink, which draws a factor's levels together."
+        raise InputError(
+            column.label,
+            "is in " + _SMOOTH + ", but holds text or categories, not numbers.",
+            "Convert it to numbers, or name it in "
+            + _SHRINK
+            + ", which draws a factor's levels together.",
         )
 
 
 def _learn_curve(feature: Feature, label: str, distinct: Distinct, base: Any) -> Feature:
     if distinct.size < FEWEST_VALUES:
-        raise ValueError(
-            f"{label} is in smooth, but has too few distinct values for a curve: {distinct.size}, "
-            f"where {FEWEST_VALUES} are needed. Take it out of smooth, or make it a factor with "
-            'astype("category").'
+        raise InputError(
+            label,
+            "is in "
+            + _SMOOTH
+            + f", but has too few distinct values for a curve: {distinct.size}, where "
+            f"{FEWEST_VALUES} are needed.",
+            "Take it out of " + _SMOOTH + ", or " + factors.MAKE_IT_A_FACTOR + ".",
         )
     knots = distinct.knots().tolist()
     if base is _NO_BASE:
@@ -257,10 +271,11 @@ def _ranked_levels(feature: Feature, column: Column, found: list[Any]) -> list[A
         return sorted((level for level in found if level is not None), key=float)
     ranked = factors.declared_order(column)
     if feature.direction and ranked is None:
-        raise ValueError(
-            f"{column.label} is in monotonic_cst, but is an unordered factor. Give its levels an "
-            "order, with pandas.Categorical(values, categories=[...], ordered=True) or a polars "
-            "Enum, or convert it to numbers."
+        raise InputError(
+            column.label,
+            "is in monotonic_cst, but is an unordered factor.",
+            "Give its levels an order, with pandas.Categorical(values, categories=[...], "
+            "ordered=True) or a polars Enum, or convert it to numbers.",
         )
     return ranked
 
@@ -295,8 +310,9 @@ def _warn_of_look_alikes(features: Sequence[Feature]) -> None:
     if found:
         more = f"; and {len(found) - 10:,} more" if len(found) > 10 else ""
         warn(
-            "Some levels differ only in letter case, spaces or Unicode form, and are priced "
-            f"apart: {'; '.join(found[:10])}{more}. If they are the same, spell them alike."
+            "Some levels differ only in letter case, spaces, dots or Unicode form, and are priced "
+            f"apart: {'; '.join(found[:10])}{more}. If they are the same, spell them alike.",
+            SpellingWarning,
         )
 
 
@@ -359,7 +375,10 @@ class Schema:
                 _level_numbers(feature, column, doubts) if is_factor else column.numbers()
             )
         if doubts:
-            warn(f"Levels unseen in fit count as another level: {'; '.join(doubts)}.")
+            warn(
+                f"Levels unseen in fit count as another level: {'; '.join(doubts)}.",
+                UnseenLevelWarning,
+            )
         self._warn_of_empty_cells(values)
         return self.with_parts(design, values)
 
@@ -374,7 +393,8 @@ class Schema:
                 warn(
                     f"{len(rows):,} row(s) have a combination of {left.name!r} and {right.name!r} "
                     f"unseen in fit, first {first} in row {rows[0]}. Their prices are inferred "
-                    "from other combinations. Merge levels, or name one of the two in shrink."
+                    "from other combinations. Merge levels, or name one of the two in shrink.",
+                    UnseenLevelWarning,
                 )
 
 

@@ -13,7 +13,9 @@ from skcount._data.history.periods import Periods
 from skcount._data.validation.table import Column
 from skcount._data.validation.values import SCALER_HINT
 from skcount._utils.arrays import Array, select
+from skcount._utils.messages import phrase
 from skcount._utils.parallel import Partitions
+from skcount.exceptions import InputError
 
 DATE_KINDS = {"date", "datetime", "datetime64"}
 #: How many of each unit make a year or a day.
@@ -44,7 +46,11 @@ def read_ids(column: Column) -> tuple[Array, pd.Index]:
         column.refuse(
             np.abs(numbers) >= 2.0 ** (np.finfo(numbers.dtype).nmant + 1),
             f"holds ids too large to tell apart as {numbers.dtype}",
-            'Keep the ids as integers or text (in a Pipeline, use set_output(transform="pandas")).',
+            phrase(
+                "keep_id_type",
+                "Keep the ids as integers or text (in a Pipeline, use "
+                'set_output(transform="pandas")).',
+            ),
         )
     if isinstance(values, np.ndarray) and values.dtype.kind in "US":
         values = values.astype(object)
@@ -64,7 +70,7 @@ def read_time(column: Column, freq: str | None) -> tuple[Array, str]:
             column.refuse(
                 values != np.floor(values),
                 "has a fractional time",
-                f"Times are whole numbers one apart, such as years. {SCALER_HINT}",
+                "Times are whole numbers one apart, such as years." + SCALER_HINT,
             )
         return values.astype(np.int64), "number"
     series = pd.Series(column.values, copy=False)
@@ -79,16 +85,19 @@ def read_time(column: Column, freq: str | None) -> tuple[Array, str]:
             periods = _check_divides(converted)
     elif series.dtype.kind == "M" or kind in DATE_KINDS:
         if freq is None:
-            raise ValueError(
-                f"{column.label} holds dates, which do not say how long a period is. "
-                'Set freq, for example freq="Y", "Q" or "M".'
+            raise InputError(
+                column.label,
+                "holds dates, which do not say how long a period is.",
+                phrase("set_freq", 'Set freq, for example freq="Y", "Q" or "M".'),
             )
         periods = _check_divides(pd.DatetimeIndex(series).tz_localize(None).to_period(freq))
     else:
-        raise ValueError(
-            f"{column.label} must hold whole numbers, pandas periods or dates, but it has "
-            f"{series.iloc[0]!r} in {column.row_name(0)}. Convert it with pandas.to_numeric or "
-            "pandas.to_datetime."
+        raise InputError(
+            column.label,
+            f"must hold whole numbers, pandas periods or dates, but it has {series.iloc[0]!r} in "
+            + column.row_name(0)
+            + ".",
+            phrase("convert_times", "Convert it with pandas.to_numeric or pandas.to_datetime."),
         )
     # pandas counts the periods of "6M" in months.
     multiple = periods.freq.n
@@ -99,9 +108,11 @@ def _check_divides(periods: pd.PeriodIndex) -> pd.PeriodIndex:
     """Refuse a multiple, such as "5M", that leaves open where a period starts."""
     multiple, unit = periods.freq.n, periods.freqstr.lstrip("0123456789").partition("-")[0]
     if _PARTS.get(unit, 1) % multiple:
-        raise ValueError(
-            f"freq={periods.freqstr!r} does not say where a period starts. A multiple must divide "
-            'the year or the day, as "6M" does. Otherwise number the periods 1, 2, ... yourself.'
+        raise InputError(
+            phrase("freq_value", f"freq={periods.freqstr!r}", freq=periods.freqstr),
+            "does not say where a period starts.",
+            'A multiple must divide the year or the day, as "6M" does. Otherwise number the '
+            "periods 1, 2, ... yourself.",
         )
     return periods
 
@@ -176,20 +187,30 @@ class Keys:
         pairs = self.sorted_rows()[np.stack([repeats, repeats + 1])]
         first, second = pairs[:, np.argmin(pairs[1])].tolist()
         period, when = self.time_column, np.asarray(self.time_column.values)[second]
-        rows = f"{period.row_name(second)} repeats {period.row_name(first)}"
+        rows = period.row_name(second) + " repeats " + period.row_name(first)
         remedy = (
             "If they are parts of one period's counts (a mid-term change, or a fleet's vehicles), "
-            "set split_periods=True."
+            + phrase("set_split_periods", "set split_periods=True")
+            + "."
         )
         if self.id_column is None or self.labels is None:
-            raise ValueError(
-                f"{period.label} has a duplicate time, {when}: {rows}. Without ids the rows "
-                f"are one series; for several subjects, set id_col or pass ids=. {remedy}"
+            raise InputError(
+                period.label,
+                f"has a duplicate time, {when}: " + rows + ".",
+                "Without ids the rows are one series; for several subjects, "
+                + phrase("set_ids", "set id_col or pass ids=")
+                + ". "
+                + remedy,
             )
-        raise ValueError(
-            f"Duplicate (id, time) pair ({self.labels[self.code[second]]}, {when}): {rows}. "
-            f"{self.id_column.label} gives the id, and {period.label} the time. Keep one row "
-            f"per subject and period. {remedy}"
+        raise InputError(
+            f"Duplicate (id, time) pair ({self.labels[self.code[second]]}, {when}):",
+            rows
+            + ". "
+            + self.id_column.label
+            + " gives the id, and "
+            + period.label
+            + " the time.",
+            "Keep one row per subject and period. " + remedy,
         )
 
     def steps(self) -> list[tuple[int, int]]:
@@ -201,6 +222,13 @@ class Keys:
         return [(len(gaps), int(gaps.min()))] if len(gaps) else []
 
 
+_RENUMBER = (
+    "Number the periods consecutively, or "
+    + phrase("pass_dates", "pass dates and their freq")
+    + "."
+)
+
+
 def check_spacing(keys: Partitions[Keys]) -> None:
     """Refuse times that would leave every row without a previous period."""
     steps = np.array(keys.reduce(Keys.steps))
@@ -209,11 +237,12 @@ def check_spacing(keys: Partitions[Keys]) -> None:
     times = keys.reduce(lambda own: np.unique(np.asarray(own.time)), np.union1d)
     # A small random subset of a good panel may hold no neighbours by chance.
     if steps[:, 0].sum() >= 30 or not (np.diff(times) == 1).any():
-        label = keys.first(lambda own: own.time_column and own.time_column.label)
-        raise ValueError(
-            f"{label} has times that are never one apart within a subject (the smallest step is "
-            f"{least}), so no row has a previous period. Number the periods consecutively, or "
-            f"pass dates and their freq. {SCALER_HINT}"
+        label = keys.first(lambda own: own.time_column.label if own.time_column else "The time")
+        raise InputError(
+            label,
+            f"has times that are never one apart within a subject (the smallest step is {least}), "
+            "so no row has a previous period.",
+            _RENUMBER + SCALER_HINT,
         )
 
 
@@ -222,10 +251,7 @@ def sort_key(code: Array, time: Array, low: int | None = None, high: int | None 
     low = int(time.min()) if low is None else low
     span = (int(time.max()) if high is None else high) - low + 1
     if span * (int(code.max(initial=0)) + 1) >= 2**63:
-        raise ValueError(
-            f"The times span {span:,} periods. Number the periods consecutively, or pass dates "
-            "and their freq."
-        )
+        raise InputError("The times", f"span {span:,} periods.", _RENUMBER)
     key = np.multiply(code, span, dtype=np.int64)
     key += time
     key -= low

@@ -18,6 +18,7 @@ from skcount._data.history.keys import Keys, label_index, sort_key
 from skcount._data.history.lags import Lags, full_period
 from skcount._utils.arrays import Array, expand, offsets, select
 from skcount._utils.messages import warn
+from skcount.exceptions import SpellingWarning
 
 #: So many subjects, none of them known, are worth the search for another spelling.
 _MANY = 10
@@ -44,13 +45,15 @@ class StoredIds:
             for own, stored in self._look_alikes(unseen)[:1]:
                 warn(
                     f"{column} has no id that the stored history knows, so all count as new. But "
-                    f"{own!r} looks like the stored {stored!r}. Spell the ids as they were in fit."
+                    f"{own!r} looks like the stored {stored!r}. Spell the ids as they were in fit.",
+                    SpellingWarning,
                 )
         elif kinds == {"text"}:
             for own, stored in self._look_alikes(unseen[unseen.str.startswith("'")])[:1]:
                 warn(
                     f"{column} has the id {own!r}, which counts as new but looks like the stored "
-                    f"{stored!r}. Remove the apostrophe that guards it in a spreadsheet."
+                    f"{stored!r}. Remove the apostrophe that guards it in a spreadsheet.",
+                    SpellingWarning,
                 )
         return places
 

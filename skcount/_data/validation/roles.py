@@ -21,7 +21,8 @@ from scipy.optimize import linear_sum_assignment
 
 from skcount._data.validation.table import Column, Table, collected, find_column, require_column
 from skcount._utils.arrays import Array
-from skcount._utils.messages import warn
+from skcount._utils.messages import option_name, warn
+from skcount.exceptions import ColumnMatchingWarning, InputError
 
 _LAG = re.compile(r"lag\D?(\d+)", re.IGNORECASE)
 
@@ -74,10 +75,11 @@ def arrange(
     if any(len(positions) != depth for positions in by_target):
         for i, j in owner.items():
             if targets and i % m != j and names.count(names[i]) == 1:
-                raise ValueError(
-                    f"The columns {list(names)} of {what} cannot be paired with the targets "
-                    f"{list(targets)}: {names[i]!r} stands in the place of {targets[i % m]!r}. Put "
-                    "them in the targets' order, or name each after its target."
+                raise InputError(
+                    f"The columns {list(names)} of " + what,
+                    f"cannot be paired with the targets {list(targets)}: {names[i]!r} stands in "
+                    f"the place of {targets[i % m]!r}.",
+                    "Put them in the targets' order, or name each after its target.",
                 )
         by_target = [list(range(j, n_columns, m)) for j in range(m)]
         if depth > 1 and len(numbers) == n_columns and not owner:
@@ -241,7 +243,8 @@ class Roles:
         """
         if role not in self:
             return None
-        m, option = len(targets), OPTIONS[role]
+        m, option = len(targets), option_name(OPTIONS[role])
+        what: str
         if self.keywords.get(role) is None:
             table, positions, what = self.table, self.positions[role], option
         else:
@@ -256,9 +259,10 @@ class Roles:
         if role != "y_lag" and len(positions) == 1:
             return [table.columns(positions)]
         if role == "exposure" and len(positions) != m:
-            raise ValueError(
-                f"{what} has {len(positions)} columns for {m} targets. Give one exposure for all "
-                "targets, or one for each."
+            raise InputError(
+                what,
+                f"has {len(positions)} columns for {m} targets.",
+                "Give one exposure for all targets, or one for each.",
             )
         names = table.names and [table.names[i] for i in positions]
         if len(positions) == n_lags and not (named and mentions_any(names or (), targets)):
@@ -330,13 +334,15 @@ def warn_of_mispaired_lags(
         warn(
             f"The lag columns {list(names)} are read as the periods of the one target, latest "
             "first, but look like those of several targets. Give a target its own lags only; "
-            "MultiOutputRegressor cannot, and is not needed: pass the whole y."
+            "MultiOutputRegressor cannot, and is not needed: pass the whole y.",
+            ColumnMatchingWarning,
         )
     elif len(y) > 1 and not any(mentioned) and _is_mispaired(y, lags[0]):
         warn(
             f"The lag columns {list(names)} go to the targets {list(targets)} in order, but the "
             "counts suggest another pairing. Put them in the order of y, or keep y's names, which "
-            "wrappers such as TransformedTargetRegressor remove."
+            "wrappers such as TransformedTargetRegressor remove.",
+            ColumnMatchingWarning,
         )
 
 

@@ -18,6 +18,8 @@ import pandas as pd
 from scipy import sparse
 
 from skcount._utils.arrays import Array
+from skcount._utils.messages import join, phrase
+from skcount.exceptions import InputError
 
 
 def is_dask(data: Any) -> bool:
@@ -81,6 +83,11 @@ _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", 
 PARTITION = "skcount: partition"
 
 
+def column_label(key: str | int, table: str) -> str:
+    """How a message refers to the column with this name or number."""
+    return phrase("column", f"Column {key!r} of {table}", key=key, table=table)
+
+
 @dataclass(frozen=True)
 class Column:
     """One column's values (a Series or a 1-D array), and how to refer to it in a message."""
@@ -100,15 +107,18 @@ class Column:
         elif pd.isna(value) is True:
             value = "NaN"
         more = f" and {others:,} more" if others else ""
-        raise ValueError(f"{self.label} {problem}: {value} in {self.row_name(row)}{more}. {remedy}")
+        where = f": {value} in " + self.row_name(row) + f"{more}."
+        raise InputError(self.label, problem + where, remedy)
 
     def row_name(self, row: int) -> str:
         if isinstance(self.index, pd.MultiIndex) and self.index.names[0] == PARTITION:
             partition, place, *subject = self.index[row]
             return f"row {place} of partition {partition}" + "".join(f" (id {i})" for i in subject)
-        if self.index is None or str(self.index[row]) == str(row):
+        if self.index is None:
             return f"row {row}"
-        return f"row {row} (index {self.index[row]})"
+        index = self.index[row]
+        text = f"row {row}" if str(index) == str(row) else f"row {row} (index {index})"
+        return phrase("row", text, index=index)
 
     @property
     def is_numeric(self) -> bool:
@@ -132,7 +142,10 @@ class Column:
             return Column(np.asarray(series), self.label, self.index).numbers()
         if not self.is_numeric:
             present = series.notna().to_numpy()
-            remedy = "Convert the column to numbers, for example with pandas.to_numeric."
+            remedy = phrase(
+                "convert_column",
+                "Convert the column to numbers, for example with pandas.to_numeric.",
+            )
             unreadable = pd.to_numeric(series.astype(str), errors="coerce").isna().to_numpy()
             self.refuse(present & unreadable, "must hold numbers", remedy)
             self.refuse(present, "holds numbers stored as text", remedy)
@@ -196,9 +209,9 @@ class Table:
         else:
             values = self.data[:, position]
         if self.names:
-            label = f"Column {self.names[position]!r} of {self.name}"
+            label = column_label(self.names[position], self.name)
         else:
-            label = f"Column {position} of {self.name}" if self.ndim == 2 else self.name
+            label = column_label(position, self.name) if self.ndim == 2 else self.name
         return Column(values, label, self.index)
 
     def columns(self, positions: Sequence[int] | None = None) -> list[Column]:
@@ -252,8 +265,18 @@ def require_column(key: Any, names: Sequence[str] | None, n_columns: int, option
             f"{option} names the column {key!r}, but X has no column names. Pass a data frame "
             '(in a Pipeline, call set_output(transform="pandas")), or give the column\'s number.'
         )
+    raise _no_such_column(option, key, "X", names, n_columns)
+
+
+def _no_such_column(
+    option: str, key: Any, table: str, names: Sequence[str] | None, n_columns: int
+) -> InputError:
     have = f"{n_columns} columns" if names is None else f"the columns {list(names)[:30]}"
-    raise ValueError(f"{option} asks for the column {key!r}, but X has {have}.")
+    return InputError(
+        option,
+        f"asks for the column {key!r}, but {table} has {have}.",
+        "Name one of them, or rename the column.",
+    )
 
 
 MAX_LISTED = 10
@@ -271,33 +294,32 @@ def read_records(data: Any, name: str) -> Table:
 
 
 def named_column(table: Table, name: str, option: str) -> Column:
-    """The column ``name``, with an error that says which table lacks it."""
+    """The column of exactly this ``name``, where `require_column` would also take an ending."""
     names = table.names or []
     if name not in names:
-        raise ValueError(
-            f"{option} asks for the column {name!r}, but {table.name} has the columns "
-            f"{names[:30]}. Give the name of one of them, or rename the column."
-        )
+        raise _no_such_column(option, name, table.name, names, table.n_columns)
     return table.column(names.index(name))
 
 
-def refuse_rows(columns: Sequence[Column], bad: Array, problem: str, remedy: str) -> None:
+def refuse_rows(
+    columns: Sequence[Column], bad: Array, subject: str, problem: str, remedy: str
+) -> None:
     """Raise if any row is ``bad``, listing the first few with their values in ``columns``."""
     rows = np.flatnonzero(bad)
     if not len(rows):
         return
-    lines = [f"{problem}, in {len(rows):,} row{'s' if len(rows) > 1 else ''}:"]
+    lines = [problem + f", in {len(rows):,} row{'s' if len(rows) > 1 else ''}:"]
     for row in rows[:MAX_LISTED].tolist():
         values = ", ".join(_show(column.values.iloc[row]) for column in columns)
-        lines.append(f"  {columns[0].row_name(row)}: {values}")
+        lines.append("  " + columns[0].row_name(row) + f": {values}")
     if len(rows) > MAX_LISTED:
         lines.append(f"  and {len(rows) - MAX_LISTED:,} more")
-    raise ValueError("\n".join([*lines, remedy]))
+    raise InputError(subject, join("\n", lines), remedy)
 
 
 def refuse_missing(column: Column, remedy: str) -> None:
     missing = column.values.isna().to_numpy()
-    refuse_rows([column], missing, f"{column.label} has a missing value", remedy)
+    refuse_rows([column], missing, column.label, "has a missing value", remedy)
 
 
 def _show(value: Any) -> str:

@@ -12,8 +12,12 @@ from sklearn.utils import check_random_state
 
 from skcount._data.validation.table import Column
 from skcount._utils.arrays import Array
+from skcount._utils.messages import phrase
 
-SCALER_HINT = 'If a scaler or another transformer touched it, pass it through ("passthrough").'
+SCALER_HINT = phrase(
+    "scaler_hint",
+    ' If a scaler or another transformer touched it, pass it through ("passthrough").',
+)
 
 
 @dataclass(frozen=True)
@@ -47,8 +51,9 @@ def read_counts(columns: Sequence[Column], limit: CountLimit) -> Array:
             column,
             values,
             limit,
-            "Counts are whole numbers from 0: pass the counts and their exposure (exposure_col "
-            "or exposure=), not frequencies.",
+            "Counts are whole numbers from 0: pass the counts and their exposure ("
+            + phrase("pass_exposure", "exposure_col or exposure=")
+            + "), not frequencies.",
         )
         out[j] = values
     return out
@@ -69,7 +74,7 @@ def read_amounts(columns: Sequence[Column]) -> Array:
 def read_lags(columns: Sequence[Sequence[Column]], limit: CountLimit) -> Array:
     """``columns[lag][target]`` as ``(lags, m, n)``; float32 holds every allowed count exactly."""
     out = np.empty((len(columns), len(columns[0]), len(columns[0][0].values)), dtype=np.float32)
-    remedy = f"A lag is a past count, or NaN if unknown. {SCALER_HINT}"
+    remedy = "A lag is a past count, or NaN if unknown." + SCALER_HINT
     for lag, by_target in enumerate(columns):
         for j, column in enumerate(by_target):
             values = column.numbers()
@@ -87,7 +92,7 @@ def read_non_negative(column: Column, what: str, remedy: str) -> Array:
 
 def read_exposure(columns: Sequence[Column]) -> Array:
     """Exposures as ``(1, n)`` or ``(m, n)``."""
-    remedy = f"An exposure is the time at risk, or 0 for a cover that is not held. {SCALER_HINT}"
+    remedy = "An exposure is the time at risk, or 0 for a cover that is not held." + SCALER_HINT
     exposures = [read_non_negative(column, "exposure", remedy) for column in columns]
     return exposures[0][None] if len(exposures) == 1 else np.stack(exposures)
 
