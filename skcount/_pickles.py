@@ -106,6 +106,12 @@ class _UnversionedRows(RowsWithPast):
 _FORMER_NAMES: dict[str, dict[str, Any]] = {
     "_base.rows_with_past": {"LookUp": SimpleNamespace, "RowsWithPast": _UnversionedFields},
     "_composite": {"predict_distribution": predict_distribution},
+    "_estimators.credibility": {"DriftingFactors": credibility.AutoregressiveEffects},
+    "_estimators.experience": {
+        "DynamicFactors": experience.DynamicGammaEffects,
+        "StationaryFactors": experience.StationaryGammaEffects,
+    },
+    "_estimators.glm": {"SharedFactor": glm.SharedGammaEffect},
     "_inputs": {},
     "_inputs.add_lags": {"add_lags": add_lags},
     "_inputs.history": {"Timeline": SimpleNamespace},

@@ -78,7 +78,7 @@ def forecast_rows(
         rng = generator(random_state)
         quantiles, mean = sample_paths(rows, levels, n_paths, rng, rule == "simulated")
     if rule == "recursive":
-        mean = run_forward(rows, lambda panel, step: panel.law(step).mean()).T
+        mean = run_forward(rows, lambda panel, step: panel.distribution(step).mean()).T
     return mean, quantiles
 
 

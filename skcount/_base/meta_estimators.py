@@ -21,7 +21,7 @@ from skcount.distributions import JointDistribution
 from skcount.exceptions import ModelSelectionWarning
 
 
-class Call(NamedTuple):
+class RoutedCall(NamedTuple):
     """A fitted estimator, and the arguments that reach it."""
 
     estimator: Any
@@ -63,7 +63,7 @@ def is_frozen(model: Any) -> bool:
     return any(isinstance(layer, FrozenEstimator) for layer in _layers(model))
 
 
-def reach(model: Any, X: Any, inputs: Mapping[str, Any]) -> Call:
+def route_to_estimator(model: Any, X: Any, inputs: Mapping[str, Any]) -> RoutedCall:
     """Take ``X`` and the metadata through the wrappers, as their ``predict`` would."""
     X, inputs = collected(X), dict(inputs)
     *wrappers, estimator = _layers(model)
@@ -73,12 +73,12 @@ def reach(model: Any, X: Any, inputs: Mapping[str, Any]) -> Call:
         elif not isinstance(wrapper, FrozenEstimator):
             _check_search(wrapper, estimator)
     check_is_fitted(estimator)
-    return Call(estimator, X, inputs)
+    return RoutedCall(estimator, X, inputs)
 
 
 def unwrap(model: Any) -> Any:
     """The fitted estimator at the end of ``model``."""
-    return reach(model, None, {}).estimator
+    return route_to_estimator(model, None, {}).estimator
 
 
 def predictor_of(model: Any) -> Predictor:
@@ -140,9 +140,9 @@ def fit_keywords(model: Any, row_inputs: Mapping[str, Any]) -> dict[str, Any]:
     return {prefix + name: value for name, value in row_inputs.items()}
 
 
-def reach_counts(model: Any, X: Any, inputs: Mapping[str, Any]) -> Call:
-    """`reach`, for a model that must be one of counts."""
-    call = reach(model, X, inputs)
+def route_to_count_estimator(model: Any, X: Any, inputs: Mapping[str, Any]) -> RoutedCall:
+    """`route_to_estimator`, for a model that must be one of counts."""
+    call = route_to_estimator(model, X, inputs)
     if not hasattr(call.estimator, "predict_distribution"):
         raise TypeError(
             f"This needs a model for counts, and {type(call.estimator).__name__} is not one."
@@ -154,7 +154,7 @@ def predict_rows(
     model: Any, X: Any, y: Any, row_inputs: Mapping[str, Any], with_keys: bool = False
 ) -> PredictedRows:
     """`predict_distribution`, with the rows' exposures; ``with_keys``, their ids and times too."""
-    estimator, X, inputs = reach_counts(model, X, row_inputs)
+    estimator, X, inputs = route_to_count_estimator(model, X, row_inputs)
     predictor = predictor_of(estimator)
     reads_keys = with_keys or predictor.reader.split_periods
     needs = {"with_keys": True, "keys_beside_lags": True} if reads_keys else {}
@@ -181,6 +181,6 @@ def predict_distribution(
     -------
     skcount.distributions.JointDistribution
     """
-    estimator, X, inputs = reach_counts(model, X, row_inputs)
+    estimator, X, inputs = route_to_count_estimator(model, X, row_inputs)
     distribution: JointDistribution = estimator.predict_distribution(X, y=y, **inputs)
     return distribution

@@ -18,7 +18,7 @@ from skcount._data.design.schema import Schema
 from skcount._data.design.terms import Feature
 from skcount._data.history.keys import label_index
 from skcount._data.history.timeline import History, Timeline
-from skcount._optimize.layout import Shared
+from skcount._optimize.layout import SharedParameter
 from skcount._utils.arrays import Array
 from skcount.distributions._grid import grid_tops, shrink_to_cells
 
@@ -27,7 +27,7 @@ def take_values(
     given: dict[str, Any], model: Model, schema: Schema, fit_intercept: bool
 ) -> dict[str, Array]:
     """Take the model's parameters out of ``given``."""
-    coefficients, blocks = model.coefficients(schema), model.shared(schema.target_names)
+    coefficients, blocks = model.coefficients(schema), model.shared_parameters(schema.target_names)
     values = coefficients.views(np.zeros(coefficients.shape))
     for name, view in values.items():
         optional = not view.size or (name == "intercept" and not fit_intercept)
@@ -47,7 +47,7 @@ def _numbers(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     return array.reshape(shape)
 
 
-def _shared_from(block: Shared, value: Any) -> Array:
+def _shared_from(block: SharedParameter, value: Any) -> Array:
     n_free = len(block.entries)
     if value is None and not n_free:
         return block.to_attribute([])
@@ -178,7 +178,7 @@ def take_from_state(state: dict[str, Any], model_class: type[Model]) -> Fitted:
     schema, history = unpack_schema(state.pop("_schema")), state.pop("_history")
     coefficients = model.coefficients(schema)
     names = [*coefficients.views(np.zeros(coefficients.shape))]
-    names += [block.name for block in model.shared(schema.target_names)]
+    names += [block.name for block in model.shared_parameters(schema.target_names)]
     return Fitted(
         model.with_stored_fields(public),
         schema,
@@ -217,7 +217,9 @@ def _take_parameters(given: dict[str, Any], model: Model, options: FitOptions) -
         max_count = grid_tops(next(c for c in choices if c is not None), schema.target_names)
     requested = np.ones(model.coefficients(schema).shape, dtype=bool)
     requested[:m, 0] = options.fit_intercept
-    n_params = int(requested.sum()) + sum(len(b.entries) for b in model.shared(schema.target_names))
+    n_params = int(requested.sum()) + sum(
+        len(b.entries) for b in model.shared_parameters(schema.target_names)
+    )
     blank = Diagnostics(requested, [""] * n_params)
     fitted = Fitted(model, schema, values, max_count, blank, {"n_params": n_params})
     model.check_parameters(fitted.parameters(), m)

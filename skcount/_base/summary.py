@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from skcount._base.model.fitted import Fitted, TermFigures
-from skcount._optimize.layout import LOG, LOG1P, Shared
+from skcount._optimize.layout import LOG, LOG1P, SharedParameter
 from skcount._utils.arrays import Array
 
 
@@ -24,7 +24,7 @@ def summary(fitted: Fitted, level: float) -> pd.DataFrame:
     """A line for each parameter, but one for all those of a smooth or shrunk term."""
     table, figures = parameter_table(fitted, level), fitted.diagnostics.terms
     terms, line = fitted.schema.terms, fitted.diagnostics.places
-    if figures is None or not any(term.has_strength for term in terms):
+    if figures is None or not any(term.is_penalised for term in terms):
         return table
     labels, shown = table.index.tolist(), np.ones(len(table), dtype=bool)
     for k, t in np.argwhere(np.isfinite(figures.strength)):
@@ -47,7 +47,7 @@ def parameter_table(fitted: Fitted, level: float) -> pd.DataFrame:
     error = np.sqrt(np.where(variance > 0, variance, np.nan))
     reach = normal_quantile(level) * error
     low, high, null = estimate - reach, estimate + reach, np.zeros(len(params))
-    blocks = [block for block in fitted.shared for _ in block.entries]
+    blocks = [block for block in fitted.shared_parameters for _ in block.entries]
     for i, block in enumerate(blocks, start=len(params) - len(blocks)):
         low[i], high[i] = _interval(block, estimate[i], reach[i])
         null[i] = block.neutral
@@ -65,7 +65,7 @@ def parameter_table(fitted: Fitted, level: float) -> pd.DataFrame:
     return pd.DataFrame(columns, index=params.index)
 
 
-def _interval(block: Shared, estimate: float, reach: float) -> Sequence[float] | Array:
+def _interval(block: SharedParameter, estimate: float, reach: float) -> Sequence[float] | Array:
     if block.inverse or (block.link is LOG and block.name != "discount"):
         # A shape's sampling error is skewed, and much closer to normal in logs.
         factor = np.exp(np.minimum(reach / estimate, 300.0))

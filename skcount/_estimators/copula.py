@@ -16,7 +16,7 @@ from skcount._base.prediction.predictor import as_timeline
 from skcount._base.prediction.rows import as_past
 from skcount._data.validation.options import MARGINS, one_of, whole
 from skcount._data.validation.values import generator
-from skcount._likelihood.base import Law, Parameters, Past, Rows
+from skcount._likelihood.base import ConditionalDistribution, Parameters, Past, Rows
 from skcount._likelihood.composite import composite_log_likelihood
 from skcount._likelihood.copula import (
     SHORT,
@@ -30,7 +30,7 @@ from skcount._likelihood.margins import NegativeBinomial
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.correlation import SerialCorrelation, least_eigenvalue
 from skcount._numerics.jet import Jet, total
-from skcount._optimize.layout import Entry, Shared
+from skcount._optimize.layout import Entry, SharedParameter
 from skcount._optimize.objective import Condition, Likelihood, Objective
 from skcount._optimize.sample import AnySample, Sample
 from skcount._optimize.strategy import pilot_sample
@@ -60,15 +60,17 @@ class SerialCopula(Model):
     def integration_points(self, m: int) -> int:
         return self.n_draws
 
-    def shared(self, targets: Sequence[str]) -> list[Shared]:
+    def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
         m, bounds = len(targets), (-0.999, 0.999)
-        rho = Shared("rho", (m,), common.per_target(targets, True, 0.1), bounds, needs_past=True)
+        rho = SharedParameter(
+            "rho", (m,), common.per_target(targets, True, 0.1), bounds, needs_past=True
+        )
         if self.correlation == "toeplitz":
             lags = np.ndindex(m, self.order)
             entries = [Entry((j, d), f"{targets[j]}, lag {d + 1}") for j, d in lags]
-            rho = Shared("rho", (m, self.order), entries, bounds, needs_past=True)
+            rho = SharedParameter("rho", (m, self.order), entries, bounds, needs_past=True)
         tails = common.per_target(targets, self.copula == "t", 0.03)
-        df = Shared("df", (m,), tails, (1e-3, 0.5), domain=(1e-6, 1.0), inverse="tail")
+        df = SharedParameter("df", (m,), tails, (1e-3, 0.5), domain=(1e-6, 1.0), inverse="tail")
         return [common.shape(targets, self.margins == "negbin"), rho, df, *common.coupling(targets)]
 
     def of_target(self, parameters: Parameters, j: int) -> Copula:
@@ -80,7 +82,7 @@ class SerialCopula(Model):
         correlation = SerialCorrelation(self.correlation, rho)
         return Copula(correlation, tail, self.n_draws, self.seed, self.n_parts)
 
-    def law(self, parameters: Parameters, rows: Rows) -> Law:
+    def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         assert rows.past is not None
         margins = []
         for j, rate in enumerate(rows.rates):

@@ -13,7 +13,7 @@ from skcount._base.counts import CountRegressor
 from skcount._base.model import parameters as common
 from skcount._base.model.model import MeanRule, Model, option
 from skcount._data.validation.options import FLAG, MARGINS, one_of
-from skcount._likelihood.base import Law, Parameters, Past, Rows
+from skcount._likelihood.base import ConditionalDistribution, Parameters, Past, Rows
 from skcount._likelihood.credibility.derivatives import filter_log_likelihood
 from skcount._likelihood.credibility.filter import (
     Risk,
@@ -21,11 +21,11 @@ from skcount._likelihood.credibility.filter import (
     log_rates,
     predicted_factors,
 )
-from skcount._likelihood.credibility.predictive import lognormal_law, nodes_for
+from skcount._likelihood.credibility.predictive import lognormal_distribution, nodes_for
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.jet import Jet
 from skcount._optimize.cholesky import RootPoint, covariance_entries, covariance_matrix
-from skcount._optimize.layout import Entry, Shared
+from skcount._optimize.layout import Entry, SharedParameter
 from skcount._optimize.newton import Solution
 from skcount._optimize.objective import Objective
 from skcount._optimize.sample import AnySample, Sample
@@ -39,7 +39,7 @@ _MOST_TARGETS, _TOO_WIDE, _WIDEST = 8, 3.0, 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class DriftingFactors(Model):
+class AutoregressiveEffects(Model):
     margins: str = option(MARGINS)
     dynamic: bool = option(FLAG)
     dependence: str = option(one_of("gaussian", "none"))
@@ -52,7 +52,7 @@ class DriftingFactors(Model):
     stored_fields: ClassVar[tuple[str, ...]] = ("filter_order",)
     draws_whole_paths: ClassVar[bool] = True
 
-    def shared(self, targets: Sequence[str]) -> list[Shared]:
+    def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
         m = len(targets)
         if m > _MOST_TARGETS:
             raise ValueError(
@@ -65,11 +65,13 @@ class DriftingFactors(Model):
         return [
             # One period cannot tell a year's luck from lasting risk.
             replace(common.shape(targets, self.margins == "negbin"), needs_past=True),
-            Shared("sigma", (m,), deviations, (0.0, _WIDEST), domain=(0, 10)),
-            Shared(
+            SharedParameter("sigma", (m,), deviations, (0.0, _WIDEST), domain=(0, 10)),
+            SharedParameter(
                 "correlation", (m, m), links, (-1.0, 1.0), tie="correlation", fisher_interval=True
             ),
-            Shared("persistence", (), lasting * self.dynamic, (0.0, 1.0), 1.0, needs_past=True),
+            SharedParameter(
+                "persistence", (), lasting * self.dynamic, (0.0, 1.0), 1.0, needs_past=True
+            ),
             *common.coupling(targets),
         ]
 
@@ -104,11 +106,13 @@ class DriftingFactors(Model):
             self.n_nodes,
         )
 
-    def law(self, parameters: Parameters, rows: Rows) -> Law:
+    def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         assert rows.past is not None
         risk = self._risk(parameters)
         mean, cov = predicted_factors(risk, rows.past)
-        return lognormal_law(risk, risk.centres(log_rates(rows), mean), cov, rows.exposure > 0)
+        return lognormal_distribution(
+            risk, risk.centres(log_rates(rows), mean), cov, rows.exposure > 0
+        )
 
     def draw_paths(
         self, parameters: Parameters, first: Rows, paths: Past, rng: np.random.Generator
@@ -263,4 +267,4 @@ class CredibilityGLM(CountRegressor):
     dynamic: bool = True
     dependence: str = "gaussian"
 
-    _model_class: ClassVar[type[Model]] = DriftingFactors
+    _model_class: ClassVar[type[Model]] = AutoregressiveEffects

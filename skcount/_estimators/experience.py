@@ -13,25 +13,25 @@ from skcount._base.counts import CountRegressor
 from skcount._base.model import parameters as common
 from skcount._base.model.model import MeanRule, Model, option
 from skcount._data.validation.options import FLAG, one_of
-from skcount._likelihood.base import Law, Parameters, Rows
+from skcount._likelihood.base import ConditionalDistribution, Parameters, Rows
 from skcount._likelihood.conjugate import NO_DISCOUNT, PosteriorSarmanov, filtered_margin
 from skcount._likelihood.sarmanov import Frailty, Sarmanov
-from skcount._optimize.layout import LOG, LOG1P, LOG_FROM_ZERO, Entry, Shared
+from skcount._optimize.layout import LOG, LOG1P, LOG_FROM_ZERO, Entry, SharedParameter
 from skcount._optimize.sample import AnySample, Sample
 
 
 @dataclass(frozen=True, kw_only=True)
-class _GammaFactors(Model):
+class _GammaEffects(Model):
     dependence: str = option(one_of("sarmanov", "none"))
     three_way: bool = option(FLAG)
 
-    def shared(self, targets: Sequence[str]) -> list[Shared]:
+    def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
         coupling = common.coupling(targets, self.dependence == "sarmanov", self.three_way)
         return [common.shape(targets), *coupling]
 
 
 @dataclass(frozen=True, kw_only=True)
-class DynamicFactors(_GammaFactors):
+class DynamicGammaEffects(_GammaEffects):
     dynamic: bool = option(FLAG)
     borrowing: bool = option(FLAG)
     mean_reversion: bool = option(FLAG)
@@ -41,15 +41,15 @@ class DynamicFactors(_GammaFactors):
     def for_sample(self, sample: AnySample) -> Self:
         return replace(self, count_scale=sample.reduce(Sample.count_scale, max))
 
-    def shared(self, targets: Sequence[str]) -> list[Shared]:
-        m, (shape, *coupling) = len(targets), super().shared(targets)
+    def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
+        m, (shape, *coupling) = len(targets), super().shared_parameters(targets)
         discounts = common.per_target(targets, self.dynamic, 0.8)
         pairs = permutations(range(m), 2) if self.borrowing else ()
         weights = [Entry((j, k), f"{targets[j]}, {targets[k]}", stage=1) for j, k in pairs]
         return [
             # Small data can favour a huge shape with a tiny discount or a huge borrowing.
             replace(shape, ridge_link=LOG_FROM_ZERO),
-            Shared(
+            SharedParameter(
                 "discount",
                 (m,),
                 discounts,
@@ -60,7 +60,7 @@ class DynamicFactors(_GammaFactors):
                 limits=(True, False),
                 needs_past=True,
             ),
-            Shared(
+            SharedParameter(
                 "borrowing",
                 (m, m),
                 weights,
@@ -73,7 +73,7 @@ class DynamicFactors(_GammaFactors):
             *coupling,
         ]
 
-    def law(self, parameters: Parameters, rows: Rows) -> Law:
+    def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         omega = common.omega_terms(parameters)
         margins = tuple(
             filtered_margin(
@@ -91,10 +91,10 @@ class DynamicFactors(_GammaFactors):
 
 
 @dataclass(frozen=True, kw_only=True)
-class StationaryFactors(_GammaFactors):
+class StationaryGammaEffects(_GammaEffects):
     mean_rule: ClassVar[MeanRule] = "direct"
 
-    def law(self, parameters: Parameters, rows: Rows) -> Law:
+    def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         omega = common.omega_terms(parameters)
         priors = tuple(common.entry(parameters, "dispersion", j) for j in range(len(rows.rates)))
         kernel = Frailty if omega else None
@@ -149,7 +149,7 @@ class DynamicSarmanov(CountRegressor):
     borrowing: bool = True
     mean_reversion: bool = False
 
-    _model_class: ClassVar[type[Model]] = DynamicFactors
+    _model_class: ClassVar[type[Model]] = DynamicGammaEffects
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -183,4 +183,4 @@ class StationarySarmanov(CountRegressor):
     dependence: str = "sarmanov"
     three_way: bool = False
 
-    _model_class: ClassVar[type[Model]] = StationaryFactors
+    _model_class: ClassVar[type[Model]] = StationaryGammaEffects

@@ -15,13 +15,13 @@ from skcount._base.model import parameters as common
 from skcount._base.model.model import MeanRule, Memory, Model, NormalEffectsModel, option
 from skcount._base.prediction.rows import RowsWithPast
 from skcount._data.validation.options import FLAG
-from skcount._likelihood.base import Law, Parameters, Rows
-from skcount._likelihood.gb2 import GB2Law, Shapes, gb2_density
+from skcount._likelihood.base import ConditionalDistribution, Parameters, Rows
+from skcount._likelihood.gb2 import GB2Distribution, Shapes, gb2_density
 from skcount._likelihood.random_effects import Conditioned, Effects, histories
 from skcount._numerics.correlation import least_eigenvalue
 from skcount._numerics.jet import Jet
 from skcount._numerics.quadrature import hermite_rule
-from skcount._optimize.layout import Entry, Shared
+from skcount._optimize.layout import Entry, SharedParameter
 from skcount._optimize.objective import Condition, Likelihood
 from skcount._optimize.sample import AnySample
 from skcount._utils.arrays import Array, expand, select
@@ -50,7 +50,7 @@ class GB2Copula(NormalEffectsModel):
     def integration_points(self, m: int) -> int:
         return int(self.nodes(m) ** self.dimensions(m))
 
-    def shared(self, targets: Sequence[str]) -> list[Shared]:
+    def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
         m = len(targets)
         if self.random_effects and m > _MOST_EFFECTS:
             raise ValueError(
@@ -62,7 +62,7 @@ class GB2Copula(NormalEffectsModel):
             common.positive("a", targets, 1.0, (1e-3, 1e5)),
             *(common.positive(name, targets, 1.0, (0.1, 100.0), stage=1) for name in "pq"),
             replace(common.deviation("sigma", targets, self.random_effects), needs_past=True),
-            Shared("correlation", (m, m), pairs, (-0.999, 0.999), tie="correlation"),
+            SharedParameter("correlation", (m, m), pairs, (-0.999, 0.999), tie="correlation"),
         ]
 
     def start(
@@ -99,12 +99,12 @@ class GB2Copula(NormalEffectsModel):
         shapes = self._shapes(parameters, len(targets))
         return histories(gb2_density, sigma, shapes, rows.past, targets, targets)
 
-    def law(self, parameters: Parameters, rows: Rows) -> Law:
+    def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         eta, past = np.array([eta.value for eta in rows.eta]), None
         if rows.past is not None:
             effects, n_nodes = self._effects(parameters, rows), self.nodes(len(eta))
             past = Conditioned(effects, n_nodes, *rows.past.extent, eta, rows.exposure)
-        return GB2Law(eta, rows.exposure, self._shapes(parameters, len(eta)), past)
+        return GB2Distribution(eta, rows.exposure, self._shapes(parameters, len(eta)), past)
 
     def log_likelihood(
         self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
@@ -180,8 +180,10 @@ class GB2CopulaRegressor(BaseRegressor):
     _model_class: ClassVar[type[Model]] = GB2Copula
 
     def _quantiles(self, rows: RowsWithPast, levels: Array) -> Array:
-        source = cast(ChunkedRows[GB2Law], rows)
-        return np.swapaxes(source.gather(lambda law, _: law.quantiles(levels)), 0, 1)
+        source = cast(ChunkedRows[GB2Distribution], rows)
+        return np.swapaxes(
+            source.gather(lambda distribution, _: distribution.quantiles(levels)), 0, 1
+        )
 
     def predict_quantile(self, X: Any, q: Any = 0.5, **row_inputs: Any) -> Array:
         """Each response's quantiles, given the row's past.
@@ -220,5 +222,7 @@ class GB2CopulaRegressor(BaseRegressor):
         observed = data.y
         if observed is None:
             raise ValueError("predict_cdf needs the observed y, but y is None.")
-        source = cast(ChunkedRows[GB2Law], predictor.with_past(data))
-        return self._like_y(source.gather(lambda law, rows: law.cdf(select(observed, rows))))
+        source = cast(ChunkedRows[GB2Distribution], predictor.with_past(data))
+        return self._like_y(
+            source.gather(lambda distribution, rows: distribution.cdf(select(observed, rows)))
+        )

@@ -10,10 +10,10 @@ from skcount._base.counts import CountRegressor
 from skcount._base.model import parameters as common
 from skcount._base.model.model import MeanRule, Memory, Model, option
 from skcount._data.validation.options import FLAG, MARGINS, one_of, whole
-from skcount._likelihood.base import Law, Parameters, Rows
+from skcount._likelihood.base import ConditionalDistribution, Parameters, Rows
 from skcount._likelihood.conjugate import SharedGamma
 from skcount._likelihood.sarmanov import KERNELS, Sarmanov
-from skcount._optimize.layout import Shared
+from skcount._optimize.layout import SharedParameter
 from skcount._optimize.objective import Objective
 from skcount._optimize.strategy import Estimate, Search
 from skcount._utils.arrays import Array
@@ -56,14 +56,14 @@ class CoupledRegressions(_LaggedRegressors):
                 'Use kernel="counts" with zero_inflated=True.'
             )
 
-    def shared(self, targets: Sequence[str]) -> list[Shared]:
+    def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
         return [
             common.shape(targets, self.margins == "negbin"),
             common.zero_probability(targets, self.zero_inflated),
             *common.coupling(targets, self.dependence == "sarmanov", self.three_way),
         ]
 
-    def law(self, parameters: Parameters, rows: Rows) -> Law:
+    def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         margins = common.margins(parameters, rows.rates, KERNELS[self.kernel])
         return Sarmanov(margins, common.omega_terms(parameters))
 
@@ -75,11 +75,11 @@ class CoupledRegressions(_LaggedRegressors):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SharedFactor(_LaggedRegressors):
-    def shared(self, targets: Sequence[str]) -> list[Shared]:
+class SharedGammaEffect(_LaggedRegressors):
+    def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
         return [common.shape(targets, common=True), *common.coupling(targets)]
 
-    def law(self, parameters: Parameters, rows: Rows) -> Law:
+    def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         return SharedGamma(rows.rates, common.entry(parameters, "dispersion", 0))
 
 
@@ -170,4 +170,4 @@ class MultivariateNegativeBinomial(CountRegressor):
 
     order: int | str = "auto"
 
-    _model_class: ClassVar[type[Model]] = SharedFactor
+    _model_class: ClassVar[type[Model]] = SharedGammaEffect

@@ -16,7 +16,7 @@ from skcount._base.prediction.rows import joint_distribution
 from skcount._data.history.lags import Lags
 from skcount._data.validation.options import FLAG, MARGINS, one_of, whole
 from skcount._data.validation.values import CountLimit
-from skcount._likelihood.base import Law, Parameters, Rows
+from skcount._likelihood.base import ConditionalDistribution, Parameters, Rows
 from skcount._likelihood.inar import (
     CommonShock,
     add_survivors,
@@ -27,7 +27,7 @@ from skcount._likelihood.inar import (
 )
 from skcount._likelihood.sarmanov import Counts, Sarmanov
 from skcount._numerics.jet import Jet
-from skcount._optimize.layout import Entry, Shared
+from skcount._optimize.layout import Entry, SharedParameter
 from skcount._optimize.objective import Condition, Likelihood
 from skcount._optimize.sample import AnySample, Sample
 from skcount._utils.arrays import Array
@@ -63,7 +63,7 @@ class INAR(Model):
             return CountLimit()
         return CountLimit(10**4, 'Use thinning="none", or SarmanovGLM with lags as regressors.')
 
-    def shared(self, targets: Sequence[str]) -> list[Shared]:
+    def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
         m = len(targets)
         entries = [
             Entry((lag, j, k), f"{targets[j]}, {targets[k]}, lag {lag + 1}", *start_and_stage)
@@ -73,7 +73,7 @@ class INAR(Model):
         ]
         shock = [Entry((), "", stage=2)] if self.dependence == "common_shock" and m > 1 else []
         return [
-            Shared(
+            SharedParameter(
                 "thinning",
                 (self.order, m, m),
                 entries,
@@ -83,7 +83,7 @@ class INAR(Model):
             ),
             common.shape(targets, self.margins == "negbin"),
             common.zero_probability(targets, self.zero_inflated),
-            Shared("common_shock", (), shock, (0.0, np.inf)),
+            SharedParameter("common_shock", (), shock, (0.0, np.inf)),
             *common.coupling(targets, self.dependence == "sarmanov", self.three_way),
         ]
 
@@ -101,7 +101,7 @@ class INAR(Model):
                 )
         return self
 
-    def law(self, parameters: Parameters, rows: Rows) -> Law:
+    def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         thinning, shock = parameters["thinning"], common.entry(parameters, "common_shock")
         lags, rates = rows.lags if thinning else None, list(rows.rates)
         if lags is not None and (unknown := lags.unknown(rows.exposure)).any():
@@ -109,10 +109,10 @@ class INAR(Model):
         margins = common.margins(parameters, rates, Counts)
         if lags is not None:
             margins = add_survivors(margins, thinning, lags, rows.exposure)
-        law = Sarmanov(margins, common.omega_terms(parameters))
+        distribution = Sarmanov(margins, common.omega_terms(parameters))
         if shock.is_zero:
-            return law
-        return CommonShock(law, shock, shock_exposure(rows.exposure), rows.exposure > 0)
+            return distribution
+        return CommonShock(distribution, shock, shock_exposure(rows.exposure), rows.exposure > 0)
 
     def _with_unknown_past(self, parameters: Parameters, rows: Rows, unknown: Array) -> list[Jet]:
         """The innovations' rates, raised by the expected survivors of the ``unknown`` shares."""

@@ -13,7 +13,7 @@ from skcount._base.model import parameters as common
 from skcount._base.model.model import MeanRule, Model, NormalEffectsModel, option
 from skcount._data.history.periods import Periods
 from skcount._data.validation.options import FLAG, one_of
-from skcount._likelihood.base import Law, Margin, Parameters, Past, Rows
+from skcount._likelihood.base import ConditionalDistribution, Margin, Parameters, Past, Rows
 from skcount._likelihood.composite import composite_log_likelihood
 from skcount._likelihood.conjugate import NO_DISCOUNT, BetaNegativeBinomial, filtered_margin
 from skcount._likelihood.random_effects import (
@@ -26,7 +26,7 @@ from skcount._likelihood.random_effects import (
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.jet import Jet, signed_total
 from skcount._numerics.quadrature import hermite_rule, is_wide
-from skcount._optimize.layout import Shared
+from skcount._optimize.layout import SharedParameter
 from skcount._optimize.objective import Likelihood, Objective
 from skcount._optimize.sample import AnySample, Sample
 from skcount._utils.arrays import Array
@@ -65,7 +65,7 @@ class RandomEffects(NormalEffectsModel):
     def prefixes(self) -> list[str]:
         return ["", "zero_"] if self.zero_inflated else [""]
 
-    def shared(self, targets: Sequence[str]) -> list[Shared]:
+    def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
         has_shape = self.family in ("poisson_gamma", "negbin_normal")
         blocks = [common.shape(targets, has_shape), *common.coupling(targets)]
         if self.family == "negbin_beta":
@@ -127,7 +127,7 @@ class RandomEffects(NormalEffectsModel):
             Conditioned(effects, self.nodes(1), first, length, eta, exposure, discrete=True)
         )
 
-    def law(self, parameters: Parameters, rows: Rows) -> Law:
+    def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         return Sarmanov(
             tuple(self._margin(parameters, rows, j) for j in range(len(rows.rates))), {}
         )

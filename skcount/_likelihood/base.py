@@ -158,7 +158,7 @@ class IntegratedMargin(Margin):
 
 
 @dataclass(frozen=True)
-class Law(PerRow, ABC):
+class ConditionalDistribution(PerRow, ABC):
     """The joint distribution of ``m`` targets, for each of ``n`` rows given its past."""
 
     @abstractmethod
@@ -179,7 +179,7 @@ class Law(PerRow, ABC):
 
 
 @dataclass(frozen=True)
-class CountLaw(Law):
+class ConditionalCountDistribution(ConditionalDistribution):
     """The law of a vector of counts."""
 
     @abstractmethod

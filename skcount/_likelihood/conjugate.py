@@ -21,7 +21,14 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from skcount._likelihood.base import Corners, CountLaw, Extremes, Margin, Rows, diagonal
+from skcount._likelihood.base import (
+    ConditionalCountDistribution,
+    Corners,
+    Extremes,
+    Margin,
+    Rows,
+    diagonal,
+)
 from skcount._likelihood.margins import NegativeBinomial, draw_gamma, draw_poisson
 from skcount._likelihood.sarmanov import Frailty, KernelType, Sarmanov, Terms, multilinear
 from skcount._numerics.jet import ONE, Jet, total
@@ -132,7 +139,7 @@ class PosteriorSarmanov(Sarmanov):
 
 
 @dataclass(frozen=True)
-class SharedGamma(CountLaw):
+class SharedGamma(ConditionalCountDistribution):
     """``P(y) = Gamma(a + N) / (Gamma(a) prod y_j!) (a / (a + M))^a prod (mu_j / (a + M))^y_j``."""
 
     rates: tuple[Jet, ...]

@@ -12,7 +12,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 from scipy.optimize import elementwise
 
-from skcount._likelihood.base import Law
+from skcount._likelihood.base import ConditionalDistribution
 from skcount._likelihood.random_effects import Conditioned
 from skcount._numerics.jet import Jet, compose, total
 from skcount._numerics.quadrature import fine_rule
@@ -129,7 +129,7 @@ def logit_quantile(p: Value, q: Value, z: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class GB2Law(Law):
+class GB2Distribution(ConditionalDistribution):
     """Amounts with the scales ``exposure * exp(eta + effect)``; no ``past``, no effects."""
 
     eta: Array

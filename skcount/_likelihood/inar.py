@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from skcount._data.history.lags import Lags, share
-from skcount._likelihood.base import CountLaw, Extremes, Margin
+from skcount._likelihood.base import ConditionalCountDistribution, Extremes, Margin
 from skcount._likelihood.margins import draw_poisson
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.jet import ONE, ZERO, Jet, total
@@ -230,7 +230,7 @@ def shock_exposure(exposure: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class CommonShock(CountLaw):
+class CommonShock(ConditionalCountDistribution):
     """``independent + held * Z`` with ``Z ~ Poisson(rate * exposure)``."""
 
     independent: Sarmanov
@@ -257,9 +257,9 @@ class CommonShock(CountLaw):
 
     def log_pmf(self, y: Array) -> Jet:
         def term(row: Array, z: Array) -> tuple[Scaled, None]:
-            law = self.take(row)
-            own = law.independent.log_pmf(y[:, row] - z * law.held)
-            return law._shock(z) * Scaled.from_log(own), None
+            distribution = self.take(row)
+            own = distribution.independent.log_pmf(y[:, row] - z * distribution.held)
+            return distribution._shock(z) * Scaled.from_log(own), None
 
         largest = np.where(self.held, y, y.max(axis=0)).min(axis=0) * self.held.any(axis=0)
         return ragged_sum(largest + 1, term)[0].to_log()

@@ -13,7 +13,13 @@ from typing import TypeAlias
 import numpy as np
 from scipy import fft
 
-from skcount._likelihood.base import Corners, CountLaw, Extremes, Margin, diagonal
+from skcount._likelihood.base import (
+    ConditionalCountDistribution,
+    Corners,
+    Extremes,
+    Margin,
+    diagonal,
+)
 from skcount._numerics.jet import Jet, total
 from skcount._numerics.mixture import Mixture
 from skcount._numerics.pmf import BLOCK_CELLS, convolve, on_own_axes, with_tail
@@ -81,7 +87,7 @@ def _summed(
 
 
 @dataclass(frozen=True)
-class Sarmanov(CountLaw):
+class Sarmanov(ConditionalCountDistribution):
     """Margins joined by ``F = 1 + sum_S omega[S] prod_{j in S} r_j``; independent if no omega."""
 
     margins: tuple[Margin, ...]

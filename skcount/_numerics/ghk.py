@@ -182,15 +182,20 @@ class Sweep:
         return centre, self._root[:, t, t, None] * self._latent.spread(t, self._squares)[0]
 
     def _advance(self, t: int, low: Array, high: Array) -> None:
-        (centre, spread), law = self.conditional(t), self._latent.given(t)
+        (centre, spread), distribution = self.conditional(t), self._latent.given(t)
         diagonal = self._root[:, t, t, None]
         if self._jitter:
             latent = self._latent
             log_p, point = latent.interval(low, high, self._points[t])
             standard = (point - centre) / spread
-            gain = log_p + law.log_density(standard) - np.log(spread) - latent.log_density(point)
+            gain = (
+                log_p
+                + distribution.log_density(standard)
+                - np.log(spread)
+                - latent.log_density(point)
+            )
         else:
-            latent, low, high = law, (low - centre) / spread, (high - centre) / spread
+            latent, low, high = distribution, (low - centre) / spread, (high - centre) / spread
             last = t == self._root.shape[1] - 1  # nothing follows that would need a draw
             log_p, point = latent.interval(low, high, None if last else self._points[t])
             standard, gain = 0.0 if last else point, log_p
@@ -294,13 +299,16 @@ class Particles:
 
     def advance(self, series: Array, gap: Array, low: Array, high: Array) -> None:
         """Take in that the next value of each of these series lies between two limits."""
-        (centre, spread), law = self.conditional(series, gap), self._latent.given(self.n_periods)
+        (centre, spread), distribution = (
+            self.conditional(series, gap),
+            self._latent.given(self.n_periods),
+        )
         low, high = (low[:, None] - centre) / spread, (high[:, None] - centre) / spread
-        kept = _resample(centre, law.interval(low, high, None)[0])
+        kept = _resample(centre, distribution.interval(low, high, None)[0])
         low, high, spread, squares = (
             np.take_along_axis(own, kept, 1) for own in (low, high, spread, self._squares[series])
         )
-        surprise = law.interval(low, high, self._lattice())[1] * spread
+        surprise = distribution.interval(low, high, self._lattice())[1] * spread
         state, explained = self._moved(series, gap)
         deviation = _deviation(explained)
         gain = ((self._correlation.with_state - explained[:, 0]) / deviation)[:, :, None]

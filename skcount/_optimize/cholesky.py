@@ -16,7 +16,7 @@ from scipy import linalg
 from skcount._likelihood.base import Parameters
 from skcount._numerics.jet import ZERO, Jet, total
 from skcount._numerics.linalg import dense
-from skcount._optimize.layout import Entry, Layout, Shared
+from skcount._optimize.layout import Entry, Layout, SharedParameter
 from skcount._optimize.newton import Solution
 from skcount._optimize.objective import Objective
 from skcount._optimize.strategy import Estimate, Search, inverse_information
@@ -75,10 +75,16 @@ class RootPoint:
         layout, cov = reported.layout, covariance_matrix(values)
         root, free = _pivoted_root(cov, bool(layout.named("correlation").any()), least)
         entries = [Entry((int(j), int(c)), "") for j, c in zip(*np.nonzero(free), strict=True)]
-        largest = next(block.bounds[1] for block in layout.shared if block.name == "sigma")
-        others = [block for block in layout.shared if block.name not in _REPLACED]
+        largest = next(
+            block.bounds[1] for block in layout.shared_parameters if block.name == "sigma"
+        )
+        others = [block for block in layout.shared_parameters if block.name not in _REPLACED]
         own = replace(
-            layout, shared=[*others, Shared("root", cov.shape, entries, (-largest, largest))]
+            layout,
+            shared_parameters=[
+                *others,
+                SharedParameter("root", cov.shape, entries, (-largest, largest)),
+            ],
         )
         kept, added = ~layout.named(*_REPLACED), (0, len(entries))
         moving = np.pad(reported.moving[kept], added, constant_values=True)

@@ -55,7 +55,7 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Shared:
+class SharedParameter:
     """An array of parameters common to all rows, stored in the attribute ``name + "_"``."""
 
     name: str
@@ -115,13 +115,13 @@ class Layout:
     active: Array
     #: Each design column's size, so that a unit of ``x`` moves a predictor by at most about 1.
     scale: Array
-    shared: Sequence[Shared]
+    shared_parameters: Sequence[SharedParameter]
     #: Like ``active``: 1 for a coefficient that must not be negative, -1 for one not positive.
     directions: Array | int = 0
 
     @cached_property
-    def entries(self) -> list[tuple[Shared, Entry]]:
-        return [(block, entry) for block in self.shared for entry in block.entries]
+    def entries(self) -> list[tuple[SharedParameter, Entry]]:
+        return [(block, entry) for block in self.shared_parameters for entry in block.entries]
 
     @cached_property
     def n_coefficients(self) -> int:
@@ -191,7 +191,10 @@ class Layout:
     def attributes(self, x: Array) -> dict[str, Array]:
         """The shared parameters by name, as users see them."""
         values = iter(self.shared_values(x))
-        return {b.name: b.to_attribute([next(values) for _ in b.entries]) for b in self.shared}
+        return {
+            b.name: b.to_attribute([next(values) for _ in b.entries])
+            for b in self.shared_parameters
+        }
 
     def _linked(self, x: Array, order: int) -> list[Jet]:
         pairs = zip(self.entries, x[self.n_coefficients :], strict=True)
@@ -199,7 +202,9 @@ class Layout:
 
     def parameters(self, x: Array, moving: Array, order: int) -> Parameters:
         """The shared entries for a model; those that are ``moving`` are variables."""
-        out: dict[str, dict[tuple[int, ...], Jet]] = {block.key: {} for block in self.shared}
+        out: dict[str, dict[tuple[int, ...], Jet]] = {
+            block.key: {} for block in self.shared_parameters
+        }
         for i, value in enumerate(self.shared_values(x)):
             block, entry = self.entries[i]
             if moving[self.n_coefficients + i]:
@@ -229,7 +234,7 @@ class Layout:
             diagonal[i] += gradient[self._wide_index[i]] * (jet.second or {}).get((0, 0), 0.0)
         return with_diagonal(out, diagonal)
 
-    def attribute_slopes(self, x: Array) -> Array:
+    def attribute_derivatives(self, x: Array) -> Array:
         """``d attribute / d x`` for the shared entries, with reciprocals undone."""
         slopes = self.slopes(x)[self.n_coefficients :]
         for i, value in enumerate(self.shared_values(x)):

@@ -193,7 +193,7 @@ class Objective:
             own, points = (self._rough or self).likelihood, self.likelihood.integration_points or 1
             return len(self._differences.passes) * (own.integration_points or 1) / points
         n_points = self.sample.n_rows * (self.likelihood.integration_points or 1)
-        return 3.0 * (n_points > (20_000 if self.sample.has_long_memory else 100_000))
+        return 3.0 * (n_points > (20_000 if self.sample.uses_full_history else 100_000))
 
     def _chunk_rows(self, sample: Sample, order: int) -> int:
         """Depends on the model and the data alone, so results do not depend on ``n_jobs``."""
@@ -202,7 +202,7 @@ class Objective:
             return max(4 * CHUNK_ROWS // self.likelihood.integration_points, 32)
         n_variables = len(layout.active) + len(layout.entries)
         arrays = 20 * n_variables + (n_variables**2 if order == 2 else 0)
-        if order == 2 and sample.has_long_memory:
+        if order == 2 and sample.uses_full_history:
             # A shard of sorted subjects uses only some of a large factor's levels.
             width = min(design.n_columns, (~design.is_thin).sum() + 48)
             arrays += (len(layout.active) + 2) * len(layout.active) * int(width)

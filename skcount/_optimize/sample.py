@@ -138,7 +138,7 @@ class Sample:
         return bool((weights == np.repeat(weights[self.bounds[:-1]], np.diff(self.bounds))).all())
 
     @property
-    def has_long_memory(self) -> bool:
+    def uses_full_history(self) -> bool:
         return self.time is not None or self.declared
 
     @cached_property
@@ -305,8 +305,8 @@ class PartitionedSample:
         return self.first.n_targets
 
     @property
-    def has_long_memory(self) -> bool:
-        return self.first.has_long_memory
+    def uses_full_history(self) -> bool:
+        return self.first.uses_full_history
 
     def reduce(self, work: Callable[[Sample], Result], combine: Combine[Result] = add) -> Result:
         columns = {"centre": self.design.centre, "explained": self.design.explained}

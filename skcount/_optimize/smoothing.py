@@ -41,10 +41,13 @@ class Penalty:
     fixed: sparse.csr_array
     #: For each estimated strength, ``(its rank, coefficients)``.
     roots: Sequence[sparse.csr_array]
-    strengths: Array
+    smoothing_parameters: Array
 
     def estimated(self) -> sparse.csr_array:
-        parts = (s * (root.T @ root) for s, root in zip(self.strengths, self.roots, strict=True))
+        parts = (
+            s * (root.T @ root)
+            for s, root in zip(self.smoothing_parameters, self.roots, strict=True)
+        )
         return sparse.csr_array(sum(parts, sparse.csr_array(self.fixed.shape)))
 
     def on(self, objective: Objective) -> Objective:
@@ -52,7 +55,7 @@ class Penalty:
         return replace(objective, ridge=sparse.csr_array(ridge))
 
 
-def maximise_with_strengths(
+def maximise_penalised(
     maximise: Callable[[Search, Objective, Array, bool], Estimate],
     search: Search,
     objective: Objective,
@@ -89,14 +92,19 @@ def _settle(
     weight = estimate.objective.sample.total_weight
     while estimate.solution.converged or (is_rough and not search.is_spent):
         n_rounds = next(rounds)
-        strengths, gain = _best_strengths(estimate, penalty, 1 if n_rounds < 3 else _MOST_SWEEPS)
+        smoothing_parameters, gain = _best_strengths(
+            estimate, penalty, 1 if n_rounds < 3 else _MOST_SWEEPS
+        )
         # Two optima of nearly equal height could take turns for ever.
         damping = 0.5 ** max(n_rounds - _UNDAMPED_ROUNDS, 0)
         is_last = gain * damping**2 <= enough
         if is_last and not is_rough:
             break
-        strengths = penalty.strengths * (strengths / penalty.strengths) ** damping
-        penalty = replace(penalty, strengths=strengths)
+        smoothing_parameters = (
+            penalty.smoothing_parameters
+            * (smoothing_parameters / penalty.smoothing_parameters) ** damping
+        )
+        penalty = replace(penalty, smoothing_parameters=smoothing_parameters)
         tol = 0.0 if is_last else min(1e-3 * gain, _FIRST_GAIN) / weight
         with search.roughly(tol):
             estimate, is_rough = _refit(search, estimate, penalty), not is_last
@@ -116,15 +124,15 @@ def _refit(search: Search, estimate: Estimate, penalty: Penalty) -> Estimate:
 def _best_strengths(estimate: Estimate, penalty: Penalty, n_sweeps: int) -> tuple[Array, float]:
     """The maximum under the quadratic model, found term by term, and what it gains."""
     posterior = _Posterior.around(*estimate.equations[0])
-    strengths, gains = penalty.strengths.copy(), []
+    smoothing_parameters, gains = penalty.smoothing_parameters.copy(), []
     for _ in range(n_sweeps):
         gains.append(0.0)
         for i, root in enumerate(penalty.roots):
-            strengths[i], gain = posterior.adjust(root, strengths[i])
+            smoothing_parameters[i], gain = posterior.adjust(root, smoothing_parameters[i])
             gains[-1] += gain
         if gains[-1] <= max(0.01 * gains[0], 1e-9):
             break
-    return strengths, sum(gains)
+    return smoothing_parameters, sum(gains)
 
 
 @dataclass

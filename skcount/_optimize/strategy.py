@@ -121,13 +121,16 @@ class Search:
 
     def run(self, objective: Objective, x: Array, hessian: Matrix | None) -> Estimate:
         layout, left = objective.layout, self.max_iter - self.n_iter
-        has_ridges = any(block.ridge_link for block in layout.shared)
+        has_ridges = any(block.ridge_link for block in layout.shared_parameters)
         budget = min(left, _STAGE_ITERATIONS) if has_ridges else left
         solution = Solver(objective, self.tol, budget, self._report).solve(x, hessian)
         if solution.converged or not has_ridges or self.is_spent:
             return Estimate(objective, solution, [(objective, solution.point)])
-        shared = [replace(b, link=b.ridge_link or b.link, ridge_link=None) for b in layout.shared]
-        straight, x = replace(layout, shared=shared), solution.point.x
+        shared = [
+            replace(b, link=b.ridge_link or b.link, ridge_link=None)
+            for b in layout.shared_parameters
+        ]
+        straight, x = replace(layout, shared_parameters=shared), solution.point.x
         x = straight.pack(layout.coefficients(x), layout.shared_values(x))
         return self.run(replace(objective, layout=straight), x, None)
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, optimize, signal, special, stats
 
-from skcount._likelihood.base import CountLaw
+from skcount._likelihood.base import ConditionalCountDistribution
 from skcount._numerics.pmf import Tabulate, exhausted, growing_tables
 from skcount._numerics.quadrature import sobol_uniforms
 from skcount._numerics.special import log_normal_density
@@ -55,27 +55,29 @@ def convolved(parts: Iterable[tuple[int, Array]]) -> Atoms:
     return Atoms(start + np.arange(len(pmf)), pmf / pmf.sum())
 
 
-def rough_tables(law: CountLaw, target: int | None) -> Tabulate:
+def rough_tables(distribution: ConditionalCountDistribution, target: int | None) -> Tabulate:
     """Of one target or the total, for a sum or a mean over the rows."""
     if target is None:
-        return law.rough_totals()
-    return lambda rows, size: law.take(rows).margin_table(target, size)
+        return distribution.rough_totals()
+    return lambda rows, size: distribution.take(rows).margin_table(target, size)
 
 
 def sums_by_group(
-    source: ChunkedRows[CountLaw], target: int | None, group: Array
+    source: ChunkedRows[ConditionalCountDistribution], target: int | None, group: Array
 ) -> dict[int, Atoms]:
     """For each ``group`` of rows, the sum of one target's counts, or of the totals."""
     parts: dict[int, list[tuple[int, Array]]] = {}
 
-    def work(law: CountLaw, chunk: Selection) -> Array:
+    def work(distribution: ConditionalCountDistribution, chunk: Selection) -> Array:
         own = group[chunk]
         pending = np.ones(len(own), dtype=bool)
         for number in np.unique(own).tolist():
-            if found := _by_generating_function(law, target, np.flatnonzero(own == number)):
+            if found := _by_generating_function(
+                distribution, target, np.flatnonzero(own == number)
+            ):
                 parts.setdefault(number, []).extend(found)
                 pending[own == number] = False
-        tables = rough_tables(law, target) if pending.any() else None
+        tables = rough_tables(distribution, target) if pending.any() else None
         for rows, pmf in growing_tables(tables, pending) if tables else ():
             done = exhausted(pmf, 1e-10)
             pending[rows] = ~done
@@ -89,10 +91,10 @@ def sums_by_group(
 
 
 def _by_generating_function(
-    law: CountLaw, target: int | None, rows: Array
+    distribution: ConditionalCountDistribution, target: int | None, rows: Array
 ) -> list[tuple[int, Array]] | None:
     """The parts of the sum of many ``rows``, if they are mixtures."""
-    if len(rows) < _MANY_ROWS or (mixtures := law.take(rows).mixtures(target)) is None:
+    if len(rows) < _MANY_ROWS or (mixtures := distribution.take(rows).mixtures(target)) is None:
         return None
     sums = [mixture.sum_of_rows() for mixture in mixtures]
     found = [_trimmed(pmf) for pmf in sums if pmf is not None]

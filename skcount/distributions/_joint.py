@@ -12,7 +12,7 @@ import pandas as pd
 from skcount._data.reader import target_columns
 from skcount._data.validation.roles import find_target
 from skcount._data.validation.table import Table, collected
-from skcount._likelihood.base import CountLaw
+from skcount._likelihood.base import ConditionalCountDistribution
 from skcount._utils.arrays import Array, Selection, check_table_size
 from skcount.distributions._grid import grid_sizes
 from skcount.distributions._source import ChunkedRows, against_rows, as_counts, draw
@@ -31,7 +31,12 @@ class JointDistribution:
     target_names : list of str
     """
 
-    def __init__(self, source: ChunkedRows[CountLaw], target_names: Sequence[str], named: bool):
+    def __init__(
+        self,
+        source: ChunkedRows[ConditionalCountDistribution],
+        target_names: Sequence[str],
+        named: bool,
+    ):
         self._source, self._named = source, named
         self.n_rows, self.target_names = source.n_rows, list(target_names)
 
@@ -40,15 +45,15 @@ class JointDistribution:
 
     def mean(self) -> Array:
         """The expected counts, ``(n, m)``."""
-        return self._source.gather(lambda law, _: law.mean())
+        return self._source.gather(lambda distribution, _: distribution.mean())
 
     def var(self) -> Array:
         """The variances, ``(n, m)``."""
-        return self._source.gather(lambda law, _: np.diagonal(law.cov()).T)
+        return self._source.gather(lambda distribution, _: np.diagonal(distribution.cov()).T)
 
     def cov(self) -> Array:
         """The covariance matrices, ``(n, m, m)``."""
-        return self._source.gather(lambda law, _: law.cov())
+        return self._source.gather(lambda distribution, _: distribution.cov())
 
     def corr(self) -> Array:
         """The correlation matrices, ``(n, m, m)``; a certain count is uncorrelated with any."""
@@ -81,9 +86,11 @@ class JointDistribution:
             raise ValueError(f"counts has the shape {counts.shape}; it must end in {m} targets.")
         vectors, shape = against_rows(counts, self.n_rows, trailing=1)
 
-        def work(law: CountLaw, times: slice, rows: Selection) -> Array:
+        def work(
+            distribution: ConditionalCountDistribution, times: slice, rows: Selection
+        ) -> Array:
             y, possible = as_counts(np.ascontiguousarray(vectors[times, rows].reshape(-1, m).T))
-            return np.where(possible.all(axis=0), law.log_pmf(y).value, -np.inf)
+            return np.where(possible.all(axis=0), distribution.log_pmf(y).value, -np.inf)
 
         return self._source.repeat(work, len(vectors)).reshape(shape)
 
@@ -103,7 +110,9 @@ class JointDistribution:
             f"A table of {self.n_rows:,} rows and {cells:,} count vectors",
             "Lower max_count, pass the counts of interest, or predict fewer rows at a time.",
         )
-        return self._source.gather(lambda law, _: law.grid(sizes).reshape(cells, -1), cells)
+        return self._source.gather(
+            lambda distribution, _: distribution.grid(sizes).reshape(cells, -1), cells
+        )
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Array:
         """Random vectors: ``(n, m)``, or ``(*size, n, m)``. Rows are drawn independently."""

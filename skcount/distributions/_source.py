@@ -13,14 +13,14 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from skcount._data.validation.values import generator
-from skcount._likelihood.base import Law
+from skcount._likelihood.base import ConditionalDistribution
 from skcount._utils.arrays import Array, Selection, check_table_size, slices
 from skcount._utils.parallel import ordered_map
 
-AnyLaw = TypeVar("AnyLaw", bound=Law, covariant=True)
+AnyDistribution = TypeVar("AnyDistribution", bound=ConditionalDistribution, covariant=True)
 
 
-class ChunkedRows(ABC, Generic[AnyLaw]):
+class ChunkedRows(ABC, Generic[AnyDistribution]):
     """Rows whose laws are built on demand, ``chunk_rows`` at a time, to bound the memory."""
 
     chunk_rows: int
@@ -36,11 +36,14 @@ class ChunkedRows(ABC, Generic[AnyLaw]):
         """The order in which to cut the rows into chunks; None for the order that they have."""
 
     @abstractmethod
-    def law(self, rows: Selection) -> AnyLaw:
+    def distribution(self, rows: Selection) -> AnyDistribution:
         """The law of some of the rows."""
 
     def gather(
-        self, work: Callable[[AnyLaw, Selection], Array], cells: int = 1, serial: bool = False
+        self,
+        work: Callable[[AnyDistribution, Selection], Array],
+        cells: int = 1,
+        serial: bool = False,
     ) -> Array:
         """Join ``work(law, rows)``, which has ``cells`` values per row and the rows last.
 
@@ -49,7 +52,9 @@ class ChunkedRows(ABC, Generic[AnyLaw]):
         size, order = min(self.chunk_rows, 2**20 // cells), self.chunk_order
         chunks = [s if order is None else order[s] for s in slices(self.n_rows, size)]
         parts = ordered_map(
-            lambda rows: work(self.law(rows), rows), chunks, None if serial else self.n_jobs
+            lambda rows: work(self.distribution(rows), rows),
+            chunks,
+            None if serial else self.n_jobs,
         )
         out = np.empty(0)
         for rows, part in zip(chunks, parts, strict=True):
@@ -60,7 +65,7 @@ class ChunkedRows(ABC, Generic[AnyLaw]):
 
     def repeat(
         self,
-        work: Callable[[AnyLaw, slice, Selection], Array],
+        work: Callable[[AnyDistribution, slice, Selection], Array],
         n_times: int,
         serial: bool = False,
     ) -> Array:
@@ -69,12 +74,14 @@ class ChunkedRows(ABC, Generic[AnyLaw]):
         ``work(law, times, rows)`` gets the law of ``rows``, tiled once for each of ``times``.
         """
 
-        def tiled(law: Any, rows: Selection) -> Array:
+        def tiled(distribution: Any, rows: Selection) -> Array:
             n, parts = rows.stop - rows.start if isinstance(rows, slice) else len(rows), []
             for times in slices(n_times, self.chunk_rows // n):
                 copies = times.stop - times.start
                 part = work(
-                    law if copies == 1 else law.take(np.tile(range(n), copies)), times, rows
+                    distribution if copies == 1 else distribution.take(np.tile(range(n), copies)),
+                    times,
+                    rows,
                 )
                 parts.append(part.reshape(*part.shape[:-1], copies, n))
             return np.moveaxis(np.concatenate(parts, axis=-2), -2, 0)
@@ -83,7 +90,10 @@ class ChunkedRows(ABC, Generic[AnyLaw]):
 
 
 def draw(
-    source: ChunkedRows[Law], m: int, size: int | tuple[int, ...] | None, random_state: Any
+    source: ChunkedRows[ConditionalDistribution],
+    m: int,
+    size: int | tuple[int, ...] | None,
+    random_state: Any,
 ) -> Array:
     """Independent draws of every row's ``m`` counts, ``(*size, n, m)``."""
     rng = generator(random_state)
@@ -92,7 +102,9 @@ def draw(
     check_table_size(math.prod(result), "The sample", "Draw fewer at a time.")
     if not math.prod(shape):
         return np.zeros(result, dtype=np.int64)
-    draws = source.repeat(lambda law, *_: law.draw(rng), math.prod(shape), serial=True)
+    draws = source.repeat(
+        lambda distribution, *_: distribution.draw(rng), math.prod(shape), serial=True
+    )
     return draws.reshape(result)
 
 

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from skcount._likelihood.base import CountLaw
+from skcount._likelihood.base import ConditionalCountDistribution
 from skcount._numerics.pmf import Tabulate, exhausted, growing_tables, quantiles
 from skcount._utils.arrays import Array, Selection
 from skcount.distributions._aggregate import MIXTURE_CELLS, Atoms, rough_tables, sums_by_group
@@ -26,7 +26,12 @@ class CountDistribution:
     ``(k, 1)`` gives ``(k, n)``.
     """
 
-    def __init__(self, joint: _HasTargets, source: ChunkedRows[CountLaw], target: int | None):
+    def __init__(
+        self,
+        joint: _HasTargets,
+        source: ChunkedRows[ConditionalCountDistribution],
+        target: int | None,
+    ):
         self._source, self._names, self._target = source, joint.target_names, target
         self._targets = slice(None) if target is None else slice(target, target + 1)
 
@@ -36,12 +41,16 @@ class CountDistribution:
 
     def mean(self) -> Array:
         """The expected counts, ``(n,)``."""
-        return self._source.gather(lambda law, _: law.mean()[self._targets].sum(axis=0))
+        return self._source.gather(
+            lambda distribution, _: distribution.mean()[self._targets].sum(axis=0)
+        )
 
     def var(self) -> Array:
         """The variances, ``(n,)``."""
         chosen = self._targets
-        return self._source.gather(lambda law, _: law.cov()[chosen, chosen].sum(axis=(0, 1)))
+        return self._source.gather(
+            lambda distribution, _: distribution.cov()[chosen, chosen].sum(axis=(0, 1))
+        )
 
     def std(self) -> Array:
         """The standard deviations, ``(n,)``."""
@@ -52,15 +61,16 @@ class CountDistribution:
         vectors = draw(self._source, len(self._names), size, random_state)
         return np.asarray(vectors[..., self._targets].sum(axis=-1))
 
-    def _tabulate(self, law: CountLaw) -> Tabulate:
+    def _tabulate(self, distribution: ConditionalCountDistribution) -> Tabulate:
         if (target := self._target) is None:
-            return lambda rows, size: law.take(rows).total_table(size)
-        return lambda rows, size: law.take(rows).margin_table(target, size)
+            return lambda rows, size: distribution.take(rows).total_table(size)
+        return lambda rows, size: distribution.take(rows).margin_table(target, size)
 
     def _from_tables(self, values: Any, read: Callable[[Tabulate, Array], Array]) -> Array:
         points, shape = against_rows(values, self._source.n_rows)
         out = self._source.gather(
-            lambda law, rows: read(self._tabulate(law), points[:, rows]), len(points)
+            lambda distribution, rows: read(self._tabulate(distribution), points[:, rows]),
+            len(points),
         )
         return out.T.reshape(shape)
 
@@ -71,9 +81,11 @@ class CountDistribution:
                 return np.asarray(np.log(self._from_tables(counts, _pmf)))
         points, shape = against_rows(counts, self._source.n_rows)
 
-        def work(law: CountLaw, times: slice, rows: Selection) -> Array:
+        def work(
+            distribution: ConditionalCountDistribution, times: slice, rows: Selection
+        ) -> Array:
             y, possible = as_counts(points[times, rows].ravel())
-            return np.where(possible, law.margin_log_pmf(target, y), -np.inf)
+            return np.where(possible, distribution.margin_log_pmf(target, y), -np.inf)
 
         return self._source.repeat(work, len(points)).reshape(shape)
 
@@ -113,8 +125,10 @@ class CountDistribution:
     def _scores_to_average(self, counts: Array) -> Array:
         """`ranked_probability_score` for a mean over the rows, in which sampling errors cancel."""
 
-        def work(law: CountLaw, rows: Selection) -> Array:
-            return _ranked_probability_score(rough_tables(law, self._target), counts[None, rows])
+        def work(distribution: ConditionalCountDistribution, rows: Selection) -> Array:
+            return _ranked_probability_score(
+                rough_tables(distribution, self._target), counts[None, rows]
+            )
 
         return self._source.gather(work, MIXTURE_CELLS)[:, 0]
 

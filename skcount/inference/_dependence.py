@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from skcount._base.meta_estimators import reach
+from skcount._base.meta_estimators import route_to_estimator
 from skcount._data.validation.table import Table
 from skcount._data.validation.values import CountLimit, generator, read_counts
 from skcount._utils.arrays import Array, slices
@@ -70,7 +70,7 @@ def dependence_tests(y: Any, *, n_resamples: int = 1999, random_state: Any = Non
 
 
 def t_plot_values(model: Any, X: Any, y: Any, random_state: Any, **row_inputs: Any) -> pd.DataFrame:
-    estimator, X, inputs = reach(model, X, row_inputs)
+    estimator, X, inputs = route_to_estimator(model, X, row_inputs)
     if not hasattr(estimator, "t_plot_values"):
         raise TypeError(f"The t-plot is for LongitudinalCopulaGLM, not {type(estimator).__name__}.")
     values = estimator.t_plot_values(X, y, random_state, **inputs)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from skcount._base.meta_estimators import predict_rows
 from skcount._base.prediction.rows import RowsWithPast
-from skcount._likelihood.base import CountLaw, Law
+from skcount._likelihood.base import ConditionalCountDistribution, ConditionalDistribution
 from skcount._likelihood.sarmanov import corner_factors, ranges
 from skcount._numerics.jet import Jet
 from skcount._utils.arrays import Array, Selection
@@ -48,7 +48,9 @@ def omega_bounds(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:
     """
     predicted = predict_rows(model, X, None, row_inputs)
     rows, names = predicted.rows, predicted.schema.target_names
-    if not any(block.name == "omega" and block.entries for block in rows.model.shared(names)):
+    if not any(
+        block.name == "omega" and block.entries for block in rows.model.shared_parameters(names)
+    ):
         raise ValueError(
             'omega_bounds needs a coupling: two targets or more, and dependence="sarmanov".'
         )
@@ -71,8 +73,8 @@ def _with_omega(rows: RowsWithPast, pair: tuple[int, ...], value: float) -> Rows
 def _interval(rows: RowsWithPast, pair: tuple[int, ...]) -> list[float]:
     """At each corner, the factor is a straight line in this omega, and must not be negative."""
 
-    def ends(law: Law, chunk: Selection) -> Array:
-        corners = law.corners()
+    def ends(distribution: ConditionalDistribution, chunk: Selection) -> Array:
+        corners = distribution.corners()
         assert corners is not None
         bounds, others = ranges(corners), {k: v for k, v in corners.omega.items() if k != pair}
         level = corner_factors(others, bounds)
@@ -90,7 +92,7 @@ def _interval(rows: RowsWithPast, pair: tuple[int, ...]) -> list[float]:
 def _correlation(rows: RowsWithPast, pair: tuple[int, ...], omega: float) -> float:
     if not np.isfinite(omega):
         return np.nan
-    coupled = cast(ChunkedRows[CountLaw], _with_omega(rows, pair, omega))
-    cov, (j, k) = coupled.gather(lambda law, _: law.cov()), pair
+    coupled = cast(ChunkedRows[ConditionalCountDistribution], _with_omega(rows, pair, omega))
+    cov, (j, k) = coupled.gather(lambda distribution, _: distribution.cov()), pair
     scale = np.sqrt(cov[:, j, j] * cov[:, k, k])
     return float(np.mean(cov[scale > 0, j, k] / scale[scale > 0])) if scale.any() else np.nan

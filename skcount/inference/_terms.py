@@ -49,10 +49,10 @@ def term_tests(model: Any) -> pd.DataFrame:
 def _test(fitted: Fitted, k: int, t: int, places: Array) -> tuple[float, float, float, str]:
     schema, found = fitted.schema, fitted.diagnostics
     term, used = schema.terms[t], places[places >= 0]
-    notes = [f"at the base of {name}" for name in schema.partners(t) if not term.has_strength]
+    notes = [f"at the base of {name}" for name in schema.partners(t) if not term.is_penalised]
     if any(found.notes[i] == UNBOUNDED for i in used):
         notes.append("some level has no finite estimate, which this test cannot see")
-    if term.has_strength and found.terms is not None:
+    if term.is_penalised and found.terms is not None:
         figures = found.terms
         return figures.statistic[k, t], figures.edf[k, t], figures.p_value[k, t], "; ".join(notes)
     assert found.cov is not None

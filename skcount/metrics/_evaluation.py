@@ -97,8 +97,12 @@ class Evaluation:
 
 def by_row(evaluation: Evaluation, target: Any) -> pd.DataFrame:
     """``observed``, ``expected`` and ``exposure``, weighted, of the rows that have any exposure."""
-    law, counts = evaluation.margin(target)
-    columns = {"observed": counts, "expected": law.mean(), "exposure": evaluation.exposure(target)}
+    distribution, counts = evaluation.margin(target)
+    columns = {
+        "observed": counts,
+        "expected": distribution.mean(),
+        "exposure": evaluation.exposure(target),
+    }
     rows = pd.DataFrame(columns).mul(evaluation.weights, axis=0)
     return rows[rows["exposure"] > 0]
 
@@ -107,11 +111,11 @@ def by_group(
     evaluation: Evaluation, target: Any, rows: pd.DataFrame, groups: pd.Series
 ) -> pd.DataFrame:
     """The sums of `by_row`'s ``rows``, with ``variance`` and ``n_rows``."""
-    law, weights = evaluation.margin(target)[0], evaluation.weights[rows.index]
-    variance = law.var()
+    distribution, weights = evaluation.margin(target)[0], evaluation.weights[rows.index]
+    variance = distribution.var()
     rows = rows.assign(variance=variance[rows.index] * weights, n_rows=1)
-    if evaluation.predicted.shares_risk:
-        part, coupling = _coupling(evaluation, target, law.mean(), variance)
+    if evaluation.predicted.shares_random_effect:
+        part, coupling = _coupling(evaluation, target, distribution.mean(), variance)
         means = rows["expected"] / weights
         others = means.groupby([groups, part[rows.index]], observed=True).transform("sum") - means
         rows["variance"] += coupling[rows.index] * rows["expected"] * others

@@ -28,10 +28,12 @@ from skcount.metrics._evaluation import Evaluation
 _DRAWS = 50_000
 
 
-def _draws(law: CountDistribution | JointDistribution, weights: Array) -> tuple[Array, Array]:
+def _draws(
+    distribution: CountDistribution | JointDistribution, weights: Array
+) -> tuple[Array, Array]:
     """Simulated counts ``(draws, targets)``, the same every time, and their weights."""
     n_times = -(-_DRAWS // len(weights))
-    draws = law.rvs(n_times, random_state=0).reshape(n_times * len(weights), -1)
+    draws = distribution.rvs(n_times, random_state=0).reshape(n_times * len(weights), -1)
     return draws, np.tile(weights, n_times) / n_times
 
 
@@ -217,7 +219,7 @@ def _model_table(model: Any, X: Any, y: Any, target: Any, inputs: dict[str, Any]
         None if target is None else inputs.pop(name, None) for name in ("sample_weight", "counts")
     )
     evaluation = Evaluation(model, X, y, inputs, weights)
-    if evaluation.predicted.shares_risk:
+    if evaluation.predicted.shares_random_effect:
         warn(
             "Rows of one id and period share their risk, but the chi-square takes them as "
             "independent, so its p-value is too small. Test one row of each id and period.",

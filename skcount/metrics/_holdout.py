@@ -12,18 +12,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from skcount._base.meta_estimators import reach, unwrap
+from skcount._base.meta_estimators import route_to_estimator, unwrap
 from skcount._data.validation.values import generator
 from skcount._utils.arrays import Array
 from skcount.distributions import CountDistribution
 from skcount.metrics._evaluation import Evaluation, index_of, with_total
 
 MEASURES: dict[str, Callable[[CountDistribution, Array], Array]] = {
-    "log_likelihood": lambda law, y: law.logpmf(y),
-    "squared_error": lambda law, y: (y - law.mean()) ** 2,
-    "absolute_error": lambda law, y: abs(y - law.mean()),
-    "ranked_probability_score": lambda law, y: law.ranked_probability_score(y),
-    "poisson_deviance": lambda law, y: 2.0 * special.kl_div(y, law.mean()),
+    "log_likelihood": lambda distribution, y: distribution.logpmf(y),
+    "squared_error": lambda distribution, y: (y - distribution.mean()) ** 2,
+    "absolute_error": lambda distribution, y: abs(y - distribution.mean()),
+    "ranked_probability_score": lambda distribution, y: distribution.ranked_probability_score(y),
+    "poisson_deviance": lambda distribution, y: 2.0 * special.kl_div(y, distribution.mean()),
 }
 
 
@@ -118,17 +118,17 @@ def quantile_residuals(
     DataFrame of shape (n, m)
     """
     if hasattr(unwrap(model), "predict_cdf"):
-        estimator, transformed, inputs = reach(model, X, row_inputs)
+        estimator, transformed, inputs = route_to_estimator(model, X, row_inputs)
         cdf = np.clip(estimator.predict_cdf(transformed, y, **inputs), 1e-300, 1 - 1e-16)
         return pd.DataFrame(special.ndtri(cdf), index_of(X), estimator.target_names_)
     evaluation, rng, residuals = Evaluation(model, X, y, row_inputs), generator(random_state), {}
     for target in evaluation.targets:
-        law, counts = evaluation.margin(target)
-        share, log_p = rng.uniform(1e-12, 1 - 1e-12, len(counts)), law.logpmf(counts)
+        distribution, counts = evaluation.margin(target)
+        share, log_p = rng.uniform(1e-12, 1 - 1e-12, len(counts)), distribution.logpmf(counts)
         # Each tail is summed from its own end and in logs, so that an outlier stays finite.
         with np.errstate(divide="ignore"):
-            below = np.logaddexp(np.log(law.cdf(counts - 1)), np.log(share) + log_p)
-            above = np.logaddexp(np.log(law.sf(counts)), np.log1p(-share) + log_p)
+            below = np.logaddexp(np.log(distribution.cdf(counts - 1)), np.log(share) + log_p)
+            above = np.logaddexp(np.log(distribution.sf(counts)), np.log1p(-share) + log_p)
         residual = special.ndtri_exp(np.minimum(below, above)) * np.sign(above - below)
         residuals[target] = np.where(evaluation.exposure(target) > 0, residual, np.nan)
     return pd.DataFrame(residuals, index=evaluation.index)

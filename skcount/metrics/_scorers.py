@@ -9,7 +9,7 @@ import numpy as np
 from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skcount._base.meta_estimators import reach
+from skcount._base.meta_estimators import route_to_estimator
 from skcount._data.validation.roles import OPTIONS
 from skcount.metrics._evaluation import Evaluation, choose
 from skcount.metrics._holdout import MEASURES, measure
@@ -35,7 +35,7 @@ class CountScorer:
     ) -> float:
         if self.measure == "log_likelihood" and self.target is None:
             weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-            estimator, X, inputs = reach(estimator, X, row_inputs | weights)
+            estimator, X, inputs = route_to_estimator(estimator, X, row_inputs | weights)
             return float(estimator.score(X, y, **inputs))
         evaluation = Evaluation(estimator, X, y, row_inputs, sample_weight)
         targets = evaluation.targets

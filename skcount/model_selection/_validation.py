@@ -17,7 +17,12 @@ from scipy.sparse import coo_array, csgraph
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.parallel import Parallel, delayed
 
-from skcount._base.meta_estimators import final_estimator, predict_distribution, reach, unwrap
+from skcount._base.meta_estimators import (
+    final_estimator,
+    predict_distribution,
+    route_to_estimator,
+    unwrap,
+)
 from skcount._data.reader import read_count_vectors, read_sample_weight
 from skcount._data.validation.table import Table
 from skcount._data.validation.values import CountLimit, read_counts
@@ -71,7 +76,7 @@ Run = Callable[[Iterable[Any], Sequence[str]], list[Any]]
 
 def row_scores(model: Any, rows: Dataset) -> Array:
     """Each row's term, and the number of its period: a split period's rows are dependent."""
-    estimator, X, inputs = reach(model, rows.X, rows.row_inputs)
+    estimator, X, inputs = route_to_estimator(model, rows.X, rows.row_inputs)
     if getattr(estimator, "split_periods", False):
         fold = Evaluation(estimator, X, rows.y, inputs)
         return np.stack([fold.joint.logpmf(fold.y), fold.predicted.period_of_row])

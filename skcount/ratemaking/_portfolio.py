@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.parallel import delayed
 
-from skcount._base.meta_estimators import predict_rows, reach_counts
+from skcount._base.meta_estimators import predict_rows, route_to_count_estimator
 from skcount._base.prediction.rows import PredictedRows
 from skcount._base.summary import normal_quantile
 from skcount._data.validation.roles import OPTIONS, Roles
@@ -117,7 +117,7 @@ def portfolio_distribution(
     joint, part = predicted.independent_parts()
     if claim_cost is not None:
         costs = Costs.read(claim_cost, claim_cost_variance, X, joint.target_names)
-        if predicted.shares_risk:
+        if predicted.shares_random_effect:
             costs = costs.pooled(predicted.joint.mean(), part)
         portfolio = _in_money(joint, target, costs)
     elif np.isscalar(claim_cost_variance) and claim_cost_variance == 0:
@@ -149,7 +149,7 @@ def _amount_of(joint: JointDistribution, j: int, counts: Array, costs: Costs) ->
 
 def _one_period(model: Any, X: Any, row_inputs: dict[str, Any]) -> PredictedRows:
     """Refuse an id that occurs twice, unless its rows are parts of one period."""
-    estimator, X, inputs = reach_counts(model, X, row_inputs)
+    estimator, X, inputs = route_to_count_estimator(model, X, row_inputs)
     predicted = predict_rows(estimator, X, None, inputs)
     specs = {role: getattr(estimator, option) for role, option in OPTIONS.items()}
     ids = Roles.find(Table(X, "X"), specs, inputs, predicted.schema.columns, False).single("ids")

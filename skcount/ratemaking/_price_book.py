@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._base.meta_estimators import predictor_of, reach_counts
+from skcount._base.meta_estimators import predictor_of, route_to_count_estimator
 from skcount._base.prediction.rows import joint_distribution
 from skcount._data.dask_frames.frames import (
     Categories,
@@ -68,7 +68,7 @@ def price_book(
     pricer = _Pricer(model, Principle(principle, loading, claim_cost, claim_cost_variance))
     if not is_dask(X):
         return pricer.prices(as_pandas(X), past and pricer.read_past(*past))
-    n_targets = len(reach_counts(model, None, {}).estimator.target_names_)
+    n_targets = len(route_to_count_estimator(model, None, {}).estimator.target_names_)
     for name, cost in (("claim_cost", claim_cost), ("claim_cost_variance", claim_cost_variance)):
         if not _suits_any_rows(cost, n_targets):
             raise ValueError(
@@ -106,7 +106,7 @@ class _Pricer:
     principle: Principle
 
     def prices(self, X: Any, past: Data | None) -> pd.DataFrame:
-        estimator, features, _ = reach_counts(self.model, X, {})
+        estimator, features, _ = route_to_count_estimator(self.model, X, {})
         predictor = predictor_of(estimator)
         if past is not None:
             predictor = predictor.updated(past)
@@ -122,11 +122,11 @@ class _Pricer:
         return pd.DataFrame(X).assign(**columns)
 
     def read_past(self, X: Any, y: Any) -> Data:
-        estimator, features, _ = reach_counts(self.model, X, {})
+        estimator, features, _ = route_to_count_estimator(self.model, X, {})
         return predictor_of(estimator).read(features, y, {}, with_keys=True, keys_beside_lags=True)
 
     def read_partition(self, rows: Partition, **needs: bool) -> Data:
-        estimator, features, _ = reach_counts(self.model, rows.X, {})
+        estimator, features, _ = route_to_count_estimator(self.model, rows.X, {})
         features = pd.DataFrame(as_pandas(features))
         return predictor_of(estimator).read_partition(replace(rows, X=features), **needs)
 
@@ -135,7 +135,7 @@ class _Pricer:
         return data.is_timed and data.lags is None
 
     def of_partition(self, rows: Partition) -> pd.DataFrame:
-        id_col = reach_counts(self.model, None, {}).estimator.id_col
+        id_col = route_to_count_estimator(self.model, None, {}).estimator.id_col
         return self.prices(rows.located(id_col).X, None).set_axis(rows.X.index)
 
 

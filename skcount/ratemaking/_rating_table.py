@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._base.meta_estimators import predictor_of, reach, reach_counts
+from skcount._base.meta_estimators import predictor_of, route_to_count_estimator, route_to_estimator
 from skcount._base.summary import normal_quantile, parameter_table
 from skcount._data.reader import Data
 from skcount._utils.arrays import Array
@@ -28,7 +28,7 @@ def read_book(model: Any, X: Any, y: Any, inputs: Mapping[str, Any]) -> Data | N
         if y is not None or any(values is not None for values in inputs.values()):
             raise ValueError("y and the row inputs belong to the rows of X. Pass X too.")
         return None
-    estimator, X, inputs = reach(model, X, inputs)
+    estimator, X, inputs = route_to_estimator(model, X, inputs)
     weights = inputs.pop("sample_weight", None)
     data = predictor_of(estimator).read(X, y, inputs, weights, with_keys=False)
     data.design.check_finite()
@@ -120,7 +120,7 @@ def rating_table(
     2         zone     B         3.0
     """
     z = normal_quantile(level)
-    tariff = Tariff(predictor_of(reach_counts(model, None, {}).estimator).fitted)
+    tariff = Tariff(predictor_of(route_to_count_estimator(model, None, {}).estimator).fitted)
     tariff.check_is_product("rating_table")
     weights = {} if sample_weight is None else {"sample_weight": sample_weight}
     data = read_book(model, X, y, row_inputs | weights)
@@ -163,7 +163,7 @@ def explain(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:
         interaction, ``experience`` and ``exposure`` multiply to ``prediction``. A factor that has
         one of those names gets " (factor)" after it.
     """
-    estimator, features, inputs = reach_counts(model, X, row_inputs)
+    estimator, features, inputs = route_to_count_estimator(model, X, row_inputs)
     predictor = predictor_of(estimator)
     data = predictor.read(features, None, inputs)
     tariff, rows = Tariff(predictor.fitted), predictor.with_past(data)

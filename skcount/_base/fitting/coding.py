@@ -21,7 +21,7 @@ from scipy import linalg, sparse
 from skcount._data.design.factors import level_name, natural_order
 from skcount._data.design.matrix import Design
 from skcount._data.design.schema import Schema
-from skcount._data.design.splines import bends, splines_at, straight_line
+from skcount._data.design.splines import roughness_operator, splines_at, straight_line
 from skcount._data.design.terms import Curve, Feature, Levels, Numbers, Part, Product, Term
 from skcount._data.reader import Data
 from skcount._utils.arrays import Array, offsets
@@ -108,7 +108,7 @@ def _steps(feature: Feature, penalised: bool) -> Basis:
 def curve_basis(feature: Feature, middle: float) -> Basis:
     """A straight line and then the bends, all 0 at ``middle``; or, if monotone, steps."""
     knots = np.array(feature.knots)
-    roughness, size = bends(knots), len(knots) - 4
+    roughness, size = roughness_operator(knots), len(knots) - 4
     if feature.direction:  # a spline is monotone everywhere if its coefficients are
         table = np.tri(size, size - 1, -1)
         root = sparse.csr_array(roughness @ table)
@@ -286,14 +286,14 @@ def _own_effect(term: Term, moments: _Moments, ridge: bool) -> FittedTerm:
 
 def _interaction(term: Term, moments: _Moments, ridge: bool) -> FittedTerm:
     """Each level's own slope or curve, or each combination's own effect."""
-    penalised, bases = ridge or term.has_strength, []
+    penalised, bases = ridge or term.is_penalised, []
     for feature, place in zip(term.features, term.members, strict=True):
         if feature.levels is not None:
             bases.append(factor_basis(feature, penalised))
         elif feature.knots is not None:
             bases.append(curve_basis(feature, moments.mean(place)))
         else:
-            unit = moments.deviation(place) if term.has_strength else 1.0
+            unit = moments.deviation(place) if term.is_penalised else 1.0
             bases.append(number_basis(feature, moments.mean(place), unit))
     if term.kind != "smooth":
         return FittedTerm(

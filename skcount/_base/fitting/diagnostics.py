@@ -70,7 +70,7 @@ def _listed_cov(
     """From the covariance of the solver's vector to that of the listed parameters."""
     layout, x = estimate.objective.layout, estimate.solution.point.x
     to_listed = problem.to_reported[np.flatnonzero(requested)]
-    shared = sparse.diags_array(layout.attribute_slopes(x))
+    shared = sparse.diags_array(layout.attribute_derivatives(x))
     jacobian = sparse.block_diag([to_listed, shared], format="csr")
     out = np.empty((jacobian.shape[0],) * 2)
     for rows in slices(len(out), 256):  # a wide model has no room for a whole copy in between
@@ -155,7 +155,7 @@ def term_figures(
         figures.edf[:, t] = by_column[:, columns].sum(axis=1).clip(min=0.0)
     figures.edf[~uses] = np.nan
     for own, root, strength in zip(
-        problem.with_strength, penalty.roots, penalty.strengths, strict=True
+        problem.penalised_terms, penalty.roots, penalty.smoothing_parameters, strict=True
     ):
         figures.strength[own] = strength
         if cov is not None:

@@ -19,10 +19,10 @@ from skcount._base.fitting.diagnostics import (
     term_figures,
     with_spreads,
 )
-from skcount._base.fitting.fit_warnings import missed_dependence, warn_of_doubts
+from skcount._base.fitting.fit_warnings import missed_dependence, warn_of_estimates
 from skcount._base.fitting.problem import Problem, Request
 from skcount._base.fitting.training import (
-    Training,
+    TrainingSamples,
     check_no_target_among,
     prepare_training,
     with_empty_cells,
@@ -35,7 +35,7 @@ from skcount._data.history.timeline import History
 from skcount._data.reader import Data
 from skcount._optimize.objective import Objective
 from skcount._optimize.sample import AnySample, Sample
-from skcount._optimize.smoothing import Penalty, maximise_with_strengths
+from skcount._optimize.smoothing import Penalty, maximise_penalised
 from skcount._optimize.strategy import Estimate, Search, pilot_sample
 from skcount._utils.arrays import Array, check_table_size
 from skcount._utils.messages import Progress, option_name, warn
@@ -81,7 +81,7 @@ def fit_model(
             f"{options.estimator}: {problem.layout.size:,} parameters, "
             f"{training.rows.n_rows:,} rows; it stops at a gain of about {options.tol:.0e}"
         )
-        estimate, penalty = maximise_with_strengths(
+        estimate, penalty = maximise_penalised(
             model.maximise, search, problem.objective, *_choose_start(problem, previous)
         )
         progress.say("standard errors and checks")
@@ -95,7 +95,7 @@ def fit_model(
         missed = missed_dependence(model, estimate.objective, x, fitted.targets)
     progress.say(f"done: log-likelihood {fitted.statistics['log_likelihood']:,.2f}")
     _warn_of_lost_columns(problem)
-    warn_of_doubts(fitted, training.sample, options.estimator)
+    warn_of_estimates(fitted, training.sample, options.estimator)
     if missed:
         warn(missed, DependenceWarning)
     return fitted
@@ -103,7 +103,7 @@ def fit_model(
 
 def _pose(
     model: Model, schema: Schema, data: Partitions[Data], options: FitOptions
-) -> tuple[Problem, Training]:
+) -> tuple[Problem, TrainingSamples]:
     """What is to be maximised, and its rows."""
     schema = with_empty_cells(schema, data)
     check_no_target_among(schema, data)
@@ -121,7 +121,7 @@ def _pose(
 
 def _describe(
     problem: Problem,
-    training: Training,
+    training: TrainingSamples,
     estimate: Estimate,
     penalty: Penalty,
     options: FitOptions,
@@ -147,7 +147,7 @@ def _check_request(
     """Refuse what can be refused before the work starts."""
     if options.max_count is not None:
         grid_tops(options.max_count, schema.target_names)
-    model.shared(schema.target_names)  # refuses too many targets
+    model.shared_parameters(schema.target_names)  # refuses too many targets
     coefficients = model.coefficients(schema)
     uses = coefficients.uses(schema, data.first(lambda own: own.design.positions), options.features)
     size = int(np.prod(coefficients.shape))
@@ -168,7 +168,7 @@ def _choose_start(problem: Problem, previous: Fitted | None) -> tuple[Penalty, t
     """The first penalty, where the solver starts, and whether that is the previous fit."""
     model, objective, coding = problem.model, problem.objective, problem.coding
     pilot = pilot_sample(objective.sample, objective.layout.size)
-    at_zero = coding.by_column(np.array([t.term.has_strength for t in coding.terms], bool), False)
+    at_zero = coding.by_column(np.array([t.term.is_penalised for t in coding.terms], bool), False)
     cold = _point(objective, *model.start(pilot, objective.layout.active & ~at_zero, problem.alpha))
     if (
         previous is None
@@ -188,7 +188,7 @@ def _point(objective: Objective, coef: Array, given: Mapping[str, Array]) -> Arr
     """The solver's vector, with the default start for the shared parameters not ``given``."""
     layout = objective.layout
     shared: list[float] = []
-    for block in layout.shared:
+    for block in layout.shared_parameters:
         default = [entry.start for entry in block.entries]
         shared.extend(block.from_attribute(given[block.name]) if block.name in given else default)
     moving = objective.moving[layout.n_coefficients :]
@@ -217,7 +217,7 @@ def _choose_max_count(model: Model, schema: Schema, sample: AnySample, choice: A
 
 def _diagnose(
     problem: Problem,
-    training: Training,
+    training: TrainingSamples,
     estimate: Estimate,
     penalty: Penalty,
     freedom: Array,
@@ -240,7 +240,7 @@ def _diagnose(
 def _measure(
     model: Model,
     schema: Schema,
-    training: Training,
+    training: TrainingSamples,
     estimate: Estimate,
     freedom: Array,
 ) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skcount._base.model.fitted import AT_LIMIT, LIMIT_BINDS, NO_PAST, UNBOUNDED, Fitted
 from skcount._base.model.model import Model
-from skcount._likelihood.base import CountLaw
+from skcount._likelihood.base import ConditionalCountDistribution
 from skcount._optimize.objective import Objective
 from skcount._optimize.sample import AnySample, Sample, Shard
 from skcount._utils.arrays import Array
@@ -22,7 +22,7 @@ from skcount._utils.messages import join, phrase, warn
 from skcount.exceptions import HeavyTailWarning, SinglePeriodWarning, UnboundedEstimateWarning
 
 
-def warn_of_doubts(fitted: Fitted, sample: AnySample, estimator: str) -> None:
+def warn_of_estimates(fitted: Fitted, sample: AnySample, estimator: str) -> None:
     if not fitted.statistics["converged"]:
         warn(
             f"{estimator} stopped short of the optimum after {fitted.statistics['n_iter']} "
@@ -107,11 +107,11 @@ def missed_dependence(model: Model, objective: Objective, x: Array, targets: Seq
     coef, parameters = layout.coefficients(x), layout.parameters(x, objective.moving, 0)
 
     def moments(shard: Shard, _: int) -> list[tuple[Array, Array]]:
-        law = model.law(parameters, shard.rows(coef, 0))
-        assert isinstance(law, CountLaw)
-        cov, counted = law.cov(), slice(None) if shard.counted is None else shard.counted
+        distribution = model.distribution(parameters, shard.rows(coef, 0))
+        assert isinstance(distribution, ConditionalCountDistribution)
+        cov, counted = distribution.cov(), slice(None) if shard.counted is None else shard.counted
         deviation = np.sqrt(np.diagonal(cov).T)
-        residuals = (shard.y - law.mean()) / deviation
+        residuals = (shard.y - distribution.mean()) / deviation
         weights = np.ones(shard.y.shape[1]) if shard.weights is None else shard.weights
         rows = np.vstack([residuals, weights])
         return [(rows[:, counted], (cov / deviation / deviation[:, None])[..., counted])]

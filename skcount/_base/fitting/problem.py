@@ -89,7 +89,7 @@ class Problem:
         sample = sample.with_design(columns.design)
         # More extra zeros mean a lower price, so their predictors go the other way.
         signs = np.where(np.arange(len(wanted)) < sample.n_targets, 1, -1)[:, None]
-        shared = model.shared(coding.schema.target_names)
+        shared = model.shared_parameters(coding.schema.target_names)
         layout = Layout(columns.active, columns.scale, shared, signs * coding.directions)
         moving = np.ones(layout.size, dtype=bool)
         if not sample.reduce(Sample.has_past, max):
@@ -114,21 +114,22 @@ class Problem:
         return np.asarray(own[own >= 0])
 
     @cached_property
-    def with_strength(self) -> list[tuple[int, int]]:
+    def penalised_terms(self) -> list[tuple[int, int]]:
         """The predictor and the term of each estimated strength."""
-        own = [term.root is not None and term.term.has_strength for term in self.coding.terms]
+        own = [term.root is not None and term.term.is_penalised for term in self.coding.terms]
         found = np.argwhere(self.request.uses & np.array(own, dtype=bool))
         return [(int(k), int(t)) for k, t in found]
 
-    def penalty(self, strengths: Array | None = None) -> Penalty:
+    def penalty(self, smoothing_parameters: Array | None = None) -> Penalty:
         """With an earlier fit's ``strengths`` ``(predictors, terms)``, or the first guesses."""
         terms, n = self.coding.terms, self.layout.n_coefficients
         roots = [
-            self._on_vector(terms[t].root, k, self.coding.columns[t]) for k, t in self.with_strength
+            self._on_vector(terms[t].root, k, self.coding.columns[t])
+            for k, t in self.penalised_terms
         ]
-        first = np.array([_FIRST_STRENGTH[terms[t].term.kind] for _, t in self.with_strength])
-        if strengths is not None:
-            known = np.array([strengths[own] for own in self.with_strength])
+        first = np.array([_FIRST_STRENGTH[terms[t].term.kind] for _, t in self.penalised_terms])
+        if smoothing_parameters is not None:
+            known = np.array([smoothing_parameters[own] for own in self.penalised_terms])
             first = np.where(known > 0, known, first)
         fixed = self.alpha * self._ridge() if self.alpha else sparse.csr_array((n, n))
         return Penalty(fixed, roots, first)
@@ -145,11 +146,11 @@ class Problem:
         """The penalty of ``alpha=1``: on each column, or for steps on the levels that they make."""
         layout, terms = self.layout, self.coding.terms
         stepped = [bool(t.bases and t.term.features[0].direction) for t in terms]
-        plain = [not (t.term.has_strength or own) for t, own in zip(terms, stepped, strict=True)]
+        plain = [not (t.term.is_penalised or own) for t, own in zip(terms, stepped, strict=True)]
         weights = self.coding.by_column(np.array(plain, dtype=bool), True) / layout.scale**2
         ridge = sparse.diags_array(weights[layout.column_of] * (layout.column_of > 0), format="csr")
         for k, t in np.argwhere(self.request.uses & np.array(stepped, dtype=bool)):
-            if terms[t].root is not None and not terms[t].term.has_strength:
+            if terms[t].root is not None and not terms[t].term.is_penalised:
                 root = self._on_vector(terms[t].root, k, self.coding.columns[t])
                 ridge = ridge + root.T @ root
         return sparse.csr_array(ridge)
@@ -197,6 +198,6 @@ def _is_penalised(coding: Coding, alpha: float) -> Array:
     out = np.full(coding.n_columns, alpha > 0)
     out[0] = False
     for term, columns in zip(coding.terms, coding.columns, strict=True):
-        if term.term.has_strength and term.root is not None:
+        if term.term.is_penalised and term.root is not None:
             out[columns] = np.isin(np.arange(term.width), term.root.indices)
     return out

@@ -99,7 +99,7 @@ def sorted_by_work(sample: Sample) -> Sample:
 def sorted_by_levels(sample: Sample) -> Sample:
     """Under a long memory, put together the units that share their large factors' levels."""
     design = sample.design
-    if not (sample.has_long_memory and design.is_thin.any()):
+    if not (sample.uses_full_history and design.is_thin.any()):
         return sample
     first = sample.in_use(np.arange(sample.y.shape[1]))
     first = first if sample.bounds is None else first[sample.bounds[:-1]]
@@ -145,7 +145,7 @@ _PROBE_ROWS = 512
 
 
 @dataclass(frozen=True)
-class Training:
+class TrainingSamples:
     """The rows of a fit."""
 
     #: The rows that are fitted, each with its past.
@@ -165,7 +165,7 @@ def prepare_training(
     estimator: str,
     fit_intercept: bool,
     cov_type: str | None,
-) -> Training:
+) -> TrainingSamples:
     is_split, has_ids = _check_keys(data, memory, estimator)
     # The rows of one period are not independent, so the Hessian would understate the errors.
     is_robust = cov_type == "robust" or (is_split and cov_type is not None)
@@ -190,7 +190,9 @@ def prepare_training(
         _check_several_clusters(clusters.n_units, is_split, has_ids)
     sample = replace(sample, needs_last_hessian=cov_type is not None and is_repetitive(rows))
     sample = sample.with_design(_centred(rows)) if fit_intercept else sample
-    return Training(rows, sample, clusters if is_robust else None, is_split and memory.is_needed)
+    return TrainingSamples(
+        rows, sample, clusters if is_robust else None, is_split and memory.is_needed
+    )
 
 
 def _check_keys(data: Partitions[Data], memory: Memory, estimator: str) -> tuple[bool, bool]:

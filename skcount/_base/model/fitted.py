@@ -16,7 +16,7 @@ from skcount._data.design.schema import Schema
 from skcount._data.history.timeline import History
 from skcount._likelihood.base import Parameters
 from skcount._numerics.jet import Jet
-from skcount._optimize.layout import Shared
+from skcount._optimize.layout import SharedParameter
 from skcount._utils.arrays import Array
 
 REDUNDANT = "redundant (collinear): fixed at 0"
@@ -89,8 +89,8 @@ class Fitted:
         return self.model.coefficients(self.schema)
 
     @cached_property
-    def shared(self) -> list[Shared]:
-        return self.model.shared(self.targets)
+    def shared_parameters(self) -> list[SharedParameter]:
+        return self.model.shared_parameters(self.targets)
 
     def coefficient_matrix(self) -> Array:
         return self.coefficients.matrix(self.values)
@@ -98,7 +98,7 @@ class Fitted:
     def parameters(self) -> Parameters:
         """The shared parameters as the model takes them."""
         out = {}
-        for block in self.shared:
+        for block in self.shared_parameters:
             pairs = zip(block.entries, block.from_attribute(self.values[block.name]), strict=True)
             out[block.key] = {e.position: Jet(v) for e, v in pairs if v != block.neutral}
         return out
@@ -107,7 +107,7 @@ class Fitted:
         """Every parameter, labelled as in the summary."""
         listed = self.diagnostics.requested
         labels, values = [*self.coefficients.labels()[listed]], [*self.coefficient_matrix()[listed]]
-        for block in self.shared:
+        for block in self.shared_parameters:
             labels += [f"{block.name}[{e.label}]" if e.label else block.name for e in block.entries]
             values += [self.values[block.name][entry.position] for entry in block.entries]
         return pd.Series(values, index=pd.Index(labels, name="parameter"), dtype=float)
@@ -117,7 +117,7 @@ class Fitted:
         listed, matrix = self.diagnostics.requested, self.coefficient_matrix()
         matrix[listed], rest = params[: listed.sum()], iter(params[listed.sum() :])
         values = self.coefficients.views(matrix)
-        for block in self.shared:
+        for block in self.shared_parameters:
             values[block.name] = block.to_attribute(block.flip([next(rest) for _ in block.entries]))
         return values
 

@@ -22,9 +22,9 @@ from skcount._data.history.lags import Lags
 from skcount._data.history.periods import Periods
 from skcount._data.validation.options import Rule, whole
 from skcount._data.validation.values import CountLimit
-from skcount._likelihood.base import Corners, Law, Parameters, Past, Rows
+from skcount._likelihood.base import ConditionalDistribution, Corners, Parameters, Past, Rows
 from skcount._numerics.jet import Jet
-from skcount._optimize.layout import Shared
+from skcount._optimize.layout import SharedParameter
 from skcount._optimize.objective import Likelihood, Objective
 from skcount._optimize.sample import AnySample, Sample
 from skcount._optimize.strategy import Estimate, Search
@@ -79,7 +79,7 @@ def option(rule: Rule) -> Any:
 class Model(ABC):
     """The mathematics of an estimator under its options. It holds no data and no estimates.
 
-    A new model implements `shared` and `law`, and overrides the defaults that it must.
+    A new model implements `shared_parameters` and `distribution`. The other methods have defaults.
     """
 
     mean_rule: ClassVar[MeanRule] = "recursive"
@@ -89,11 +89,11 @@ class Model(ABC):
     draws_whole_paths: ClassVar[bool] = False
 
     @abstractmethod
-    def shared(self, targets: Sequence[str]) -> list[Shared]:
+    def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
         """The parameters other than the coefficients."""
 
     @abstractmethod
-    def law(self, parameters: Parameters, rows: Rows) -> Law:
+    def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         """The distribution of each row given its past: both the likelihood and the prediction."""
 
     # Options
@@ -150,7 +150,7 @@ class Model(ABC):
     def log_likelihood(
         self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
     ) -> Jet:
-        terms = self.law(parameters, rows).log_pmf(y)
+        terms = self.distribution(parameters, rows).log_pmf(y)
         return terms if counted is None else terms * counted.astype(float)
 
     def scored_log_likelihood(
@@ -161,7 +161,7 @@ class Model(ABC):
         return Model.log_likelihood(self, parameters, replace(rows, past=past), y, counted)
 
     def corners(self, parameters: Parameters, rows: Rows, at: Array | None) -> Corners | None:
-        return self.law(parameters, rows).corners(at)
+        return self.distribution(parameters, rows).corners(at)
 
     def likelihood(self, sample: AnySample) -> Likelihood:
         points = self.integration_points(sample.n_targets)

@@ -18,7 +18,7 @@ from skcount._likelihood.base import Margin, Parameters
 from skcount._likelihood.margins import count_margin
 from skcount._likelihood.sarmanov import KernelType
 from skcount._numerics.jet import ZERO, Jet
-from skcount._optimize.layout import LOG, LOG1P, SQUARE, Entry, Shared
+from skcount._optimize.layout import LOG, LOG1P, SQUARE, Entry, SharedParameter
 from skcount._utils.arrays import Array
 
 #: The largest probability that a fit tries, so that ``log(1 - p)`` stays finite.
@@ -32,9 +32,9 @@ def per_target(targets: Sequence[str], free: bool, start: float, stage: int = 0)
     return [Entry((j,), name, start, stage) for j, name in enumerate(targets) if free]
 
 
-def shape(targets: Sequence[str], free: bool = True, common: bool = False) -> Shared:
+def shape(targets: Sequence[str], free: bool = True, common: bool = False) -> SharedParameter:
     """Estimated as the dispersion ``1 / shape``, whose bound at 0 is the Poisson."""
-    return Shared(
+    return SharedParameter(
         "shape",
         (len(targets),),
         [Entry((0,), "", 0.5)] if common else per_target(targets, free, 0.5),
@@ -45,7 +45,9 @@ def shape(targets: Sequence[str], free: bool = True, common: bool = False) -> Sh
     )
 
 
-def coupling(targets: Sequence[str], free: bool = False, three_way: bool = False) -> list[Shared]:
+def coupling(
+    targets: Sequence[str], free: bool = False, three_way: bool = False
+) -> list[SharedParameter]:
     """``omega`` and ``omega3``."""
     m = len(targets)
     if free and m > MAX_COUPLED_TARGETS:
@@ -58,13 +60,15 @@ def coupling(targets: Sequence[str], free: bool = False, three_way: bool = False
         groups = combinations(range(m), size) if present else ()
         entries = [Entry(g, ", ".join(targets[j] for j in g), stage=size) for g in groups]
         bounds, domain = (-_LARGEST_OMEGA, _LARGEST_OMEGA), (-np.inf, np.inf)
-        blocks.append(Shared(name, (m,) * size, entries, bounds, domain=domain, tie="symmetric"))
+        blocks.append(
+            SharedParameter(name, (m,) * size, entries, bounds, domain=domain, tie="symmetric")
+        )
     return blocks
 
 
-def zero_probability(targets: Sequence[str], free: bool) -> Shared:
+def zero_probability(targets: Sequence[str], free: bool) -> SharedParameter:
     entries = per_target(targets, free, 0.0, stage=1)
-    return Shared("zero_probability", (len(targets),), entries, bounds=(0.0, ALMOST_ONE))
+    return SharedParameter("zero_probability", (len(targets),), entries, bounds=(0.0, ALMOST_ONE))
 
 
 def positive(
@@ -74,17 +78,21 @@ def positive(
     bounds: tuple[float, float],
     stage: int = 0,
     least: float = 1e-300,
-) -> Shared:
+) -> SharedParameter:
     """A shape parameter per target, beyond whose ``bounds`` lie only limiting families."""
     entries = per_target(targets, True, start, stage)
     domain = (least, np.inf)
-    return Shared(name, (len(targets),), entries, bounds, np.nan, domain, LOG, limits=(True, True))
+    return SharedParameter(
+        name, (len(targets),), entries, bounds, np.nan, domain, LOG, limits=(True, True)
+    )
 
 
-def deviation(name: str, targets: Sequence[str], free: bool = True) -> Shared:
+def deviation(name: str, targets: Sequence[str], free: bool = True) -> SharedParameter:
     """A normal effect's standard deviation, estimated as a variance, whose slope at 0 is not 0."""
     entries = per_target(targets, free, 0.7)
-    return Shared(name, (len(targets),), entries, (1e-4, 10.0), domain=(0.0, np.inf), link=SQUARE)
+    return SharedParameter(
+        name, (len(targets),), entries, (1e-4, 10.0), domain=(0.0, np.inf), link=SQUARE
+    )
 
 
 def omega_terms(parameters: Parameters) -> dict[tuple[int, ...], Jet]:

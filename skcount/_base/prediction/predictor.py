@@ -153,7 +153,7 @@ class Predictor:
             raise ValueError("A log-likelihood needs the observed y, but y is None.")
         dtype = np.intp if y.dtype.kind == "i" else float
         return self.with_past(data).gather(
-            lambda law, rows: law.log_pmf(select(y, rows).astype(dtype)).value
+            lambda distribution, rows: distribution.log_pmf(select(y, rows).astype(dtype)).value
         )
 
     def total_log_likelihood(self, data: Data) -> tuple[float, float]:

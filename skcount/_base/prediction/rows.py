@@ -15,7 +15,13 @@ from skcount._data.history.lags import Lags
 from skcount._data.history.periods import Periods
 from skcount._data.history.timeline import Timeline, declared_periods
 from skcount._data.reader import Data
-from skcount._likelihood.base import CountLaw, Law, Parameters, Past, Rows
+from skcount._likelihood.base import (
+    ConditionalCountDistribution,
+    ConditionalDistribution,
+    Parameters,
+    Past,
+    Rows,
+)
 from skcount._numerics.jet import Jet
 from skcount._numerics.pmf import share_out
 from skcount._utils.arrays import Array, Selection, expand, select
@@ -28,7 +34,7 @@ def _no_rows() -> Array:
 
 
 @dataclass(frozen=True)
-class RowsWithPast(ChunkedRows[Law]):
+class RowsWithPast(ChunkedRows[ConditionalDistribution]):
     """The past is either given as ``lags``, or looked up in a ``timeline``, or not needed."""
 
     model: Model
@@ -62,7 +68,7 @@ class RowsWithPast(ChunkedRows[Law]):
 
     def means(self) -> Array:
         """``(n, m)``."""
-        return self.gather(lambda law, _: law.mean())
+        return self.gather(lambda distribution, _: distribution.mean())
 
     def placed_in(self, timeline: Timeline, keys: Keys) -> RowsWithPast:
         """The rows with these ``keys``, each with the periods of ``timeline`` before its own."""
@@ -111,8 +117,8 @@ class RowsWithPast(ChunkedRows[Law]):
             return self.timeline.lags(*where, self.model.memory.order, select(self.exposure, rows))
         return None if self.lags is None else self.lags.take(rows)
 
-    def law(self, rows: Selection) -> Law:
-        return self.model.law(self.parameters, self.for_model(rows))
+    def distribution(self, rows: Selection) -> ConditionalDistribution:
+        return self.model.distribution(self.parameters, self.for_model(rows))
 
     def for_model(self, rows: Selection) -> Rows:
         eta = select(self.eta, rows)
@@ -200,7 +206,7 @@ class Pooled:
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Draw each period's totals, and share them out among its rows, ``(m, n)``."""
-        totals = self.totals.gather(lambda law, _: law.draw(rng), serial=True).T
+        totals = self.totals.gather(lambda distribution, _: distribution.draw(rng), serial=True).T
         weights = self.totals.model.sharing_weights(self.means, self.rates, self.periods, rng)
         out = np.empty(self.means.shape)
         for j, total in enumerate(totals):
@@ -226,7 +232,7 @@ def _with_means(totals: RowsWithPast, means: Array) -> RowsWithPast:
 
 
 def joint_distribution(rows: RowsWithPast, schema: Schema) -> JointDistribution:
-    counts = cast(ChunkedRows[CountLaw], rows)
+    counts = cast(ChunkedRows[ConditionalCountDistribution], rows)
     return JointDistribution(counts, schema.target_names, schema.targets_named)
 
 
@@ -252,12 +258,12 @@ class PredictedRows:
         return np.arange(self.rows.n_rows) if keys is None else keys.period_numbers()
 
     @property
-    def shares_risk(self) -> bool:
+    def shares_random_effect(self) -> bool:
         """Whether the model holds some of the rows dependent, as parts of one period."""
         return self.rows.period is not None
 
     def independent_parts(self) -> tuple[JointDistribution, Array]:
         """The law of each group of rows that is independent of the others, and each row's group."""
-        if not self.shares_risk:
+        if not self.shares_random_effect:
             return self.joint, np.arange(self.rows.n_rows)
         return joint_distribution(Pooled.of(self.rows).totals, self.schema), self.period_of_row

@@ -75,7 +75,7 @@ def draw(panel: RowsWithPast, rows: Array, rng: np.random.Generator) -> Array:
     """Draw some whole periods, ``(m, rows)``."""
     if panel.period is not None:
         return Pooled.of(panel.take(rows)).draw(rng)
-    return panel.law(rows).draw(rng)
+    return panel.distribution(rows).draw(rng)
 
 
 def sample_paths(
@@ -97,9 +97,11 @@ def sample_paths(
         def step(panel: RowsWithPast, where: Array, means: Array = means) -> Array:
             if not with_mean:
                 return draw(panel, where, rng)
-            law = panel.law(where)  # only lags as regressors need this, and they share no risk
-            means[:, where] = law.mean()
-            return law.draw(rng)
+            distribution = panel.distribution(
+                where
+            )  # only lags as regressors need this, and they share no risk
+            means[:, where] = distribution.mean()
+            return distribution.draw(rng)
 
         paths = run_forward(copies, step).reshape(m, n_paths, len(rows))
         quantiles[..., rows] = np.quantile(paths, levels, axis=1, method="inverted_cdf")

@@ -55,7 +55,7 @@ def straight_line(knots: Array) -> Array:
     return np.asarray((unit[1:-3] + unit[2:-2] + unit[3:-1]) / 3)
 
 
-def bends(knots: Array) -> Array:
+def roughness_operator(knots: Array) -> Array:
     """From coefficients to changes of slope, ``(splines - 2, splines)``: 0 for a straight line.
 
     Each is multiplied by the local spacing. On even knots these are the second differences of a

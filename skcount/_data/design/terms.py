@@ -281,7 +281,7 @@ class Term:
         return "linear" if any(feature.is_number for feature in self.features) else "factor"
 
     @property
-    def has_strength(self) -> bool:
+    def is_penalised(self) -> bool:
         """Whether the fit estimates a penalty for it."""
         return self.kind in ("shrunk", "smooth")
 

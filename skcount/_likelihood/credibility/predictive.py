@@ -17,7 +17,7 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from skcount._likelihood.base import CountLaw, diagonal
+from skcount._likelihood.base import ConditionalCountDistribution, diagonal
 from skcount._likelihood.credibility.filter import Risk
 from skcount._likelihood.credibility.update import (
     JITTER,
@@ -132,7 +132,9 @@ def nodes_for(sigma: float) -> int:
     )
 
 
-def lognormal_law(risk: Risk, centre: Array, cov: Array, held: Array) -> CountLaw:
+def lognormal_distribution(
+    risk: Risk, centre: Array, cov: Array, held: Array
+) -> ConditionalCountDistribution:
     """Counts whose log means are ``Normal(centre, cov)``, ``(m, n)`` and ``(m, m, n)``."""
     margins = tuple(
         LognormalMargin(centre[j], np.maximum(cov[j, j], 0.0), held[j], d, 4 * risk.n_nodes[j] + 1)
@@ -144,7 +146,7 @@ def lognormal_law(risk: Risk, centre: Array, cov: Array, held: Array) -> CountLa
 
 
 @dataclass(frozen=True)
-class LognormalMixture(CountLaw):
+class LognormalMixture(ConditionalCountDistribution):
     """Joint integrals take the targets in ``risk.order``, so the columns' order has no effect."""
 
     margins: tuple[LognormalMargin, ...]
