@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -23,11 +24,14 @@ from skcount._data.validation.options import check_options, whole
 from skcount._data.validation.roles import OPTIONS, Roles
 from skcount._data.validation.table import Column, Table, collected
 from skcount._utils.arrays import Array
+from skcount._utils.parallel import serial_openmp
 
 __all__ = ["BoostedRates"]
 
 #: As many levels as scikit-learn's boosting takes. Rarer ones count as missing.
 _MOST_LEVELS = 254
+#: On fewer rows, the trees' threads save little, and on busy cores they wait long for each other.
+_LEAST_THREADED_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,9 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     The trees find curves and interactions, and the estimator that follows adds the dependence over
     time and across targets. ``fit_transform`` is cross-fitted, so that no row's new columns have
     seen the claims of its own subject; ``fit`` and then ``transform`` on the same rows would leak.
+
+    A ``HistGradientBoostingRegressor`` runs on one thread for fewer than 100,000 rows, where more
+    threads save little and are several times slower on a busy machine; the results are the same.
 
     Parameters
     ----------
@@ -214,7 +221,8 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         prefix = f"{trees.steps[-1][0]}__" if isinstance(trees, Pipeline) else ""
         if np.ptp(target.weights[rows]) or self.estimator is None:
             options[prefix + "sample_weight"] = target.weights[rows]
-        return trees.fit(features[rows], target.frequency[rows], **options)
+        with _thread_limit(trees, rows.sum()):
+            return trees.fit(features[rows], target.frequency[rows], **options)
 
     def _append(self, X: Any, log_rates: list[Array]) -> Any:
         table = Table(X, "X")
@@ -241,6 +249,13 @@ def _default_trees() -> Any:
         n_iter_no_change=40,
         random_state=0,
     )
+
+
+def _thread_limit(trees: Any, n_rows: int) -> AbstractContextManager[None]:
+    """Other regressors keep their threads, since their results may depend on the number."""
+    last = trees[-1] if isinstance(trees, Pipeline) else trees
+    is_serial = isinstance(last, HistGradientBoostingRegressor) and n_rows < _LEAST_THREADED_ROWS
+    return serial_openmp() if is_serial else nullcontext()
 
 
 def _read_table(X: Any) -> Table:
@@ -293,5 +308,6 @@ def _coded(columns: list[Column], levels: Mapping[str, list[str] | None]) -> pd.
 
 def _log_rates(trees: Any, features: pd.DataFrame, level: float, scale: float = 1.0) -> Array:
     """Kept above a thousandth of the overall ``level``, since some regressors predict 0."""
-    rates = np.full(len(features), level) if trees is None else scale * trees.predict(features)
+    with _thread_limit(trees, len(features)):
+        rates = np.full(len(features), level) if trees is None else scale * trees.predict(features)
     return np.log(np.maximum(rates, 1e-3 * level)) if level else np.zeros(len(features))

@@ -7,8 +7,10 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.tree import DecisionTreeRegressor
+from threadpoolctl import ThreadpoolController
 
 from skcount import RandomEffectsGLM, SarmanovGLM
 from skcount.preprocessing import BoostedRates
@@ -70,6 +72,37 @@ def test_keywords_are_routed_and_a_pipeline_prices():
     assert_allclose(routed[-1].coef_, columns[-1].coef_)
     new = X[:1].assign(policy=-1, exposure=1.0)
     assert_allclose(premium_table(columns, features[:1])["mean"].iloc[:, :2], columns.predict(new))
+
+
+@pytest.mark.parametrize(
+    ("trees", "n_policies", "expected"),
+    [
+        (None, 30, 1),
+        (make_pipeline(HistGradientBoostingRegressor(max_iter=1)), 30, 1),
+        (HistGradientBoostingRegressor(max_iter=1), 25_000, 2),  # 100,000 rows
+        (DummyRegressor(), 30, 2),
+    ],
+)
+def test_boosting_takes_one_thread_for_a_small_table(trees, n_policies, expected, monkeypatch):
+    openmp, seen = ThreadpoolController().select(user_api="openmp"), set()
+
+    def threads():
+        return max(pool["num_threads"] for pool in openmp.info())
+
+    def watch(cls, name):
+        method = getattr(cls, name)
+        monkeypatch.setattr(
+            cls, name, lambda *args, **kw: seen.add((name, threads())) or method(*args, **kw)
+        )
+
+    for cls in (HistGradientBoostingRegressor, DummyRegressor):
+        watch(cls, "fit")
+        watch(cls, "predict")
+    X, y = noise(n_policies=n_policies)
+    with openmp.limit(limits=2):
+        BoostedRates(trees, **zoo.ROLES).fit(X, y).transform(X)
+        assert threads() == 2
+    assert seen == {("fit", expected), ("predict", expected)}
 
 
 def test_bad_input_is_refused():

@@ -64,6 +64,13 @@ class _SerialBlas:
 serial_blas = _SerialBlas()
 
 
+@contextmanager
+def serial_openmp() -> Iterator[None]:
+    """Hold OpenMP to one thread. Unlike that of BLAS, its limit is the calling thread's own."""
+    with _controller().select(user_api="openmp").limit(limits=1):
+        yield
+
+
 def ordered_map(
     function: Callable[[Item], Result], items: Iterable[Item], n_jobs: int | None = None
 ) -> Iterator[Result]:
