@@ -14,6 +14,13 @@ settings.load_profile("seeded")
 DATA = Path(os.environ.get("SKCOUNT_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
+def pytest_configure(config):
+    """Give each of xdist's workers one thread, since together they already fill the cores."""
+    if config.getoption("numprocesses", None):
+        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+            os.environ.setdefault(name, "1")
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

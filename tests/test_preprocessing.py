@@ -27,7 +27,7 @@ def noise(seed=0, n_policies=600):
 
 
 @pytest.mark.parametrize(
-    "trees", [None, DecisionTreeRegressor(min_samples_leaf=12, random_state=0)]
+    "trees", zoo.slow_for([None, DecisionTreeRegressor(min_samples_leaf=12, random_state=0)], None)
 )
 def test_on_pure_noise_the_column_gets_no_weight(trees):
     def z(X, y):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from sklearn.base import clone
 
 import skcount
@@ -203,3 +204,28 @@ def tolerating_limits(model):
         if isinstance(model, GB2CopulaRegressor) or getattr(model, "family", "") == "negbin_beta":
             warnings.filterwarnings("ignore", "The estimate of .* ran to a limit")
         yield
+
+
+def slow_for(cases, *chosen):
+    """The cases for ``parametrize``, with the chosen ones marked slow.
+
+    A case that is a tuple can be chosen whole, or by its first value.
+    """
+    return _marked(cases, chosen, chosen_are_slow=True)
+
+
+def slow_except(cases, *chosen):
+    """As `slow_for`, with all but the chosen cases marked slow."""
+    return _marked(cases, chosen, chosen_are_slow=False)
+
+
+def _marked(cases, chosen, chosen_are_slow):
+    marked, unmatched = [], set(chosen)
+    for case in cases:
+        values = case if isinstance(case, tuple) else (case,)
+        matches = {choice for choice in chosen if choice in (case, values[0])}
+        unmatched -= matches
+        is_slow = bool(matches) == chosen_are_slow
+        marked.append(pytest.param(*values, marks=pytest.mark.slow) if is_slow else case)
+    assert not unmatched, f"{unmatched} are not among the cases"
+    return marked

@@ -35,7 +35,10 @@ def uneven(name, n_policies):
     return X, pd.DataFrame(zoo.truth(name, **EACH).simulate(X, 0), columns=zoo.TARGETS[:2])
 
 
-@pytest.mark.parametrize("name", [*zoo.COUNT_CLASSES, "inar_full_shock", "negbin_beta"])
+@pytest.mark.parametrize(
+    "name",
+    zoo.slow_except([*zoo.COUNT_CLASSES, "inar_full_shock", "negbin_beta"], "inar", "glm", "mvnb"),
+)
 def test_the_unit_of_exposure_changes_no_prediction(name):
     X, y = uneven(name, 80)
     in_days = X.assign(**{cover: 365 * X[cover] for cover in EACH["exposure_col"]})
@@ -46,7 +49,20 @@ def test_the_unit_of_exposure_changes_no_prediction(name):
     assert_allclose(years.score(X, y) * len(X), years.log_likelihood_, rtol=1e-7)
 
 
-@every_model
+@pytest.mark.parametrize(
+    "name",
+    zoo.slow_except(
+        zoo.COUNTS,
+        "inar",
+        "glm",
+        "mvnb",
+        "dynamic",
+        "stationary",
+        "poisson_gamma",
+        "copula",
+        "credibility",
+    ),
+)
 @pytest.mark.parametrize("past", [[1, 1], [0, 1], [0, 0]], ids=["held", "added", "new"])
 def test_a_covers_price_goes_smoothly_to_zero(name, past):
     counts = [np.multiply(past, [2, 3])]
@@ -59,7 +75,9 @@ def test_a_covers_price_goes_smoothly_to_zero(name, past):
     assert min(short) > 0
 
 
-@every_model
+@pytest.mark.parametrize(
+    "name", zoo.slow_for(zoo.COUNTS, "re_zip", "re_zinb", "copula_t", "copula_toeplitz")
+)
 def test_a_past_period_goes_smoothly_to_a_gap(name):
     X, y = history([1, 1, 1], [[2, 1], [0, 0], [0, 0]])
     gap = zoo.truth(name, **EACH).update(X[:1], y[:1]).predict_proba(X[2:], CELLS)[0]
@@ -101,7 +119,12 @@ def test_a_cover_that_was_never_held_leaves_the_other_alone(name):
     assert_allclose(joint.pmf([[[0, 0]], [[1, 0]], [[4, 0]]])[:, 0], expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", [*zoo.CLASSES, "inar_full_shock", "inar_order2_zeros"])
+@pytest.mark.parametrize(
+    "name",
+    zoo.slow_except(
+        [*zoo.CLASSES, "inar_full_shock", "inar_order2_zeros"], "inar", "glm", "mvnb", "dynamic"
+    ),
+)
 def test_a_declared_history_equals_the_same_history_looked_up(name):
     X, y = uneven(name, 12 if name == "gb2" else 40)
     X = X.assign(age=X["policy"] / 30, urban=X["policy"] % 2)
@@ -262,6 +285,7 @@ def test_a_cover_that_is_not_held_has_no_residual():
     assert (residuals.isna().to_numpy() == (X[EACH["exposure_col"]] == 0).to_numpy()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "total"), [(MultivariateINARRegressor(), -24_470), (SarmanovGLM(order=1), -24_443)]
 )

@@ -18,7 +18,7 @@ from skcount.model_selection import PanelSplit, compare_models
 from tests import zoo
 
 
-@pytest.mark.parametrize("lags_as_columns", [False, True])
+@pytest.mark.parametrize("lags_as_columns", zoo.slow_for([False, True], False))
 def test_a_pipeline_or_search_gives_the_bare_models_answers(lags_as_columns):
     X, y = zoo.panel("inar", 200)
     model = zoo.blank("inar")

@@ -56,7 +56,10 @@ def swapped(values):
     }
 
 
-@every_model
+@pytest.mark.parametrize(
+    "name",
+    zoo.slow_except(zoo.COUNTS, "inar", "glm", "dynamic", "poisson_gamma"),
+)
 @settings(max_examples=6)
 @given(data=st.data(), seed=seeds)
 def test_predictions(name, data, seed):
@@ -88,7 +91,8 @@ def test_predictions(name, data, seed):
 
 
 @pytest.mark.parametrize(
-    "name", [*zoo.COUNT_CLASSES, "inar_full_shock", "glm_frailty", "poisson_gamma"]
+    "name",
+    zoo.slow_except([*zoo.COUNT_CLASSES, "inar_full_shock", "glm_frailty", "poisson_gamma"], "glm"),
 )
 @settings(max_examples=3)
 @given(seed=seeds)

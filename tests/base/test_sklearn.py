@@ -76,10 +76,22 @@ def expected_failures(estimator):
     return {f"check_{check}": reason for check in checks if hasattr(estimator, "predict_proba")}
 
 
+def estimator_checks(quick):
+    """scikit-learn's checks of every class, marked slow for all but the ``quick`` ones."""
+    cases = []
+    for name in zoo.CLASSES:
+        own = parametrize_with_checks(
+            [thin_subclass(name)], expected_failed_checks=expected_failures
+        )
+        slow = [] if name in quick else [pytest.mark.slow]
+        for case in own.args[1]:
+            case = case if hasattr(case, "marks") else pytest.param(*case)
+            cases.append(pytest.param(*case.values, marks=[*case.marks, *slow]))
+    return pytest.mark.parametrize(own.args[0], cases, **own.kwargs)
+
+
 @pytest.mark.filterwarnings("ignore::skcount.exceptions.UnboundedEstimateWarning")
-@parametrize_with_checks(
-    [*map(thin_subclass, zoo.CLASSES)], expected_failed_checks=expected_failures
-)
+@estimator_checks(quick=["inar"])
 def test_estimator_checks(estimator, check):
     is_gb2 = isinstance(estimator, skcount.GB2CopulaRegressor)
     if is_gb2 and check.func.__name__ == "check_regressor_multioutput":
@@ -95,6 +107,7 @@ def scaled(model, columns=("age",)):
     return make_pipeline(scaler.set_output(transform="pandas"), model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", zoo.CLASSES)
 def test_columns_work_everywhere(name, tmp_path):
     X, y = zoo.panel(name, 100, m=1 if name in ("gb2", "copula") else 2)
@@ -154,7 +167,12 @@ def fold_scores(model, X, y, inputs, cv):
     ]
 
 
-@pytest.mark.parametrize("name", ["inar", "glm", "mvnb", "dynamic", "stationary", "poisson_gamma"])
+@pytest.mark.parametrize(
+    "name",
+    zoo.slow_except(
+        ["inar", "glm", "mvnb", "dynamic", "stationary", "poisson_gamma"], "inar", "glm"
+    ),
+)
 def test_keywords_are_routed_without_asking(routing, name):
     model, X, y, inputs = arrays(name)
     expected, pipeline = (

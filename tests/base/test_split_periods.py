@@ -24,7 +24,12 @@ SPLIT = {"split_periods": True}
 KEYS = ["policy", "year"]
 
 
-@pytest.mark.parametrize("name", zoo.COUNTS)
+@pytest.mark.parametrize(
+    "name",
+    zoo.slow_for(
+        zoo.COUNTS, "copula", "copula_t", "copula_toeplitz", "re_zip", "re_zinb", "negbin_normal"
+    ),
+)
 def test_each_row_is_predicted_from_the_pooled_earlier_periods(name):
     X, y = zoo.split_panel(name, 12)
     X["age"] = X.groupby(KEYS)["age"].transform("first") if name.startswith("re_") else X["age"]
@@ -44,7 +49,12 @@ def test_each_row_is_predicted_from_the_pooled_earlier_periods(name):
     assert_allclose(model.update(X, y).predict(X), plain.predict(X), rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", [*zoo.COUNT_CLASSES, "negbin_beta", "negbin_normal"])
+@pytest.mark.parametrize(
+    "name",
+    zoo.slow_except(
+        [*zoo.COUNT_CLASSES, "negbin_beta", "negbin_normal"], "inar", "glm", "mvnb", "dynamic"
+    ),
+)
 def test_the_fit_maximises_the_rows_terms_and_clusters_its_errors(name):
     X, y = zoo.split_panel(name, 50)
     with zoo.tolerating_limits(zoo.blank(name)):
@@ -56,7 +66,9 @@ def test_the_fit_maximises_the_rows_terms_and_clusters_its_errors(name):
     assert_allclose(*errors, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", zoo.COUNT_CLASSES)
+@pytest.mark.parametrize(
+    "name", zoo.slow_for(zoo.COUNT_CLASSES, "copula", "credibility", "dynamic", "poisson_normal")
+)
 def test_the_option_changes_nothing_until_a_period_is_split(name):
     X, y = zoo.panel(name, 30)
     assert zoo.blank(name, **SPLIT).fit(X, y).summary().equals(zoo.blank(name).fit(X, y).summary())
@@ -70,7 +82,9 @@ def fleet(n_fleets, exposures=(0.5, 1.0, 2.0)):
     return X.assign(age=car / 2, urban=1)
 
 
-@pytest.mark.parametrize("name", [*zoo.COUNT_CLASSES, "negbin_beta", "negbin_normal"])
+@pytest.mark.parametrize(
+    "name", zoo.slow_for([*zoo.COUNT_CLASSES, "negbin_beta", "negbin_normal"], "copula")
+)
 def test_simulated_fleets_match_their_rows_laws_and_the_portfolio(name):
     n = {"copula": 250, "poisson_normal": 600, "negbin_normal": 600}.get(name, 4000)
     model, X = zoo.truth(name, **SPLIT), fleet(n)
@@ -162,6 +176,7 @@ def test_add_lags_pools_a_period():
     assert_allclose(wide[["fire_lag1", "cover_lag1"]], [[np.nan, 0], [3, 0.75], [np.nan, 0]])
 
 
+@pytest.mark.slow
 def test_experience_improves_the_french_fleets_2013(real):
     keys = ["PolicyID", "LicNb", "Year", "BeginDate", "EndDate"]
     X, y = build_panel(

@@ -126,7 +126,7 @@ def with_parameters(model, params):
     return clone(model).set_fitted_params(**values, **names)
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("name", zoo.slow_for(FITS, "re_zip", "copula_t"))
 def test_criteria_and_labels_of_every_model(name):
     (model, X, y), (m, _, n_shared) = fitted(name), FITS[name]
     k, log_likelihood = 3 * m + n_shared, model.pointwise_log_likelihood(X, y).sum()
@@ -139,7 +139,7 @@ def test_criteria_and_labels_of_every_model(name):
         assert np.all(np.asarray(getattr(model, attribute + "_"))[position] == estimate), label
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("name", zoo.slow_for(FITS, "re_zip", "copula_t", "gb2"))
 def test_a_standard_error_along_the_profile_costs_half_a_unit_of_log_likelihood(name):
     model, X, y = fitted(name)
     summary, step = model.summary(), 0.01
@@ -168,7 +168,7 @@ RANGES = {
 
 
 @pytest.mark.parametrize("level", [0.5, 1 - 1e-9])  # the second reaches the ends of the ranges
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("name", zoo.slow_for(FITS, "re_zip", "copula_t"))
 def test_each_kind_of_interval(name, level):
     for label, row in fitted(name)[0].summary(level).iterrows():
         kind, estimate, error = place(label)[0], row["estimate"], row["std_error"]
@@ -270,7 +270,8 @@ def test_two_step_covariances_across_targets():
 
 
 @pytest.mark.parametrize(
-    ("name", "label"), [("dynamic", "discount[fire]"), ("credibility", "persistence")]
+    ("name", "label"),
+    zoo.slow_for([("dynamic", "discount[fire]"), ("credibility", "persistence")], "credibility"),
 )
 def test_a_memory_that_fades_is_tested_against_one_that_does_not(name, label):
     row = zoo.blank(name).fit(*zoo.panel(name, 300)).summary().loc[label]

@@ -26,7 +26,12 @@ def through_json(model, **options):
     return clone(model).set_fitted_params(**json.loads(text))
 
 
-@pytest.mark.parametrize("name", [*zoo.ALL, "terms"])
+@pytest.mark.parametrize(
+    "name",
+    zoo.slow_for(
+        [*zoo.ALL, "terms"], "gb2", "copula", "copula_t", "copula_toeplitz", "re_zip", "re_zinb"
+    ),
+)
 def test_json_and_pickle_round_trips(name):
     (X, y), model = panel(name), fitted(name)
     for copy in (through_json(model), pickle.loads(pickle.dumps(model))):
@@ -87,6 +92,7 @@ def test_a_format_1_history_counts_as_full_periods(name):
         assert copy.get_params()["split_periods"] is False
 
 
+@pytest.mark.slow
 def test_pickles_cross_processes_and_name_no_private_helper(tmp_path):
     models = {name: (fitted(name), panel(name)[0]) for name in zoo.CLASSES}
     (tmp_path / "in").write_bytes(pickle.dumps(models))

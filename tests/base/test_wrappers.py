@@ -91,7 +91,7 @@ def test_a_frozen_model_is_seen_through():
         compare_models([large], X, y, cv=2)
 
 
-@pytest.mark.parametrize("name", zoo.COUNT_CLASSES)
+@pytest.mark.parametrize("name", zoo.slow_for(zoo.COUNT_CLASSES, "copula"))
 def test_distributions_can_be_pickled_and_copied(name):
     X, y = zoo.panel(name, 8)
     joint = zoo.truth(name).predict_distribution(X, y=y)
@@ -143,6 +143,7 @@ def test_selectors_pick_the_right_columns_by_importances():
         assert list(selector.fit(X, y).get_feature_names_out()) == ["exposure", "a", "b"]
 
 
+@pytest.mark.slow
 def test_a_row_is_evidence_once_however_often_it_is_tested():
     (X, y, _), exposure = static(), pd.Series({"fire": 1.0, "water": 0.5})
     models, folds = [SarmanovGLM(), SarmanovGLM(features=[0])], list(KFold(3).split(X))

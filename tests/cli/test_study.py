@@ -57,6 +57,7 @@ def save(name="inar", n_policies=300, n_years=5):
     return X, y
 
 
+@pytest.mark.slow
 def test_from_a_table_to_prices(capsys):
     X, y = save("credibility", 500)
     run(f"a.csv {ROLES} --claim-cost 900 300")
@@ -89,6 +90,7 @@ def test_from_a_table_to_prices(capsys):
     assert len(page.sources) == 3 and all(own.startswith("data:") for own in page.sources)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n_years", "flags", "words"),
     [
@@ -127,7 +129,8 @@ def test_users_text_stays_text():
     assert skcount.load_model("results/model.json").target_names_ == ["fire", "<i>water"]
 
 
-@pytest.mark.parametrize("failing", [1, 4])
+@pytest.mark.slow
+@pytest.mark.parametrize("failing", zoo.slow_for([1, 4], 1))
 def test_a_failed_run_leaves_earlier_results_whole(monkeypatch, failing):
     save(n_policies=100)
     Path("results").mkdir()
@@ -147,6 +150,7 @@ def test_a_failed_run_leaves_earlier_results_whole(monkeypatch, failing):
     assert {p.name: p.read_text() for p in Path("results").iterdir()} == {n: n for n in RESULTS[:3]}
 
 
+@pytest.mark.slow
 def test_a_model_that_refuses_the_counts_is_left_out_and_cautions_are_shown(capsys):
     X, y = zoo.panel("inar", 100)
     y.loc[3, "fire"] = 20_000
@@ -160,6 +164,7 @@ def test_a_model_that_refuses_the_counts_is_left_out_and_cautions_are_shown(caps
         assert re.search("no finite estimate of .*zone=b.*--shrink", text)
 
 
+@pytest.mark.slow
 def test_the_example_script_and_the_module_run_with_the_released_flags(real):
     real("wisconsin_property_fund.csv").to_csv("a.csv", sep=";", decimal=",", encoding="cp1252")
     script = Path(skcount.__file__).parents[1] / "examples" / "ratemaking.py"
@@ -175,6 +180,7 @@ def test_the_example_script_and_the_module_run_with_the_released_flags(real):
     assert version.split() == ["skcount", skcount.__version__]
 
 
+@pytest.mark.slow
 def test_a_real_fleet_from_its_spells(real):
     spells, claims = real("french_fleet_policies.csv.gz"), real("french_fleet_claims.csv.gz")
     run(

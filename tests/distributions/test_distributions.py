@@ -17,7 +17,10 @@ EXACT = ["inar", "inar_full_shock", "glm_frailty", "glm_mixture", "mvnb", "dynam
 CASES = [(name, 2) for name in zoo.COUNTS] + [(name, 3) for name in [*EXACT, "credibility"]]
 TOP = 30
 
-every_model = pytest.mark.parametrize(("name", "m"), CASES)
+every_model = pytest.mark.parametrize(
+    ("name", "m"),
+    zoo.slow_for(CASES, "re_zip", "re_zinb", ("inar_full_shock", 3), ("credibility", 3)),
+)
 
 
 @cache
@@ -74,7 +77,12 @@ def test_margins_and_total(name, m):
         assert_allclose(law.ranked_probability_score([0, 2, 9]), score, atol=10 * atol)
 
 
-@every_model
+@pytest.mark.parametrize(
+    ("name", "m"),
+    zoo.slow_except(
+        CASES, "inar", "glm", "mvnb", "dynamic", "stationary", "poisson_normal", ("credibility", 2)
+    ),
+)
 def test_draws_follow_the_pmf(name, m):
     model, joint, *_ = predictive(name, m)
     draws = joint.rvs(4000, random_state=0)
@@ -86,7 +94,9 @@ def test_draws_follow_the_pmf(name, m):
         assert stats.chi2.sf(statistic, large.sum()) > 1e-4
 
 
-@pytest.mark.parametrize("name", zoo.COUNTS)
+@pytest.mark.parametrize(
+    "name", zoo.slow_for(zoo.COUNTS, "re_zip", "re_zinb", "negbin_normal", "poisson_normal")
+)
 def test_probabilities_far_outside_the_training_data(name):
     X = pd.DataFrame({"age": [-1e6, -300, -40, 40, 300, 1e6], "urban": 0, "exposure": 1.0})
     table = zoo.truth(name, max_count=3).predict_proba(X, y_lag=np.full((6, 2, 2), np.nan))

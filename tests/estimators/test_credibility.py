@@ -101,6 +101,7 @@ def test_a_long_series_against_the_filter_written_out(persistence):
     assert_allclose(model.update(X, y, time=time).predict(X, time=time), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("m", "tolerance"), [(3, 1e-3), (5, 3e-2)])
 @pytest.mark.parametrize(("sigma", "shape"), [(1.5, 1.0), (2.0, np.inf), (0.0, 2.0)])
 def test_wide_factors_give_one_law(m, tolerance, sigma, shape):
@@ -120,6 +121,7 @@ def test_wide_factors_give_one_law(m, tolerance, sigma, shape):
     assert_allclose(model.predict(X, **past)[:, 1], means, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sigma", "shape"), [(0.5, 20.0), (0.01, np.inf)])
 def test_large_counts_against_simulation(sigma, shape):
     joint = known([2e4, 1e5], sigma, shape).predict_distribution([[0]], y_lag=[[25_000, 101_000]])
@@ -130,6 +132,7 @@ def test_large_counts_against_simulation(sigma, shape):
         assert_allclose([book.mean(), book.std()], [law.mean()[0], law.std()[0]], rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "n_subjects", "n_periods"),
     [
@@ -151,6 +154,7 @@ def test_parameters_are_recovered(model, n_subjects, n_periods):
     assert (summary["std_error"] / model.params_).filter(like="sigma").lt(0.25).all()
 
 
+@pytest.mark.slow
 def test_standard_errors_are_the_curvature_of_the_score():
     """The fit's Hessian is that of the filter, and is carried over from a Cholesky factor."""
     X, y, keys = simulated(known([1.0, 2.0], [0.8, 0.6]), 400, 4)
@@ -186,6 +190,7 @@ def test_standard_errors_are_the_curvature_of_the_score():
     assert_allclose(np.arctanh([low, high]), np.arctanh(estimate) + np.array([-reach, reach]))
 
 
+@pytest.mark.slow
 def test_the_order_of_the_targets_changes_nothing():
     X, y = zoo.panel("credibility", 60, m=3)
     model, probe = zoo.blank("credibility").fit(X, y), X[:10]
@@ -200,6 +205,7 @@ def test_the_order_of_the_targets_changes_nothing():
         assert_allclose(cells.reshape(10, -1), ours.grid(2), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_without_drift_and_correlation_it_is_the_random_effects_model():
     X, y = zoo.panel("negbin_normal", 300)
     ours = CredibilityGLM(dynamic=False, dependence="none", **zoo.ROLES).fit(X, y)
@@ -221,12 +227,15 @@ def boundary_data(kind):
 
 @pytest.mark.parametrize(
     ("kind", "expected"),
-    [
-        ("no risk", {"sigma[y0]": 0, "sigma[y1]": 0, "shape[y0]": np.inf}),
-        ("same", {"correlation[y0, y1]": 1, "persistence": 1, "shape[y1]": np.inf}),
-        ("opposite", {"correlation[y0, y1]": -1}),
-        ("alternating", {"persistence": 0}),
-    ],
+    zoo.slow_except(
+        [
+            ("no risk", {"sigma[y0]": 0, "sigma[y1]": 0, "shape[y0]": np.inf}),
+            ("same", {"correlation[y0, y1]": 1, "persistence": 1, "shape[y1]": np.inf}),
+            ("opposite", {"correlation[y0, y1]": -1}),
+            ("alternating", {"persistence": 0}),
+        ],
+        "same",
+    ),
 )
 def test_boundary_optima_are_exact_and_noted(kind, expected):
     X, y, keys = boundary_data(kind)
@@ -242,6 +251,7 @@ def test_boundary_optima_are_exact_and_noted(kind, expected):
         assert_allclose(model.log_likelihood_, stats.poisson.logpmf(y, y.mean(axis=0)).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [15, 24, 165])
 def test_a_weak_factor_is_not_lost_at_the_wrong_persistence(seed):
     """From the usual start, these fits end at a local optimum, below their nested model."""
@@ -250,6 +260,7 @@ def test_a_weak_factor_is_not_lost_at_the_wrong_persistence(seed):
     assert nested.sigma_ > 0 and full.log_likelihood_ > nested.log_likelihood_ - 1e-6
 
 
+@pytest.mark.slow
 def test_a_fit_leaves_the_saddle_at_a_sigma_of_zero(monkeypatch):
     X, y, keys = simulated(known([1.0, 2.0], 0.7), 100, 4)
     expected = CredibilityGLM(dynamic=False).fit(X, y, **keys).log_likelihood_
@@ -273,6 +284,7 @@ def test_one_period_holds_the_persistence_and_the_shapes():
     assert model.sigma_.min() > 0.7
 
 
+@pytest.mark.slow
 def test_likelihood_ratios_of_the_nested_forms():
     X, y = zoo.panel("credibility", 300)
 
@@ -297,6 +309,7 @@ def test_likelihood_ratios_of_the_nested_forms():
             likelihood_ratio_test(null, fit())
 
 
+@pytest.mark.slow
 def test_a_margins_far_tail():
     margin = known([0.5], 2.0, np.inf).predict_distribution([[0]], y_lag=np.nan).marginal(0)
     z, counts = np.linspace(-9, 9, 200_001), np.array([10, 915, 20_000])
@@ -363,6 +376,7 @@ def test_a_simulation_heeds_a_stored_period_between_its_own():
     assert before == pytest.approx(1, abs=0.1) and after > 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", REFERENCE["wisconsin_2006_2009"], ids=lambda entry: entry["by"])
 def test_wisconsin_fits(wisconsin, entry):
     X, y = (part[wisconsin[0]["Year"] < 2010] for part in wisconsin)
@@ -417,7 +431,9 @@ PANELS = {
 
 
 @pytest.mark.filterwarnings("ignore:No row has a known past")
-@pytest.mark.parametrize(("name", "total"), REFERENCE["holdout"].items())
+@pytest.mark.parametrize(
+    ("name", "total"), zoo.slow_except(REFERENCE["holdout"].items(), "US patents 1979")
+)
 def test_holdout_totals(real, name, total):
     panel, _, year = name.rpartition(" ")
     file, ids, time, exposure, targets, features = PANELS[panel]

@@ -112,6 +112,7 @@ def test_one_long_history_beside_many_short_ones():
     assert_allclose(model.score(X, y, ids=ids, time=time) * 2 * n, model.log_likelihood_)
 
 
+@pytest.mark.slow
 def test_all_of_the_french_panel(real):
     table = real("french_motor_panel.csv.gz")
     X, y = table.drop(columns="NbClaim"), table["NbClaim"]

@@ -31,7 +31,7 @@ def over_gamma(function, shape):
     )[0]
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", zoo.slow_except(KERNELS, "poisson_mixture"))
 def test_pmf_is_the_mixture_that_defines_it(kernel):
     """The integrand is a sum of products over the factors, so each integral is one-dimensional."""
 
@@ -105,7 +105,7 @@ def test_zero_exposure_is_an_absent_target(kernel):
     assert not three.predict_proba(X, [0, 0, 1], exposure=[[1, 2, 0]] * 2).any()
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", zoo.slow_except(KERNELS, "frailty"))
 def test_two_step_keeps_the_separate_coefficients_and_never_beats_ml(real, kernel):
     table = real("australian_health_survey.csv")
     X, y = table[["sex", "age", "income"]], table[["doctorco", "prescrib", "nondocco"]]
@@ -157,6 +157,7 @@ def test_wisconsin_2010(wisconsin, options, total):
     assert terms.sum() == pytest.approx(total, abs=0.3)
 
 
+@pytest.mark.slow
 def test_six_french_coverages(real):
     table = real("french_motor_coverages.csv.gz")
     X = table[["DrivAge", "BonusMalus", "VehAge", "VehGas"]]

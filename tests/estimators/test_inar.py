@@ -72,7 +72,7 @@ def nested_sum(y, lags, thinning, pmf):
 
 
 @pytest.mark.parametrize("zero_inflated", [False, True])
-@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("order", zoo.slow_for([1, 2], 2))
 @pytest.mark.parametrize("kind", ["diagonal", "full", "none"])
 @pytest.mark.parametrize("dependence", ["sarmanov", "three_way", "common_shock", "none"])
 @pytest.mark.parametrize("margins", ["negbin", "poisson"])
@@ -165,6 +165,7 @@ def test_cost_is_not_exponential_in_the_targets():
     assert_allclose(model.score([[0]], [[30] * m], y_lag=[[30] * m]), m * np.log(one))
 
 
+@pytest.mark.slow
 def test_each_larger_model_fits_wisconsin_no_worse(wisconsin):
     @cache
     def fit(**options):

@@ -19,6 +19,7 @@ from skcount import (
 from skcount._likelihood.copula import SHORT, normal_score
 from skcount._numerics.jet import Jet
 from skcount.exceptions import UnboundedEstimateWarning
+from tests import zoo
 
 ROLES = {"id_col": "id", "time_col": "t"}
 PANEL = pd.DataFrame({"id": np.repeat(range(50), 6), "t": np.tile(range(6), 50)})
@@ -26,18 +27,22 @@ PANEL = pd.DataFrame({"id": np.repeat(range(50), 6), "t": np.tile(range(6), 50)}
 
 @pytest.mark.parametrize(
     ("name", "kind", "mean"),
-    [
-        ("glm", "heavy", 0.001),
-        ("glm_poisson_zeros", "zeros", 1000),
-        ("glm_frailty", "far_modes", 1000),
-        ("inar_order2", "zeros", 20),
-        ("dynamic_reverting", "heavy", 1000),
-        ("stationary", "far_modes", 20),
-        ("negbin_beta", "near_poisson", 1000),
-        ("poisson_normal", "near_poisson", 1000),
-        ("copula", "far_modes", 1000),
-        ("credibility", "near_poisson", 20_000),
-    ],
+    zoo.slow_except(
+        [
+            ("glm", "heavy", 0.001),
+            ("glm_poisson_zeros", "zeros", 1000),
+            ("glm_frailty", "far_modes", 1000),
+            ("inar_order2", "zeros", 20),
+            ("dynamic_reverting", "heavy", 1000),
+            ("stationary", "far_modes", 20),
+            ("negbin_beta", "near_poisson", 1000),
+            ("poisson_normal", "near_poisson", 1000),
+            ("copula", "far_modes", 1000),
+            ("credibility", "near_poisson", 20_000),
+        ],
+        "glm",
+        "inar_order2",
+    ),
 )
 def test_a_sample_of_the_sweep(name, kind, mean):
     assert sweep.run_case(name, kind, mean) == ("passed", "")
@@ -49,7 +54,7 @@ def copula(rho, mean, seed=0, **options):
     return model.set_fitted_params(intercept=np.log(mean), coef=[0.0], rho=rho, **tails)
 
 
-@pytest.mark.parametrize("mean", [20_000, 900_000])
+@pytest.mark.parametrize("mean", zoo.slow_for([20_000, 900_000], 900_000))
 def test_a_copula_on_large_counts_is_a_normal_autoregression(mean):
     last = int(mean + 2 * mean**0.5)
     law = copula(0.5, mean).predict_distribution([[0]], y_lag=[last]).marginal(0)
@@ -108,13 +113,14 @@ def series(length, rho=0.9):
     return stats.poisson.ppf(stats.norm.cdf(z), 1.0).astype(int)
 
 
-@pytest.mark.parametrize("length", [60, 1100])
+@pytest.mark.parametrize("length", zoo.slow_for([60, 1100], 1100))
 def test_after_a_long_series_the_seed_does_not_matter(length):
     y = series(length)
     found = [copula(0.9, 1, seed).predict([[0]], y_lag=y[None, ::-1, None])[0] for seed in range(3)]
     assert_allclose(found, exact_filter(y, 0.9, 1.0)[1], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_long_series_has_the_exact_likelihood():
     y = series(150)
     model = LongitudinalCopulaGLM(margins="poisson", n_draws=256, random_state=0)

@@ -131,6 +131,7 @@ def test_copula_far_in_the_tail():
     assert_allclose(history_likelihood(model, y), stats.poisson.logpmf(y, 1).sum(), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_jitter_approaches_the_exact_likelihood_and_states_its_error():
     X, y = zoo.panel("copula", 60, m=1)
     exact = zoo.blank("copula", n_draws=2048).fit(X, y)
@@ -147,6 +148,7 @@ def test_results_repeat_for_a_random_state():
     assert first.log_likelihood_ == again.log_likelihood_ != other.log_likelihood_
 
 
+@pytest.mark.slow
 def test_toeplitz_stays_positive_definite_and_predicts_longer_histories():
     X, (ids, time) = np.zeros((240, 1)), np.divmod(np.arange(240), 3)
     truth = LongitudinalCopulaGLM(correlation="toeplitz", random_state=0)
@@ -158,7 +160,7 @@ def test_toeplitz_stays_positive_definite_and_predicts_longer_histories():
     assert_allclose(model.predict_proba([[0]], y_lag=np.full((1, 30, 1), 4)).sum(), 1)
 
 
-@pytest.mark.parametrize("name", ["negbin_normal", "copula"])
+@pytest.mark.parametrize("name", zoo.slow_for(["negbin_normal", "copula"], "copula"))
 def test_several_targets_are_fitted_each_by_itself(name):
     X, y = zoo.panel(name)
     joint, *alone = (
@@ -169,6 +171,7 @@ def test_several_targets_are_fitted_each_by_itself(name):
     assert_allclose(joint.summary().iloc[:, :2], separate.iloc[:, :2], rtol=1e-3, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["copula", "copula_t"])
 def test_t_plot_accepts_the_true_copula_and_rejects_a_wrong_one(name):
     pvalues = []
@@ -250,6 +253,7 @@ def test_gb2_refuses_amounts_that_are_not_positive():
         zoo.blank("gb2").fit(X, y)
 
 
+@pytest.mark.slow
 def test_insurance_demand_as_it_is(real):
     table = real("insurance_demand.csv")
     X, y = table.drop(columns=["Auto", "FireProp"]), table[["Auto", "FireProp"]]

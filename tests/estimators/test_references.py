@@ -117,6 +117,7 @@ def test_laplace_approximation_has_the_same_size_and_sign(real):
         assert_allclose(np.ravel(getattr(model, name + "_")), entry[name], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_gcmr_ar1_entry_lies_on_our_likelihood_but_below_its_maximum(real):
     """gcmr stopped 2 short of the optimum here, as SciPy's normal cdf confirms at both points."""
     entry = peer("Gaussian copula, ar1")

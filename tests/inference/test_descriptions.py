@@ -81,7 +81,9 @@ def test_bounds_need_a_coupling():
         omega_bounds(model, [[0]])
 
 
-@pytest.mark.parametrize("name", ["inar", "inar_full_shock", "inar_order2_zeros"])
+@pytest.mark.parametrize(
+    "name", zoo.slow_except(["inar", "inar_full_shock", "inar_order2_zeros"], "inar")
+)
 def test_autocovariances_match_simulation(name):
     policy, year = np.divmod(np.arange(12_000 * 24), 24)
     X = pd.DataFrame({"policy": policy, "year": year, "exposure": 2.0, "age": 0.5, "urban": 1})

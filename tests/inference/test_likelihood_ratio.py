@@ -14,6 +14,7 @@ from skcount.inference import likelihood_ratio_test
 from tests import zoo
 
 
+@pytest.mark.slow
 def test_boundary_test_holds_its_size():
     rng, X, pvalues, naive = np.random.default_rng(0), np.zeros((400, 1)), [], []
     for _ in range(400):
@@ -97,15 +98,18 @@ def test_two_poisson_groups_give_the_g_test():
 
 @pytest.mark.parametrize(
     ("name", "m", "null", "tested", "share"),
-    [
-        ("inar", 1, {"thinning": "none"}, "thinning", 0.5),
-        ("inar", 1, {"margins": "poisson"}, "shape", 0.5),
-        ("inar", 2, {"dependence": "none"}, "omega", 1),
-        ("inar_full_shock", 2, {"dependence": "none"}, "common_shock", 0.5),
-        ("inar_order2_zeros", 1, {"zero_inflated": False}, "zero_probability", 0.5),
-        ("dynamic", 1, {"dynamic": False}, "discount", 0.5),
-        ("copula_t", 1, {"copula": "gaussian"}, "df", 0.5),
-    ],
+    zoo.slow_for(
+        [
+            ("inar", 1, {"thinning": "none"}, "thinning", 0.5),
+            ("inar", 1, {"margins": "poisson"}, "shape", 0.5),
+            ("inar", 2, {"dependence": "none"}, "omega", 1),
+            ("inar_full_shock", 2, {"dependence": "none"}, "common_shock", 0.5),
+            ("inar_order2_zeros", 1, {"zero_inflated": False}, "zero_probability", 0.5),
+            ("dynamic", 1, {"dynamic": False}, "discount", 0.5),
+            ("copula_t", 1, {"copula": "gaussian"}, "df", 0.5),
+        ],
+        "copula_t",
+    ),
 )
 def test_one_parameter_on_a_boundary_halves_the_p_value(name, m, null, tested, share):
     X = zoo.rows(60).assign(exposure=1.0)

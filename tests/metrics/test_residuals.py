@@ -13,7 +13,9 @@ from skcount import (
 from tests import zoo
 
 
-@pytest.mark.parametrize("name", ["inar", "dynamic_reverting", "stationary", "negbin_beta", "gb2"])
+@pytest.mark.parametrize(
+    "name", zoo.slow_for(["inar", "dynamic_reverting", "stationary", "negbin_beta", "gb2"], "gb2")
+)
 def test_residuals_are_normal_under_the_true_model_only(name):
     X, y = zoo.panel(name, 150 if name == "gb2" else 1500)
     residuals = metrics.quantile_residuals(zoo.truth(name), X, y, random_state=0)

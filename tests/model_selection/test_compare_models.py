@@ -19,6 +19,7 @@ from skcount.model_selection import PanelSplit, compare_models
 from tests import zoo
 
 
+@pytest.mark.slow
 def test_compare_models():
     X, y = zoo.panel("inar", 300)
     models = {"true": zoo.blank("inar"), "static": zoo.blank("inar", thinning="none")}

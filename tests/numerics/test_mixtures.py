@@ -40,7 +40,11 @@ def test_a_generating_function_against_convolution(d):
     assert_allclose(pmf.sum(), 1, atol=1e-8)
 
 
-@pytest.fixture(params=["credibility", "credibility_plain", "negbin_normal"])
+@pytest.fixture(
+    params=zoo.slow_except(
+        ["credibility", "credibility_plain", "negbin_normal"], "credibility_plain"
+    )
+)
 def next_year(request):
     X, y = zoo.panel(request.param, 400)
     last = X["year"] == X["year"].max()

@@ -63,7 +63,7 @@ def check(objective, x, tolerance=1e-7):
 
 
 @pytest.mark.parametrize("declared", [False, True])
-@pytest.mark.parametrize("name", zoo.ALL)
+@pytest.mark.parametrize("name", zoo.slow_for(zoo.ALL, "gb2", "re_zip", "re_zinb", "copula_t"))
 def test_every_model(objective_of, name, declared):
     X, y = zoo.panel(name, 20)
     keywords = {"sample_weight": 1 + X["policy"] % 3}
@@ -78,7 +78,12 @@ def test_every_model(objective_of, name, declared):
     check(objective, x, 1e-7 if objective.likelihood.integration_points is None else 2e-6)
 
 
-@pytest.mark.parametrize("name", [*zoo.COUNT_CLASSES, "inar_full_shock", "negbin_beta", "re_zip"])
+@pytest.mark.parametrize(
+    "name",
+    zoo.slow_for(
+        [*zoo.COUNT_CLASSES, "inar_full_shock", "negbin_beta", "re_zip"], "re_zip", "copula"
+    ),
+)
 def test_split_periods_and_covers_that_are_not_held(objective_of, name):
     X, y = zoo.split_panel(name, 9)
     X["other"] = X["exposure"] * ((y["water"] > 0) | (X.index % 3 > 0))
@@ -92,14 +97,17 @@ def test_split_periods_and_covers_that_are_not_held(objective_of, name):
 
 @pytest.mark.parametrize(
     ("margins", "dependence", "thinning", "order", "zero_inflated"),
-    list(
-        product(
-            ["negbin", "poisson"],
-            ["sarmanov", "common_shock", "none"],
-            ["diagonal", "full", "none"],
-            [1, 2],
-            [False, True],
-        )
+    zoo.slow_except(
+        list(
+            product(
+                ["negbin", "poisson"],
+                ["sarmanov", "common_shock", "none"],
+                ["diagonal", "full", "none"],
+                [1, 2],
+                [False, True],
+            )
+        ),
+        "negbin",
     ),
 )
 def test_every_inar_option(objective_of, margins, dependence, thinning, order, zero_inflated):
@@ -116,7 +124,12 @@ def test_every_inar_option(objective_of, margins, dependence, thinning, order, z
 
 
 @pytest.mark.parametrize(
-    "name", ["inar", "glm", "glm_frailty", "glm_mixture", "dynamic", "stationary"]
+    "name",
+    zoo.slow_for(
+        ["inar", "glm", "glm_frailty", "glm_mixture", "dynamic", "stationary"],
+        "dynamic",
+        "stationary",
+    ),
 )
 def test_three_way_term_and_validity_corners(objective_of, name):
     objective, x = objective_of(zoo.blank(name, three_way=True), *zoo.panel(name, 15, m=3))
@@ -127,13 +140,14 @@ def test_three_way_term_and_validity_corners(objective_of, name):
     check_constraints(objective.likelihood.row_constraints[0](objective), x, keys)
 
 
-@pytest.mark.parametrize(("m", "scale"), [(3, 1), (4, 1), (2, 0.02), (2, 300)])
+@pytest.mark.parametrize(("m", "scale"), zoo.slow_for([(3, 1), (4, 1), (2, 0.02), (2, 300)], 4))
 def test_the_filter_on_more_targets_and_other_means(objective_of, m, scale):
     X, rng = zoo.rows(12), np.random.default_rng(0)
     y = rng.poisson(scale * rng.lognormal(size=(len(X), m)) * rng.lognormal(size=(len(X), 1)))
     check(*objective_of(zoo.blank("credibility", features=["age"]), X, y + np.eye(len(X), m)))
 
 
+@pytest.mark.slow
 def test_the_filter_on_a_series_that_runs_in_pieces(objective_of):
     X, y = zoo.panel("credibility", 1, n_years=90)
     check(*objective_of(zoo.blank("credibility", features=[]), X, y))

@@ -56,7 +56,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", zoo.slow_except(MODELS, "glm", "mvnb"))
 def test_ends_in_finite_numbers(name, case):
     make, message = CASES[case]
     X, y, options = make(*zoo.panel("dynamic_reverting", 60))
@@ -76,7 +76,7 @@ def test_ends_in_finite_numbers(name, case):
     assert_allclose(model.predict_proba(X[:5]).sum(axis=1), 1, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["inar", "glm", "copula", "negbin_normal"])
+@pytest.mark.parametrize("name", zoo.slow_for(["inar", "glm", "copula", "negbin_normal"], "copula"))
 def test_underdispersed_counts_give_the_poisson_fit(name):
     X = zoo.rows(150).assign(exposure=1.0)
     y = np.random.default_rng(0).binomial(3, 0.4, (len(X), 2))

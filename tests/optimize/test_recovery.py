@@ -13,7 +13,18 @@ CASES += [(name, 2, 500 if name == "gb2" else 2500) for name in zoo.ALL if name 
 CASES += [(name, 3, 3000) for name in ("inar", "inar_full_shock", "dynamic", "stationary")]
 
 
-@pytest.mark.parametrize(("name", "m", "n_policies"), CASES)
+@pytest.mark.parametrize(
+    ("name", "m", "n_policies"),
+    zoo.slow_except(
+        CASES,
+        ("inar", 2, 2500),
+        "glm",
+        "mvnb",
+        ("dynamic", 2, 2500),
+        ("stationary", 2, 2500),
+        "poisson_gamma",
+    ),
+)
 def test_parameters_are_recovered(name, m, n_policies):
     truth, (X, y) = zoo.truth(name, m), zoo.panel(name, n_policies, n_years=6, m=m)
     if name == "gb2":
@@ -26,7 +37,7 @@ def test_parameters_are_recovered(name, m, n_policies):
     assert model.log_likelihood_ > truth.score(X, y) * len(X)
 
 
-@pytest.mark.parametrize("name", ["inar", "dynamic", "negbin_normal"])
+@pytest.mark.parametrize("name", zoo.slow_except(["inar", "dynamic", "negbin_normal"], "inar"))
 def test_covariance_is_the_inverse_curvature_of_the_score(name):
     """On the reported scale, with a feature far from 0, through the public interface alone."""
     X, y = zoo.panel(name, 400, m=1)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from skcount import SarmanovGLM
 from skcount._base.fitting import training
@@ -24,7 +24,9 @@ from skcount.ratemaking import backtest
 from tests import zoo
 
 
-@pytest.mark.parametrize("name", ["inar", "glm", "dynamic", "credibility"])
+@pytest.mark.parametrize(
+    "name", zoo.slow_for(["inar", "glm", "dynamic", "credibility"], "credibility", "dynamic")
+)
 def test_merging_equal_rows_or_histories_changes_nothing(name, monkeypatch):
     X, y = zoo.panel(name, 5000)
     X["age"], y, weights = np.sign(X["age"]) / 3, y.clip(upper=2), X.index % 3
@@ -43,6 +45,15 @@ def test_merging_equal_rows_or_histories_changes_nothing(name, monkeypatch):
     )
 
 
+@pytest.fixture
+def two_threads():
+    """Under xdist BLAS has one thread, and a fit that failed to restore it would not show."""
+    with threadpool_limits(2):
+        yield
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("two_threads")
 @pytest.mark.parametrize("name", ["inar", "dynamic_reverting"])
 def test_the_pilot_sample_and_the_threads_change_nothing(name, monkeypatch):
     X, y = zoo.panel(name, 35_000)
@@ -63,6 +74,7 @@ def test_the_pilot_sample_and_the_threads_change_nothing(name, monkeypatch):
     assert_allclose(serial.summary()["std_error"], plain.summary()["std_error"], rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["float32", "memmap", "sparse"])
 def test_input_is_never_copied_whole(kind, tmp_path):
     rng, n_rows = np.random.default_rng(0), 400_000
@@ -87,7 +99,14 @@ def test_input_is_never_copied_whole(kind, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "m", "n_policies", "rtol"),
-    [("dynamic", 2, 500, 1e-5), ("credibility", 2, 300, 1e-5), ("poisson_normal", 1, 150, 1e-3)],
+    zoo.slow_except(
+        [
+            ("dynamic", 2, 500, 1e-5),
+            ("credibility", 2, 300, 1e-5),
+            ("poisson_normal", 1, 150, 1e-3),
+        ],
+        "poisson_normal",
+    ),
 )
 def test_a_factor_with_many_levels_equals_its_one_hot_coding(name, m, n_policies, rtol):
     """The last model's Hessian comes from differences, which take other steps in the two fits."""
@@ -110,7 +129,10 @@ def test_a_factor_with_many_levels_equals_its_one_hot_coding(name, m, n_policies
     assert_allclose(coded.summary()["std_error"].fillna(0), errors, rtol=rtol, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["inar", "glm", "dynamic", "poisson_normal", "credibility"])
+@pytest.mark.parametrize(
+    "name",
+    zoo.slow_except(["inar", "glm", "dynamic", "poisson_normal", "credibility"], "glm"),
+)
 def test_warm_start_cuts_the_iterations_along_a_path(name):
     X, y = zoo.panel(name, 300)
     X["age"] += 10
@@ -124,7 +146,7 @@ def test_warm_start_cuts_the_iterations_along_a_path(name):
 
 
 @pytest.mark.parametrize("shift", [-2000, 50, 500])
-@pytest.mark.parametrize("name", ["glm", "inar", "dynamic"])
+@pytest.mark.parametrize("name", zoo.slow_except(["glm", "inar", "dynamic"], "glm"))
 def test_a_warm_start_on_other_data_reaches_the_cold_optimum(name, shift):
     X, y = zoo.panel(name)
     model = zoo.blank(name, warm_start=True).fit(X, y)
@@ -151,7 +173,7 @@ def test_verbose_prints_a_line_per_iteration(capsys):
     assert last.endswith(f"{model.log_likelihood_:,.2f}")
 
 
-@pytest.mark.parametrize("n_jobs", [None, 2])
+@pytest.mark.parametrize("n_jobs", zoo.slow_for([None, 2], 2))
 def test_comparisons_and_backtests_count_their_fits(capsys, n_jobs):
     X, y = zoo.panel("inar")
     models = {"a": zoo.blank("glm", order=0), "b": zoo.blank("inar", thinning="none")}
@@ -165,6 +187,7 @@ def test_comparisons_and_backtests_count_their_fits(capsys, n_jobs):
     assert lines[7:] == ["6 of 6: b, fold 3", "1 of 2: period 2022", "2 of 2: period 2023"]
 
 
+@pytest.mark.slow
 def test_search_on_a_dask_cluster():
     X, y = zoo.panel("inar", 200)
     grid = {"margins": ["poisson", "negbin"], "dependence": ["none", "sarmanov"]}

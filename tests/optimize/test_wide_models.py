@@ -44,6 +44,7 @@ def test_a_block_of_factors_equals_its_dummy_columns(n_zones):
     assert_allclose(block.largest(), np.abs(matrix).max(axis=1))
 
 
+@pytest.mark.slow
 def test_a_fit_by_cells_and_sparse_hessians_equals_the_dense_one(monkeypatch):
     X, y = tariff(6000, 250)
     model, kinds, factor = SarmanovGLM(alpha=1e-3, smooth=["age"]), set(), Cholesky.of
@@ -74,6 +75,7 @@ def test_the_factor_of_an_arrow_matrix():
         assert Cholesky.of(sparse.csr_array(indefinite)) is None
 
 
+@pytest.mark.slow
 def test_a_copula_hessian_from_fewer_draws_changes_no_result(monkeypatch):
     X, y = zoo.panel("copula", 400, m=1)
     exact = zoo.blank("copula", n_draws=256).fit(X, y)

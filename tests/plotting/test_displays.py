@@ -79,6 +79,7 @@ def test_uniform_plots_follow_the_diagonal(name, display, ax):
     assert_allclose(*ax.lines[0].get_data(), atol=0.08)
 
 
+@pytest.mark.slow
 def test_matplotlib_is_optional():
     script = (
         "import sys, skcount; assert 'matplotlib' not in sys.modules;"

@@ -26,6 +26,7 @@ def test_a_panel_for_each_factor_with_its_base_and_exposure():
     assert_allclose([bar.get_height() for bar in bars], X.groupby("zone")["exposure"].sum())
 
 
+@pytest.mark.slow
 def test_many_levels_and_interactions_keep_a_readable_size():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"zone": rng.integers(0, 300, 3000), "age": rng.uniform(size=3000)})

@@ -37,7 +37,9 @@ def check_against(book, totals, slack):
 
 
 @pytest.mark.parametrize("n_policies", [3, 150])
-@pytest.mark.parametrize("name", ["inar", "mvnb", "credibility", "negbin_beta"])
+@pytest.mark.parametrize(
+    "name", zoo.slow_except(["inar", "mvnb", "credibility", "negbin_beta"], "mvnb")
+)
 def test_premiums_and_the_portfolio_match_simulation(name, n_policies):
     X, y = zoo.panel(name, 200)
     model, now = zoo.truth(name).update(X, y), X[X["year"] == 2023][:n_policies]
@@ -81,6 +83,7 @@ def test_fixed_costs_keep_their_exact_amounts():
     assert portfolio_distribution(model, [[0]], claim_cost=[0, 5]).ppf(0.9) == 5
 
 
+@pytest.mark.slow
 def test_the_rows_of_a_split_period_keep_their_own_costs():
     X, y = zoo.split_panel("poisson_gamma", 30)
     model = zoo.truth("poisson_gamma", split_periods=True).update(

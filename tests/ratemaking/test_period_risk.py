@@ -67,6 +67,7 @@ def intervals(deviation, n_sets):
     return pd.concat(rows)
 
 
+@pytest.mark.slow
 def test_with_shocks_the_interval_holds():
     table = intervals(0.08, 200)
     assert 0.85 <= table["observed"].between(table["lower"], table["upper"]).mean() <= 0.95
@@ -74,6 +75,7 @@ def test_with_shocks_the_interval_holds():
     assert narrow.mean() < 0.5
 
 
+@pytest.mark.slow
 def test_without_shocks_it_is_not_much_wider():
     table = intervals(0.0, 20)
     widths = (table["upper"] - table["lower"]) / (

@@ -48,8 +48,18 @@ def check(model, X):
 
 @pytest.mark.parametrize(
     ("name", "with_terms"),
-    [(name, False) for name in zoo.COUNTS]
-    + [(name, True) for name in [*zoo.COUNT_CLASSES, "negbin_beta", "inar_full_shock"]],
+    zoo.slow_except(
+        [(name, False) for name in zoo.COUNTS]
+        + [(name, True) for name in [*zoo.COUNT_CLASSES, "negbin_beta", "inar_full_shock"]],
+        "inar",
+        "glm",
+        "mvnb",
+        ("dynamic", False),
+        ("stationary", False),
+        ("poisson_normal", False),
+        ("copula", False),
+        ("credibility", False),
+    ),
 )
 def test_every_model_multiplies_out_or_is_refused(name, with_terms):
     if with_terms:
@@ -124,7 +134,9 @@ def test_relativities_show_a_curve_and_every_shrunk_level():
     assert_allclose(shown.iloc[:, :3], expected.loc[shown.index].iloc[:, 3:6])
 
 
-@pytest.mark.parametrize("name", zoo.COUNTS)
+@pytest.mark.parametrize(
+    "name", zoo.slow_for(zoo.COUNTS, "copula_t", "copula_toeplitz", "re_zip", "re_zinb")
+)
 def test_the_experience_factor_is_the_prediction_over_a_new_customers(name):
     X, y = zoo.panel(name, 20)
     model = zoo.truth(name).update(X, y)

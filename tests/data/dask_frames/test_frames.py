@@ -34,7 +34,10 @@ def check(model, X, y, weights=None, sizes=(1, 0, 3, 2)):
 
 
 @pytest.mark.filterwarnings("ignore:Levels unseen")  # in score
-@pytest.mark.parametrize("name", ["inar_full_shock", "inar_order2_zeros", "negbin_beta"])
+@pytest.mark.parametrize(
+    "name",
+    zoo.slow_except(["inar_full_shock", "inar_order2_zeros", "negbin_beta"], "inar_full_shock"),
+)
 def test_weights_with_a_partition_that_has_none(name):
     X, y = zoo.panel(name, 300)
     X["zone"] = np.where(X["policy"] < 10, "gone", np.where(X["policy"] % 2, "a", "b"))
@@ -42,7 +45,7 @@ def test_weights_with_a_partition_that_has_none(name):
         check(zoo.blank(name), X, y, (X["policy"] > 55) * (1.0 + X["policy"] % 3))
 
 
-@pytest.mark.parametrize("name", ["inar", "dynamic"])
+@pytest.mark.parametrize("name", zoo.slow_for(["inar", "dynamic"], "dynamic"))
 def test_split_periods(name):
     check(zoo.blank(name, split_periods=True), *zoo.split_panel(name, 120))
 
@@ -54,7 +57,7 @@ def test_dates_and_an_exposure_for_each_target(options):
     check(zoo.blank("inar", freq="Y", exposure_col=["exposure", "other"], **options), X, y)
 
 
-@pytest.mark.parametrize("name", ["inar", "dynamic"])
+@pytest.mark.parametrize("name", zoo.slow_for(["inar", "dynamic"], "dynamic"))
 def test_lags_as_columns_need_no_ids(name):
     X, y = zoo.panel(name, 200)
     X = add_lags(X, y, id_col="policy", time_col="year").drop(columns=["policy", "year"])
@@ -67,6 +70,7 @@ def test_one_series():
     check(zoo.blank("inar", id_col=None), X.drop(columns="policy"), y)
 
 
+@pytest.mark.slow
 def test_collinear_columns_and_a_wide_factor():
     X, y = zoo.panel("glm", 500)
     year = X["year"] + X["age"]
@@ -86,6 +90,7 @@ def test_binding_corners_come_to_the_client(real, monkeypatch):
     assert "binds" in found.summary()["note"].iloc[-1] and 0 < len(set(fetched)) < 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["inar", "credibility"])
 def test_only_a_pilot_sample_and_sums_travel(name, monkeypatch):
     X, y = zoo.panel(name, 35_000)
@@ -105,6 +110,7 @@ def test_only_a_pilot_sample_and_sums_travel(name, monkeypatch):
     assert_same_fit(model, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "n_partitions"), [("inar", 20), ("dynamic", 3)])
 def test_rows_that_are_merged_otherwise_in_each_partition(name, n_partitions):
     X, y = make_motor_panel(random_state=0)
@@ -122,6 +128,7 @@ def test_predictions_keep_their_partitions_and_their_model():
     assert_allclose(single.compute(), model.predict(X))
 
 
+@pytest.mark.slow
 def test_a_model_without_history_says_so_when_it_needs_one():
     X, y = zoo.panel("dynamic")
     model, last = zoo.blank("dynamic").fit(*as_dask(X, y)), X["year"] == 2023
@@ -134,7 +141,7 @@ def test_a_model_without_history_says_so_when_it_needs_one():
         model.score(*as_dask(X[last], y[last]))
 
 
-@pytest.mark.parametrize("name", ["inar", "dynamic"])
+@pytest.mark.parametrize("name", zoo.slow_for(["inar", "dynamic"], "dynamic"))
 def test_prices_through_a_pipeline_and_for_new_customers(name):
     X, y = zoo.panel(name)
     steps = make_column_transformer((StandardScaler(), ["age"]), remainder="passthrough")

@@ -25,6 +25,7 @@ def book(name, n_policies=200):
     return X.reset_index(drop=True), y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", zoo.COUNT_CLASSES)
 def test_every_estimator_from_parquet(client, name, tmp_path):
     X, y = book(name)
@@ -37,13 +38,16 @@ def test_every_estimator_from_parquet(client, name, tmp_path):
     assert "history" not in model.get_fitted_params()
 
 
-@pytest.mark.parametrize("sizes", [(1,), (0, 1, 50), (1,) * 7])
+@pytest.mark.parametrize(
+    "sizes", [(1,), *(pytest.param(own, marks=pytest.mark.slow) for own in [(0, 1, 50), (1,) * 7])]
+)
 def test_however_the_rows_are_partitioned(client, sizes):
     X, y = book("inar")
     model = zoo.blank("inar", cov_type="robust")
     assert_same_fit(clone(model).fit(*as_dask(X, y, sizes)), model.fit(X, y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["glm", "credibility"])
 def test_the_terms(client, name):
     _, X, y = zoo.fitted_with_terms(name)
@@ -63,6 +67,7 @@ def test_the_terms(client, name):
     assert_allclose(found.terms_["edf"], model.terms_["edf"], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_prices_for_the_whole_book(client, tmp_path):
     X, y = book("credibility")
     X["zone"] = X["zone"].astype("category")
@@ -83,6 +88,7 @@ def test_prices_for_the_whole_book(client, tmp_path):
     assert "history" not in model.get_fitted_params()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("are_known", [False, True])
 def test_prices_with_categories_that_differ_by_partition(client, are_known):
     X, y = book("dynamic", 300)
@@ -120,6 +126,7 @@ def test_a_warning_on_a_worker_reaches_the_client(client):
     assert any("'zone' has ['rare']" in str(own.message) for own in caught)
 
 
+@pytest.mark.slow
 def test_the_fit_survives_the_loss_of_a_worker(monkeypatch):
     X, y = book("credibility")
     expected, report, lost = zoo.blank("credibility").fit(X, y), Search._report, []

@@ -25,6 +25,7 @@ def wave(age):
     return 0.5 * np.sin((age - 18) / 10)
 
 
+@pytest.mark.slow
 def test_intervals_cover_a_known_curve():
     covered = []
     for seed in range(60):
@@ -42,6 +43,7 @@ def test_a_straight_truth_takes_about_one_degree_of_freedom():
     assert_allclose([model.n_params_ for model in fits], np.add(edf, 1))
 
 
+@pytest.mark.slow
 def test_the_test_of_a_curve_holds_its_size_and_has_power():
     def p_value(curve, seed):
         return term_tests(poisson(smooth=["age"]).fit(*sample(curve, seed, 600)))["p_value"].item()
@@ -51,6 +53,7 @@ def test_the_test_of_a_curve_holds_its_size_and_has_power():
     assert np.median([p_value(wave, seed) for seed in range(11)]) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_monotone_curve_without_an_effect_settles_at_once():
     """Its steps end on their bounds, where a stiff penalty magnifies any error in the gradient."""
     for seed in range(60):
@@ -114,6 +117,7 @@ def test_a_cubic_in_the_calendar_year_is_fitted():
     assert_allclose(poisson().fit(raw, y).predict(raw), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_belgian_tariff(real):
     """R's mgcv has the total -12,578.7 and the deviation 0.186."""
     table = real("belgian_mtpl.csv.gz")

@@ -15,7 +15,7 @@ from skcount.model_selection import PanelSplit
 from tests import zoo
 
 
-@pytest.mark.parametrize("name", zoo.CLASSES)
+@pytest.mark.parametrize("name", zoo.slow_for(zoo.CLASSES, "gb2", "copula", "credibility"))
 def test_every_estimator_finds_a_curve_and_a_factor(name):
     model, X, y = zoo.fitted_with_terms(name)
     terms = model.terms_.query("target == 'fire'").set_index("term")
@@ -49,6 +49,7 @@ def test_each_target_has_its_own_terms_and_strengths():
     assert both.terms_.query("target == 'water'")["term"].tolist() == ["age"]
 
 
+@pytest.mark.slow
 def test_polars_arrays_and_searches_give_the_same_fit():
     _, X, y = zoo.fitted_with_terms("glm")
     expected = SarmanovGLM(**options()).fit(X, y).predict(X)
@@ -100,7 +101,7 @@ def test_importances_are_the_spread_of_each_columns_effect():
     assert found["exposure"] > max(found["zone"], found["age"])
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", zoo.slow_except(range(12), 0, 1))
 def test_many_terms_on_few_claims_converge(seed):
     """Some steps and levels have no claims, so the data say next to nothing of their strengths."""
     rng = np.random.default_rng(seed)
@@ -126,7 +127,8 @@ def test_a_mixture_keeps_its_errors_where_a_monotone_curve_is_held_flat():
     assert_allclose(held["std_error"][without.index], without["std_error"], rtol=1e-5)
 
 
-@pytest.mark.parametrize("seed", [0, 36, 112, 130])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", zoo.slow_except([0, 36, 112, 130], 0))
 def test_a_level_without_claims_is_never_significant(seed):
     """Each round of the strengths carries its coefficient further, until rounding hides it."""
     rng = np.random.default_rng(seed)

@@ -64,6 +64,7 @@ def test_an_unseen_level_gets_the_average_without_a_warning():
     assert_allclose(model.predict(pd.DataFrame({"zone": ["new"]})), stats.gmean(known))
 
 
+@pytest.mark.slow
 def test_a_factor_without_an_effect_is_shrunk_to_nothing():
     """In half of all samples the levels vary less than by chance, and the estimate is 0."""
     fits = [poisson(shrink=["zone"]).fit(*zones(0.0, seed)) for seed in range(60)]

@@ -37,7 +37,9 @@ def test_any_split_gives_the_same_terms_and_the_call_wins(name):
     assert_allclose(model.predict(X), zoo.truth(name).update(X, y).predict(X))
 
 
-@every_model
+@pytest.mark.parametrize(
+    "name", zoo.slow_for(WITH_MEMORY, "gb2", "copula_t", "copula", "credibility")
+)
 def test_update_takes_in_a_year_without_refitting(name):
     X, y = zoo.panel(name, 60)
     old, new, last = X["year"] < 2022, X["year"] == 2022, X["year"] == 2023
@@ -50,7 +52,9 @@ def test_update_takes_in_a_year_without_refitting(name):
     assert_allclose(model.pointwise_log_likelihood(X[last], y[last]), expected)
 
 
-@every_model
+@pytest.mark.parametrize(
+    "name", zoo.slow_for(WITH_MEMORY, "gb2", "copula_t", "copula", "credibility")
+)
 def test_declared_history_equals_the_look_up(name):
     m = 1 if name == "gb2" else 2  # two effects make a fit 10 times dearer
     X, y = zoo.panel(name, 30, m=m)
@@ -110,7 +114,9 @@ def past(n_copies, name):
     return X, np.tile(counts, (n_copies, 1))
 
 
-@pytest.mark.parametrize("name", [*zoo.CLASSES, "inar_full_shock", "inar_order2_zeros"])
+@pytest.mark.parametrize(
+    "name", zoo.slow_for([*zoo.CLASSES, "inar_full_shock", "inar_order2_zeros"], "gb2", "copula")
+)
 def test_three_year_forecast_agrees_with_simulated_paths(name):
     n, levels = 4000, [0.25, 0.9]
     paths = (

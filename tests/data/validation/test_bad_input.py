@@ -96,7 +96,7 @@ def refused(name, X, y, message, also_in_score=True):
 
 
 @pytest.mark.parametrize("fault", BAD_X | BAD_IN_FIT)
-@every_class
+@pytest.mark.parametrize("name", zoo.slow_except(zoo.CLASSES, "inar", "glm", "credibility", "gb2"))
 def test_bad_features_and_roles(name, fault):
     (X, y), (spoil, message) = zoo.panel(name), (BAD_X | BAD_IN_FIT)[fault]
     refused(name, spoil(X), y, message, also_in_score=fault in BAD_X)
@@ -122,7 +122,9 @@ def test_misaligned_or_leaking_targets(name):
         zoo.truth(name).score(X, y.rename(columns={"fire": "smoke"}))
 
 
-@every_class
+@pytest.mark.parametrize(
+    "name", zoo.slow_for(zoo.CLASSES, "gb2", "credibility", "copula", "dynamic", "poisson_normal")
+)
 def test_nothing_is_dropped_in_silence(name):
     X, y = zoo.panel(name, 30)
     features, past = X[["age", "urban"]], {"ids": X["policy"], "time": X["year"]}
@@ -173,7 +175,7 @@ def test_bad_options(name, option):
         zoo.blank(name, **option).fit(*zoo.panel(name))
 
 
-@every_class
+@pytest.mark.parametrize("name", zoo.slow_for(zoo.CLASSES, "gb2", "copula"))
 def test_a_real_failure_to_converge_warns(name):
     X, y = zoo.panel(name, 30)
     with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
@@ -214,6 +216,7 @@ def test_nan_in_a_sparse_matrix_and_an_index_label_in_the_message():
         SarmanovGLM().fit([[0], [1]], pd.Series([1, -1], index=["a", "b"]))
 
 
+@pytest.mark.slow
 def test_limits_are_refused_before_any_large_allocation():
     X, time = np.zeros((4, 1)), {"time": np.arange(4)}
     for estimator in (MultivariateINARRegressor, SarmanovGLM, DynamicSarmanov, StationarySarmanov):

@@ -89,7 +89,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("name", zoo.CLASSES)
+@pytest.mark.parametrize("name", zoo.slow_except(zoo.CLASSES, "inar", "glm"))
 def test_same_result_in_any_form(name, form):
     X, y, means, log_likelihood = clean(name)
     other_X, other_y, options = FORMS[form](X, y)
@@ -99,7 +99,9 @@ def test_same_result_in_any_form(name, form):
     assert_allclose(model.predict(other_X), means, rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", zoo.CLASSES)
+@pytest.mark.parametrize(
+    "name", zoo.slow_for(zoo.CLASSES, "copula", "gb2", "credibility", "poisson_normal")
+)
 def test_shuffled_rows_and_columns_and_keywords(name):
     X, y, means, _ = clean(name)
     kept = X.copy(deep=True), y.copy(deep=True)
@@ -113,7 +115,7 @@ def test_shuffled_rows_and_columns_and_keywords(name):
     assert X.equals(kept[0]) and y.equals(kept[1])
 
 
-@pytest.mark.parametrize("name", zoo.CLASSES)
+@pytest.mark.parametrize("name", zoo.slow_for(zoo.CLASSES, "copula", "credibility", "gb2"))
 def test_one_target_keeps_its_shape(name):
     X, y, *_ = clean(name)
     flat, column = (fit(zoo.blank(name), X, y[key]) for key in ("fire", ["fire"]))
@@ -122,7 +124,7 @@ def test_one_target_keeps_its_shape(name):
     assert_array_equal(column.predict(X), flat.predict(X)[:, None])
 
 
-@pytest.mark.parametrize("name", zoo.CLASSES)
+@pytest.mark.parametrize("name", zoo.slow_for(zoo.CLASSES, "copula", "gb2"))
 def test_the_model_keeps_no_view_of_the_callers_data(name):
     X, y = (part.to_numpy(copy=True) for part in clean(name)[:2])
     model, before = fit(zoo.blank(name, **NUMBERED), X, y), X.copy()

@@ -69,7 +69,7 @@ def expected():
     return results(lambda frame: frame)
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", zoo.slow_except(FORMS, "polars"))
 def test_every_function_gives_the_same_result(form, expected):
     for name, found in results(FORMS[form]).items():
         assert_allclose(np.asarray(found, float), np.asarray(expected[name], float), err_msg=name)
