@@ -46,8 +46,8 @@ def write(folder: Path, first: int, n_policies: int) -> None:
     X["power"] = rng.normal(size=n_policies)[policy]
     X["urban"] = rng.integers(0, 2, n_policies)[policy]
     X[TARGETS] = CredibilityGLM(**ROLES).set_fitted_params(**TRUTH).simulate(X, rng)
-    for own, rows in X.groupby("year"):
-        rows.to_parquet(folder / f"{own}-{first}.parquet", index=False)
+    for row_year, rows in X.groupby("year"):
+        rows.to_parquet(folder / f"{row_year}-{first}.parquet", index=False)
 
 
 def start(n_workers: int) -> LocalCluster:
@@ -105,9 +105,9 @@ def main() -> None:
         seconds = [fit_and_price(Path(name), n_workers) for n_workers in args.workers]
     print(f"speed-up {seconds[-1] / seconds[0]:.2f}")
     print(f"the client's peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
-    sums = np.array([own[:2] for own in passes if hasattr(own[2], "gradient")])
+    sums = np.array([answer[:2] for answer in passes if hasattr(answer[2], "gradient")])
     print(f"a pass of the solver sends and returns at most {sums.max(axis=0)} bytes a partition")
-    print(f"the largest answer has {max(own[1] for own in passes) / 1e6:.1f} MB")
+    print(f"the largest answer has {max(answer[1] for answer in passes) / 1e6:.1f} MB")
 
 
 if __name__ == "__main__":

@@ -65,9 +65,10 @@ def main(folder: Path, word: str = "") -> None:
             train, test = X[panel.roles["time_col"]] < year, X[panel.roles["time_col"]] == year
             totals = columns[f"{panel.label} {year}"] = {}
             for name, model in models.items():
-                own = history if WITH_HISTORY in name else X
+                features = history if WITH_HISTORY in name else X
                 totals[name] = (
-                    clone(model).fit(own[train], y[train]).score(own[test], y[test]) * test.sum()
+                    clone(model).fit(features[train], y[train]).score(features[test], y[test])
+                    * test.sum()
                 )
                 print(f"{panel.label} {year}, {name}: {totals[name]:,.1f}", file=sys.stderr)
     print("| model | " + " | ".join(columns) + " |\n|---|" + "--:|" * len(columns))

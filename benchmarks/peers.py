@@ -72,11 +72,11 @@ def other_peers(repeats: int, _: Path) -> None:
 
 def tariff(title: str, X: pd.DataFrame, y: pd.DataFrame, exposure, repeats: int) -> None:
     X = X.astype({name: "category" for name in X if not pd.api.types.is_numeric_dtype(X[name])})
-    own = {} if exposure is None else {"exposure": exposure}
+    row_inputs = {} if exposure is None else {"exposure": exposure}
     offset = {} if exposure is None else {"offset": np.log(exposure)}
-    shapes = fit(SarmanovGLM, X, y, own, alpha=ALPHA).shape_
+    shapes = fit(SarmanovGLM, X, y, row_inputs, alpha=ALPHA).shape_
     jobs = {
-        "skcount": lambda: fit(SarmanovGLM, X, y, own, alpha=ALPHA),
+        "skcount": lambda: fit(SarmanovGLM, X, y, row_inputs, alpha=ALPHA),
         "glum": lambda: separately(glum(shapes, ALPHA), X, y.to_numpy(), **offset),
     }
     report(title, jobs, 3 * repeats)

@@ -16,7 +16,7 @@ from sizes import print_sizes
 from sklearn.base import clone
 
 from skcount import CredibilityGLM, DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
-from skcount.exceptions import UnboundedEstimateWarning
+from skcount.exceptions import DependenceWarning, UnboundedEstimateWarning
 
 TRUTHS = {
     MultivariateINARRegressor: {"omega": [0.8], "thinning": [np.diag([0.2, 0.3])]},
@@ -93,7 +93,7 @@ def convergence(estimator: type, has_terms: bool, seed: int) -> dict:
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", UnboundedEstimateWarning)
-        warnings.filterwarnings("ignore", ".*all but independence")  # true of some of these data
+        warnings.simplefilter("ignore", DependenceWarning)  # true of some of these data
         try:
             model.fit(X, y, **inputs)
             gap = abs(model.score(X, y, **inputs) * len(X) - model.log_likelihood_)

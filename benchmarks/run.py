@@ -31,17 +31,17 @@ from skcount.exceptions import UnboundedEstimateWarning
 
 
 def family(repeats: int, _: Path) -> None:
-    (X, y, keys), own = portfolio(1_000_000, 20), portfolio(1_000_000, 20, dynamic=True)
-    inar, dynamic = fit(MultivariateINARRegressor, X, y, keys), fit(DynamicSarmanov, *own)
+    (X, y, keys), dynamic_panel = portfolio(1_000_000, 20), portfolio(1_000_000, 20, dynamic=True)
+    inar, dynamic = fit(MultivariateINARRegressor, X, y, keys), fit(DynamicSarmanov, *dynamic_panel)
     jobs = {
         "INAR fit": lambda: fit(MultivariateINARRegressor, X, y, keys),
         "INAR fit, one thread": lambda: MultivariateINARRegressor().fit(X, y, **keys),
         "INAR predict": lambda: inar.predict(X, **keys),
         "INAR score": lambda: inar.score(X, y, **keys),
         "SarmanovGLM fit": lambda: fit(SarmanovGLM, X, y, keys),
-        "DynamicSarmanov fit": lambda: fit(DynamicSarmanov, *own),
+        "DynamicSarmanov fit": lambda: fit(DynamicSarmanov, *dynamic_panel),
         "DynamicSarmanov predict": lambda: dynamic.predict(X, **keys),
-        "DynamicSarmanov score": lambda: dynamic.score(X, own[1], **keys),
+        "DynamicSarmanov score": lambda: dynamic.score(X, dynamic_panel[1], **keys),
     }
     seconds = medians(jobs, repeats)
     print("\n1,000,000 rows, 20 continuous features, 7-year histories")
@@ -100,7 +100,7 @@ def terms(repeats: int, folder: Path) -> None:
         "alpha=1e-4": {"alpha": 1e-4},
         "smooth, shrink": {"smooth": BELGIAN_CURVES, "shrink": ["postcode"]},
     }
-    models = {name: SarmanovGLM(exposure_col="expo", **own) for name, own in options.items()}
+    models = {name: SarmanovGLM(exposure_col="expo", **terms) for name, terms in options.items()}
     jobs = {name: partial(model.fit, X[~tested], y[~tested]) for name, model in models.items()}
     for name, seconds in medians(jobs, repeats).items():
         total = models[name].score(X[tested], y[tested]) * tested.sum()

@@ -20,6 +20,7 @@ from joblib import Parallel, delayed
 from sklearn.base import clone
 
 import skcount as sk
+from skcount.exceptions import ApproximationWarning, HeavyTailWarning
 
 MEANS = [0.001, 0.3, 20, 1000, 300_000]
 KINDS = ["near_poisson", "heavy", "zeros", "far_modes"]
@@ -62,7 +63,7 @@ MODELS = {
 SLOW = {("inar_order2", 1000): 150, ("inar_static_shock", 300_000): 20_000}
 #: The refusals that state a limit, and the warnings after which no number claims to be right.
 REFUSALS = "above the limit|counts beyond|too improbable|too large to"
-CAUTIONS = "Do not price|Raise n_nodes"
+CAUTIONS = (ApproximationWarning, HeavyTailWarning)
 
 
 def simulate(kind: str, mean: float, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
@@ -83,33 +84,39 @@ def simulate(kind: str, mean: float, seed: int) -> tuple[pd.DataFrame, np.ndarra
     return X, np.minimum(rng.poisson(rates), 10**6)
 
 
-def disagreements(law, tolerance: float) -> list[str]:
+def disagreements(distribution, tolerance: float) -> list[str]:
     """Of one count's distribution, for a few rows."""
-    mean, var, found = law.mean(), law.var(), []
+    mean, var, found = distribution.mean(), distribution.var(), []
 
     def check(name: str, holds) -> None:
         found.extend([] if np.all(holds) else [name])
 
     levels = np.array([[0.01], [0.5], [0.99]])
-    at = law.ppf(levels)
-    upto, below = law.cdf(at), law.cdf(at - 1)
+    at = distribution.ppf(levels)
+    upto, below = distribution.cdf(at), distribution.cdf(at - 1)
     check("ppf", (upto >= levels - tolerance) & (below <= levels + tolerance))
-    check("sf", np.abs(law.sf(at) + upto - 1) <= tolerance)
-    check("pmf", np.abs(law.pmf(at) - (upto - below)) <= 10 * tolerance * (upto - below) + 1e-9)
-    draws = law.rvs(1000, random_state=0)
+    check("sf", np.abs(distribution.sf(at) + upto - 1) <= tolerance)
+    check(
+        "pmf",
+        np.abs(distribution.pmf(at) - (upto - below)) <= 10 * tolerance * (upto - below) + 1e-9,
+    )
+    draws = distribution.rvs(1000, random_state=0)
     shares = (draws[:, None] <= at).mean(axis=0)
     check("rvs", np.abs(shares - upto) <= 5 * np.sqrt(upto * (1 - upto) / 1000) + 0.003)
     if (np.sqrt(var) > 1e5).any():  # its tail is beyond the tables, and a portfolio is refused
         return found
-    book = law.sum()
+    book = distribution.sum()
     check(
         "the portfolio's moments", np.allclose([book.mean(), book.var()], [mean.sum(), var.sum()])
     )
-    own = book.counts @ book.probabilities
-    spread = (book.counts - own) ** 2 @ book.probabilities
+    table_mean = book.counts @ book.probabilities
+    spread = (book.counts - table_mean) ** 2 @ book.probabilities
     if var.sum() < 1e3 * (mean**2 + mean).sum():  # or else they lie in a tail beyond any table
         slack = tolerance * (mean.sum() + np.sqrt(var.sum())) + 1e-7
-        check(f"mean {mean.sum():.7g}, of the table {own:.7g}", abs(own - mean.sum()) <= slack)
+        check(
+            f"mean {mean.sum():.7g}, of the table {table_mean:.7g}",
+            abs(table_mean - mean.sum()) <= slack,
+        )
         is_close = abs(spread - var.sum()) <= 30 * tolerance * var.sum() + 1e-6
         check(f"var {var.sum():.7g}, of the table {spread:.7g}", is_close)
     return found
@@ -141,7 +148,7 @@ def run_case(name: str, kind: str, mean: float, seed: int = 0) -> tuple[str, str
                 found.append(fault)
         except (ValueError, FloatingPointError) as error:
             refusal = repr(error)[:150]
-    if warned := re.search(CAUTIONS, " ".join(str(w.message) for w in caught)):
+    if warned := [w.category.__name__ for w in caught if w.category in CAUTIONS]:
         return "limit", "; ".join([warned[0], *found])
     found += [repr(w.message)[:100] for w in caught if w.category is RuntimeWarning]
     if not found and (limit := re.search(REFUSALS, refusal)):

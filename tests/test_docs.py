@@ -40,7 +40,9 @@ def test_links_lead_somewhere(page):
         path = page.parent / target if target else page
         assert path.exists(), target
         titles = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE) if anchor else [""]
-        assert anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in titles]
+        assert anchor in [
+            re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles
+        ]
 
 
 def public(module):
@@ -52,8 +54,8 @@ def public(module):
 def test_the_index_has_every_public_name():
     index = set(re.findall(r"`(?:\w+\.)?(\w+)`", (ROOT / "docs/reference.md").read_text("utf-8")))
     modules = [skcount, *filter(inspect.ismodule, map(vars(skcount).get, skcount.__all__))]
-    names = {name for own in modules for name in own.__all__} - {
-        own.__name__[8:] for own in modules
+    names = {name for module in modules for name in module.__all__} - {
+        module.__name__[8:] for module in modules
     }
     for estimator in map(zoo.blank, zoo.CLASSES):
         methods = inspect.getmembers(type(estimator), inspect.isfunction)
@@ -65,12 +67,12 @@ def test_every_public_name_has_a_docstring():
     items = [*public(skcount)]
     for cls in [*filter(inspect.isclass, items)]:
         methods = inspect.getmembers(cls, inspect.isroutine)
-        own = [
+        members = [
             (name, m)
             for name, m in methods
             if str(getattr(m, "__module__", "")).startswith("skcount")
         ]
-        items += [method for name, method in own if not name.startswith("_")]
+        items += [method for name, method in members if not name.startswith("_")]
     assert len(items) > 150 and [item for item in items if not item.__doc__] == []
     # A dataclass without a docstring is given its signature for one.
     assert [item for item in items if re.match(r"\w+\(", item.__doc__)] == []

@@ -98,8 +98,8 @@ COUNTS = [name for name in ALL if name != "gb2"]
 CLASSES = ["inar", "glm", "mvnb", "dynamic", "stationary", "poisson_normal", "copula"]
 CLASSES += ["credibility", "gb2"]
 COUNT_CLASSES = CLASSES[:-1]
-LONG_MEMORY = ["dynamic", "stationary", "poisson_normal", "negbin_beta", "copula"]
-LONG_MEMORY += ["credibility", "gb2"]
+FULL_HISTORY = ["dynamic", "stationary", "poisson_normal", "negbin_beta", "copula"]
+FULL_HISTORY += ["credibility", "gb2"]
 _SQUARE = {"omega", "borrowing", "correlation", "thinning", "lag_coef"}
 
 

@@ -1,4 +1,4 @@
-"""Forecasts several periods ahead, where their law is known."""
+"""Forecasts several periods ahead, where their distribution is known."""
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,11 @@ def test_a_gamma_effect_forecasts_its_posterior_negative_binomial():
     assert_array_equal(forecast.levels, [0.05, 0.5, 0.95])
     assert frame.index.equals(FUTURE.index)
     for target, rate, a, b in [("fire", 2, 1.5 + 7, 1.5 + 4), ("water", 5, 3 + 3, 3 + 10)]:
-        law = stats.nbinom(a, b / (b + rate))
+        distribution = stats.nbinom(a, b / (b + rate))
         assert list(frame[target]) == ["mean", "q0.05", "q0.5", "q0.95"]
-        assert_allclose(frame[target], [[law.mean(), *law.ppf([0.05, 0.5, 0.95])]] * 3)
+        assert_allclose(
+            frame[target], [[distribution.mean(), *distribution.ppf([0.05, 0.5, 0.95])]] * 3
+        )
 
 
 def test_a_poisson_inar_forecasts_a_binomial_plus_a_poisson():

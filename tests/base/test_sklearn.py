@@ -80,14 +80,14 @@ def estimator_checks(quick):
     """scikit-learn's checks of every class, marked slow for all but the ``quick`` ones."""
     cases = []
     for name in zoo.CLASSES:
-        own = parametrize_with_checks(
+        checks = parametrize_with_checks(
             [thin_subclass(name)], expected_failed_checks=expected_failures
         )
         slow = [] if name in quick else [pytest.mark.slow]
-        for case in own.args[1]:
+        for case in checks.args[1]:
             case = case if hasattr(case, "marks") else pytest.param(*case)
             cases.append(pytest.param(*case.values, marks=[*case.marks, *slow]))
-    return pytest.mark.parametrize(own.args[0], cases, **own.kwargs)
+    return pytest.mark.parametrize(checks.args[0], cases, **checks.kwargs)
 
 
 @pytest.mark.filterwarnings("ignore::skcount.exceptions.UnboundedEstimateWarning")

@@ -15,6 +15,7 @@ from skcount import (
     metrics,
     plotting,
 )
+from skcount.exceptions import DependenceWarning, ReplacedHistoryWarning
 from skcount.inference import likelihood_ratio_test
 from skcount.model_selection import PanelSplit, compare_models
 from skcount.ratemaking import portfolio_distribution
@@ -85,7 +86,7 @@ def fleet(n_fleets, exposures=(0.5, 1.0, 2.0)):
 @pytest.mark.parametrize(
     "name", zoo.slow_for([*zoo.COUNT_CLASSES, "negbin_beta", "negbin_normal"], "copula")
 )
-def test_simulated_fleets_match_their_rows_laws_and_the_portfolio(name):
+def test_simulated_fleets_match_their_rows_distributions_and_the_portfolio(name):
     n = {"copula": 250, "poisson_normal": 600, "negbin_normal": 600}.get(name, 4000)
     model, X = zoo.truth(name, **SPLIT), fleet(n)
     model.update(X[::3].assign(year=2020), np.tile([2, 0], (n, 1)))
@@ -146,7 +147,7 @@ def test_a_period_given_in_two_parts_is_not_lost_in_silence():
     model, first = zoo.truth("inar", **SPLIT), ~X.duplicated(KEYS)
     model.update(X, y).update(X, y).score(X, y)
     for call in (model.score, model.update):
-        with pytest.warns(UserWarning, match="replace the whole stored period"):
+        with pytest.warns(ReplacedHistoryWarning, match="replace the whole stored period"):
             call(X[first], y[first])
 
 
@@ -155,7 +156,7 @@ def test_statistics_that_need_independent_rows_say_so():
     null, model = (zoo.blank(name, **SPLIT).fit(X, y) for name in ("poisson_gamma", "stationary"))
     with pytest.raises(ValueError, match="composite likelihood"):
         likelihood_ratio_test(null, model)
-    with pytest.warns(UserWarning, match="p-value is too small"):
+    with pytest.warns(DependenceWarning, match="p-value is too small"):
         metrics.goodness_of_fit(model, X, y)
     with pytest.raises(ValueError, match="cov_type=None"):
         zoo.blank("inar", **SPLIT).fit(X.assign(policy=1), y)

@@ -10,6 +10,7 @@ from scipy import linalg, stats
 from sklearn.base import clone
 
 from skcount import DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
+from skcount.exceptions import DependenceWarning, SinglePeriodWarning
 from tests import zoo
 
 #: With these weights, 10 rural rows have 14 claims and 8 urban rows have 5.
@@ -195,7 +196,7 @@ def test_wald_tests_of_parameters_whose_null_is_an_interior_zero(name):
 
 def test_parameters_that_no_row_informs_are_not_counted():
     X, y = zoo.panel("glm_frailty")
-    with pytest.warns(UserWarning, match="No row has a known past"):
+    with pytest.warns(SinglePeriodWarning, match="No row has a known past"):
         model = DynamicSarmanov(dependence="none").fit(X[["age"]], y, y_lag=np.nan)
     assert model.n_params_ == 6  # two intercepts, two coefficients and two shapes
     assert_allclose(model.aic_, 12 - 2 * model.log_likelihood_)
@@ -285,7 +286,7 @@ def test_a_binding_omega_leaves_the_other_errors_sound():
     X["x"], shared = rng.normal(size=300), rng.gamma(4, 0.25, 300)
     means = 20 * shared * np.exp(0.2 * X["x"]), 20 / 3 * shared * np.exp(-0.2 * X["x"])
     y = np.column_stack([rng.negative_binomial(20, 20 / (20 + mean)) for mean in means])
-    with pytest.warns(UserWarning, match="all but independence"):
+    with pytest.warns(DependenceWarning, match="all but independence"):
         summary = MultivariateINARRegressor(id_col="id", time_col="t").fit(X, y).summary()
     assert "binds" in summary.loc["omega[y0, y1]", "note"]
     assert_allclose(summary.loc["coef[y0, x]", "std_error"], 0.034, rtol=0.25)

@@ -18,6 +18,7 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 
 from skcount import MultivariateINARRegressor, SarmanovGLM, add_lags, metrics, predict_distribution
+from skcount.exceptions import ColumnMatchingWarning, ModelSelectionWarning
 from skcount.inference import likelihood_ratio_test
 from skcount.model_selection import PanelSplit, compare_models
 from skcount.ratemaking import explain, portfolio_distribution, premium_table
@@ -71,10 +72,10 @@ def test_a_scorer_takes_aliases_and_can_leave_the_weights_out(routing):
     scorer = metrics.make_count_scorer("log_likelihood")
     assert scorer.set_score_request(exposure="years", sample_weight=False) is scorer
     params = {"years": exposure, "sample_weight": weights}
-    own, default = (
+    explicit, default = (
         cross_val_score(model, X, y, cv=2, params=params, scoring=s) for s in (scorer, None)
     )
-    assert_allclose(own, default)
+    assert_allclose(explicit, default)
     assert metrics.make_count_scorer("log_likelihood").requests == ()
     with pytest.raises(TypeError, match="Unexpected metadata"):
         scorer.set_score_request(weights=True)
@@ -87,7 +88,7 @@ def test_a_frozen_model_is_seen_through():
     assert_allclose(predict_distribution(large, X).mean(), large.predict(X))
     with pytest.raises(ValueError, match="not nested"):
         likelihood_ratio_test(FrozenEstimator(small), large)
-    with pytest.warns(UserWarning, match="scores are in sample"):
+    with pytest.warns(ModelSelectionWarning, match="scores are in sample"):
         compare_models([large], X, y, cv=2)
 
 
@@ -95,9 +96,9 @@ def test_a_frozen_model_is_seen_through():
 def test_distributions_can_be_pickled_and_copied(name):
     X, y = zoo.panel(name, 8)
     joint = zoo.truth(name).predict_distribution(X, y=y)
-    for own in (joint, joint.total(), joint.marginal(0).sum()):
-        for other in (pickle.loads(pickle.dumps(own)), copy.deepcopy(own)):
-            assert_array_equal(other.var(), own.var())
+    for original in (joint, joint.total(), joint.marginal(0).sum()):
+        for other in (pickle.loads(pickle.dumps(original)), copy.deepcopy(original)):
+            assert_array_equal(other.var(), original.var())
 
 
 def test_a_search_that_lost_candidates_or_pasts_says_so():
@@ -106,12 +107,12 @@ def test_a_search_that_lost_candidates_or_pasts_says_so():
     search = GridSearchCV(MultivariateINARRegressor(), {"thinning": ["none", "diagonal"]}, cv=2)
     with pytest.warns(UserWarning):
         search.fit(X[["age"]], y, y_lag=lags)
-    with pytest.warns(UserWarning, match="could not score 1 of its candidates"):
+    with pytest.warns(ModelSelectionWarning, match="could not score 1 of its candidates"):
         predict_distribution(search, X[["age"]], y_lag=lags)
     halving = HalvingGridSearchCV(
         zoo.blank("inar"), {"order": [1, 2]}, cv=PanelSplit("year", 1), random_state=0
     ).fit(X, y)
-    with pytest.warns(UserWarning, match="lack most of their past"):
+    with pytest.warns(ModelSelectionWarning, match="lack most of their past"):
         predict_distribution(halving, X)
 
 
@@ -119,14 +120,14 @@ def test_wrappers_that_remove_the_targets_names_get_a_warning():
     X, y = zoo.panel("inar", 3000)
     wide = add_lags(X, y, id_col="policy", time_col="year").filter(regex="^age|_lag")
     swapped = MultivariateINARRegressor(lag_cols=["water_lag1", "fire_lag1"])
-    with pytest.warns(UserWarning, match="suggest another pairing"):
+    with pytest.warns(ColumnMatchingWarning, match="suggest another pairing"):
         TransformedTargetRegressor(swapped).fit(wide, y)
     wide.columns = ["age", "old_fire", "old_water"]
     model = MultivariateINARRegressor(lag_cols=["old_fire", "old_water"])
     assert TransformedTargetRegressor(model).fit(wide, y).regressor_.thinning_[0, 0, 0] > 0.2
-    with pytest.warns(UserWarning, match="those of several targets"):
+    with pytest.warns(ColumnMatchingWarning, match="those of several targets"):
         MultiOutputRegressor(model).fit(wide, y)
-    with pytest.warns(UserWarning, match="those of several targets"):
+    with pytest.warns(ColumnMatchingWarning, match="those of several targets"):
         model.fit(wide, y["fire"])
 
 

@@ -87,7 +87,7 @@ def test_from_a_table_to_prices(capsys):
     book = skcount.ratemaking.portfolio_distribution(expected, new, period_risk=(X, y))
     assert f"brings {book.ppf(0.05):,} to {book.ppf(0.95):,} claims" in page.text
     assert page.text.index("Conclusion") < page.text.index("The data")
-    assert len(page.sources) == 3 and all(own.startswith("data:") for own in page.sources)
+    assert len(page.sources) == 3 and all(source.startswith("data:") for source in page.sources)
 
 
 @pytest.mark.slow

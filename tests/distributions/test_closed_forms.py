@@ -36,15 +36,15 @@ def test_joint_distribution(joint):
 
 @pytest.mark.parametrize("target", [0, 1, "total"])
 def test_margins_and_total(joint, target):
-    law = joint.total() if target == "total" else joint.marginal(target)
+    distribution = joint.total() if target == "total" else joint.marginal(target)
     exact = negative_binomial(MU.sum(axis=1) if target == "total" else MU[:, target])
     k, levels = np.arange(12)[:, None], [[0.05], [0.5], [0.99]]
     for method in ("mean", "var", "std"):
-        assert_allclose(getattr(law, method)(), getattr(exact, method)(), err_msg=method)
+        assert_allclose(getattr(distribution, method)(), getattr(exact, method)(), err_msg=method)
     for method in ("logpmf", "pmf", "cdf", "sf"):
-        assert_allclose(getattr(law, method)(k), getattr(exact, method)(k), err_msg=method)
-    assert_array_equal(law.ppf(levels), exact.ppf(levels))
-    draws = law.rvs(10_000, random_state=0)
+        assert_allclose(getattr(distribution, method)(k), getattr(exact, method)(k), err_msg=method)
+    assert_array_equal(distribution.ppf(levels), exact.ppf(levels))
+    draws = distribution.rvs(10_000, random_state=0)
     assert_allclose((draws <= k[:, None]).mean(axis=1), exact.cdf(k), atol=0.02)
     pmf = np.convolve(*exact.pmf(np.arange(12)[:, None]).T)[:12]
-    assert_allclose(law.sum().pmf(np.arange(12)), pmf, atol=1e-9)
+    assert_allclose(distribution.sum().pmf(np.arange(12)), pmf, atol=1e-9)

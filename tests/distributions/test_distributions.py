@@ -64,17 +64,22 @@ def test_top_level_means_or_more(name, m):
 def test_margins_and_total(name, m):
     _, joint, pmf, cells = predictive(name, m)
     k, atol = np.arange(8)[:, None], tolerance(name)
-    for law, counts in [(joint.marginal("water"), cells[:, 1]), (joint.total(), cells.sum(axis=1))]:
-        own = (counts == np.arange(TOP)[:, None]) @ pmf
-        cdf = np.cumsum(own, axis=0)
-        assert_allclose(law.pmf(k), own[:8], atol=atol)
-        assert_allclose(law.cdf(k + 0.5), cdf[:8], atol=atol)
-        assert_allclose(law.sf(k), 1 - cdf[:8], atol=atol)
-        assert_allclose(law.mean(), counts @ pmf, atol=atol)
-        assert_allclose(law.var(), counts**2 @ pmf - (counts @ pmf) ** 2, atol=50 * atol)
-        assert_array_equal(law.ppf([[0.3], [0.97]]), [(cdf < q).sum(axis=0) for q in (0.3, 0.97)])
+    for distribution, counts in [
+        (joint.marginal("water"), cells[:, 1]),
+        (joint.total(), cells.sum(axis=1)),
+    ]:
+        summed_pmf = (counts == np.arange(TOP)[:, None]) @ pmf
+        cdf = np.cumsum(summed_pmf, axis=0)
+        assert_allclose(distribution.pmf(k), summed_pmf[:8], atol=atol)
+        assert_allclose(distribution.cdf(k + 0.5), cdf[:8], atol=atol)
+        assert_allclose(distribution.sf(k), 1 - cdf[:8], atol=atol)
+        assert_allclose(distribution.mean(), counts @ pmf, atol=atol)
+        assert_allclose(distribution.var(), counts**2 @ pmf - (counts @ pmf) ** 2, atol=50 * atol)
+        assert_array_equal(
+            distribution.ppf([[0.3], [0.97]]), [(cdf < q).sum(axis=0) for q in (0.3, 0.97)]
+        )
         score = ((cdf - (np.arange(TOP)[:, None] >= [0, 2, 9])) ** 2).sum(axis=0)
-        assert_allclose(law.ranked_probability_score([0, 2, 9]), score, atol=10 * atol)
+        assert_allclose(distribution.ranked_probability_score([0, 2, 9]), score, atol=10 * atol)
 
 
 @pytest.mark.parametrize(
@@ -88,8 +93,8 @@ def test_draws_follow_the_pmf(name, m):
     draws = joint.rvs(4000, random_state=0)
     assert draws.shape == (4000, 3, m)
     cell = np.ravel_multi_index(tuple(np.minimum(draws, model.max_count_).T), model.max_count_ + 1)
-    for own, expected in zip(cell, 4000 * joint.grid(model.max_count_), strict=True):
-        observed, large = np.bincount(own, minlength=len(expected)), expected > 5
+    for drawn_cells, expected in zip(cell, 4000 * joint.grid(model.max_count_), strict=True):
+        observed, large = np.bincount(drawn_cells, minlength=len(expected)), expected > 5
         statistic = ((observed - expected) ** 2 / expected)[large].sum()
         assert stats.chi2.sf(statistic, large.sum()) > 1e-4
 
@@ -117,29 +122,32 @@ def test_a_cover_that_is_not_held_is_a_certain_zero(name):
 
 def test_scipy_conventions_and_far_tails():
     model = SarmanovGLM().set_fitted_params(intercept=0.0, coef=[1.0], shape=2.0)
-    law = model.predict_distribution([[0.0], [6.0]]).marginal(0)
-    scipy_law, k = (
+    distribution = model.predict_distribution([[0.0], [6.0]]).marginal(0)
+    scipy_distribution, k = (
         stats.nbinom(2, 2 / (2 + np.exp([0, 6]))),
         np.array([[-1], [0], [1.5], [60], [9000]]),
     )
     for method in ("pmf", "cdf", "sf"):
         assert_allclose(
-            getattr(law, method)(k), getattr(scipy_law, method)(k), rtol=1e-7, atol=1e-290
+            getattr(distribution, method)(k),
+            getattr(scipy_distribution, method)(k),
+            rtol=1e-7,
+            atol=1e-290,
         )
     levels = [[1e-4], [0.5], [1 - 1e-9], [1.0]]
-    assert_array_equal(law.ppf(levels), scipy_law.ppf(levels))
-    assert_array_equal(law.ppf(law.cdf([3, 500])), [3, 500])
-    assert_allclose(law.cdf([np.inf, 1e12]), 1, rtol=1e-12)
+    assert_array_equal(distribution.ppf(levels), scipy_distribution.ppf(levels))
+    assert_array_equal(distribution.ppf(distribution.cdf([3, 500])), [3, 500])
+    assert_allclose(distribution.cdf([np.inf, 1e12]), 1, rtol=1e-12)
     with pytest.raises(ValueError, match="does not broadcast"):
-        law.pmf([0, 1, 2])
+        distribution.pmf([0, 1, 2])
 
 
 @pytest.mark.parametrize("name", ["poisson_normal", "copula"])
 def test_interpolated_tables_agree_with_the_exact_pmf(name):
     row = pd.DataFrame({"age": [0.0], "urban": 0, "exposure": 150.0})
-    law = zoo.truth(name, 1).predict_distribution(row, y_lag=[[[2], [1]]]).marginal(0)
+    distribution = zoo.truth(name, 1).predict_distribution(row, y_lag=[[[2], [1]]]).marginal(0)
     k = np.arange(500)
-    assert_allclose(law.cdf(k), np.cumsum(law.pmf(k)), atol=1e-7)
+    assert_allclose(distribution.cdf(k), np.cumsum(distribution.pmf(k)), atol=1e-7)
 
 
 def test_a_distribution_outlives_a_refit():

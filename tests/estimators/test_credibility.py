@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from skcount import CredibilityGLM, RandomEffectsGLM, SarmanovGLM
 from skcount._estimators import credibility
-from skcount.exceptions import UnboundedEstimateWarning
+from skcount.exceptions import HeavyTailWarning, SinglePeriodWarning
 from skcount.inference import likelihood_ratio_test
 from tests import zoo
 
@@ -104,7 +104,7 @@ def test_a_long_series_against_the_filter_written_out(persistence):
 @pytest.mark.slow
 @pytest.mark.parametrize(("m", "tolerance"), [(3, 1e-3), (5, 3e-2)])
 @pytest.mark.parametrize(("sigma", "shape"), [(1.5, 1.0), (2.0, np.inf), (0.0, 2.0)])
-def test_wide_factors_give_one_law(m, tolerance, sigma, shape):
+def test_wide_factors_give_one_distribution(m, tolerance, sigma, shape):
     model = known(np.linspace(0.3, 1.5, m), sigma * np.linspace(1, 0.6, m), shape, max_count=3)
     past, cells = {"y_lag": [[np.nan] * m, [0] * m, [4] + [0] * (m - 1)]}, zoo.vectors(3, m)
     X, joint = np.zeros((3, 1)), model.predict_distribution(np.zeros((3, 1)), **past)
@@ -126,10 +126,15 @@ def test_wide_factors_give_one_law(m, tolerance, sigma, shape):
 def test_large_counts_against_simulation(sigma, shape):
     joint = known([2e4, 1e5], sigma, shape).predict_distribution([[0]], y_lag=[[25_000, 101_000]])
     draws, levels = joint.rvs(40_000, 0)[:, 0], np.array([0.01, 0.3, 0.9])
-    for law, counts in [(joint.marginal(1), draws[:, 1]), (joint.total(), draws.sum(axis=1))]:
-        assert_allclose(law.cdf(np.quantile(counts, levels)), levels, atol=0.008)
-        book = law.sum()
-        assert_allclose([book.mean(), book.std()], [law.mean()[0], law.std()[0]], rtol=2e-3)
+    for distribution, counts in [
+        (joint.marginal(1), draws[:, 1]),
+        (joint.total(), draws.sum(axis=1)),
+    ]:
+        assert_allclose(distribution.cdf(np.quantile(counts, levels)), levels, atol=0.008)
+        book = distribution.sum()
+        assert_allclose(
+            [book.mean(), book.std()], [distribution.mean()[0], distribution.std()[0]], rtol=2e-3
+        )
 
 
 @pytest.mark.slow
@@ -168,7 +173,7 @@ def test_standard_errors_are_the_curvature_of_the_score():
         return other.score(X, y, **keys) * len(X)
 
     theta, steps = model.params_.to_numpy(), 1e-3 * np.eye(8)
-    bends = [
+    second_differences = [
         [
             total(theta + a + b)
             + total(theta - a - b)
@@ -180,7 +185,7 @@ def test_standard_errors_are_the_curvature_of_the_score():
         ]
         for j, a in enumerate(steps)
     ]
-    cov = np.linalg.inv(-(bends + np.tril(bends, -1).T) / 4e-6)
+    cov = np.linalg.inv(-(second_differences + np.tril(second_differences, -1).T) / 4e-6)
     errors = np.sqrt(np.diag(cov))
     assert_allclose(
         model.cov_params_ / np.outer(errors, errors), cov / np.outer(errors, errors), atol=0.02
@@ -206,7 +211,7 @@ def test_the_order_of_the_targets_changes_nothing():
 
 
 @pytest.mark.slow
-def test_without_drift_and_correlation_it_is_the_random_effects_model():
+def test_static_and_uncorrelated_it_is_the_random_effects_model():
     X, y = zoo.panel("negbin_normal", 300)
     ours = CredibilityGLM(dynamic=False, dependence="none", **zoo.ROLES).fit(X, y)
     theirs = RandomEffectsGLM(family="negbin_normal", **zoo.ROLES).fit(X, y)
@@ -278,7 +283,7 @@ def test_covariances_against_the_pmf():
 
 def test_one_period_holds_the_persistence_and_the_shapes():
     X, y = zoo.panel("credibility", 200)
-    with pytest.warns(UnboundedEstimateWarning, match=r"No row has a known past.*persistence"):
+    with pytest.warns(SinglePeriodWarning, match=r"No row has a known past.*persistence"):
         model = zoo.blank("credibility").fit(X.assign(policy=X.index, year=2020), y)
     assert model.persistence_ == 1 and np.isinf(model.shape_).all() and model.n_params_ == 9
     assert model.sigma_.min() > 0.7
@@ -353,7 +358,7 @@ def test_the_filters_error_in_premiums_is_as_the_manual_states(mean, sigma, low,
 def test_very_wide_factors_come_with_a_warning():
     X, y, keys = simulated(known([1.0], 0.1), 300, 3)
     y = np.where(keys["ids"][:, None] % 30, 0, 20 + 10 * y)
-    with pytest.warns(UnboundedEstimateWarning, match="sigma of y0 is above 3.*too high"):
+    with pytest.warns(HeavyTailWarning, match="sigma of y0 is above 3.*too high"):
         CredibilityGLM().fit(X, y, **keys)
 
 
@@ -430,7 +435,7 @@ PANELS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:No row has a known past")
+@pytest.mark.filterwarnings("ignore::skcount.exceptions.SinglePeriodWarning")
 @pytest.mark.parametrize(
     ("name", "total"), zoo.slow_except(REFERENCE["holdout"].items(), "US patents 1979")
 )

@@ -11,7 +11,7 @@ from sklearn.base import clone
 from sklearn.linear_model import PoissonRegressor
 
 from skcount import MultivariateNegativeBinomial, SarmanovGLM, add_lags
-from skcount.exceptions import UnboundedEstimateWarning
+from skcount.exceptions import SinglePeriodWarning, UnseenLevelWarning
 from tests import zoo
 
 MU, SHAPE = np.array([0.6, 1.1, 0.4]), np.array([1.3, 2.5, 1.8])
@@ -51,7 +51,9 @@ def test_pmf_is_the_mixture_that_defines_it(kernel):
         return over_gamma(poisson, a), over_gamma(lambda t: poisson(t) * phi(t), a)
 
     for y in [(0, 0, 0), (1, 0, 2), (4, 3, 1)]:
-        plain, tilted = np.transpose([integrals(*own) for own in zip(y, MU, SHAPE, strict=True)])
+        plain, tilted = np.transpose(
+            [integrals(*margin) for margin in zip(y, MU, SHAPE, strict=True)]
+        )
         expected = plain.prod() + OMEGA3 * tilted.prod()
         expected += sum(w * tilted[j] * tilted[k] * plain[3 - j - k] for (j, k), w in OMEGA.items())
         assert_allclose(model_with(kernel).predict_proba([[0]], [y]).item(), expected, rtol=1e-8)
@@ -189,9 +191,9 @@ def test_a_kind_of_past_that_the_fit_never_saw_is_reported(estimator, alpha):
     X, lags, model = X[["age"]], np.roll(y, 1, axis=0).astype(float), estimator(alpha=alpha)
     model.fit(X, y, y_lag=lags).predict(X, y_lag=lags)
     lags[3] = np.nan
-    with pytest.warns(UserWarning, match=r"1 row\(s\), first row 3, have an unknown past"):
+    with pytest.warns(UnseenLevelWarning, match=r"1 row\(s\), first row 3, have an unknown past"):
         model.predict(X, y_lag=lags)
-    with pytest.warns(UnboundedEstimateWarning, match="No row has a known past"):
+    with pytest.warns(SinglePeriodWarning, match="No row has a known past"):
         model.fit(X, y, y_lag=np.nan)
 
 

@@ -13,7 +13,7 @@ from sklearn.base import clone
 
 from skcount import MultivariateINARRegressor
 from skcount.datasets import make_motor_panel
-from skcount.exceptions import UnboundedEstimateWarning
+from skcount.exceptions import SinglePeriodWarning
 from tests import zoo
 
 MU, SHAPE, ZERO, SHOCK = np.array([0.6, 1.1, 0.4]), [0.8, 2.5, 1.3], [0.2, 0.1, 0.3], 0.15
@@ -32,9 +32,9 @@ def innovation_pmf(options, mu):
     k = np.arange(300)
     margins = []
     for j in range(3):
-        law = stats.nbinom(SHAPE[j], SHAPE[j] / (SHAPE[j] + mu[j]))
-        law = law if options["margins"] == "negbin" else stats.poisson(mu[j])
-        margins.append(zero[j] * (k == 0) + (1 - zero[j]) * law.pmf(k))
+        distribution = stats.nbinom(SHAPE[j], SHAPE[j] / (SHAPE[j] + mu[j]))
+        distribution = distribution if options["margins"] == "negbin" else stats.poisson(mu[j])
+        margins.append(zero[j] * (k == 0) + (1 - zero[j]) * distribution.pmf(k))
     kernels = [np.exp(-k) - margin @ np.exp(-k) for margin in margins]
 
     @cache
@@ -220,7 +220,7 @@ def test_zero_thinning_is_reached_exactly():
 def test_one_period_leaves_the_thinning_out_and_says_so():
     X, y = zoo.panel("inar", 300)
     X = X.assign(policy=X.index, year=2020)
-    with pytest.warns(UnboundedEstimateWarning, match="No row has a known past"):
+    with pytest.warns(SinglePeriodWarning, match="No row has a known past"):
         model = zoo.blank("inar").fit(X, y)
     plain = zoo.blank("inar", thinning="none").fit(X, y)
     assert not model.thinning_.any()

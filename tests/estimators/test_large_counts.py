@@ -18,7 +18,7 @@ from skcount import (
 )
 from skcount._likelihood.copula import SHORT, normal_score
 from skcount._numerics.jet import Jet
-from skcount.exceptions import UnboundedEstimateWarning
+from skcount.exceptions import DependenceWarning, HeavyTailWarning, UnboundedEstimateWarning
 from tests import zoo
 
 ROLES = {"id_col": "id", "time_col": "t"}
@@ -57,11 +57,11 @@ def copula(rho, mean, seed=0, **options):
 @pytest.mark.parametrize("mean", zoo.slow_for([20_000, 900_000], 900_000))
 def test_a_copula_on_large_counts_is_a_normal_autoregression(mean):
     last = int(mean + 2 * mean**0.5)
-    law = copula(0.5, mean).predict_distribution([[0]], y_lag=[last]).marginal(0)
+    distribution = copula(0.5, mean).predict_distribution([[0]], y_lag=[last]).marginal(0)
     centre, spread = mean + 0.5 * (last - mean), np.sqrt(0.75 * mean)
-    assert_allclose(law.mean(), centre, atol=0.5)
-    assert_allclose(law.std(), spread, rtol=5e-3)
-    assert_allclose(law.ppf(0.975), centre + 1.96 * spread, atol=0.02 * spread)
+    assert_allclose(distribution.mean(), centre, atol=0.5)
+    assert_allclose(distribution.std(), spread, rtol=5e-3)
+    assert_allclose(distribution.ppf(0.975), centre + 1.96 * spread, atol=0.02 * spread)
 
 
 @pytest.mark.parametrize("options", [{}, {"copula": "t"}])
@@ -70,12 +70,12 @@ def test_a_copulas_table_and_moments_are_its_probabilities(options):
     model.set_fitted_params(
         intercept=3.5, coef=[0.0], rho=0.8, shape=3.0, df=6.0 if options else None
     )
-    law = model.predict_distribution([[0]], y_lag=[[[90], [2]]]).marginal(0)
+    distribution = model.predict_distribution([[0]], y_lag=[[[90], [2]]]).marginal(0)
     counts = np.arange(700)
-    pmf = law.pmf(counts[:, None])[:, 0]
-    assert_allclose(law.cdf(counts[:, None])[:, 0], pmf.cumsum(), atol=2e-6)
-    assert_allclose(law.mean(), counts @ pmf, rtol=1e-6)
-    assert_allclose(law.var(), counts**2 @ pmf - (counts @ pmf) ** 2, rtol=1e-5)
+    pmf = distribution.pmf(counts[:, None])[:, 0]
+    assert_allclose(distribution.cdf(counts[:, None])[:, 0], pmf.cumsum(), atol=2e-6)
+    assert_allclose(distribution.mean(), counts @ pmf, rtol=1e-6)
+    assert_allclose(distribution.var(), counts**2 @ pmf - (counts @ pmf) ** 2, rtol=1e-5)
 
 
 @pytest.mark.parametrize("count", [0, 300, 3000, 30_000])
@@ -201,7 +201,7 @@ def test_a_mean_that_may_not_exist_is_not_offered_as_a_price():
     rng = np.random.default_rng(0)
     ids, time = np.divmod(np.arange(6000), 4)
     y = rng.negative_binomial(0.5, np.maximum(rng.beta(0.9, 0.5, 1500)[ids], 1e-5))
-    with pytest.warns(UnboundedEstimateWarning, match="mean may not exist.*Do not price"):
+    with pytest.warns(HeavyTailWarning, match="mean may not exist.*Do not price"):
         RandomEffectsGLM(family="negbin_beta").fit(np.zeros((6000, 1)), y, ids=ids, time=time)
 
 
@@ -214,7 +214,7 @@ def test_a_coupling_that_is_independence_says_so(model):
     y = rng.poisson(rng.gamma(100, 0.01, (300, 1)) * [400, 200])
     with pytest.warns(UserWarning) as caught:
         model.set_params(**ROLES).fit(PANEL, y)
-    assert any("all but independence" in str(warning.message) for warning in caught)
+    assert "all but independence" in str(caught.pop(DependenceWarning).message)
 
 
 def test_large_coupled_counts_are_drawn_with_their_covariance():

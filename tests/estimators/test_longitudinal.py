@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 from sklearn.base import clone
 
 from skcount import GB2CopulaRegressor, LongitudinalCopulaGLM, RandomEffectsGLM
-from skcount.exceptions import UnboundedEstimateWarning
+from skcount.exceptions import ApproximationWarning, UnboundedEstimateWarning
 from skcount.inference import t_plot_test
 from skcount.metrics import quantile_residuals
 from tests import zoo
@@ -30,8 +30,10 @@ def test_quadrature_against_direct_integration(y, shape, zero_inflated):
     model.set_fitted_params(intercept=-0.5, coef=[0.0], sigma=1.1, shape=shape, **zeros)
     u, w, y = np.linspace(-9, 12, 4001), np.linspace(-7, 7, 141)[:, None], np.array(y)
     mu, zero = np.exp(-0.5 + u), special.expit(-0.7 + 0.8 * w) * zero_inflated
-    law = stats.poisson(mu) if shape == np.inf else stats.nbinom(shape, shape / (shape + mu))
-    joint = np.prod([zero * (k == 0) + (1 - zero) * law.pmf(k) for k in y], axis=0)
+    distribution = (
+        stats.poisson(mu) if shape == np.inf else stats.nbinom(shape, shape / (shape + mu))
+    )
+    joint = np.prod([zero * (k == 0) + (1 - zero) * distribution.pmf(k) for k in y], axis=0)
     joint = joint * stats.norm.pdf(u, scale=1.1) * stats.norm.pdf(w)
     expected = np.log(integrate.trapezoid(integrate.trapezoid(joint, u), w[:, 0]))
     assert history_likelihood(model, y) == pytest.approx(expected, abs=2e-5)
@@ -63,16 +65,21 @@ def test_wide_effects_against_direct_integration(y, sigma, zero_sigma):
 def test_the_250_claim_policy(wisconsin):
     (X, y), target = wisconsin, "VE"
     model = RandomEffectsGLM(family="poisson_normal", **zoo.WISCONSIN).fit(X, y[target])
-    own = X["PolicyNum"] == X["PolicyNum"][y[target].idxmax()]
-    eta, u = model.intercept_ + X[own].iloc[:, 2:] @ model.coef_[0], np.linspace(-8, 12, 40001)
-    log_joint = stats.poisson.logpmf(y[target][own], np.exp(eta.to_numpy() + u[:, None])).sum(
+    in_policy = X["PolicyNum"] == X["PolicyNum"][y[target].idxmax()]
+    eta, u = (
+        model.intercept_ + X[in_policy].iloc[:, 2:] @ model.coef_[0],
+        np.linspace(-8, 12, 40001),
+    )
+    log_joint = stats.poisson.logpmf(y[target][in_policy], np.exp(eta.to_numpy() + u[:, None])).sum(
         axis=1
     )
     expected = special.logsumexp(
         log_joint + stats.norm.logpdf(u, scale=model.sigma_), b=u[1] - u[0]
     )
-    assert y[target][own].max() == 250
-    assert_allclose(model.pointwise_log_likelihood(X, y[target])[own].sum(), expected, rtol=1e-9)
+    assert y[target][in_policy].max() == 250
+    assert_allclose(
+        model.pointwise_log_likelihood(X, y[target])[in_policy].sum(), expected, rtol=1e-9
+    )
 
 
 def test_beta_effect_against_direct_integration():
@@ -88,7 +95,7 @@ def test_beta_effect_against_direct_integration():
 def test_too_few_nodes_are_reported():
     X, y = zoo.panel("poisson_normal", 300, m=1)
     y.loc[X["policy"] % 3 > 0] = 0
-    with pytest.warns(UserWarning, match="Raise n_nodes"):
+    with pytest.warns(ApproximationWarning, match="Raise n_nodes"):
         zoo.blank("poisson_normal", n_nodes=4).fit(X, y)
 
 

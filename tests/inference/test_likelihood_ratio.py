@@ -1,4 +1,4 @@
-"""The likelihood-ratio test: its statistic, its null law, and what it refuses."""
+"""The likelihood-ratio test: its statistic, its null distribution, and what it refuses."""
 
 import numpy as np
 import pytest

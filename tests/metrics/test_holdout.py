@@ -56,10 +56,10 @@ def test_measures_of_the_whole_distribution_against_scipy():
     model = SarmanovGLM(margins="poisson", dependence="none")
     model.set_fitted_params(intercept=np.log([1, 0.5]), coef=np.log([[2], [3]]))
     X, y, weights = [[0], [1], [1]], np.array([[0, 2], [4, 1], [1, 0]]), np.array([1, 2, 5])
-    law = stats.poisson([[1, 0.5, 1.5], [2, 1.5, 3.5], [2, 1.5, 3.5]])
+    distribution = stats.poisson([[1, 0.5, 1.5], [2, 1.5, 3.5], [2, 1.5, 3.5]])
     counts, k = np.column_stack([y, y.sum(axis=1)]), np.arange(60)[:, None, None]
-    fire, water, _ = weights @ law.logpmf(counts) / 8
-    ranked = weights @ ((law.cdf(k) - (counts <= k)) ** 2).sum(axis=0) / 8
+    fire, water, _ = weights @ distribution.logpmf(counts) / 8
+    ranked = weights @ ((distribution.cdf(k) - (counts <= k)) ** 2).sum(axis=0) / 8
     table = metrics.holdout_scores(model, X, y, sample_weight=weights)
     for name, function, expected, sign in [
         ("log_likelihood", metrics.holdout_log_likelihood, [fire, water, fire + water], 1),

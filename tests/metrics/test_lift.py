@@ -15,9 +15,9 @@ def test_gini_is_the_concordance_of_claims_and_exposure():
     weights = (X.index % 3).to_numpy()
     rate = (model.predict(X) / X[["exposure"]].to_numpy()).round(10)
     exposure, expected = weights * X["exposure"].to_numpy(), []
-    for own, claims in zip(rate.T, weights * y.to_numpy().T, strict=True):
+    for rates, claims in zip(rate.T, weights * y.to_numpy().T, strict=True):
         expected.append(
-            claims @ np.sign(own[:, None] - own) @ exposure / claims.sum() / exposure.sum()
+            claims @ np.sign(rates[:, None] - rates) @ exposure / claims.sum() / exposure.sum()
         )
     assert_allclose(metrics.gini(model, X, y, sample_weight=weights), expected)
     assert_allclose(metrics.gini_scorer(model, X, y, weights), np.mean(expected))
@@ -58,8 +58,12 @@ def test_numbers_are_levels_or_bins(n_bins, n_rows):
     table = metrics.actual_vs_expected(model, X, y, "age", n_bins=n_bins).loc["water"]
     assert len(table) == n_rows
     for level, row in table.iterrows():
-        own = X["age"].between(level.left, level.right) if n_bins else X["age"] == level
-        sums = [X["exposure"][own].sum(), y["water"][own].sum(), model.predict(X[own])[:, 1].sum()]
+        in_level = X["age"].between(level.left, level.right) if n_bins else X["age"] == level
+        sums = [
+            X["exposure"][in_level].sum(),
+            y["water"][in_level].sum(),
+            model.predict(X[in_level])[:, 1].sum(),
+        ]
         assert_allclose(
             row[["exposure", "observed", "expected"]], sums / np.array([1, *[sums[0]] * 2])
         )

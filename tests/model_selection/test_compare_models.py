@@ -15,6 +15,7 @@ from skcount import (
     MultivariateINARRegressor,
     SarmanovGLM,
 )
+from skcount.exceptions import SinglePeriodWarning
 from skcount.model_selection import PanelSplit, compare_models
 from tests import zoo
 
@@ -71,7 +72,7 @@ def test_the_default_splitter_finds_a_renamed_time_column():
         make_pipeline(scaler.set_output(transform="pandas"), zoo.blank("inar", time_col=name))
         for name in ("remainder__year", "year")
     ]
-    with pytest.warns(UserWarning, match="No row has a known past"):
+    with pytest.warns(SinglePeriodWarning, match="No row has a known past"):
         assert (compare_models(models, X, y)["cv_gap"] == 0).all()
 
 
@@ -95,7 +96,7 @@ def test_every_column_against_poisson_means():
     for name, k, groups in [("one", 1, 0 * x), ("two", 2, x)]:
         total = terms(groups, time > 0, time > 0).sum()
         folds = [terms(groups, time < t, time == t) for t in (2, 3)]
-        gaps = [own - other for own, other in zip(folds, best, strict=True)]
+        gaps = [fold - other for fold, other in zip(folds, best, strict=True)]
         row = table.loc[name]
         assert_allclose(row[["log_likelihood", "n_params"]], [total, k])
         assert_allclose(row[["aic", "bic"]], [2 * k - 2 * total, np.log(60) * k - 2 * total])

@@ -47,8 +47,8 @@ def test_wisconsin_holdout(wisconsin, model, expected):
 def test_each_row_gets_the_probabilities_of_the_other_fold():
     X, y = np.zeros((4, 1)), [0, 3, 1, 2]
     model, cv = SarmanovGLM(margins="poisson", max_count=2), PredefinedSplit([1, 0, 1, 0])
-    law = stats.poisson([2.5, 0.5, 2.5, 0.5])
+    distribution = stats.poisson([2.5, 0.5, 2.5, 0.5])
     table = cross_val_predict_proba(model, X, y, cv=cv)
-    assert_allclose(table.T, [law.pmf(0), law.pmf(1), law.sf(1)])
+    assert_allclose(table.T, [distribution.pmf(0), distribution.pmf(1), distribution.sf(1)])
     table = cross_val_predict_proba(model, X, y, cv=cv, counts=[[5], [2]])
-    assert_allclose(table.T, [law.pmf(5), law.pmf(2)])
+    assert_allclose(table.T, [distribution.pmf(5), distribution.pmf(2)])

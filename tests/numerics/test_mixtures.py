@@ -20,9 +20,11 @@ def count_pmf(k, mean, d):
 def test_a_table_on_a_lattice_against_numerical_integration(d):
     centre, sigma = np.array([-3.0, 0.5, 3.0, 0.0]), np.array([1.2, 0.7, 0.3, 1.0])
     held, counts = np.array([True, True, True, False]), np.array([0, 1, 2, 7, 30, 120])
-    law = LogMean(lambda u: stats.norm.logpdf(u, centre, sigma), centre, sigma, sigma, held, d)
+    distribution = LogMean(
+        lambda u: stats.norm.logpdf(u, centre, sigma), centre, sigma, sigma, held, d
+    )
     with np.errstate(all="ignore"):
-        found = np.exp(law.log_pmf(counts))
+        found = np.exp(distribution.log_pmf(counts))
     u = np.linspace(-20, 15, 20_001)[:, None]
     density = stats.norm.pdf(u, centre, sigma)
     expected = [integrate.simpson(count_pmf(k, np.exp(u), d) * density, u, axis=0) for k in counts]

@@ -131,7 +131,7 @@ def test_every_inar_option(objective_of, margins, dependence, thinning, order, z
         "stationary",
     ),
 )
-def test_three_way_term_and_validity_corners(objective_of, name):
+def test_three_way_term_and_non_negativity_constraints(objective_of, name):
     objective, x = objective_of(zoo.blank(name, three_way=True), *zoo.panel(name, 15, m=3))
     check(objective, x)
     keys = [(0, 0, (-1.0, 3.0, 2.0)), (5, 0, (4.0, -1.0, -1.0)), (5, 0, (2.0, 2.0, 3.0))]

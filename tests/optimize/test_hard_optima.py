@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skcount import SarmanovGLM
-from skcount.exceptions import UnboundedEstimateWarning
+from skcount.exceptions import ApproximationWarning, DependenceWarning, UnboundedEstimateWarning
 from tests import zoo
 
 MODELS = [
@@ -62,10 +62,10 @@ def test_ends_in_finite_numbers(name, case):
     X, y, options = make(*zoo.panel("dynamic_reverting", 60))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UnboundedEstimateWarning)
-        if (name, case) == ("stationary", "identical targets"):  # it couples risk factors alone
+        if (name, case) == ("stationary", "identical targets"):  # it couples random effects alone
             message = r"all but independence.*against 1\.00"
-            warnings.filterwarnings("always", f".*{message}")
-        warnings.filterwarnings("ignore", "With .* nodes")
+            warnings.simplefilter("always", DependenceWarning)
+        warnings.simplefilter("ignore", ApproximationWarning)
         model = zoo.blank(name, **options).fit(X, y)
     assert model.converged_ and len(caught) <= 1
     if message:

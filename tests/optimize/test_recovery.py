@@ -43,13 +43,13 @@ def test_covariance_is_the_inverse_curvature_of_the_score(name):
     X, y = zoo.panel(name, 400, m=1)
     X["age"] += 3
     model = zoo.blank(name).fit(X, y)
-    own = {"inar": ["thinning", "shape"], "dynamic": ["shape", "discount"]}.get(
+    shared_names = {"inar": ["thinning", "shape"], "dynamic": ["shape", "discount"]}.get(
         name, ["shape", "sigma"]
     )
 
     def terms(theta):
         other = clone(model).set_fitted_params(
-            intercept=theta[:1], coef=theta[1:3], **dict(zip(own, theta[3:], strict=True))
+            intercept=theta[:1], coef=theta[1:3], **dict(zip(shared_names, theta[3:], strict=True))
         )
         return other.pointwise_log_likelihood(X, y)
 

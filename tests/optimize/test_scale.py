@@ -30,7 +30,7 @@ from tests import zoo
 def test_merging_equal_rows_or_histories_changes_nothing(name, monkeypatch):
     X, y = zoo.panel(name, 5000)
     X["age"], y, weights = np.sign(X["age"]) / 3, y.clip(upper=2), X.index % 3
-    if name in zoo.LONG_MEMORY:
+    if name in zoo.FULL_HISTORY:
         X, y = zoo.panel(name, 300)
         copies = [X.assign(policy=X["policy"] + 1000 * k)[X["year"] < 2022 + k] for k in range(12)]
         y, X = y.loc[pd.concat(copies).index].to_numpy(), pd.concat(copies, ignore_index=True)

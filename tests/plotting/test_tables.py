@@ -32,8 +32,10 @@ def test_frequencies():
 
 
 def test_joint_probabilities():
-    law = stats.poisson(RATES)
-    fire, water = np.stack([law.pmf(0), law.pmf(1), law.sf(1)]).transpose(2, 0, 1)
+    distribution = stats.poisson(RATES)
+    fire, water = np.stack(
+        [distribution.pmf(0), distribution.pmf(1), distribution.sf(1)]
+    ).transpose(2, 0, 1)
     table = table_of(plotting.JointProbabilityDisplay, MODEL, X, max_count=2)
     assert list(table.index) == list(table.columns) == ["0", "1", "2+"]
     assert_allclose(table, fire @ water.T / 4)
@@ -85,7 +87,7 @@ def test_relativities():
     assert_allclose(table[["relativity", "ci_lower", "ci_upper"]], [[3, *interval]], rtol=1e-5)
 
 
-def test_premium_path_of_a_long_memory():
+def test_premium_path_given_the_full_history():
     model = RandomEffectsGLM().set_fitted_params(intercept=np.log(0.5), coef=[0.0], shape=2.0)
     table = table_of(plotting.PremiumPathDisplay, model, [[0.0]], [[0], [3], [1]])
     assert list(table.index) == [1, 2, 3, 4]

@@ -17,6 +17,7 @@ from skcount import SarmanovGLM, add_lags
 from skcount._data.dask_frames import reading, tasks
 from skcount._optimize.sample import PartitionedSample
 from skcount.datasets import make_motor_panel
+from skcount.exceptions import CollectedFrameWarning, NoHistoryWarning
 from skcount.ratemaking import price_book
 from tests import zoo
 from tests.data.dask_frames.conftest import as_dask, assert_same_fit, cut
@@ -33,7 +34,7 @@ def check(model, X, y, weights=None, sizes=(1, 0, 3, 2)):
     return found
 
 
-@pytest.mark.filterwarnings("ignore:Levels unseen")  # in score
+@pytest.mark.filterwarnings("ignore::skcount.exceptions.UnseenLevelWarning")  # in score
 @pytest.mark.parametrize(
     "name",
     zoo.slow_except(["inar_full_shock", "inar_order2_zeros", "negbin_beta"], "inar_full_shock"),
@@ -134,10 +135,10 @@ def test_a_model_without_history_says_so_when_it_needs_one():
     model, last = zoo.blank("dynamic").fit(*as_dask(X, y)), X["year"] == 2023
     new = cut(X[last], (1, 1))
     for call in (model.predict, lambda rows: price_book(model, rows)):
-        with pytest.warns(UserWarning, match="no history.*price_book") as caught:
+        with pytest.warns(NoHistoryWarning, match="no history.*price_book") as caught:
             call(new).compute()
         assert len(caught) == 1
-    with pytest.warns(UserWarning, match="no history"):
+    with pytest.warns(NoHistoryWarning, match="no history"):
         model.score(*as_dask(X[last], y[last]))
 
 
@@ -146,7 +147,7 @@ def test_prices_through_a_pipeline_and_for_new_customers(name):
     X, y = zoo.panel(name)
     steps = make_column_transformer((StandardScaler(), ["age"]), remainder="passthrough")
     model = make_pipeline(steps.set_output(transform="pandas"), zoo.blank(name)).fit(X, y)
-    new = X[X["year"] == 2023].assign(year=2024, policy=lambda own: own["policy"] + 30.0)
+    new = X[X["year"] == 2023].assign(year=2024, policy=lambda rows: rows["policy"] + 30.0)
     expected = model.predict(new)
     model[-1].clear_history()
     few = X["policy"] == 40
@@ -215,6 +216,6 @@ def test_what_only_all_partitions_show(monkeypatch):
 
 def test_rows_in_memory_beside_a_dask_frame_collect_it():
     X, y = zoo.panel("inar")
-    with pytest.warns(UserWarning, match=r"collected .* \['y'\]"):
+    with pytest.warns(CollectedFrameWarning, match=r"collected .* \['y'\]"):
         model = zoo.blank("inar").fit(cut(X, (1, 1)), y)
     assert_allclose(model.predict(X), zoo.blank("inar").fit(X, y).predict(X))

@@ -39,7 +39,8 @@ def test_every_estimator_from_parquet(client, name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "sizes", [(1,), *(pytest.param(own, marks=pytest.mark.slow) for own in [(0, 1, 50), (1,) * 7])]
+    "sizes",
+    [(1,), *(pytest.param(many, marks=pytest.mark.slow) for many in [(0, 1, 50), (1,) * 7])],
 )
 def test_however_the_rows_are_partitioned(client, sizes):
     X, y = book("inar")
@@ -123,7 +124,7 @@ def test_a_warning_on_a_worker_reaches_the_client(client):
         warnings.simplefilter("always")
         model.predict(cut(X, (1, 1))).compute()
         client.get_events("warn")  # the client has handled the earlier messages by then
-    assert any("'zone' has ['rare']" in str(own.message) for own in caught)
+    assert any("'zone' has ['rare']" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.slow
@@ -136,8 +137,10 @@ def test_the_fit_survives_the_loss_of_a_worker(monkeypatch):
             if search.n_iter == 2:
                 holdings = client.has_what()
                 nannies = {w.worker_address: w for w in client.cluster.workers.values()}
-                address = max(holdings, key=lambda own: len(holdings[own]))
-                lost.extend(key for key, own in client.who_has().items() if [*own] == [address])
+                address = max(holdings, key=lambda worker: len(holdings[worker]))
+                lost.extend(
+                    key for key, workers in client.who_has().items() if [*workers] == [address]
+                )
                 client.cluster.sync(nannies[address].close)
             report(search, *progress)
 

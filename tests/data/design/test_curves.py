@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from skcount import SarmanovGLM
+from skcount.exceptions import CollinearityWarning
 from skcount.inference import term_tests
 from skcount.ratemaking import rating_table
 
@@ -115,6 +116,14 @@ def test_a_cubic_in_the_calendar_year_is_fitted():
     raw = np.column_stack([year, year**2, year**3])
     expected = poisson().fit(centred, y).predict(centred)
     assert_allclose(poisson().fit(raw, y).predict(raw), expected, rtol=1e-6)
+
+
+def test_a_column_that_differs_too_little_is_left_out_with_a_warning():
+    X, y = sample(wave, 0, n=500)
+    nearly = X.assign(nearly_age=X["age"] + 1e-11 * np.random.default_rng(1).normal(size=500))
+    with pytest.warns(CollinearityWarning, match=r"\['nearly_age'\] are left out"):
+        model = poisson().fit(nearly, y)
+    assert_allclose(model.predict(nearly), poisson().fit(X, y).predict(X))
 
 
 @pytest.mark.slow

@@ -41,7 +41,7 @@ def test_weights_repeat_rows():
     assert_allclose(weighted.n_params_, repeated.n_params_, rtol=1e-5)
 
 
-def test_each_target_has_its_own_terms_and_strengths():
+def test_each_target_has_its_own_terms_and_smoothing_parameters():
     _, X, y = zoo.fitted_with_terms("glm")
     both = SarmanovGLM(dependence="none", features={"water": ["age"]}, **options()).fit(X, y)
     alone = SarmanovGLM(**options()).fit(X, y["fire"])
@@ -103,7 +103,7 @@ def test_importances_are_the_spread_of_each_columns_effect():
 
 @pytest.mark.parametrize("seed", zoo.slow_except(range(12), 0, 1))
 def test_many_terms_on_few_claims_converge(seed):
-    """Some steps and levels have no claims, so the data say next to nothing of their strengths."""
+    """Some steps and levels have no claims, so the data hardly fix their penalties."""
     rng = np.random.default_rng(seed)
     X = pd.DataFrame({"x": rng.normal(size=90), "noise": rng.uniform(size=90)})
     X["zone"] = rng.integers(0, 12, 90)
@@ -130,7 +130,7 @@ def test_a_mixture_keeps_its_errors_where_a_monotone_curve_is_held_flat():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", zoo.slow_except([0, 36, 112, 130], 0))
 def test_a_level_without_claims_is_never_significant(seed):
-    """Each round of the strengths carries its coefficient further, until rounding hides it."""
+    """Each update of the penalties carries its coefficient further, until rounding hides it."""
     rng = np.random.default_rng(seed)
     X = pd.DataFrame({"x": rng.normal(size=60), "flag": rng.choice(["a", "b", "b"], 60)})
     X["zone"] = rng.integers(0, 12, 60)

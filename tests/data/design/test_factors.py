@@ -8,6 +8,7 @@ from scipy import optimize, stats
 from sklearn.linear_model import PoissonRegressor
 
 from skcount import SarmanovGLM
+from skcount.exceptions import SpellingWarning, UnseenLevelWarning
 from skcount.inference import term_tests
 
 
@@ -98,7 +99,7 @@ def test_the_base_changes_no_prediction(options):
 
 def test_an_unseen_level_of_a_plain_factor_is_the_most_frequent_whatever_the_base():
     model = poisson(base_levels={"zone": "z2"}).fit(*zones(0.3, n_zones=8))
-    with pytest.warns(UserWarning, match="counted as 'z7'"):
+    with pytest.warns(UnseenLevelWarning, match="counted as 'z7'"):
         new, usual = model.predict(pd.DataFrame({"zone": ["new", "z7"], "sex": "F"}))
     assert new == usual
 
@@ -132,9 +133,9 @@ def test_an_interaction_with_a_number_gives_each_level_a_slope(shrink):
     )
     model = poisson(interactions=[("zone", "age")], shrink=shrink).fit(X, y)
     for zone in slopes:
-        own = X["zone"] == zone
-        alone = poisson().fit(X[["age"]][own], y[own]).predict(X[["age"]][own])
-        assert_allclose(model.predict(X[own]), alone, rtol=5e-3 if shrink else 1e-7)
+        in_zone = X["zone"] == zone
+        alone = poisson().fit(X[["age"]][in_zone], y[in_zone]).predict(X[["age"]][in_zone])
+        assert_allclose(model.predict(X[in_zone]), alone, rtol=5e-3 if shrink else 1e-7)
     months = X.assign(age=12 * X["age"] + 7)
     expected = model.predict(X)
     assert_allclose(model.fit(months, y).predict(months), expected, rtol=1e-6)
@@ -155,7 +156,7 @@ def test_term_tests_are_wald_tests_whatever_the_base():
 
 def test_levels_that_look_alike_get_one_warning():
     X = pd.DataFrame({"city": ["Liège", "Lie\u0300ge", "Gent", "gent ", "Mons"] * 4})
-    with pytest.warns(UserWarning, match="differ only in letter case") as caught:
+    with pytest.warns(SpellingWarning, match="differ only in letter case") as caught:
         poisson().fit(X, np.arange(20) % 3 + 1)
     message = str(caught.pop().message)
     assert not caught and "'gent '" in message and r"\u0300" in message and "Mons" not in message

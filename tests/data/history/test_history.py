@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skcount import MultivariateINARRegressor
+from skcount.exceptions import NoHistoryWarning
 from tests import zoo
 
 WITH_MEMORY = [*zoo.CLASSES, "inar_order2_zeros", "negbin_beta", "copula_t"]
@@ -79,7 +80,7 @@ def test_clear_history(name):
     model = zoo.truth(name).update(X, y)
     assert b"secret" in pickle.dumps(model)
     assert b"secret" not in pickle.dumps(model.clear_history())
-    with pytest.warns(UserWarning, match="holds no history"):
+    with pytest.warns(NoHistoryWarning, match="holds no history"):
         means = model.predict(X)
     assert_allclose(means, model.predict(X, y_lag=np.full((len(X), 2, 2), np.nan)))
     last = X["year"] == 2023
@@ -89,7 +90,7 @@ def test_clear_history(name):
         lambda: model.forecast(X[last], (), n_paths=2),
         lambda: model.forecast(X, (), n_paths=2),
     ):
-        with pytest.warns(UserWarning, match="holds no history") as caught:
+        with pytest.warns(NoHistoryWarning, match="holds no history") as caught:
             call()
         assert len(caught) == 1
 

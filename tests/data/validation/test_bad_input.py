@@ -183,7 +183,7 @@ def test_a_real_failure_to_converge_warns(name):
     assert not model.converged_ and model.n_iter_ == 1
 
 
-@pytest.mark.parametrize("name", zoo.LONG_MEMORY)
+@pytest.mark.parametrize("name", zoo.FULL_HISTORY)
 def test_weights_must_be_constant_within_an_id(name):
     X, y = zoo.panel(name)
     with pytest.raises(ValueError, match=r"sample_weight varies within an id.*row 1"):

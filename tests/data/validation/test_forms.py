@@ -11,6 +11,7 @@ from scipy import sparse
 from sklearn.base import clone
 
 from skcount import MultivariateINARRegressor, SarmanovGLM, add_lags
+from skcount.exceptions import UnseenLevelWarning
 from tests import zoo
 
 NUMBERED = {"id_col": 0, "time_col": 1, "exposure_col": 2}
@@ -222,7 +223,9 @@ def test_factors_are_coded_against_the_most_frequent_level():
     model = SarmanovGLM(margins="poisson").fit(X, y)
     assert model.coef_names_ == ["zone=A2", "zone=A10", "zone=<missing>"]
     assert_allclose(np.exp(model.coef_[0]), [4, 2, 3])
-    with pytest.warns(UserWarning, match=r"'zone' has \['C', 'D'\], counted as 'B'") as caught:
+    with pytest.warns(
+        UnseenLevelWarning, match=r"'zone' has \['C', 'D'\], counted as 'B'"
+    ) as caught:
         means = model.predict(pd.DataFrame({"zone": pd.Categorical(["C", "A2", None, "D"])}))
     assert len(caught) == 1
     assert_allclose(means, [1, 4, 3, 1])

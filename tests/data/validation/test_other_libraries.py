@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skcount import SarmanovGLM, add_lags, inference, metrics, plotting, ratemaking
+from skcount.exceptions import SpellingWarning
 from skcount.model_selection import PanelSplit, compare_models, cross_val_predict_proba
 from tests import zoo
 
@@ -143,7 +144,7 @@ def test_ids_of_another_type_never_lose_their_history_in_silence(stored):
 def test_ids_that_lost_their_zeros_get_a_warning():
     X, y = zoo.panel("inar", 20)
     model = zoo.truth("inar").update(X.assign(policy=X["policy"].map("{:04}".format)), y)
-    with pytest.warns(UserWarning, match="'0' looks like the stored '0000'"):
+    with pytest.warns(SpellingWarning, match="'0' looks like the stored '0000'"):
         model.predict(X.assign(policy=X["policy"].astype(str)))
 
 
@@ -151,5 +152,5 @@ def test_an_id_that_was_guarded_for_a_spreadsheet_gets_a_warning():
     X, y = zoo.panel("inar", 20)
     X = X.assign(policy=X["policy"].map("P{}".format).replace("P3", "-3a"))
     model = zoo.truth("inar").update(X, y)
-    with pytest.warns(UserWarning, match="looks like the stored '-3a'. Remove the apostrophe"):
+    with pytest.warns(SpellingWarning, match="looks like the stored '-3a'. Remove the apostrophe"):
         model.predict(X.replace("-3a", "'-3a"))
