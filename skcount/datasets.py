@@ -10,9 +10,9 @@ from skcount._estimators.inar import MultivariateINARRegressor
 
 __all__ = ["make_motor_panel"]
 
-#: Each rating factor's share of the policies.
+#: For each indicator, the share of the policies that have it.
 _SHARES = {"GEN": 0.16, "ZON": 0.19, "LOY": 0.6, "AGE": 0.1, "POW": 0.8}
-_TRUTH: dict[str, Any] = {
+_TRUE_PARAMS: dict[str, Any] = {
     "target_names": ["liability", "damage", "assistance"],
     "feature_names": list(_SHARES),
     "intercept": [-2.672, -3.0, -2.4594],
@@ -67,11 +67,11 @@ def make_motor_panel(
     exposure = np.where(part_year, rng.integers(1, 12, n_rows) / 12, 1.0)
     X = pd.DataFrame({"policy": policy + 1, "year": year + 1, "exposure": exposure})
     # Customers become loyal and drivers age, so two of the factors change over the years.
-    drift = {"LOY": 0.03, "AGE": -0.008}
+    yearly_change = {"LOY": 0.03, "AGE": -0.008}
     for name, share in _SHARES.items():
-        threshold = share + drift.get(name, 0.0) * np.minimum(year, 6)
+        threshold = share + yearly_change.get(name, 0.0) * np.minimum(year, 6)
         X[name] = (rng.random(n_policies)[policy] < threshold).astype(np.int64)
     model = MultivariateINARRegressor(id_col="policy", time_col="year", exposure_col="exposure")
     past = {"y_lag": np.nan} if n_years == 1 else {}  # every policy is new
-    counts = model.set_fitted_params(**_TRUTH).simulate(X, random_state=rng, **past)
-    return X, pd.DataFrame(counts, columns=_TRUTH["target_names"])
+    counts = model.set_fitted_params(**_TRUE_PARAMS).simulate(X, random_state=rng, **past)
+    return X, pd.DataFrame(counts, columns=_TRUE_PARAMS["target_names"])

@@ -29,9 +29,9 @@ from skcount._utils.parallel import serial_openmp
 __all__ = ["BoostedRates"]
 
 #: As many levels as scikit-learn's boosting takes. Rarer ones count as missing.
-_MOST_LEVELS = 254
+_MAX_LEVELS = 254
 #: On fewer rows, the trees' threads save little, and on busy cores they wait long for each other.
-_LEAST_THREADED_ROWS = 100_000
+_MIN_THREADED_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,8 @@ class _Target:
     frequency: Array
     weights: Array
 
-    def level(self, rows: Array) -> float:
+    def mean_rate(self, rows: Array) -> float:
+        """The weighted mean frequency in ``rows``; 0 if they have no weight."""
         total = self.weights[rows].sum()
         return float(self.frequency[rows] @ self.weights[rows] / total) if total else 0.0
 
@@ -128,7 +129,7 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         -------
         self
         """
-        self._fit(X, y, sample_weight, {"exposure": exposure, "ids": ids}, crossed=False)
+        self._fit(X, y, sample_weight, {"exposure": exposure, "ids": ids}, cross_fit=False)
         return self
 
     def fit_transform(
@@ -136,7 +137,7 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     ) -> Any:
         """`fit`, and return ``X`` with each row's log rates from the trees of the other folds."""
         X, keywords = collected(X), {"exposure": exposure, "ids": ids}
-        return self._append(X, self._fit(X, y, sample_weight, keywords, crossed=True))
+        return self._append(X, self._fit(X, y, sample_weight, keywords, cross_fit=True))
 
     def transform(self, X: Any) -> Any:
         """Return ``X`` with the log rates after its own columns. Role columns may be left out."""
@@ -151,23 +152,26 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         if names and (missing := [name for name in self._levels if name not in names]):
             raise ValueError(f"X lacks the features {missing}, which the trees use. Add them.")
         columns = table.columns([*map(names.index, self._levels)] if names else self._positions)
-        features = _coded(columns, self._levels)
+        features = _encode_features(columns, self._levels)
         pairs = zip(self.estimators_, self._rates, strict=True)
-        return self._append(X, [_log_rates(own, features, rate) for own, rate in pairs])
+        return self._append(X, [_log_rates(trees, features, rate) for trees, rate in pairs])
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns of ``X``, and then of the new ones."""
         check_is_fitted(self)
-        own = getattr(self, "feature_names_in_", [f"x{i}" for i in range(self.n_features_in_)])
-        return np.array([*(own if input_features is None else input_features), *self._new], object)
+        default_names = [f"x{i}" for i in range(self.n_features_in_)]
+        fitted_names = getattr(self, "feature_names_in_", default_names)
+        names = fitted_names if input_features is None else input_features
+        return np.array([*names, *self._new_names], object)
 
     @property
-    def _new(self) -> list[str]:
+    def _new_names(self) -> list[str]:
         return [f"log_rate_{name}" for name in self.target_names_]
 
     def _fit(
-        self, X: Any, y: Any, sample_weight: Any, keywords: Mapping[str, Any], crossed: bool
+        self, X: Any, y: Any, sample_weight: Any, keywords: Mapping[str, Any], cross_fit: bool
     ) -> list[Array]:
+        """Fit to all the rows. With ``cross_fit``, also return the out-of-fold log rates."""
         check_options(self, {"cv": whole(2)})
         if y is None:
             raise ValueError("BoostedRates requires y to be passed, but the target y is None.")
@@ -180,11 +184,15 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             raise ValueError("X has only role columns, so the trees have nothing to learn from.")
         labels = [table.names[i] if table.names else f"x{i}" for i in positions]
         levels = dict(zip(labels, map(_levels_of, columns), strict=True))
-        features, subject = _coded(columns, levels), _shuffled_subjects(roles)
-        log_rates = [self._cross_fit(features, own, subject) for own in targets] if crossed else []
-        everyone = np.ones(table.n_rows, dtype=bool)
-        self.estimators_ = [self._fit_rows(features, own, subject, everyone) for own in targets]
-        self._rates, self._levels = [own.level(everyone) for own in targets], levels
+        features, subject = _encode_features(columns, levels), _shuffled_subjects(roles)
+        log_rates = (
+            [self._cross_fit(features, target, subject) for target in targets] if cross_fit else []
+        )
+        all_rows = np.ones(table.n_rows, dtype=bool)
+        self.estimators_ = [
+            self._fit_rows(features, target, subject, all_rows) for target in targets
+        ]
+        self._rates, self._levels = [target.mean_rate(all_rows) for target in targets], levels
         self._positions, self.target_names_, self.n_features_in_ = positions, names, table.n_columns
         self.feature_names_in_ = np.array(table.names or (), dtype=object)
         if not table.names:
@@ -192,50 +200,62 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return log_rates
 
     def _cross_fit(self, features: pd.DataFrame, target: _Target, subject: Array) -> Array:
+        """Each row's log rate, from trees fitted to the other folds."""
         if subject.max() < self.cv - 1:
             raise ValueError(
                 f"cv={self.cv} folds need as many subjects, but n_samples={subject.max() + 1}. "
                 "Lower cv."
             )
-        out, overall = np.empty(len(subject)), target.level(subject >= 0)
-        for tested in (subject % self.cv == fold for fold in range(self.cv)):
-            trees = self._fit_rows(features, target, subject, ~tested)
-            # The other folds' level is low just where this fold's is high, which would be a leak.
-            scale = 1.0 if trees is None else overall / target.level(~tested)
-            out[tested] = _log_rates(trees, features[tested], overall, scale)
-        return out
+        log_rates, overall_rate = np.empty(len(subject)), target.mean_rate(subject >= 0)
+        for test in (subject % self.cv == fold for fold in range(self.cv)):
+            trees = self._fit_rows(features, target, subject, ~test)
+            # The other folds' mean rate is low just where this fold's is high, which would be a
+            # leak. So scale the predictions to the overall rate.
+            scale = 1.0 if trees is None else overall_rate / target.mean_rate(~test)
+            log_rates[test] = _log_rates(trees, features[test], overall_rate, scale)
+        return log_rates
 
     def _fit_rows(
         self, features: pd.DataFrame, target: _Target, subject: Array, rows: Array
     ) -> Any:
+        """The regressor fitted to ``rows``, or None if they have no claims.
+
+        The default trees stop early on an eighth of the subjects, if both parts have claims.
+        """
         rows = rows & (target.weights > 0)
-        if not target.level(rows):
+        if not target.mean_rate(rows):
             return None
-        options: dict[str, Any] = {}
+        fit_params: dict[str, Any] = {}
         trees = _default_trees() if self.estimator is None else clone(self.estimator)
-        aside = rows & (subject // self.cv % 8 == 0)
-        if self.estimator is None and target.level(aside) and target.level(rows & ~aside):
-            rows, trees = rows & ~aside, trees.set_params(early_stopping=True, max_iter=1000)
-            options = {"X_val": features[aside], "y_val": target.frequency[aside]}
-            options["sample_weight_val"] = target.weights[aside]
+        validation = rows & (subject // self.cv % 8 == 0)
+        if (
+            self.estimator is None
+            and target.mean_rate(validation)
+            and target.mean_rate(rows & ~validation)
+        ):
+            rows, trees = rows & ~validation, trees.set_params(early_stopping=True, max_iter=1000)
+            fit_params = {"X_val": features[validation], "y_val": target.frequency[validation]}
+            fit_params["sample_weight_val"] = target.weights[validation]
         prefix = f"{trees.steps[-1][0]}__" if isinstance(trees, Pipeline) else ""
         if np.ptp(target.weights[rows]) or self.estimator is None:
-            options[prefix + "sample_weight"] = target.weights[rows]
+            fit_params[prefix + "sample_weight"] = target.weights[rows]
         with _thread_limit(trees, rows.sum()):
-            return trees.fit(features[rows], target.frequency[rows], **options)
+            return trees.fit(features[rows], target.frequency[rows], **fit_params)
 
     def _append(self, X: Any, log_rates: list[Array]) -> Any:
         table = Table(X, "X")
-        if taken := [name for name in self._new if name in (table.names or ())]:
-            raise ValueError(f"X already has the columns {taken}. Drop or rename them first.")
+        if clashes := [name for name in self._new_names if name in (table.names or ())]:
+            raise ValueError(f"X already has the columns {clashes}. Drop or rename them first.")
         if not hasattr(X, "columns"):
             return np.column_stack([table.data, *log_rates])
         if table.names is None:
             X = X.set_axis([f"x{i}" for i in range(table.n_columns)], axis=1)
         frame = nw.from_native(X, eager_only=True)
-        pairs = zip(self._new, log_rates, strict=True)
-        new = [nw.new_series(name, own, backend=frame.implementation) for name, own in pairs]
-        return frame.with_columns(*new).to_native()
+        pairs = zip(self._new_names, log_rates, strict=True)
+        new_columns = [
+            nw.new_series(name, rates, backend=frame.implementation) for name, rates in pairs
+        ]
+        return frame.with_columns(*new_columns).to_native()
 
 
 def _default_trees() -> Any:
@@ -254,7 +274,7 @@ def _default_trees() -> Any:
 def _thread_limit(trees: Any, n_rows: int) -> AbstractContextManager[None]:
     """Other regressors keep their threads, since their results may depend on the number."""
     last = trees[-1] if isinstance(trees, Pipeline) else trees
-    is_serial = isinstance(last, HistGradientBoostingRegressor) and n_rows < _LEAST_THREADED_ROWS
+    is_serial = isinstance(last, HistGradientBoostingRegressor) and n_rows < _MIN_THREADED_ROWS
     return serial_openmp() if is_serial else nullcontext()
 
 
@@ -264,19 +284,21 @@ def _read_table(X: Any) -> Table:
     return read_features(X)
 
 
-def _read_targets(roles: Roles, y: Table, names: list[str], weight: Any) -> Iterator[_Target]:
+def _read_targets(
+    roles: Roles, y: Table, names: list[str], sample_weight: Any
+) -> Iterator[_Target]:
     counts, exposure = values.read_counts(y.columns(), values.CountLimit()), np.ones((1, y.n_rows))
     if columns := roles.per_target("exposure", names, y.names is not None, {}):
         exposure = values.read_exposure(columns[0])
     values.check_claims_are_covered(y.columns(), counts, exposure)
-    repeats = read_sample_weight(roles.table, weight)
+    row_weights = read_sample_weight(roles.table, sample_weight)
     for claims, at_risk in zip(counts, np.broadcast_to(exposure, counts.shape), strict=True):
-        weights = at_risk if repeats is None else at_risk * repeats
+        weights = at_risk if row_weights is None else at_risk * row_weights
         yield _Target(claims / np.where(at_risk > 0, at_risk, 1.0), weights / (weights.mean() or 1))
 
 
 def _shuffled_subjects(roles: Roles) -> Array:
-    """A number for each row's subject. With ids, it does not depend on the order of the rows."""
+    """A pseudo-random number for each row's subject; with ids, independent of the row order."""
     if (ids := roles.single("ids")) is None:
         return np.random.default_rng(0).permutation(roles.table.n_rows)
     codes, labels = read_ids(ids)
@@ -291,23 +313,31 @@ def _levels_of(column: Column) -> list[str] | None:
     codes, levels = factorize(column)
     check_is_a_factor(column, codes, levels, len(codes))
     ranked = sorted(zip(-np.bincount(codes), map(level_name, levels), strict=True))
-    return sorted({name for _, name in ranked[:_MOST_LEVELS]})
+    return sorted({name for _, name in ranked[:_MAX_LEVELS]})
 
 
-def _coded(columns: list[Column], levels: Mapping[str, list[str] | None]) -> pd.DataFrame:
-    out = {}
-    for column, (name, known) in zip(columns, levels.items(), strict=True):
-        if known is None:
-            out[name] = column.numbers().astype(float)
+def _encode_features(columns: list[Column], levels: Mapping[str, list[str] | None]) -> pd.DataFrame:
+    """The trees' input: floats, and categoricals in which any other level is missing."""
+    encoded = {}
+    for column, (name, fitted_levels) in zip(columns, levels.items(), strict=True):
+        if fitted_levels is None:
+            encoded[name] = column.numbers().astype(float)
         else:
-            codes, found = factorize(column)
-            places = pd.Index(known).get_indexer([*map(level_name, found)])
-            out[name] = pd.Categorical.from_codes(places[codes], known)
-    return pd.DataFrame(out)
+            codes, column_levels = factorize(column)
+            fitted_codes = pd.Index(fitted_levels).get_indexer([*map(level_name, column_levels)])
+            encoded[name] = pd.Categorical.from_codes(fitted_codes[codes], fitted_levels)
+    return pd.DataFrame(encoded)
 
 
-def _log_rates(trees: Any, features: pd.DataFrame, level: float, scale: float = 1.0) -> Array:
-    """Kept above a thousandth of the overall ``level``, since some regressors predict 0."""
+def _log_rates(
+    trees: Any, features: pd.DataFrame, overall_rate: float, scale: float = 1.0
+) -> Array:
+    """The log rates, floored at ``overall_rate / 1000`` since some regressors predict 0."""
     with _thread_limit(trees, len(features)):
-        rates = np.full(len(features), level) if trees is None else scale * trees.predict(features)
-    return np.log(np.maximum(rates, 1e-3 * level)) if level else np.zeros(len(features))
+        if trees is None:
+            rates = np.full(len(features), overall_rate)
+        else:
+            rates = scale * trees.predict(features)
+    return (
+        np.log(np.maximum(rates, 1e-3 * overall_rate)) if overall_rate else np.zeros(len(features))
+    )

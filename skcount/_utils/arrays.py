@@ -9,13 +9,15 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 #: A number, or an array whose last axis runs over rows.
 Value: TypeAlias = Any
+#: Some rows: a slice, or an array of row numbers.
 Selection: TypeAlias = slice | Array
 
-TABLE_LIMIT = 4 * 2**30
+_MAX_TABLE_BYTES = 4 * 2**30
 
 
 def check_table_size(n_cells: float, what: str, remedy: str) -> None:
-    if 8 * n_cells > TABLE_LIMIT:
+    """Refuse to allocate a float64 table of ``n_cells`` that would exceed the memory limit."""
+    if 8 * n_cells > _MAX_TABLE_BYTES:
         raise ValueError(
             f"{what} would take {8 * n_cells / 2**30:,.1f} GiB, above the limit of 4 GiB. {remedy}"
         )
@@ -35,9 +37,9 @@ def offsets(lengths: Array) -> Array:
 
 
 def expand(lengths: Array) -> tuple[Array, Array]:
-    """For each element of consecutive runs: its run, and its place in that run."""
-    owner = np.repeat(np.arange(len(lengths)), lengths)
-    return owner, np.arange(len(owner)) - offsets(lengths)[owner]
+    """For each element of consecutive runs of these lengths: its run, and its index in it."""
+    run = np.repeat(np.arange(len(lengths)), lengths)
+    return run, np.arange(len(run)) - offsets(lengths)[run]
 
 
 def group_runs(bounds: Array, size: int) -> Iterator[slice]:

@@ -1,4 +1,9 @@
-"""What the user is told: the text of errors and warnings, and the progress of ``verbose``."""
+"""What the user is told: the text of errors and warnings, and the progress of ``verbose``.
+
+The library and the command share their messages, but the command's users know flags, not Python
+options. So a `Message` marks each `Phrase` that the command must reword. `warn` issues a warning,
+and `redirected` lets the command or a Dask worker intercept it.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +17,9 @@ from typing import Any, NamedTuple, Self
 
 from sklearn.utils.parallel import Parallel
 
+Listener = Callable[[str, type[Warning]], None]
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
 
 class Phrase(NamedTuple):
     """Words that make sense only to a Python programmer, such as the name of an option."""
@@ -19,7 +27,7 @@ class Phrase(NamedTuple):
     #: Says which phrase this is, whatever its wording.
     code: str
     text: str
-    #: What the text mentions, for another wording to use.
+    #: The values that the text mentions, from which the command builds its wording.
     values: dict[str, Any]
 
 
@@ -32,10 +40,10 @@ class Message(str):
     parts: tuple[str | Phrase, ...]
 
     def __new__(cls, *parts: str | Phrase) -> Self:
-        flat = [each for part in parts for each in getattr(part, "parts", [part])]
-        new = super().__new__(cls, "".join(getattr(part, "text", part) for part in flat))
-        new.parts = tuple(flat)
-        return new
+        flat = [piece for part in parts for piece in getattr(part, "parts", [part])]
+        message = super().__new__(cls, "".join(getattr(part, "text", part) for part in flat))
+        message.parts = tuple(flat)
+        return message
 
     def __getnewargs__(self) -> tuple[Any, ...]:
         return self.parts
@@ -62,10 +70,6 @@ def join(separator: str, texts: Iterable[str]) -> Message:
     return Message(*[part for text in texts for part in (separator, text)][1:])
 
 
-Listener = Callable[[str, type[Warning]], None]
-_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
-
-
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the nearest caller outside skcount, however deep the call is."""
     if listener := _listener.get():
@@ -88,7 +92,7 @@ def redirected(listener: Listener | None) -> Iterator[None]:
 
 
 class Progress:
-    """Prints lines with the time since its start, or nothing."""
+    """Prints lines with the time since its creation, if ``verbose``."""
 
     def __init__(self, verbose: bool | int) -> None:
         self.verbose, self._start = bool(verbose), time.perf_counter()

@@ -1,6 +1,8 @@
-"""Run chunks on threads, with results that do not depend on the number of threads.
+"""Work on rows in parallel, with results that do not depend on the number of threads.
 
-The one interface through which a fit reads its rows, in memory or on workers.
+`ordered_map` runs chunks on threads and yields their results in order, with BLAS limited to one
+thread. `Partitions` is the one interface through which a fit reads its rows: `InMemory` implements
+it for rows in this process, and `skcount._data.dask_frames.tasks.OnCluster` for rows on workers.
 """
 
 from __future__ import annotations
@@ -22,6 +24,9 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+#: Joins two results into one. It must be associative, and may overwrite the first.
+Combine = Callable[[Result, Result], Result]
+
 
 @cache
 def _controller() -> Any:
@@ -30,34 +35,35 @@ def _controller() -> Any:
 
 @cache
 def _keep_heap_between_chunks() -> None:
-    """Spare glibc from returning each chunk's temporaries to the system and faulting them back.
+    """Stop glibc from returning each chunk's temporaries to the system, only to fault them back.
 
-    Its threshold for that follows the largest block ever freed, up to 32 MB. This block is never
-    touched, so it costs no memory, and elsewhere it has no effect.
+    Its threshold for returning memory follows the largest block ever freed, up to 32 MB, so
+    allocate and free such a block once. The block is never touched, so it costs no memory, and with
+    other allocators it has no effect.
     """
     np.empty(31 << 20, dtype=np.uint8)
 
 
 class _SerialBlas:
-    """Hold BLAS to one thread. The limit is process-wide, so concurrent fits share one hold."""
+    """Limit BLAS to one thread. The limit is process-wide, so concurrent fits share it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._holders = 0
+        self._n_users = 0
         self._limit = ExitStack()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
-            if not self._holders:
+            if not self._n_users:
                 self._limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-            self._holders += 1
+            self._n_users += 1
         try:
             yield
         finally:
             with self._lock:
-                self._holders -= 1
-                if not self._holders:
+                self._n_users -= 1
+                if not self._n_users:
                     self._limit.close()
 
 
@@ -66,7 +72,7 @@ serial_blas = _SerialBlas()
 
 @contextmanager
 def serial_openmp() -> Iterator[None]:
-    """Hold OpenMP to one thread. Unlike that of BLAS, its limit is the calling thread's own."""
+    """Limit OpenMP to one thread. Unlike that of BLAS, the limit binds only the calling thread."""
     with _controller().select(user_api="openmp").limit(limits=1):
         yield
 
@@ -86,8 +92,8 @@ def ordered_map(
 
     _keep_heap_between_chunks()
     items = list(items)
-    allowed = 1 if n_jobs is None else n_jobs if n_jobs > 0 else cpu_count() + 1 + n_jobs
-    n_threads = min(allowed, len(items))
+    max_threads = 1 if n_jobs is None else n_jobs if n_jobs > 0 else cpu_count() + 1 + n_jobs
+    n_threads = min(max_threads, len(items))
     with serial_blas():
         if n_threads <= 1:
             yield from map(quietly, items)
@@ -102,10 +108,6 @@ def ordered_map(
                 yield waiting.popleft().result()
 
 
-#: Joins two results into one. It must be associative, and may overwrite the first.
-Combine = Callable[[Result, Result], Result]
-
-
 def add(a: Any, b: Any) -> Any:
     """A sum, entry by entry for tuples."""
     return tuple(map(add, a, b)) if isinstance(a, tuple) else a + b
@@ -116,7 +118,7 @@ class Partitions(ABC, Generic[Item]):
 
     @abstractmethod
     def map(self, work: Callable[..., Result], *arguments: Sequence[Any]) -> Partitions[Result]:
-        """``work(item, *own)``, where ``own`` are the partition's entries of ``arguments``."""
+        """Apply ``work`` to each item, followed by its partition's entry of each argument."""
 
     @abstractmethod
     def reduce(self, work: Callable[[Item], Result], combine: Combine[Result] = add) -> Result:
@@ -127,14 +129,15 @@ class Partitions(ABC, Generic[Item]):
         return self
 
     def where(self, is_wanted: Callable[[Item], Any]) -> Partitions[Item]:
-        """Without the other items. At least one must be wanted."""
+        """Keep only the wanted items, of which there must be at least one."""
         return self
 
     def each(self, work: Callable[[Item], Result]) -> list[Result]:
+        """The result of ``work`` for each partition, in order."""
         return self.reduce(lambda item: [work(item)])
 
     def first(self, work: Callable[[Item], Result]) -> Result:
-        """For what is the same in all partitions."""
+        """The first partition's result, for a quantity that is the same in all of them."""
         return self.reduce(work, lambda a, _: a)
 
 
@@ -145,7 +148,7 @@ class InMemory(Partitions[Item]):
     item: Item
 
     def map(self, work: Callable[..., Result], *arguments: Sequence[Any]) -> InMemory[Result]:
-        return InMemory(work(self.item, *(own[0] for own in arguments)))
+        return InMemory(work(self.item, *(entries[0] for entries in arguments)))
 
     def reduce(self, work: Callable[[Item], Result], combine: Combine[Result] = add) -> Result:
         return work(self.item)
