@@ -1,4 +1,4 @@
-"""Lag columns from a long table."""
+"""`add_lags`, which makes lag columns from a long table, and the reading of such a table."""
 
 from __future__ import annotations
 
@@ -114,28 +114,27 @@ def add_lags(
     table, names, keys, exposure_names, exposure, timeline = panel
     assert keys.time is not None
     check_spacing(InMemory(keys))
-    stop = timeline.locate(keys.code, keys.time, keys.order)
-    lags = timeline.lags(keys.code, keys.time, stop, order, exposure)
-    new = {
+    past_end = timeline.locate(keys.code, keys.time, keys.order)
+    lags = timeline.lags(keys.code, keys.time, past_end, order, exposure)
+    lag_columns = {
         f"{name}_lag{lag + 1}": values[lag, j].astype(float)
-        for own_names, values in ((names, lags.counts), (exposure_names, lags.exposure))
+        for column_names, values in ((names, lags.counts), (exposure_names, lags.exposure))
         for lag in range(order)
-        for j, name in enumerate(own_names)
+        for j, name in enumerate(column_names)
     }
-    if taken := [name for name in new if name in (table.names or ())]:
-        raise ValueError(f"X already has the columns {taken}. Drop or rename them first.")
-    return pd.DataFrame(table.data).assign(**new)
+    if clashes := [name for name in lag_columns if name in (table.names or ())]:
+        raise ValueError(f"X already has the columns {clashes}. Drop or rename them first.")
+    return pd.DataFrame(table.data).assign(**lag_columns)
 
 
 def _read_exposure(table: Table, spec: Any, targets: list[str]) -> tuple[list[str], Array]:
     """The exposure columns' names, and their values ``(1 or m, n)``, in the targets' order."""
     specs = dict.fromkeys(OPTIONS) | {"exposure": spec}
-    found = Roles.find(table, specs, {}, None, fitting=True).per_target(
-        "exposure", targets, True, {}
-    )
-    if found is None:
+    roles = Roles.find(table, specs, {}, None, fitting=True)
+    columns = roles.per_target("exposure", targets, True, {})
+    if columns is None:
         return [], np.broadcast_to(1.0, (1, table.n_rows))
-    names = [getattr(column.values, "name", None) for column in found[0]]
+    names = [getattr(column.values, "name", None) for column in columns[0]]
     if not table.names or len(set(names)) < len(names):
         names = [f"exposure_{target}" for target in targets] if len(names) > 1 else ["exposure"]
-    return [str(name) for name in names], read_exposure(found[0])
+    return [str(name) for name in names], read_exposure(columns[0])

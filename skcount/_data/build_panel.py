@@ -1,12 +1,11 @@
-"""A panel of counts from a table of spells and a table of claims.
+"""`build_panel`: a panel of counts from a table of spells of cover and a table of claims.
 
-Which piece of which spell each claim belongs to.
+Period ends, which a `Calendar` gives, cut each spell into `Pieces`, and each piece becomes a row of
+the panel. `place_claims` finds the one piece that each claim belongs to, by the columns of a
+`JoinKey` and by the claim's date.
 
-Spells of cover, and the pieces that period ends cut them into.
-
-Dates as days since 1970, and the periods that they fall in.
-
-Whole days, unlike nanosecond timestamps, hold every date up to 9999-12-31 in any pandas version.
+Dates are read as days since 1970. Whole days, unlike nanosecond timestamps, hold every date up to
+9999-12-31 in any pandas version.
 """
 
 from __future__ import annotations
@@ -40,311 +39,17 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[T ])")
 _MONTHS = "JAN|FEB|MAR|APR|MAY|JUN|JUL|AUG|SEP|OCT|NOV|DEC"
 _FREQ = re.compile(f"[YQ](-({_MONTHS}))?|M|W(-(MON|TUE|WED|THU|FRI|SAT|SUN))?|D")
 
-
-def holds_dates(column: Column) -> bool:
-    """Whether the column has a type for dates, as opposed to text that may spell them."""
-    values = column.values
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        values = values.cat.categories
-    kind = pd.api.types.infer_dtype(values)
-    return values.dtype.kind == "M" or kind in DATE_KINDS
-
-
-def read_days(column: Column, if_missing: str) -> Array:
-    """Each row's local calendar date, in days since 1970; ``if_missing`` is the remedy."""
-    refuse_missing(column, if_missing)
-    days = _days(column.values)
-    refuse_rows(
-        [column],
-        days == _NOT_A_DATE,
-        column.label,
-        "must hold dates, or ISO text such as '2020-01-31', but has other values",
-        "Correct them, or convert the column with pandas.to_datetime and an explicit format, "
-        "such as format='%d/%m/%Y' or format='%Y%m%d'.",
-    )
-    return days
-
-
-def _days(values: pd.Series) -> Array:
-    if pd.api.types.is_datetime64_any_dtype(values.dtype) and hasattr(values.array, "tz"):
-        local = values.dt.tz_localize(None).to_numpy()
-        return np.asarray(local.astype("datetime64[D]").astype(np.int64))
-    if values.dtype == object and pd.api.types.infer_dtype(values) != "string":
-        # Not factorized: one instant in two time zones is one value, but can be two dates.
-        return np.array([_day(value) for value in values.tolist()], dtype=np.int64)
-    codes, distinct = pd.factorize(values)
-    return np.asarray(np.array([_day(value) for value in distinct.tolist()], dtype=np.int64)[codes])
-
-
-def _day(value: Any) -> int:
-    if isinstance(value, str) and _ISO_DATE.match(text := value.strip()):
-        try:
-            value = datetime.datetime.fromisoformat(text)
-        except ValueError:
-            return _NOT_A_DATE
-    elif isinstance(value, np.datetime64):
-        value = value.astype("datetime64[D]").item()
-    return value.toordinal() - _EPOCH if isinstance(value, datetime.date) else _NOT_A_DATE
-
-
-@dataclass(frozen=True)
-class Calendar:
-    """Periods of one frequency, numbered consecutively as pandas numbers them."""
-
-    freq: str
-
-    def __post_init__(self) -> None:
-        # pandas accepts "6M" too, but its periods then start in every month and overlap.
-        if not (isinstance(self.freq, str) and _FREQ.fullmatch(self.freq)):
-            raise InputError(
-                option_name("freq"),
-                'must be "Y", "Q", "M", "W" or "D", or one with an anchor such as "Y-JUN" (years '
-                f"that end in June), not {self.freq!r}.",
-                'Multiples such as "6M" are not supported.',
-            )
-
-    def period_of(self, days: Array) -> Array:
-        return np.asarray(pd.PeriodIndex.from_ordinals(days, freq="D").asfreq(self.freq).asi8)
-
-    def first_day(self, periods: Array) -> Array:
-        index = pd.PeriodIndex.from_ordinals(periods, freq=self.freq)
-        return np.asarray(index.asfreq("D", how="start").asi8)
-
-    def labels(self, periods: Array) -> Any:
-        """Calendar years as integers, and all other periods as pandas periods."""
-        if self.freq in ("Y", "Y-DEC"):
-            return periods + 1970
-        return pd.PeriodIndex.from_ordinals(periods, freq=self.freq).array
-
-
 #: A longer spell is taken for a placeholder date: 9999-12-31, but also 2099-12-31 or 1900-01-01.
 MAX_YEARS = 50
 
-_CLOSE = phrase(
+_CLOSE_OPEN_SPELLS = phrase(
     "close_spell", "End a spell that is still open on the last day for which the claims are known."
 )
-_ON = phrase("option", "on=[...]", name="on")
-_CLAIM_DATE = option_name("claim_date_col")
+_ON_OPTION = phrase("option", "on=[...]", name="on")
+_CLAIM_DATE_OPTION = option_name("claim_date_col")
 
-
-def read_spell_dates(start: Column, end: Column) -> tuple[Array, Array]:
-    """The first and the last covered day of each spell."""
-    first = read_days(start, "Give every spell its first covered day.")
-    last = read_days(end, "Give every spell its last covered day. " + _CLOSE)
-    refuse_rows(
-        [start, end],
-        last < first,
-        end.label,
-        f"is before the start ({start.label})",
-        "Correct these reversed dates, or remove the spells if they never gave cover. Both dates "
-        "count as covered, so a spell of one day ends on the day it starts.",
-    )
-    refuse_rows(
-        [start, end],
-        last - first > MAX_YEARS * 365.25,
-        end.label,
-        f"is more than {MAX_YEARS} years after the start ({start.label})",
-        "Such dates usually stand for an open end or an unknown start. "
-        + _CLOSE
-        + " Split a spell that really is this long into shorter ones.",
-    )
-    return first, last
-
-
-@dataclass(frozen=True)
-class Pieces:
-    """One piece for each spell and period that it touches, by spell and then by period.
-
-    ``bounds`` has each spell's first piece, and then the number of pieces. The other arrays have a
-    value per piece: its spell, its place in that spell, its period and the share of it covered.
-    """
-
-    calendar: Calendar
-    bounds: Array
-    spell: Array
-    place: Array
-    period: Array
-    exposure: Array
-
-    @classmethod
-    def cut(cls, first: Array, last: Array, calendar: Calendar) -> Pieces:
-        """Cut the spells that cover the days from ``first`` to ``last``, both included."""
-        first_period = calendar.period_of(first)
-        lengths = calendar.period_of(last) - first_period + 1
-        spell, place = expand(lengths)
-        period = first_period[spell] + place
-        start, stop = calendar.first_day(period), calendar.first_day(period + 1)
-        covered = np.minimum(last[spell] + 1, stop) - np.maximum(first[spell], start)
-        return cls(calendar, offsets(lengths), spell, place, period, covered / (stop - start))
-
-    def is_cut(self, spell: Array) -> Array:
-        """Whether each of these spells crosses the end of a period."""
-        return np.asarray(self.bounds[spell + 1] - self.bounds[spell] > 1)
-
-    def find(self, spell: Array, days: Array | None) -> Array:
-        """The piece of each spell that covers its day; without days, the spell's first piece."""
-        piece: Array = self.bounds[spell]
-        if days is not None:
-            piece += self.calendar.period_of(days) - self.period[piece]
-        return piece
-
-
-_FILL_KEY = "Claims find their spells by this column, so give every row its value."
+_MISSING_KEY_REMEDY = "Claims find their spells by this column, so give every row its value."
 _MIXED = "values of several types"
-
-
-@dataclass(frozen=True)
-class JoinKey:
-    """The columns ``names`` of both tables, as group numbers that are equal where all agree."""
-
-    names: list[str]
-    claim_columns: list[Column]
-    spell_group: Array
-    claim_group: Array
-
-    @classmethod
-    def read(
-        cls, spells: Table, claims: Table, names: Sequence[str], option: str, dates: Collection[str]
-    ) -> JoinKey:
-        """``option`` asked for the columns; those named in ``dates`` are dates even as text."""
-        columns = [named_column(claims, name, option) for name in names]
-        group = np.zeros(spells.n_rows + claims.n_rows, dtype=np.int64)
-        for name, of_claims in zip(names, columns, strict=True):
-            codes = _shared_codes(named_column(spells, name, option), of_claims, name in dates)
-            # Numbered afresh for each column, so that the product cannot overflow.
-            group = pd.factorize(group * (codes.max(initial=0) + 1) + codes)[0]
-        return cls(list(names), columns, group[: spells.n_rows], group[spells.n_rows :])
-
-
-def _shared_codes(of_spells: Column, of_claims: Column, is_date: bool) -> Array:
-    """Non-negative numbers for the spells' values and then the claims', equal where those are."""
-    columns = (of_spells, of_claims)
-    if is_date or any(len(column.values) and holds_dates(column) for column in columns):
-        days = np.concatenate([read_days(column, _FILL_KEY) for column in columns])
-        return np.asarray(pd.factorize(days)[0])
-    for column in columns:
-        refuse_missing(column, _FILL_KEY)
-    (spell_codes, known), (claim_codes, asked) = read_ids(of_spells), read_ids(of_claims)
-    found = known.get_indexer(asked)[claim_codes]
-    if len(known) and (_kind(known) != _kind(asked) or _kind(known) == _MIXED):
-        refuse_rows(
-            [of_claims],
-            found < 0,
-            of_claims.label,
-            f"holds {_kind(asked)} and {of_spells.label} holds {_kind(known)}, "
-            "so a claim fits no spell",
-            phrase(
-                "match_key_types",
-                "Give both columns one type, for example with pandas.to_numeric or astype(str).",
-            ),
-        )
-    return np.asarray(np.concatenate([spell_codes, found]) + 1)  # 0 is in no spell
-
-
-def _kind(labels: pd.Index) -> str:
-    kind = labels.inferred_type
-    if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
-        return "numbers"
-    return _MIXED if kind.startswith("mixed") else "text" if kind == "string" else f"{kind} values"
-
-
-def place_claims(
-    link: JoinKey, date: Column | None, first: Array, last: Array, pieces: Pieces
-) -> Array:
-    """Each claim's piece, for spells that cover the days from ``first`` to ``last``."""
-    if date is None:
-        return _place_undated(link, pieces)
-    days = read_days(date, "Give every claim the date on which it occurred.")
-    n_fits, spell = _covering_spells(link, first, last, days)
-    columns, by = [*link.claim_columns, date], f"by {link.names} and the date ({date.label})"
-    refuse_rows(
-        columns,
-        n_fits == 0,
-        "A claim",
-        f"fits no spell {by}",
-        "No claim is dropped: correct these claims, add their spells, or remove them yourself. "
-        "The date must be that of the occurrence, not of the report.",
-    )
-    if (n_fits > 1).any():
-        claim = int(np.argmax(n_fits > 1))
-        fits = (link.spell_group == link.claim_group[claim]) & (first <= days[claim])
-        refuse_rows(
-            columns,
-            n_fits > 1,
-            "A claim",
-            f"fits several spells {by}",
-            f"{_name_spells(fits & (last >= days[claim]))} Name the columns that tell them apart, "
-            "such as the vehicle, in "
-            + _ON
-            + ", or remove the overlap. Both dates count as covered: if a spell ends on the day "
-            "that the next starts, move its end back a day.",
-        )
-    return pieces.find(spell, days)
-
-
-def _place_undated(link: JoinKey, pieces: Pieces) -> Array:
-    # With every spell and claim on the same day, the group alone decides.
-    same_day = np.zeros_like(link.spell_group)
-    n_fits, spell = _covering_spells(link, same_day, same_day, np.zeros_like(link.claim_group))
-    refuse_rows(
-        link.claim_columns,
-        n_fits == 0,
-        "A claim",
-        f"fits no spell by {link.names}",
-        "No claim is dropped: correct these claims, add their spells, or remove them yourself.",
-    )
-    if (n_fits > 1).any():
-        fits = link.spell_group == link.claim_group[np.argmax(n_fits > 1)]
-        refuse_rows(
-            link.claim_columns,
-            n_fits > 1,
-            "A claim",
-            f"fits several spells by {link.names}",
-            f"{_name_spells(fits)} Add the columns that tell them apart to "
-            + _ON
-            + ", set "
-            + _CLAIM_DATE
-            + ", or remove the duplicate spells.",
-        )
-    refuse_rows(
-        link.claim_columns,
-        pieces.is_cut(spell),
-        "A claim",
-        f"has no date, and its spell (found by {link.names}) crosses the end of a period",
-        "Set "
-        + _CLAIM_DATE
-        + ", or choose a "
-        + option_name("freq")
-        + " whose periods hold these spells whole.",
-    )
-    return pieces.find(spell, None)
-
-
-def _covering_spells(link: JoinKey, first: Array, last: Array, days: Array) -> tuple[Array, Array]:
-    """For each claim, how many spells of its group cover its day, and the sum of their rows.
-
-    The spells that cover a day are those that have begun, less those that have ended. Running
-    totals count both without forming (claim, spell) pairs, of which a fleet has too many. Where
-    one spell is left, the sum is its row.
-    """
-    low = int(min(first.min(initial=0), days.min(initial=0)))
-    high = int(max(last.max(initial=0), days.max(initial=0))) + 1
-    claim_key = sort_key(link.claim_group, days, low, high)
-
-    def reached(spell_days: Array) -> tuple[Array, Array]:
-        key = sort_key(link.spell_group, spell_days, low, high)
-        rows = np.argsort(key)
-        count = np.searchsorted(key[rows], claim_key, side="right")
-        return count, offsets(rows)[count]
-
-    (n_begun, begun), (n_ended, ended) = reached(first), reached(last + 1)
-    return n_begun - n_ended, begun - ended
-
-
-def _name_spells(fits: Array) -> str:
-    rows = np.flatnonzero(fits)
-    more = f" and {len(rows) - MAX_LISTED:,} more" if len(rows) > MAX_LISTED else ""
-    return f"The first fits the rows {rows[:MAX_LISTED].tolist()}{more} of spells."
 
 
 def build_panel(
@@ -422,7 +127,7 @@ def build_panel(
         named_column(spells, start_col, "start_col"), named_column(spells, end_col, "end_col")
     )
     features = _features(spells, [start_col, end_col])
-    link = JoinKey.read(spells, claims, keys, option, dates=[start_col, end_col])
+    join_key = JoinKey.read(spells, claims, keys, option, dates=[start_col, end_col])
     date = None
     if claim_date_col is not None:
         date = named_column(claims, claim_date_col, "claim_date_col")
@@ -430,7 +135,7 @@ def build_panel(
     amount = None if amount_col is None else _read_amounts(claims, amount_col)
 
     pieces = Pieces.cut(first, last, calendar)
-    cell = place_claims(link, date, first, last, pieces) * len(types) + claim_type
+    cell = place_claims(join_key, date, first, last, pieces) * len(types) + claim_type
     X = _piece_table(features, pieces)
     y = _totals(cell, None, X.index, types)
     return (X, y) if amount is None else (X, y, _totals(cell, amount, X.index, types))
@@ -444,7 +149,7 @@ def _key_names(
         raise InputError(
             "A claim",
             "finds its spell by id and date, or by columns that both tables have.",
-            "Set " + _CLAIM_DATE + ", or " + _ON + ", or both.",
+            "Set " + _CLAIM_DATE_OPTION + ", or " + _ON_OPTION + ", or both.",
         )
     if on is None:
         return [id_col], "id_col"
@@ -457,9 +162,9 @@ def _key_names(
 def _features(spells: Table, dates: list[str]) -> pd.DataFrame:
     """The spells without their dates, which estimators would refuse as features."""
     features = spells.data.drop(columns=dates)
-    if taken := [name for name in ("period", "exposure") if name in features.columns]:
+    if clashes := [name for name in ("period", "exposure") if name in features.columns]:
         raise ValueError(
-            f"spells already has the columns {taken}, which build_panel works out from the "
+            f"spells already has the columns {clashes}, which build_panel works out from the "
             "dates. Drop or rename them first."
         )
     return features
@@ -506,3 +211,315 @@ def _totals(cell: Array, amount: Array | None, index: pd.Index, types: pd.Index)
     totals = np.bincount(cell, weights=amount, minlength=len(index) * len(types))
     totals = totals.astype(np.int64 if amount is None else float, copy=False)
     return pd.DataFrame(totals.reshape(len(index), len(types)), index=index, columns=types)
+
+
+def holds_dates(column: Column) -> bool:
+    """Whether the column has a type for dates, as opposed to text that may spell them."""
+    values = column.values
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.cat.categories
+    kind = pd.api.types.infer_dtype(values)
+    return values.dtype.kind == "M" or kind in DATE_KINDS
+
+
+def read_days(column: Column, if_missing: str) -> Array:
+    """Each row's local calendar date, in days since 1970; ``if_missing`` is the remedy."""
+    refuse_missing(column, if_missing)
+    days = _to_days(column.values)
+    refuse_rows(
+        [column],
+        days == _NOT_A_DATE,
+        column.label,
+        "must hold dates, or ISO text such as '2020-01-31', but has other values",
+        "Correct them, or convert the column with pandas.to_datetime and an explicit format, "
+        "such as format='%d/%m/%Y' or format='%Y%m%d'.",
+    )
+    return days
+
+
+def _to_days(values: pd.Series) -> Array:
+    """Days since 1970, with `_NOT_A_DATE` for a value that is no date."""
+    if pd.api.types.is_datetime64_any_dtype(values.dtype) and hasattr(values.array, "tz"):
+        local = values.dt.tz_localize(None).to_numpy()
+        return np.asarray(local.astype("datetime64[D]").astype(np.int64))
+    if values.dtype == object and pd.api.types.infer_dtype(values) != "string":
+        # Not factorized: one instant in two time zones is one value, but can be two dates.
+        return np.array([_to_day(value) for value in values.tolist()], dtype=np.int64)
+    codes, distinct = pd.factorize(values)
+    return np.asarray(
+        np.array([_to_day(value) for value in distinct.tolist()], dtype=np.int64)[codes]
+    )
+
+
+def _to_day(value: Any) -> int:
+    if isinstance(value, str) and _ISO_DATE.match(text := value.strip()):
+        try:
+            value = datetime.datetime.fromisoformat(text)
+        except ValueError:
+            return _NOT_A_DATE
+    elif isinstance(value, np.datetime64):
+        value = value.astype("datetime64[D]").item()
+    return value.toordinal() - _EPOCH if isinstance(value, datetime.date) else _NOT_A_DATE
+
+
+def read_spell_dates(start: Column, end: Column) -> tuple[Array, Array]:
+    """The first and the last covered day of each spell."""
+    first = read_days(start, "Give every spell its first covered day.")
+    last = read_days(end, "Give every spell its last covered day. " + _CLOSE_OPEN_SPELLS)
+    refuse_rows(
+        [start, end],
+        last < first,
+        end.label,
+        f"is before the start ({start.label})",
+        "Correct these reversed dates, or remove the spells if they never gave cover. Both dates "
+        "count as covered, so a spell of one day ends on the day it starts.",
+    )
+    refuse_rows(
+        [start, end],
+        last - first > MAX_YEARS * 365.25,
+        end.label,
+        f"is more than {MAX_YEARS} years after the start ({start.label})",
+        "Such dates usually stand for an open end or an unknown start. "
+        + _CLOSE_OPEN_SPELLS
+        + " Split a spell that really is this long into shorter ones.",
+    )
+    return first, last
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Periods of one frequency, numbered consecutively as pandas numbers them."""
+
+    freq: str
+
+    def __post_init__(self) -> None:
+        # pandas accepts "6M" too, but its periods then start in every month and overlap.
+        if not (isinstance(self.freq, str) and _FREQ.fullmatch(self.freq)):
+            raise InputError(
+                option_name("freq"),
+                'must be "Y", "Q", "M", "W" or "D", or one with an anchor such as "Y-JUN" (years '
+                f"that end in June), not {self.freq!r}.",
+                'Multiples such as "6M" are not supported.',
+            )
+
+    def period_of(self, days: Array) -> Array:
+        return np.asarray(pd.PeriodIndex.from_ordinals(days, freq="D").asfreq(self.freq).asi8)
+
+    def first_day(self, periods: Array) -> Array:
+        index = pd.PeriodIndex.from_ordinals(periods, freq=self.freq)
+        return np.asarray(index.asfreq("D", how="start").asi8)
+
+    def labels(self, periods: Array) -> Any:
+        """Calendar years as integers, and all other periods as pandas periods."""
+        if self.freq in ("Y", "Y-DEC"):
+            return periods + 1970
+        return pd.PeriodIndex.from_ordinals(periods, freq=self.freq).array
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """One piece for each spell and period that it touches, by spell and then by period.
+
+    ``bounds`` has each spell's first piece, and then the number of pieces. The other arrays have a
+    value per piece: its spell, its index within that spell, its period and the share of the period
+    that it covers.
+    """
+
+    calendar: Calendar
+    bounds: Array
+    spell: Array
+    place: Array
+    period: Array
+    exposure: Array
+
+    @classmethod
+    def cut(cls, first: Array, last: Array, calendar: Calendar) -> Pieces:
+        """Cut the spells that cover the days from ``first`` to ``last``, both included."""
+        first_period = calendar.period_of(first)
+        lengths = calendar.period_of(last) - first_period + 1
+        spell, place = expand(lengths)
+        period = first_period[spell] + place
+        start, stop = calendar.first_day(period), calendar.first_day(period + 1)
+        covered = np.minimum(last[spell] + 1, stop) - np.maximum(first[spell], start)
+        return cls(calendar, offsets(lengths), spell, place, period, covered / (stop - start))
+
+    def is_cut(self, spell: Array) -> Array:
+        """Whether each of these spells crosses the end of a period."""
+        return np.asarray(self.bounds[spell + 1] - self.bounds[spell] > 1)
+
+    def find(self, spell: Array, days: Array | None) -> Array:
+        """The piece of each spell that covers its day; without days, the spell's first piece."""
+        piece: Array = self.bounds[spell]
+        if days is not None:
+            piece += self.calendar.period_of(days) - self.period[piece]
+        return piece
+
+
+@dataclass(frozen=True)
+class JoinKey:
+    """The columns ``names`` of both tables, as group numbers that are equal where all agree."""
+
+    names: list[str]
+    claim_columns: list[Column]
+    spell_group: Array
+    claim_group: Array
+
+    @classmethod
+    def read(
+        cls, spells: Table, claims: Table, names: Sequence[str], option: str, dates: Collection[str]
+    ) -> JoinKey:
+        """Number the groups of both tables.
+
+        ``option`` is the argument that named the columns, for errors. The columns named in
+        ``dates`` are read as dates even if they are text.
+        """
+        columns = [named_column(claims, name, option) for name in names]
+        group = np.zeros(spells.n_rows + claims.n_rows, dtype=np.int64)
+        for name, claim_column in zip(names, columns, strict=True):
+            codes = _shared_codes(named_column(spells, name, option), claim_column, name in dates)
+            # Numbered afresh for each column, so that the product cannot overflow.
+            group = pd.factorize(group * (codes.max(initial=0) + 1) + codes)[0]
+        return cls(list(names), columns, group[: spells.n_rows], group[spells.n_rows :])
+
+
+def _shared_codes(spell_column: Column, claim_column: Column, is_date: bool) -> Array:
+    """Non-negative numbers for the spells' values and then the claims', equal where those are."""
+    columns = (spell_column, claim_column)
+    if is_date or any(len(column.values) and holds_dates(column) for column in columns):
+        days = np.concatenate([read_days(column, _MISSING_KEY_REMEDY) for column in columns])
+        return np.asarray(pd.factorize(days)[0])
+    for column in columns:
+        refuse_missing(column, _MISSING_KEY_REMEDY)
+    spell_codes, spell_labels = read_ids(spell_column)
+    claim_codes, claim_labels = read_ids(claim_column)
+    matched_codes = spell_labels.get_indexer(claim_labels)[claim_codes]
+    if len(spell_labels) and (
+        _kind(spell_labels) != _kind(claim_labels) or _kind(spell_labels) == _MIXED
+    ):
+        refuse_rows(
+            [claim_column],
+            matched_codes < 0,
+            claim_column.label,
+            f"holds {_kind(claim_labels)} and {spell_column.label} holds {_kind(spell_labels)}, "
+            "so a claim fits no spell",
+            phrase(
+                "match_key_types",
+                "Give both columns one type, for example with pandas.to_numeric or astype(str).",
+            ),
+        )
+    return np.asarray(np.concatenate([spell_codes, matched_codes]) + 1)  # 0 matches no spell
+
+
+def _kind(labels: pd.Index) -> str:
+    """The type of the labels, in words for a message."""
+    kind = labels.inferred_type
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+        return "numbers"
+    return _MIXED if kind.startswith("mixed") else "text" if kind == "string" else f"{kind} values"
+
+
+def place_claims(
+    join_key: JoinKey, date: Column | None, first: Array, last: Array, pieces: Pieces
+) -> Array:
+    """Each claim's piece, for spells that cover the days from ``first`` to ``last``."""
+    if date is None:
+        return _place_undated(join_key, pieces)
+    days = read_days(date, "Give every claim the date on which it occurred.")
+    n_matches, spell = _covering_spells(join_key, first, last, days)
+    columns = [*join_key.claim_columns, date]
+    by = f"by {join_key.names} and the date ({date.label})"
+    refuse_rows(
+        columns,
+        n_matches == 0,
+        "A claim",
+        f"fits no spell {by}",
+        "No claim is dropped: correct these claims, add their spells, or remove them yourself. "
+        "The date must be that of the occurrence, not of the report.",
+    )
+    if (n_matches > 1).any():
+        claim = int(np.argmax(n_matches > 1))
+        begun = (join_key.spell_group == join_key.claim_group[claim]) & (first <= days[claim])
+        refuse_rows(
+            columns,
+            n_matches > 1,
+            "A claim",
+            f"fits several spells {by}",
+            f"{_name_spells(begun & (last >= days[claim]))} Name the columns that tell them apart, "
+            "such as the vehicle, in "
+            + _ON_OPTION
+            + ", or remove the overlap. Both dates count as covered: if a spell ends on the day "
+            "that the next starts, move its end back a day.",
+        )
+    return pieces.find(spell, days)
+
+
+def _place_undated(join_key: JoinKey, pieces: Pieces) -> Array:
+    """Each claim's piece, where the key alone must pick a spell that lies within one period."""
+    # With every spell and claim on the same day, the group alone decides.
+    same_day = np.zeros_like(join_key.spell_group)
+    n_matches, spell = _covering_spells(
+        join_key, same_day, same_day, np.zeros_like(join_key.claim_group)
+    )
+    refuse_rows(
+        join_key.claim_columns,
+        n_matches == 0,
+        "A claim",
+        f"fits no spell by {join_key.names}",
+        "No claim is dropped: correct these claims, add their spells, or remove them yourself.",
+    )
+    if (n_matches > 1).any():
+        matches = join_key.spell_group == join_key.claim_group[np.argmax(n_matches > 1)]
+        refuse_rows(
+            join_key.claim_columns,
+            n_matches > 1,
+            "A claim",
+            f"fits several spells by {join_key.names}",
+            f"{_name_spells(matches)} Add the columns that tell them apart to "
+            + _ON_OPTION
+            + ", set "
+            + _CLAIM_DATE_OPTION
+            + ", or remove the duplicate spells.",
+        )
+    refuse_rows(
+        join_key.claim_columns,
+        pieces.is_cut(spell),
+        "A claim",
+        f"has no date, and its spell (found by {join_key.names}) crosses the end of a period",
+        "Set "
+        + _CLAIM_DATE_OPTION
+        + ", or choose a "
+        + option_name("freq")
+        + " whose periods hold these spells whole.",
+    )
+    return pieces.find(spell, None)
+
+
+def _covering_spells(
+    join_key: JoinKey, first: Array, last: Array, days: Array
+) -> tuple[Array, Array]:
+    """For each claim: how many spells of its group cover its day, and their row numbers' sum.
+
+    The spells that cover a day are those that have begun, less those that have ended. Running
+    totals count both without forming (claim, spell) pairs, of which a fleet has too many. Where one
+    spell is left, the sum is its row number.
+    """
+    low = int(min(first.min(initial=0), days.min(initial=0)))
+    high = int(max(last.max(initial=0), days.max(initial=0))) + 1
+    claim_key = sort_key(join_key.claim_group, days, low, high)
+
+    def running_totals(spell_days: Array) -> tuple[Array, Array]:
+        key = sort_key(join_key.spell_group, spell_days, low, high)
+        rows = np.argsort(key)
+        count = np.searchsorted(key[rows], claim_key, side="right")
+        return count, offsets(rows)[count]
+
+    n_begun, begun_sum = running_totals(first)
+    n_ended, ended_sum = running_totals(last + 1)
+    return n_begun - n_ended, begun_sum - ended_sum
+
+
+def _name_spells(matches: Array) -> str:
+    """A sentence that lists the spells which the first ambiguous claim ``matches``."""
+    rows = np.flatnonzero(matches)
+    more = f" and {len(rows) - MAX_LISTED:,} more" if len(rows) > MAX_LISTED else ""
+    return f"The first fits the rows {rows[:MAX_LISTED].tolist()}{more} of spells."

@@ -1,6 +1,9 @@
 """Read one call's arguments into a validated, immutable bundle of arrays.
 
-Read ``exposure_lag``: the exposure of each period in ``y_lag``.
+A `Reader` holds an estimator's rules for its input. `Reader.read_training` learns a `Schema` from
+the rows of a fit, `Reader.read` reads later rows by that schema, and both give their rows as
+`Data`. The functions after it read single arguments: the features, the targets, the weights, and
+``exposure_lag``, which is the exposure of each period in ``y_lag``.
 """
 
 from __future__ import annotations
@@ -26,110 +29,11 @@ from skcount._utils.arrays import Array
 from skcount._utils.messages import warn
 from skcount.exceptions import ColumnMatchingWarning
 
-#: As the keyword's value: the default, even though ``X`` has the role's columns.
+#: As ``exposure_lag``, it asks for the default, full periods, even if X has that role's columns.
 FULL_PERIODS = "full periods"
 
 #: The targets' names, whether the user gave them, and how keywords were paired with them in fit.
 Pairing = tuple[Sequence[str], bool, dict[str, Any]]
-
-
-def with_exposure(counts: Array, roles: Roles, pairing: Pairing, exposure: Array) -> Lags:
-    """The lagged ``counts`` ``(lags, m, n)`` with their exposures; ``exposure`` is the rows'."""
-    given = roles.keywords.get("exposure_lag")
-    if given is FULL_PERIODS or "exposure_lag" not in roles:
-        if given is None and roles.specs["exposure_lag"] and "y_lag" in roles.positions:
-            raise ValueError(
-                f"X has the lag columns, but not their exposures {roles.keys['exposure_lag']}. "
-                "Add them, or pass exposure_lag=."
-            )
-        return Lags.of(counts, full_period(exposure)[None])
-    if given is None or isinstance(given, pd.Series) or hasattr(given, "columns"):
-        columns = roles.per_target("exposure_lag", *pairing, n_lags=len(counts))
-        assert columns is not None
-    else:
-        columns = _from_array(given, counts, roles)
-    if len(columns) not in (1, len(counts)):
-        raise ValueError(
-            f"exposure_lag (or exposure_lag_cols) has {len(columns)} periods, but the lags have "
-            f"{len(counts)}. Give an exposure for each period."
-        )
-    past = np.array([[column.numbers() for column in lag] for lag in columns], dtype=float)
-    for lag, j in np.ndindex(counts.shape[:2]):
-        at = lag % past.shape[0], j % past.shape[1]
-        _check(columns[at[0]][at[1]], past[at], counts[lag, j])
-    return Lags.of(counts, np.nan_to_num(past))
-
-
-def check_has_lags(roles: Roles) -> None:
-    if "exposure_lag" in roles and "y_lag" not in roles:
-        raise ValueError(
-            "exposure_lag (or exposure_lag_cols) gives the exposures of the periods in y_lag, but "
-            "there is no y_lag (or lag_cols). A past that is looked up brings its own exposures."
-        )
-
-
-def _check(column: Column, exposure: Array, counts: Array) -> None:
-    remedy = "Give the time at risk in that period, or 0 for no cover." + SCALER_HINT
-    column.refuse(exposure < 0, "has a negative exposure", remedy)
-    column.refuse(
-        ~np.isfinite(exposure) & ~np.isnan(counts),
-        "has a missing or infinite exposure for a known count",
-        remedy,
-    )
-    column.refuse(
-        (counts > 0) & (exposure == 0),
-        "has zero exposure for a period with a claim",
-        "Zero exposure means that the cover was not held: correct the exposure or the count.",
-    )
-
-
-def _from_array(given: Any, counts: Array, roles: Roles) -> list[list[Column]]:
-    (n_lags, m, n), y_lag = counts.shape, roles.keywords.get("y_lag")
-    if m == 1 and y_lag is not None and np.ndim(y_lag) < 2:
-        axes = "n"
-    elif y_lag is not None and np.ndim(y_lag) == 3:
-        axes = "nlm"
-    else:
-        axes = "nm" if n_lags == 1 else "nl" if m == 1 else "nlm"
-    past = broadcast_periods(given, {"n": n, "l": n_lags, "m": m}, axes, "y_lag")
-    rows = np.broadcast_to(past, (n, *past.shape[1:])).transpose(1, 2, 0)
-    return [[Column(values, "exposure_lag", roles.table.index) for values in lag] for lag in rows]
-
-
-def broadcast_periods(given: Any, sizes: dict[str, int], axes: str, what: str) -> Array:
-    """``given`` with the axes (n, l, m), some of length 1: rows, lags and targets.
-
-    It broadcasts as in NumPy against an array with these ``axes``. It may also simply have a
-    value for each row, or each row and lag; where those two readings differ, it is refused.
-    """
-    try:
-        values = np.asarray(given, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"exposure_lag must be a regular array of numbers ({error}).") from None
-
-    def along(own: str) -> Array:
-        return values.reshape([values.shape[own.index(a)] if a in own else 1 for a in "nlm"])
-
-    def broadcasts(own: str) -> bool:
-        pairs = zip(values.shape, own, strict=False)
-        return values.ndim == len(own) and all(k in (1, sizes[a]) for k, a in pairs)
-
-    trailing = (own[max(len(own) - values.ndim, 0) :] for own in (axes, "nlm"))
-    readings = [along(own) for own in trailing if broadcasts(own)][:1]
-    plain = ("n", "nl", "nm") if sizes["l"] == 1 else ("n", "nl")
-    readings += [along(own) for own in plain if values.shape == tuple(sizes[a] for a in own)]
-    shape = tuple(sizes[a] for a in axes)
-    if not readings:
-        raise ValueError(
-            f"exposure_lag has the shape {values.shape}, which does not broadcast to the shape "
-            f"{shape} of {what}. Give one number, or one for each period."
-        )
-    if not all(np.allclose(readings[0], r, rtol=0, atol=0, equal_nan=True) for r in readings[1:]):
-        raise ValueError(
-            f"exposure_lag has the shape {values.shape}, which fits the shape {shape} of {what} "
-            "in two ways. Give it all of those axes, with length 1 where it does not vary."
-        )
-    return readings[0]
 
 
 @dataclass(frozen=True)
@@ -142,7 +46,7 @@ class Data:
     lags: Lags | None
     keys: Keys | None
     weights: Array | None
-    #: For one partition of a table: the rows' places in the whole of it.
+    #: For one partition of a table: the rows' numbers in the whole table.
     row_numbers: Array | None = None
 
     @property
@@ -152,25 +56,6 @@ class Data:
     @property
     def is_timed(self) -> bool:
         return self.keys is not None and self.keys.time is not None
-
-
-def training_schema(
-    roles: Roles, targets: Table, features: list[Feature], terms: TermOptions
-) -> Schema:
-    """What a fit keeps of its input, by which it reads later rows."""
-    table = roles.table
-    return Schema(
-        features,
-        features_named=table.names is not None,
-        target_names=targets.names or [f"y{j}" for j in range(targets.n_columns)],
-        targets_named=targets.names is not None,
-        y_ndim=targets.ndim,
-        uses_exposure="exposure" in roles,
-        columns=table.names,
-        n_columns=table.n_columns,
-        interactions=terms.interactions,
-        empty_cells=[[] for _ in terms.interactions],
-    )
 
 
 @dataclass(frozen=True)
@@ -198,13 +83,14 @@ class Reader:
         return roles, targets
 
     def find_terms(self, roles: Roles) -> tuple[list[str], TermOptions]:
-        """The features' names, and the term options with each feature given by its position."""
+        """The features' names, and the term options with each feature given by its index."""
         finder = FeatureFinder(roles.table.names, roles.table.n_columns, roles.feature_positions)
-        return finder.names, self.terms.by_place(finder)
+        return finder.names, self.terms.resolved(finder)
 
     def read_training(
         self, X: Any, y: Any, sample_weight: Any, keywords: Mapping[str, Any]
     ) -> tuple[Schema, Data]:
+        """Learn the schema from the rows of a fit, and read those rows by it."""
         roles, targets = self.find_columns(X, y, keywords)
         names, terms = self.find_terms(roles)
         weights = read_sample_weight(roles.table, sample_weight)
@@ -261,11 +147,12 @@ class Reader:
         design = schema.code(table, self._feature_positions(roles, schema))
         targets = None if y is None else table.beside(y, "y")
         weights = read_sample_weight(table, sample_weight)
-        known = dict(schema.keyword_columns)
+        keyword_columns = dict(schema.keyword_columns)
         with_keys &= keys_beside_lags or self.split_periods or "y_lag" not in roles
-        return self._bundle(schema, known, roles, design, targets, weights, with_keys)
+        return self._bundle(schema, keyword_columns, roles, design, targets, weights, with_keys)
 
     def _named_as_in_fit(self, table: Table, schema: Schema) -> Table:
+        """Match the columns by position where only one of the fit and this call has names."""
         if schema.n_columns is None or (table.names and schema.columns):
             return table
         if table.n_columns != schema.n_columns:
@@ -285,6 +172,7 @@ class Reader:
         return table
 
     def _feature_positions(self, roles: Roles, schema: Schema) -> list[int]:
+        """Where the fitted features stand in this call's table, in the order of the fit."""
         positions, names = roles.feature_positions, roles.table.names
         expected = [feature.name for feature in schema.features]
         if names is None or not schema.features_named:
@@ -307,14 +195,15 @@ class Reader:
     def _bundle(
         self,
         schema: Schema,
-        known: dict[str, list[str]],
+        keyword_columns: dict[str, list[str]],
         roles: Roles,
         design: Design,
         targets: Table | None,
         weights: Array | None,
         with_keys: bool,
     ) -> Data:
-        pairing = (schema.target_names, schema.targets_named, known)
+        """Read the exposures, targets, lags and keys, and bundle them with the design."""
+        pairing = (schema.target_names, schema.targets_named, keyword_columns)
         exposure = np.broadcast_to(1.0, (1, roles.table.n_rows))
         if columns := roles.per_target("exposure", *pairing):
             exposure = values.read_exposure(columns[0])
@@ -328,13 +217,46 @@ class Reader:
                 counts = values.read_lags(columns, limit)
             else:
                 counts = np.stack([values.read_amounts(one_lag) for one_lag in columns])
-            lags = with_exposure(counts, roles, pairing, exposure)
-        check_has_lags(roles)
+            lags = _lags_with_exposure(counts, roles, pairing, exposure)
+        _check_lag_exposure_has_lags(roles)
         keys = None
         if with_keys:
             ids, time = roles.single("ids"), roles.single("time")
             keys = Keys.read(ids, time, self.freq, self.split_periods)
         return Data(design, y, exposure, lags, keys, weights)
+
+
+def training_schema(
+    roles: Roles, targets: Table, features: list[Feature], terms: TermOptions
+) -> Schema:
+    """What a fit keeps of its input, by which it reads later rows."""
+    table = roles.table
+    return Schema(
+        features,
+        features_named=table.names is not None,
+        target_names=targets.names or [f"y{j}" for j in range(targets.n_columns)],
+        targets_named=targets.names is not None,
+        y_ndim=targets.ndim,
+        uses_exposure="exposure" in roles,
+        columns=table.names,
+        n_columns=table.n_columns,
+        interactions=terms.interactions,
+        empty_cells=[[] for _ in terms.interactions],
+    )
+
+
+def read_features(X: Any) -> Table:
+    """``X`` as a table, which must have rows, and columns too unless it is a data frame."""
+    table = Table(X, "X")
+    shape = (table.n_rows, table.n_columns)
+    if not table.n_rows:
+        raise ValueError(f"X has 0 sample(s) (shape={shape}) while a minimum of 1 is required.")
+    if not table.n_columns and not isinstance(table.data, pd.DataFrame):
+        raise ValueError(
+            f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required. For a model "
+            "without features, pass a column of zeros or a data frame without columns."
+        )
+    return table
 
 
 def target_columns(y: Table, names: list[str], by_name: bool) -> list[Column]:
@@ -362,28 +284,15 @@ def read_count_vectors(counts: Any, names: list[str], by_name: bool) -> Array:
     return values.read_counts(target_columns(table, names, by_name), values.CountLimit()).T
 
 
-def read_features(X: Any) -> Table:
-    table = Table(X, "X")
-    shape = (table.n_rows, table.n_columns)
-    if not table.n_rows:
-        raise ValueError(f"X has 0 sample(s) (shape={shape}) while a minimum of 1 is required.")
-    if not table.n_columns and not isinstance(table.data, pd.DataFrame):
-        raise ValueError(
-            f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required. For a model "
-            "without features, pass a column of zeros or a data frame without columns."
-        )
-    return table
-
-
 def read_sample_weight(table: Table, sample_weight: Any) -> Array | None:
-    weights = read_some_weights(table, sample_weight)
+    weights = read_partial_weights(table, sample_weight)
     if weights is not None:
         values.check_total_weight(weights.sum())
     return weights
 
 
-def read_some_weights(table: Table, sample_weight: Any) -> Array | None:
-    """Those of a part of the rows, which may all be 0."""
+def read_partial_weights(table: Table, sample_weight: Any) -> Array | None:
+    """The weights of a part of the rows, such as a partition, where all of them may be 0."""
     if sample_weight is None:
         return None
     if np.isscalar(sample_weight):
@@ -392,3 +301,107 @@ def read_some_weights(table: Table, sample_weight: Any) -> Array | None:
     if weights.n_columns != 1:
         raise ValueError("sample_weight must hold one number per row.")
     return values.read_weights(weights.column(0))
+
+
+def _lags_with_exposure(counts: Array, roles: Roles, pairing: Pairing, exposure: Array) -> Lags:
+    """The lagged ``counts`` ``(lags, m, n)`` with their exposures; ``exposure`` is the rows'."""
+    given = roles.keywords.get("exposure_lag")
+    if given is FULL_PERIODS or "exposure_lag" not in roles:
+        if given is None and roles.specs["exposure_lag"] and "y_lag" in roles.positions:
+            raise ValueError(
+                f"X has the lag columns, but not their exposures {roles.keys['exposure_lag']}. "
+                "Add them, or pass exposure_lag=."
+            )
+        return Lags.of(counts, full_period(exposure)[None])
+    if given is None or isinstance(given, pd.Series) or hasattr(given, "columns"):
+        columns = roles.per_target("exposure_lag", *pairing, n_lags=len(counts))
+        assert columns is not None
+    else:
+        columns = _lag_exposure_columns(given, counts, roles)
+    if len(columns) not in (1, len(counts)):
+        raise ValueError(
+            f"exposure_lag (or exposure_lag_cols) has {len(columns)} periods, but the lags have "
+            f"{len(counts)}. Give an exposure for each period."
+        )
+    past = np.array([[column.numbers() for column in lag] for lag in columns], dtype=float)
+    for lag, j in np.ndindex(counts.shape[:2]):
+        at = lag % past.shape[0], j % past.shape[1]
+        _check_lag_exposure(columns[at[0]][at[1]], past[at], counts[lag, j])
+    return Lags.of(counts, np.nan_to_num(past))
+
+
+def _check_lag_exposure_has_lags(roles: Roles) -> None:
+    if "exposure_lag" in roles and "y_lag" not in roles:
+        raise ValueError(
+            "exposure_lag (or exposure_lag_cols) gives the exposures of the periods in y_lag, but "
+            "there is no y_lag (or lag_cols). A past that is looked up brings its own exposures."
+        )
+
+
+def _check_lag_exposure(column: Column, exposure: Array, counts: Array) -> None:
+    remedy = "Give the time at risk in that period, or 0 for no cover." + SCALER_HINT
+    column.refuse(exposure < 0, "has a negative exposure", remedy)
+    column.refuse(
+        ~np.isfinite(exposure) & ~np.isnan(counts),
+        "has a missing or infinite exposure for a known count",
+        remedy,
+    )
+    column.refuse(
+        (counts > 0) & (exposure == 0),
+        "has zero exposure for a period with a claim",
+        "Zero exposure means that the cover was not in force: correct the exposure or the count.",
+    )
+
+
+def _lag_exposure_columns(given: Any, counts: Array, roles: Roles) -> list[list[Column]]:
+    """An ``exposure_lag`` that is a number or an array, as columns ``[lag][target]``."""
+    (n_lags, m, n), y_lag = counts.shape, roles.keywords.get("y_lag")
+    if m == 1 and y_lag is not None and np.ndim(y_lag) < 2:
+        axes = "n"
+    elif y_lag is not None and np.ndim(y_lag) == 3:
+        axes = "nlm"
+    else:
+        axes = "nm" if n_lags == 1 else "nl" if m == 1 else "nlm"
+    past = broadcast_periods(given, {"n": n, "l": n_lags, "m": m}, axes, "y_lag")
+    rows = np.broadcast_to(past, (n, *past.shape[1:])).transpose(1, 2, 0)
+    return [[Column(values, "exposure_lag", roles.table.index) for values in lag] for lag in rows]
+
+
+def broadcast_periods(given: Any, sizes: dict[str, int], axes: str, what: str) -> Array:
+    """``given`` with the axes (n, l, m), some of length 1: rows, lags and targets.
+
+    It broadcasts as in NumPy against an array with these ``axes``. It may also simply have a
+    value for each row, or each row and lag; where those two readings differ, it is refused.
+    """
+    try:
+        values = np.asarray(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"exposure_lag must be a regular array of numbers ({error}).") from None
+
+    def along(layout: str) -> Array:
+        return values.reshape([values.shape[layout.index(a)] if a in layout else 1 for a in "nlm"])
+
+    def broadcasts(layout: str) -> bool:
+        pairs = zip(values.shape, layout, strict=False)
+        return values.ndim == len(layout) and all(k in (1, sizes[a]) for k, a in pairs)
+
+    trailing_layouts = (layout[max(len(layout) - values.ndim, 0) :] for layout in (axes, "nlm"))
+    readings = [along(layout) for layout in trailing_layouts if broadcasts(layout)][:1]
+    per_row_layouts = ("n", "nl", "nm") if sizes["l"] == 1 else ("n", "nl")
+    readings += [
+        along(layout)
+        for layout in per_row_layouts
+        if values.shape == tuple(sizes[a] for a in layout)
+    ]
+    shape = tuple(sizes[a] for a in axes)
+    if not readings:
+        raise ValueError(
+            f"exposure_lag has the shape {values.shape}, which does not broadcast to the shape "
+            f"{shape} of {what}. Give one number, or one for each period."
+        )
+    if not all(np.allclose(readings[0], r, rtol=0, atol=0, equal_nan=True) for r in readings[1:]):
+        raise ValueError(
+            f"exposure_lag has the shape {values.shape}, which fits the shape {shape} of {what} "
+            "in two ways. Give it all of those axes, with length 1 where it does not vary."
+        )
+    return readings[0]

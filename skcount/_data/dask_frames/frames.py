@@ -1,6 +1,8 @@
 """A call's Dask frames, taken partition by partition.
 
-Carry a user's categorical columns through a shuffle, which cannot always join them itself.
+`Frames` pairs the partitions of ``X``, ``y`` and ``sample_weight``, each set as one `Partition`.
+`as_frame` and `as_partitions` convert between Dask frames and `OnCluster` items. `Categories`
+carries a user's categorical columns through a shuffle, which cannot always join them itself.
 """
 
 from __future__ import annotations
@@ -13,10 +15,11 @@ import numpy as np
 import pandas as pd
 
 from skcount._data.dask_frames.tasks import OnCluster, task
-from skcount._data.validation.table import PARTITION, Table, find_column, is_dask
+from skcount._data.validation.table import PARTITION, Table, column_label, find_column, is_dask
 from skcount._utils.messages import warn
-from skcount.exceptions import CollectedFrameWarning
+from skcount.exceptions import CollectedFrameWarning, InputError
 
+#: How many rows come to the client, to show the columns and their types.
 _FIRST_ROWS = 10_000
 
 
@@ -30,19 +33,19 @@ class Partition:
     y: Any = None
     sample_weight: Any = None
 
-    def _with(self, change: Any) -> Partition:
-        own = {name: getattr(self, name) for name in ("X", "y", "sample_weight")}
-        return replace(self, **{k: change(v) for k, v in own.items() if hasattr(v, "iloc")})
+    def _map_frames(self, change: Any) -> Partition:
+        frames = {name: getattr(self, name) for name in ("X", "y", "sample_weight")}
+        return replace(self, **{k: change(v) for k, v in frames.items() if hasattr(v, "iloc")})
 
     def head(self) -> Partition:
-        return self._with(lambda rows: rows.iloc[:_FIRST_ROWS].copy())
+        return self._map_frames(lambda rows: rows.iloc[:_FIRST_ROWS].copy())
 
     def located(self, id_col: Any) -> Partition:
-        """With an index by which an error names a row's partition, its place there, and its id."""
+        """The same rows, with an index from which an error names a row's partition, row and id."""
         index = row_names(
             np.full(len(self.X), self.number), np.arange(len(self.X)), self.ids(id_col)
         )
-        return self._with(lambda rows: rows.set_axis(index))
+        return self._map_frames(lambda rows: rows.set_axis(index))
 
     def ids(self, id_col: Any) -> pd.Series | None:
         table = Table(self.X, "X")
@@ -51,8 +54,9 @@ class Partition:
 
 
 def row_names(partition: Any, row: Any, ids: Any) -> pd.MultiIndex:
+    """The index that `Column.row_name` reads: each row's partition, row there, and any id."""
     codes = [partition, row]
-    levels = [pd.RangeIndex(own.max(initial=0) + 1) for own in codes]
+    levels = [pd.RangeIndex(level_codes.max(initial=0) + 1) for level_codes in codes]
     if ids is not None:
         code, labels = pd.factorize(ids)
         codes, levels = [*codes, code], [*levels, labels]
@@ -62,6 +66,8 @@ def row_names(partition: Any, row: Any, ids: Any) -> pd.MultiIndex:
 
 @dataclass(frozen=True)
 class Frames:
+    """The Dask frames of one call, with their partitions paired."""
+
     partitions: OnCluster[Partition]
     #: The first few rows. They show the columns and their types.
     first: Partition
@@ -82,9 +88,9 @@ class Frames:
                 CollectedFrameWarning,
             )
             return None
-        partitions: OnCluster[Partition] = OnCluster(_side_by_side(given, inputs))
-        for own in partitions.map(Partition.head).results():
-            if (first := own.compute()) is not None:
+        partitions: OnCluster[Partition] = OnCluster(_pair_partitions(given, inputs))
+        for head in partitions.map(Partition.head).results():
+            if (first := head.compute()) is not None:
                 return cls(partitions, first, given["X"].divisions)
         raise ValueError("X has 0 sample(s) in all its partitions, while 1 is required.")
 
@@ -93,29 +99,27 @@ def _is_for_all_rows(values: Any) -> bool:
     return values is None or np.isscalar(values)
 
 
-def _side_by_side(given: Mapping[str, Any], inputs: Mapping[str, Any]) -> list[Any]:
+def _pair_partitions(given: Mapping[str, Any], inputs: Mapping[str, Any]) -> list[Any]:
     """A task for each `Partition`."""
     import dask
     import dask.dataframe as dd
 
-    frames = {name: own for name, own in given.items() if is_dask(own)}
-    scalars = {name: own for name, own in given.items() if name not in frames}
-    for name, own in frames.items():
-        if own.npartitions != given["X"].npartitions:
+    frames = {name: value for name, value in given.items() if is_dask(value)}
+    scalars = {name: value for name, value in given.items() if name not in frames}
+    for name, frame in frames.items():
+        if frame.npartitions != given["X"].npartitions:
             raise ValueError(
-                f"{name} has {own.npartitions} partitions, and X has {given['X'].npartitions}. "
+                f"{name} has {frame.npartitions} partitions, and X has {given['X'].npartitions}. "
                 "Take both from one Dask frame, so that their rows stay paired."
             )
     names = list(frames)
 
     def paired(number: int, parts: tuple[Any, ...]) -> Partition | None:
-        own, table = (
-            dict(zip(names, parts, strict=True)),
-            Table(parts[0], f"partition {number} of X"),
-        )
+        by_name = dict(zip(names, parts, strict=True))
+        table = Table(parts[0], f"partition {number} of X")
         for name in names[1:]:
-            table.beside(own[name], name)
-        return Partition(number, inputs, **own, **scalars) if table.n_rows else None
+            table.beside(by_name[name], name)
+        return Partition(number, inputs, **by_name, **scalars) if table.n_rows else None
 
     # One expression reads the files once. Tuning it would merge partitions, and renumber them.
     with dask.config.set({"optimization.tune.active": False}):
@@ -125,7 +129,7 @@ def _side_by_side(given: Mapping[str, Any], inputs: Mapping[str, Any]) -> list[A
             parts = together.to_delayed()
         except ValueError:  # Dask's optimiser fails on two selections from a categorized frame
             parts = together.to_delayed(optimize_graph=False)
-    return [task(paired, number, own) for number, own in enumerate(parts)]
+    return [task(paired, number, part) for number, part in enumerate(parts)]
 
 
 def _as_tuple(*parts: Any) -> tuple[Any, ...]:
@@ -141,19 +145,22 @@ def as_frame(partitions: OnCluster[Any], like: Any, divisions: Any = None) -> An
     def or_empty(rows: Any) -> Any:
         return empty if rows is None else rows
 
-    tasks = [task(or_empty, own) for own in partitions.results()]
-    known = divisions if divisions and divisions[0] is not None else None
+    tasks = [task(or_empty, result) for result in partitions.results()]
+    known_divisions = divisions if divisions and divisions[0] is not None else None
     meta = dd.utils.clear_known_categories(empty)  # other partitions may have others
-    return dd.from_delayed(tasks, meta=meta, divisions=known, verify_meta=False)
+    return dd.from_delayed(tasks, meta=meta, divisions=known_divisions, verify_meta=False)
 
 
 def as_partitions(frame: Any) -> OnCluster[pd.DataFrame]:
-    found: OnCluster[pd.DataFrame] = OnCluster(frame.to_delayed())
-    return found.where(len)
+    """The partitions of a Dask frame that have any rows."""
+    partitions: OnCluster[pd.DataFrame] = OnCluster(frame.to_delayed())
+    return partitions.where(len)
 
 
 @dataclass(frozen=True)
 class Categories:
+    """A frame's categorical columns, which are made plain for a shuffle and restored after it."""
+
     #: By column, the type in the first partition.
     types: Mapping[Any, pd.CategoricalDtype]
     #: The columns whose categories are the same in all partitions.
@@ -161,13 +168,13 @@ class Categories:
 
     @classmethod
     def of(cls, frame: Any, first: pd.DataFrame) -> Categories:
-        """``first`` has some rows of the Dask ``frame``."""
+        """From a Dask ``frame``, and some of its rows in pandas."""
         types = {k: v for k, v in first.dtypes.items() if isinstance(v, pd.CategoricalDtype)}
         declared = frame.dtypes
         return cls(types, frozenset(name for name in types if declared[name] == types[name]))
 
     def plain(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """With codes where the categories are shared, and else with the values."""
+        """Replace each categorical by its codes if its categories are shared, else its values."""
         rows = rows.copy(deep=False)
         for name, dtype in self.types.items():
             if name not in self.shared:
@@ -176,13 +183,15 @@ class Categories:
             elif rows[name].dtype == dtype:
                 rows[name] = rows[name].cat.set_categories(dtype.categories).cat.codes
             else:
-                raise ValueError(
-                    f"Column {name!r} of X has other categories in one partition than its Dask "
-                    "frame declares. Call categorize on the frame."
+                raise InputError(
+                    column_label(name, "X"),
+                    "has other categories in one partition than its Dask frame declares.",
+                    "Call categorize on the frame.",
                 )
         return rows
 
     def restored(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The inverse of `plain`. Values outside the first partition's categories come last."""
         rows = rows.copy(deep=False)
         for name, dtype in self.types.items():
             if name in self.shared:

@@ -1,6 +1,7 @@
 """`Reader.read_training` for Dask frames: one pass learns the features, and the next codes them.
 
-What the features' columns hold, counted in each partition and added up.
+In the first pass, each partition summarises each feature as a `Span` or as `LevelCounts`, and the
+summaries are added up. A smooth term's knots also need its `distinct_values`.
 """
 
 from __future__ import annotations
@@ -18,23 +19,105 @@ from skcount._data.dask_frames.shuffle import by_subject
 from skcount._data.dask_frames.tasks import OnCluster, on_worker
 from skcount._data.design.factors import declared_order, factorize
 from skcount._data.design.matrix import finite_numbers
-from skcount._data.design.schema import Learner, Schema, TermOptions, check_features
-from skcount._data.design.splines import Distinct, tally
+from skcount._data.design.schema import (
+    Schema,
+    TermOptions,
+    check_features,
+    is_factor,
+    learn_factor,
+    learn_number,
+)
+from skcount._data.design.splines import DistinctValues, tally
 from skcount._data.design.terms import Feature
-from skcount._data.reader import Data, Reader, read_some_weights, training_schema
+from skcount._data.reader import Data, Reader, read_partial_weights, training_schema
 from skcount._data.validation.roles import Roles
 from skcount._data.validation.table import Column, Table
 from skcount._data.validation.values import check_total_weight
 from skcount._utils.arrays import Array, offsets
-from skcount.exceptions import UnseenLevelWarning
+from skcount.exceptions import InputError, UnseenLevelWarning
 
-#: No fit can hold more, and an id left among the features would flood the client.
+#: No fit can hold more levels, and an id left among the features would flood the client.
 _MOST_LEVELS = 50_000
+
+
+def read_training(reader: Reader, frames: Frames) -> tuple[Schema, OnCluster[Data]]:
+    """Learn the schema, and store the coded rows on the workers, partitioned by subject."""
+    first = frames.first.located(reader.specs["ids"])
+    partitions = frames.partitions.map(lambda rows: rows.located(reader.specs["ids"]))
+    roles, targets = reader.find_columns(first.X, first.y, first.inputs)
+    names, terms = reader.find_terms(roles)
+    features, starts = _learn_features(roles, names, terms, partitions)
+    schema = training_schema(roles, targets, features, terms)
+
+    def read(rows: Partition) -> Data:
+        with on_worker(ignored=UnseenLevelWarning):  # only rows of zero weight have such levels
+            return read_partition(reader, schema, rows, with_keys=True, keys_beside_lags=True)
+
+    def numbered(data: Data) -> Data:
+        partition, row, *_ = data.design.table.index.codes  # type: ignore[union-attr]
+        return replace(data, row_numbers=starts[partition] + row)
+
+    first_data = read(first)
+    reader.check_pairing(schema, roles, first_data)
+    return schema, by_subject(partitions.map(read), first_data, schema).map(numbered).stored()
+
+
+def read_partition(reader: Reader, schema: Schema, rows: Partition, **needs: bool) -> Data:
+    """Read one partition, with every check that a single row can fail.
+
+    The checks come before any shuffle, while the row is still where the user knows it.
+    """
+    data = reader.read(schema, rows.X, rows.y, None, rows.inputs, **needs)
+    data.design.check_finite()
+    return replace(data, weights=_weights(rows))
+
+
+def _weights(rows: Partition) -> Array | None:
+    return read_partial_weights(Table(rows.X, "X"), rows.sample_weight)
+
+
+def _learn_features(
+    roles: Roles, names: list[str], terms: TermOptions, partitions: OnCluster[Partition]
+) -> tuple[list[Feature], Array]:
+    """The features, and the number of the first row of each partition."""
+    positions = roles.feature_positions
+    columns = roles.table.columns(positions)
+    kinds: list[Any] = [
+        LevelCounts if is_factor(column, i, terms) else Span for i, column in enumerate(columns)
+    ]
+
+    def count(rows: Partition) -> tuple[Any, ...]:
+        weights, partition_columns = _weights(rows), Table(rows.X, "X").columns(positions)
+        summaries = (
+            kind.of(column, weights) for kind, column in zip(kinds, partition_columns, strict=True)
+        )
+        sizes = np.bincount([rows.number], [len(rows.X)], n_partitions).astype(np.int64)
+        return sizes, len(rows.X) if weights is None else weights.sum(), *summaries
+
+    n_partitions = len(partitions.tasks)
+    sizes, weight, *summaries = partitions.reduce(count)
+    check_total_weight(weight)
+    features = []
+    for i, (name, column, summary) in enumerate(zip(names, columns, summaries, strict=True)):
+        if isinstance(summary, LevelCounts):
+            levels, weights = summary.as_column(column)
+            features.append(learn_factor(name, i, terms, levels, weights, int(sizes.sum()))[0])
+            continue
+        values = partitions.map(partial(_values_and_weights, positions[i]))
+        distinct = distinct_values(values) if i in terms.smooth else None
+        span = [float(summary.lowest), float(summary.highest)]
+        features.append(learn_number(name, i, terms, column.label, span, distinct))
+    check_features(features, terms)
+    return features, offsets(sizes)
+
+
+def _values_and_weights(position: int, rows: Partition) -> tuple[Array, Array | None]:
+    return Table(rows.X, "X").column(position).numbers(), _weights(rows)
 
 
 @dataclass(frozen=True)
 class Span:
-    """The range of a number, among the rows that have a weight."""
+    """The range of a numeric feature, among the rows with a positive weight."""
 
     lowest: float
     highest: float
@@ -51,10 +134,13 @@ class Span:
 
 @dataclass(frozen=True)
 class LevelCounts:
+    """A factor's levels in some partitions."""
+
     label: str
     #: By level: its weight, and the name of its first row.
     weights: dict[Any, float]
     rows: dict[Any, tuple[Any, ...]]
+    #: An ordered categorical's levels, from the lowest.
     order: list[Any] | None
 
     def __post_init__(self) -> None:
@@ -77,12 +163,14 @@ class LevelCounts:
         weights = dict(self.weights)
         for level, weight in other.weights.items():
             weights[level] = weights.get(level, 0) + weight
-        short, order = sorted((self.order or [], other.order or []), key=len)
-        known = set(short)
-        if [level for level in order if level in known] != short:
-            raise ValueError(
-                f"{self.label} orders its levels as {short[:10]} in one partition, and as "
-                f"{order[:10]} in another. Give it one pandas.CategoricalDtype with astype."
+        shorter_order, order = sorted((self.order or [], other.order or []), key=len)
+        known = set(shorter_order)
+        if [level for level in order if level in known] != shorter_order:
+            raise InputError(
+                self.label,
+                f"orders its levels as {shorter_order[:10]} in one partition, and as {order[:10]} "
+                "in another.",
+                "Give it one pandas.CategoricalDtype with astype.",
             )
         return LevelCounts(self.label, weights, other.rows | self.rows, order or None)
 
@@ -99,110 +187,52 @@ class LevelCounts:
 
 def _check_few_levels(label: str, n_levels: int) -> None:
     if n_levels > _MOST_LEVELS:
-        raise ValueError(
-            f"{label} has over {_MOST_LEVELS:,} levels, so it looks like an id left among the "
-            "features. Name it as id_col, or drop it. If it is a factor, group its levels."
+        raise InputError(
+            label,
+            f"has over {_MOST_LEVELS:,} levels, so it looks like an id left among the features.",
+            "Name it as id_col, or drop it. If it is a factor, group its levels.",
         )
 
 
-def distinct_values(values: OnCluster[tuple[Array, Array | None]]) -> Distinct:
-    """Of a column's values and weights. They may be as many as the rows, so Dask sorts them."""
+def distinct_values(values: OnCluster[tuple[Array, Array | None]]) -> DistinctValues:
+    """Summarise a column, given as each partition's values and weights.
 
-    def as_rows(own: tuple[Array, Array | None]) -> pd.DataFrame:
-        return pd.DataFrame(dict(zip(("value", "weight"), tally(*own), strict=True)), dtype=float)
+    The distinct values may be as many as the rows, so Dask sorts them and they stay on the workers.
+    Each partition of the result is a run: consecutive distinct values, and their weights.
+    """
 
-    def totals(own: tuple[Array, Array]) -> tuple[int, float, bool]:
-        return len(own[0]), own[1].sum(), bool((own[0] == own[0].round()).all())
+    def as_rows(partition: tuple[Array, Array | None]) -> pd.DataFrame:
+        return pd.DataFrame(
+            dict(zip(("value", "weight"), tally(*partition), strict=True)), dtype=float
+        )
+
+    def totals(run: tuple[Array, Array]) -> tuple[int, float, bool]:
+        distinct, frequency = run
+        return len(distinct), frequency.sum(), bool((distinct == distinct.round()).all())
 
     frame = as_frame(values.map(as_rows), as_rows((np.ones(1), None))).persist()
-    runs = as_partitions(frame.sort_values("value"))
-    tallies = runs.map(
-        lambda own: tally(own["value"].to_numpy(), own["weight"].to_numpy())
+    sorted_rows = as_partitions(frame.sort_values("value"))
+    runs = sorted_rows.map(
+        lambda rows: tally(rows["value"].to_numpy(), rows["weight"].to_numpy())
     ).stored()
-    sizes, weights, are_whole = map(np.array, zip(*tallies.each(totals), strict=True))
+    sizes, weights, are_whole = map(np.array, zip(*runs.each(totals), strict=True))
 
-    def at(ranks: Array) -> Array:
-        def found(own: tuple[Array, Array], start: int) -> Array:
-            return np.asarray(
-                own[0][ranks[(ranks >= start) & (ranks < start + len(own[0]))] - start]
-            )
+    def at_ranks(ranks: Array) -> Array:
+        def in_run(run: tuple[Array, Array], start: int) -> Array:
+            distinct, _ = run
+            is_inside = (ranks >= start) & (ranks < start + len(distinct))
+            return np.asarray(distinct[ranks[is_inside] - start])
 
-        return _joined(tallies, found, offsets(sizes)[:-1])
+        return _concatenated(runs, in_run, offsets(sizes)[:-1])
 
-    def from_half(own: tuple[Array, Array], before: float) -> Array:
-        return np.asarray(own[0][before + own[1].cumsum() >= weights.sum() / 2][:1])
+    def first_past_half(run: tuple[Array, Array], weight_before: float) -> Array:
+        distinct, frequency = run
+        return np.asarray(distinct[weight_before + frequency.cumsum() >= weights.sum() / 2][:1])
 
-    median = _joined(tallies, from_half, weights.cumsum() - weights)[0]
-    return Distinct(int(sizes.sum()), at, median, bool(are_whole.all()))
-
-
-def _joined(tallies: OnCluster[Any], work: Callable[..., Array], arguments: Array) -> Array:
-    return tallies.map(work, arguments.tolist()).reduce(np.asarray, np.append)
+    median = _concatenated(runs, first_past_half, weights.cumsum() - weights)[0]
+    return DistinctValues(int(sizes.sum()), at_ranks, median, bool(are_whole.all()))
 
 
-def read_training(reader: Reader, frames: Frames) -> tuple[Schema, OnCluster[Data]]:
-    first = frames.first.located(reader.specs["ids"])
-    partitions = frames.partitions.map(lambda own: own.located(reader.specs["ids"]))
-    roles, targets = reader.find_columns(first.X, first.y, first.inputs)
-    names, terms = reader.find_terms(roles)
-    features, starts = _learn_features(roles, names, terms, partitions)
-    schema = training_schema(roles, targets, features, terms)
-
-    def read(own: Partition) -> Data:
-        with on_worker(ignored=UnseenLevelWarning):  # those of rows without a weight
-            return read_partition(reader, schema, own, with_keys=True, keys_beside_lags=True)
-
-    def numbered(own: Data) -> Data:
-        partition, row, *_ = own.design.table.index.codes  # type: ignore[union-attr]
-        return replace(own, row_numbers=starts[partition] + row)
-
-    first_data = read(first)
-    reader.check_pairing(schema, roles, first_data)
-    return schema, by_subject(partitions.map(read), first_data, schema).map(numbered).stored()
-
-
-def read_partition(reader: Reader, schema: Schema, rows: Partition, **needs: bool) -> Data:
-    """With every check that a single row can fail, while the row is where the user knows it."""
-    data = reader.read(schema, rows.X, rows.y, None, rows.inputs, **needs)
-    data.design.check_finite()
-    return replace(data, weights=_weights(rows))
-
-
-def _weights(rows: Partition) -> Array | None:
-    return read_some_weights(Table(rows.X, "X"), rows.sample_weight)
-
-
-def _learn_features(
-    roles: Roles, names: list[str], terms: TermOptions, partitions: OnCluster[Partition]
-) -> tuple[list[Feature], Array]:
-    """The features, and the number of the first row of each partition."""
-    positions = roles.feature_positions
-    columns = roles.table.columns(positions)
-    learners = [Learner(name, i, terms) for i, name in enumerate(names)]
-    pairs = zip(learners, columns, strict=True)
-    kinds: list[Any] = [LevelCounts if own.is_factor(column) else Span for own, column in pairs]
-
-    def count(rows: Partition) -> tuple[Any, ...]:
-        weights, own = _weights(rows), Table(rows.X, "X").columns(positions)
-        tallies = (kind.of(column, weights) for kind, column in zip(kinds, own, strict=True))
-        sizes = np.bincount([rows.number], [len(rows.X)], n_partitions).astype(np.int64)
-        return sizes, len(rows.X) if weights is None else weights.sum(), *tallies
-
-    n_partitions = len(partitions.tasks)
-    sizes, weight, *tallies = partitions.reduce(count)
-    check_total_weight(weight)
-    features = []
-    for learner, column, counted in zip(learners, columns, tallies, strict=True):
-        if isinstance(counted, LevelCounts):
-            features.append(learner.factor(*counted.as_column(column), int(sizes.sum()))[0])
-            continue
-        values = partitions.map(partial(_values_and_weights, positions[learner.place]))
-        distinct = distinct_values(values) if learner.place in terms.smooth else None
-        span = [float(counted.lowest), float(counted.highest)]
-        features.append(learner.number(column.label, span, distinct))
-    check_features(features, terms)
-    return features, offsets(sizes)
-
-
-def _values_and_weights(position: int, rows: Partition) -> tuple[Array, Array | None]:
-    return Table(rows.X, "X").column(position).numbers(), _weights(rows)
+def _concatenated(runs: OnCluster[Any], work: Callable[..., Array], arguments: Array) -> Array:
+    """``work(run, argument)`` for each run, joined into one array."""
+    return runs.map(work, arguments.tolist()).reduce(np.asarray, np.append)

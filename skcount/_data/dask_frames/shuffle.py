@@ -18,33 +18,49 @@ from skcount._data.history.lags import Lags
 from skcount._data.reader import Data
 from skcount._data.validation.table import Column
 from skcount._utils.arrays import Array
+from skcount.exceptions import InputError
 
-#: The columns with a row's subject, and with the place where the user has the row.
+#: The columns with a row's subject, and with its partition and row in the user's frame.
 ID, ORIGIN = "skcount: id", ("skcount: from partition", "skcount: from row")
 
 
+def by_subject(data: OnCluster[Data], first: Data, schema: Schema) -> OnCluster[Data]:
+    """Shuffle the data so that no subject is in two partitions.
+
+    ``first`` has a few of the rows, and shows the arrays' shapes and types.
+    """
+    if first.keys is None:
+        return data
+    packing = Packing.of(schema, first)
+    frame = as_frame(data.map(packing.pack), packing.pack(first))
+    return as_partitions(together(frame, frame.npartitions)).map(packing.unpack)
+
+
 def together(frame: Any, n_partitions: int) -> Any:
-    """Two frames' equal ids end in partitions of the same number. Without ids, all rows do."""
+    """Shuffle the rows by id. Without ids, all the rows go to one partition.
+
+    Equal ids of two frames end in partitions of the same number.
+    """
     if ID not in frame.columns:
         return frame.repartition(npartitions=1)
     return frame.shuffle(ID, npartitions=n_partitions)
 
 
 def in_order(rows: pd.DataFrame) -> pd.DataFrame:
-    """A shuffle may deliver the rows in any order, and in another one when it is repeated."""
+    """Restore the user's row order, since a shuffle's order may differ from run to run."""
     return rows.take(np.lexsort([rows[name].to_numpy() for name in reversed(ORIGIN)]))
 
 
 def plain_ids(column: Column, is_text: bool) -> Any:
-    """As whole numbers or as text, whose hashes do not depend on the column's own type."""
+    """The ids as whole numbers or text, whose hashes do not depend on the column's type."""
     code, labels = read_ids(column)
     if is_text and labels.inferred_type == "string":
         return pd.array(labels, dtype="string[pyarrow]").take(code)
     if is_text or labels.dtype != np.int64:
-        whole = [isinstance(v, int | float) and v == int(v) and abs(v) < 2**63 for v in labels]
-        is_fine = [isinstance(label, str) for label in labels] if is_text else whole
+        is_whole = [isinstance(v, int | float) and v == int(v) and abs(v) < 2**63 for v in labels]
+        is_valid = [isinstance(label, str) for label in labels] if is_text else is_whole
         column.refuse(
-            ~np.array(is_fine)[code],
+            ~np.array(is_valid)[code],
             "has an id that cannot be shuffled",
             "In Dask frames, the ids must all be whole numbers or all be text: use astype(str).",
         )
@@ -66,7 +82,7 @@ class Packing:
 
     @classmethod
     def of(cls, schema: Schema, data: Data) -> Packing:
-        arrays = {name: (own.shape[:-1], own.dtype) for name, own in _arrays(data).items()}
+        arrays = {name: (array.shape[:-1], array.dtype) for name, array in _arrays(data).items()}
         for i, feature in enumerate(schema.features):
             if feature.levels is None and arrays[f"feature {i}"][1].kind != "f":
                 arrays[f"feature {i}"] = ((), np.dtype(float))  # later rows may have fractions
@@ -77,14 +93,16 @@ class Packing:
         return cls(schema, arrays, is_text, *labels, keys.time_unit, keys.may_split)  # type: ignore[arg-type,call-arg]
 
     def pack(self, data: Data) -> pd.DataFrame:
-        keys, names = data.keys, data.design.table.index
-        assert keys is not None and names is not None
+        keys, index = data.keys, data.design.table.index
+        assert keys is not None and index is not None
         if keys.time_unit != self.time_unit:
-            raise ValueError(
-                f"{self.time_label} counts time in {self.time_unit!r} units in one partition, and "
-                f"in {keys.time_unit!r} units in another. Give the column one type."
+            raise InputError(
+                str(self.time_label),
+                f"counts time in {self.time_unit!r} units in one partition, and in "
+                f"{keys.time_unit!r} units in another.",
+                "Give the column one type.",
             )
-        columns = {name: names.codes[i].astype(np.int32) for i, name in enumerate(ORIGIN)}
+        columns = {name: index.codes[i].astype(np.int32) for i, name in enumerate(ORIGIN)}
         if keys.id_column is not None:
             columns[ID] = plain_ids(keys.id_column, self.has_text_ids)
         for name, values in _arrays(data).items():
@@ -93,40 +111,34 @@ class Packing:
         return pd.DataFrame(columns)
 
     def unpack(self, rows: pd.DataFrame) -> Data:
-        rows, own = in_order(rows), {}
+        rows, arrays = in_order(rows), {}
         for name, (shape, _) in self.arrays.items():
             lines = [rows[f"{name}, {k}"] for k in range(int(np.prod(shape)))]
-            own[name] = np.array(lines).reshape(*shape, len(rows))
-        names = row_names(*(rows[name].to_numpy() for name in ORIGIN), rows.get(ID))  # type: ignore[call-arg]
-        values = [own[f"feature {i}"] for i in range(len(self.schema.features))]
+            arrays[name] = np.array(lines).reshape(*shape, len(rows))
+        index = row_names(*(rows[name].to_numpy() for name in ORIGIN), rows.get(ID))  # type: ignore[call-arg]
+        values = [arrays[f"feature {i}"] for i in range(len(self.schema.features))]
         return Data(
-            self.schema.with_parts(Design.of_values(values, names), values),
-            own.get("y"),
-            own["exposure"],
-            Lags(own["lag counts"], own["lag exposure"]) if "lag counts" in own else None,
-            self._keys(rows.get(ID), own.get("time"), names),
-            own.get("weights"),
+            self.schema.with_parts(Design.of_values(values, index), values),
+            arrays.get("y"),
+            arrays["exposure"],
+            Lags(arrays["lag counts"], arrays["lag exposure"]) if "lag counts" in arrays else None,
+            self._keys(rows.get(ID), arrays.get("time"), index),
+            arrays.get("weights"),
         )
 
-    def _keys(self, ids: pd.Series | None, time: Array | None, names: pd.MultiIndex) -> Keys:
+    def _keys(self, ids: pd.Series | None, time: Array | None, index: pd.MultiIndex) -> Keys:
         id_column = time_column = None
-        code, labels = np.zeros(len(names), dtype=np.intp), None
+        code, labels = np.zeros(len(index), dtype=np.intp), None
         if ids is not None:
-            id_column = Column(ids.copy(), str(self.id_label), names)
+            id_column = Column(ids.copy(), str(self.id_label), index)
             code, labels = read_ids(id_column)
         if time is not None:
-            time_column = Column(_as_shown(time, str(self.time_unit)), str(self.time_label), names)
+            time_column = Column(_as_shown(time, str(self.time_unit)), str(self.time_label), index)
         return Keys(code, labels, time, self.time_unit, id_column, time_column, self.may_split)
 
 
-def _as_shown(time: Array, unit: str) -> Any:
-    if unit == "number":
-        return time
-    freq = pd.PeriodDtype(unit.removesuffix(" blocks")).freq
-    return pd.PeriodIndex.from_ordinals(time * freq.n, freq=freq)
-
-
 def _arrays(data: Data) -> dict[str, Array]:
+    """The arrays of ``data`` that travel through a shuffle, by name."""
     given = {
         "y": data.y,
         "exposure": data.exposure,
@@ -135,14 +147,13 @@ def _arrays(data: Data) -> dict[str, Array]:
         "lag counts": None if data.lags is None else data.lags.counts,
         "lag exposure": None if data.lags is None else data.lags.exposure,
     }
-    features = {f"feature {i}": own for i, own in enumerate(data.design.values or ())}
-    return features | {name: own for name, own in given.items() if own is not None}
+    features = {f"feature {i}": array for i, array in enumerate(data.design.values or ())}
+    return features | {name: array for name, array in given.items() if array is not None}
 
 
-def by_subject(data: OnCluster[Data], first: Data, schema: Schema) -> OnCluster[Data]:
-    """``first`` has a few of the rows."""
-    if first.keys is None:
-        return data
-    packing = Packing.of(schema, first)
-    frame = as_frame(data.map(packing.pack), packing.pack(first))
-    return as_partitions(together(frame, frame.npartitions)).map(packing.unpack)
+def _as_shown(time: Array, unit: str) -> Any:
+    """Period numbers as the user knows them, for messages."""
+    if unit == "number":
+        return time
+    freq = pd.PeriodDtype(unit.removesuffix(" blocks")).freq
+    return pd.PeriodIndex.from_ordinals(time * freq.n, freq=freq)

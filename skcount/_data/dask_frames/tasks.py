@@ -1,4 +1,8 @@
-"""`Partitions` as Dask tasks."""
+"""`OnCluster`: the `Partitions` interface as Dask tasks.
+
+Mapping a function only records a step. A pass over the rows sends one task to each partition, which
+runs all the steps, and then combines the results in a tree, in the partitions' order.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +39,7 @@ def constant(value: Any) -> Any:
 
 
 def _to_client(message: str, category: type[Warning]) -> None:
-    """A worker's own warnings would end in its log, where nobody looks."""
+    """Send a warning to the client, since a worker's would end in its log, where nobody looks."""
     distributed = sys.modules.get("distributed")
     try:
         send = distributed.warn if distributed and distributed.get_worker() else warn
@@ -46,7 +50,10 @@ def _to_client(message: str, category: type[Warning]) -> None:
 
 @contextmanager
 def on_worker(ignored: type[Warning] | None = None) -> Iterator[None]:
-    """Within a task. Warnings go to the client, unless their class is ``ignored``."""
+    """The context of a task: floating-point warnings are off, and skcount's go to the client.
+
+    Warnings of the class ``ignored`` are dropped.
+    """
 
     def listen(message: str, category: type[Warning]) -> None:
         if category is not ignored:
@@ -57,7 +64,7 @@ def on_worker(ignored: type[Warning] | None = None) -> Iterator[None]:
 
 
 class _Stored:
-    """An item that tells Dask its size, so that work goes to it and it does not go to the work."""
+    """An item that tells Dask its size, so that Dask moves tasks to it and does not move it."""
 
     def __init__(self, item: Any) -> None:
         self.item = item
@@ -67,6 +74,7 @@ class _Stored:
 
 
 def _arrays(item: Any) -> Iterator[np.ndarray[Any, Any]]:
+    """The arrays inside an item, with each view replaced by the array that owns its memory."""
     if isinstance(item, np.ndarray):
         yield item.base if isinstance(item.base, np.ndarray) else item
     elif is_dataclass(item) or isinstance(item, list | tuple):
@@ -76,13 +84,15 @@ def _arrays(item: Any) -> Iterator[np.ndarray[Any, Any]]:
 
 @dataclass(frozen=True)
 class _Step:
+    """A function that `OnCluster.map` applies to each partition's item."""
+
     work: Callable[..., Any]
     #: Further arguments of ``work``, by the number of the partition's task.
     arguments: dict[int, tuple[Any, ...]]
 
 
 def _run(steps: Sequence[_Step], number: int, item: Any) -> Any:
-    """None stands for an empty partition, and is passed through."""
+    """Apply the steps to one partition's item. None stands for an empty partition, and stays."""
     item = item.item if isinstance(item, _Stored) else item
     with on_worker():
         for step in steps:
@@ -95,9 +105,10 @@ def _store(steps: Sequence[_Step], number: int, item: Any) -> _Stored:
 
 
 def _combine(combine: Combine[Any], *results: tuple[Any] | None) -> tuple[Any] | None:
-    found = [result[0] for result in results if result is not None]
+    """Combine results that are each wrapped in a tuple, or None for an empty partition."""
+    non_empty = [result[0] for result in results if result is not None]
     # Dask may run this again on the same results, so the first must not be overwritten.
-    return (reduce(combine, found[1:], deepcopy(found[0])),) if found else None
+    return (reduce(combine, non_empty[1:], deepcopy(non_empty[0])),) if non_empty else None
 
 
 @dataclass(frozen=True)
@@ -124,9 +135,9 @@ class OnCluster(Partitions[Item]):
         return OnCluster(dask.persist(*self._calls(_store)))
 
     def reduce(self, work: Callable[[Item], Result], combine: Combine[Result] = add) -> Result:
-        results, joining = self.map(lambda item: (work(item),)).results(), constant([combine])[0]
+        results, combiner = self.map(lambda item: (work(item),)).results(), constant([combine])[0]
         while len(results) > 1:
-            results = [task(_combine, joining, *results[s]) for s in slices(len(results), _FAN_IN)]
+            results = [task(_combine, combiner, *results[s]) for s in slices(len(results), _FAN_IN)]
         total: Result = results[0].compute()[0]
         return total
 
@@ -136,8 +147,9 @@ class OnCluster(Partitions[Item]):
 
     def _calls(self, function: Callable[[Sequence[_Step], int, Any], Any]) -> list[Any]:
         steps = constant(self.steps)
-        return [task(function, steps, number, own) for number, own in enumerate(self.tasks)]
+        return [task(function, steps, number, source) for number, source in enumerate(self.tasks)]
 
     def _numbers_in_use(self) -> list[int]:
+        """The numbers of the partitions that are not empty."""
         in_use = task(list, self.map(lambda _: True).results()).compute()
-        return [number for number, own in enumerate(in_use) if own]
+        return [number for number, has_rows in enumerate(in_use) if has_rows]

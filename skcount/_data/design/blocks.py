@@ -1,6 +1,9 @@
 """Some rows of the design matrix, and the products that a fit takes of them.
 
-Blocks whose factors stay as level numbers, so that their products are cross-tabulations.
+A `Block` holds its rows as one dense or sparse matrix, and a `RowMajorBlock` reads them from the
+user's matrix. A `FactorBlock` keeps its factors as level numbers and not as dummy columns, so that
+their products are cross-tabulations. For that, a `Factor` maps each cell (a level, or a combination
+of levels) to its design columns, and `FactorRows` holds the cells of the block's rows.
 """
 
 from __future__ import annotations
@@ -20,7 +23,13 @@ from skcount._utils.arrays import Array, Selection, select, slices
 
 #: Part of a matrix: its rows, its columns, and the values, dense or sparse.
 Piece = tuple[Array, Array, Any]
-_CACHED_CELLS = 1 << 15
+#: About how many entries of a matrix fit in the processor's cache.
+_CACHE_ENTRIES = 1 << 15
+
+#: Small factors are crossed into one factor with at most this many cells.
+_MAX_CROSSED_CELLS = 100
+#: A factor's table is stored dense if it has at most this many entries.
+_MAX_DENSE_ENTRIES = 1 << 14
 
 
 class Block:
@@ -48,7 +57,7 @@ class Block:
         if self.is_sparse:
             return np.asarray(self._sparse_gram(weights).toarray())
         out = np.zeros((self.shape[0],) * 2)
-        for rows in slices(self.shape[1], max(_CACHED_CELLS // self.shape[0], 1024)):
+        for rows in slices(self.shape[1], max(_CACHE_ENTRIES // self.shape[0], 1024)):
             out += (self.matrix[:, rows] * weights[rows]) @ self.matrix[:, rows].T
         return out
 
@@ -58,11 +67,11 @@ class Block:
         yield columns, columns, self._sparse_gram(weights)
 
     @cached_property
-    def _both_ways(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+    def _by_column_and_row(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         return sparse.csr_array(self.matrix), sparse.csr_array(self.matrix.T)
 
     def _sparse_gram(self, weights: Array) -> sparse.csr_array:
-        by_column, by_row = self._both_ways
+        by_column, by_row = self._by_column_and_row
         scaled = copy(by_column)  # shares the indices, which need no second check
         scaled.data = by_column.data * weights.take(by_column.indices)
         return scaled @ by_row
@@ -122,13 +131,9 @@ class RowMajorBlock(Block):
 
 
 def transpose_into(out: Array, values: Array) -> None:
+    """Write ``values.T`` into ``out``."""
     for piece in slices(len(values), 1024):  # fastest within the cache
         out[:, piece] = values[piece].T
-
-
-#: Small factors are crossed into one of up to so many cells.
-_JOINED_CELLS = 100
-_DENSE_TABLE = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -136,110 +141,114 @@ class Factor:
     """One or more parts whose columns depend only on the cell that a row falls in."""
 
     parts: Sequence[Part]
-    #: ``(cells, columns)``, dense or sparse.
+    #: Each cell's values of the columns: ``(cells, columns)``, dense or sparse.
     table: Any
-    #: The columns' places in the design.
+    #: The columns' positions in the design.
     columns: Array
 
     @classmethod
     def of(cls, part: Part, columns: Array, centre: Array | None) -> Factor:
-        """A part without cells stands for its own sparse columns."""
+        """From one part. If the part has no cells, the table is the identity on its columns."""
         table = part.cell_table
         table = sparse.eye_array(part.width, format="csr") if table is None else table
         if centre is not None and centre[columns].any():
             return cls([part], table.toarray() - centre[columns], columns)
-        is_small = table.shape[0] * table.shape[1] <= _DENSE_TABLE
+        is_small = table.shape[0] * table.shape[1] <= _MAX_DENSE_ENTRIES
         return cls([part], table.toarray() if is_small else table, columns)
 
     def crossed(self, other: Factor) -> Factor:
+        """One factor with a cell for each pair of this factor's and the other's cells."""
         left = np.repeat(self.table, len(other.table), axis=0)
         table = np.hstack([left, np.tile(other.table, (len(self.table), 1))])
         return Factor([*self.parts, *other.parts], table, np.append(self.columns, other.columns))
 
-    def of_rows(self, rows: Selection) -> Cells:
+    def of_rows(self, rows: Selection) -> FactorRows:
         if self.parts[0].cell_table is None:
-            return Cells(self, None, self.parts[0].thin(rows))
+            return FactorRows(self, None, self.parts[0].sparse_rows(rows))
         codes = self.parts[0].cells(rows).astype(np.intp)
         for part in self.parts[1:]:
             codes *= part.cell_table.shape[0]
             codes += part.cells(rows)
-        return Cells(self, codes)
+        return FactorRows(self, codes)
 
 
-def joined(factors: Sequence[Factor]) -> list[Factor]:
+def cross_small_factors(factors: Sequence[Factor]) -> list[Factor]:
     """Cross the small factors, since every pair that is left costs a pass over the rows."""
-    out: list[Factor] = []
-    for factor in sorted(factors, key=lambda each: -each.table.shape[0]):
-        fits = [
+    crossed: list[Factor] = []
+    for factor in sorted(factors, key=lambda candidate: -candidate.table.shape[0]):
+        partners = [
             i
-            for i, other in enumerate(out)
-            if other.table.shape[0] * factor.table.shape[0] <= _JOINED_CELLS
+            for i, other in enumerate(crossed)
+            if other.table.shape[0] * factor.table.shape[0] <= _MAX_CROSSED_CELLS
             and all(part.cell_table is not None for part in (*other.parts, *factor.parts))
         ]
-        if fits:
-            out[fits[0]] = out[fits[0]].crossed(factor)
+        if partners:
+            crossed[partners[0]] = crossed[partners[0]].crossed(factor)
         else:
-            out.append(factor)
-    return out
+            crossed.append(factor)
+    return crossed
 
 
 @dataclass(frozen=True)
-class Cells:
-    """Some rows of a `Factor`: their cells' numbers, or else its ``given`` sparse columns."""
+class FactorRows:
+    """Some rows of a `Factor`, as the numbers of their cells.
+
+    For a part without cells, ``codes`` is None and ``sparse_columns`` holds the rows themselves.
+    """
 
     factor: Factor
     codes: Array | None
-    given: sparse.csr_array | None = None
+    sparse_columns: sparse.csr_array | None = None
 
     @cached_property
-    def members(self) -> sparse.csc_array:
-        """``(cells, rows)``."""
+    def indicators(self) -> sparse.csc_array:
+        """``(cells, rows)``, with a 1 for each row's cell; or the transposed sparse columns."""
         if self.codes is None:
-            return sparse.csr_array(self.given).T
+            return sparse.csr_array(self.sparse_columns).T
         n_rows = len(self.codes)
         entries = (np.ones(n_rows), self.codes, np.arange(n_rows + 1))
         return sparse.csc_array(entries, (self.factor.table.shape[0], n_rows))
 
-    def take(self, rows: Array) -> Cells:
+    def take(self, rows: Array) -> FactorRows:
         if self.codes is None:
-            return replace(self, given=self.members.T[rows])
+            return replace(self, sparse_columns=self.indicators.T[rows])
         return replace(self, codes=self.codes[rows])
 
-    def spread(self, values: Array) -> Array:
-        """From ``(k, cells)`` to ``(k, rows)``."""
+    def to_rows(self, values: Array) -> Array:
+        """Give each row its cell's values: from ``(k, cells)`` to ``(k, rows)``."""
         if self.codes is None:
-            return np.asarray(values @ self.members)
+            return np.asarray(values @ self.indicators)
         return np.ascontiguousarray(values).take(self.codes, axis=1)
 
     def sums(self, weights: Array) -> Array:
-        """From ``(rows,)`` to ``(cells,)``."""
+        """Sum the weights by cell: from ``(rows,)`` to ``(cells,)``."""
         if self.codes is None:
-            return np.asarray(self.members @ weights)
+            return np.asarray(self.indicators @ weights)
         return np.bincount(self.codes, weights, self.factor.table.shape[0])
 
     def weighted_sums(self, weights: Array, values: Array) -> Array:
-        """From ``values`` ``(rows, d)`` to ``(cells, d)``."""
+        """Sum the weighted ``values`` by cell: from ``(rows, d)`` to ``(cells, d)``."""
         if self.codes is None:
-            return np.asarray(self.members @ (values * weights[:, None]))
-        members = copy(self.members)  # shares the indices, which need no second check
-        members.data = np.ascontiguousarray(weights, dtype=float)
-        return np.asarray(members @ values)
+            return np.asarray(self.indicators @ (values * weights[:, None]))
+        indicators = copy(self.indicators)  # shares the indices, which need no second check
+        indicators.data = np.ascontiguousarray(weights, dtype=float)
+        return np.asarray(indicators @ values)
 
-    def in_use(self) -> Any:
+    def values_taken(self) -> Any:
         """``(columns, any)``: the values that the columns take in these rows."""
         if self.codes is None:
             return self.columns()
         return self.factor.table[np.flatnonzero(np.bincount(self.codes))].T
 
     def columns(self) -> sparse.csr_array:
-        """``(columns, rows)``."""
-        return sparse.csr_array(sparse.csr_array(self.factor.table.T) @ self.members)
+        """The design columns, as a sparse ``(columns, rows)`` array."""
+        return sparse.csr_array(sparse.csr_array(self.factor.table.T) @ self.indicators)
 
-    def crosstab(self, other: Cells, weights: Array) -> Any:
+    def crosstab(self, other: FactorRows, weights: Array) -> Any:
         """The weights' sums by pair of cells."""
         shape = (self.factor.table.shape[0], other.factor.table.shape[0])
         if self.codes is None or other.codes is None:
-            return self.members @ sparse.diags_array(weights) @ other.members.T
+            return self.indicators @ sparse.diags_array(weights) @ other.indicators.T
         if shape[0] * shape[1] > 8 * len(weights):
             return sparse.csr_array((weights, (self.codes, other.codes)), shape)
         pairs = self.codes * shape[1] + other.codes
@@ -247,69 +256,86 @@ class Cells:
 
 
 class FactorBlock(Block):
-    """Dense columns ``(d, rows)``, the first of them ones, beside some factors."""
+    """A dense part ``(d, rows)``, whose first column is the ones, beside some factors.
 
-    def __init__(self, full: Array, full_at: Array, factors: Sequence[Cells], thin: bool) -> None:
-        self._full, self._full_at, self._factors = full, full_at, factors
-        width = len(full_at) + sum(len(cells.factor.columns) for cells in factors)
-        self.shape, self.is_sparse = (width, full.shape[1]), thin
+    ``dense_columns`` has the positions of the dense part's columns in the design.
+    """
 
-    def _joined(self, of_full: Array, of_factors: Sequence[Array]) -> Array:
-        out = np.empty((self.shape[0], *of_full.shape[1:]))
-        out[self._full_at] = of_full
-        for cells, own in zip(self._factors, of_factors, strict=True):
-            out[cells.factor.columns] = own
+    def __init__(
+        self,
+        dense_part: Array,
+        dense_columns: Array,
+        factors: Sequence[FactorRows],
+        is_sparse: bool,
+    ) -> None:
+        self._dense_part, self._dense_columns, self._factors = dense_part, dense_columns, factors
+        width = len(dense_columns) + sum(len(cells.factor.columns) for cells in factors)
+        self.shape, self.is_sparse = (width, dense_part.shape[1]), is_sparse
+
+    def _in_design_order(self, of_dense: Array, of_factors: Sequence[Array]) -> Array:
+        """Merge the per-column results of the dense part and of each factor into one array."""
+        out = np.empty((self.shape[0], *of_dense.shape[1:]))
+        out[self._dense_columns] = of_dense
+        for cells, of_factor in zip(self._factors, of_factors, strict=True):
+            out[cells.factor.columns] = of_factor
         return out
 
     @cached_property
     def matrix(self) -> Any:
         if not self.is_sparse:
             return self.dense
-        parts = [sparse.csr_array(self._full), *(cells.columns() for cells in self._factors)]
-        places = [self._full_at, *(cells.factor.columns for cells in self._factors)]
-        return sparse.vstack(parts, format="csr")[np.argsort(np.concatenate(places))]
+        parts = [sparse.csr_array(self._dense_part), *(cells.columns() for cells in self._factors)]
+        positions = [self._dense_columns, *(cells.factor.columns for cells in self._factors)]
+        return sparse.vstack(parts, format="csr")[np.argsort(np.concatenate(positions))]
 
     @cached_property
     def dense(self) -> Array:
         return self._narrowed([np.arange(len(c.factor.columns)) for c in self._factors])[0]
 
     def narrowed(self) -> tuple[Block, Array]:
-        dense, columns = self._narrowed([np.flatnonzero(own) for own in self._largest_of_factors()])
+        dense, columns = self._narrowed(
+            [np.flatnonzero(largest) for largest in self._largest_of_factors()]
+        )
         return Block(dense), columns
 
     def _narrowed(self, kept: Sequence[Array]) -> tuple[Array, Array]:
         """The dense columns with each factor's ``kept`` ones, and their numbers."""
         pairs = [*zip(self._factors, kept, strict=True)]
-        columns = np.sort(np.concatenate([self._full_at, *(c.factor.columns[k] for c, k in pairs)]))
+        columns = np.sort(
+            np.concatenate([self._dense_columns, *(c.factor.columns[k] for c, k in pairs)])
+        )
         out = np.empty((len(columns), self.shape[1]))
-        out[np.searchsorted(columns, self._full_at)] = self._full
-        for cells, own in pairs:
-            table = cells.factor.table[:, own].T
+        out[np.searchsorted(columns, self._dense_columns)] = self._dense_part
+        for cells, kept_columns in pairs:
+            table = cells.factor.table[:, kept_columns].T
             table = table.toarray() if sparse.issparse(table) else table
-            out[np.searchsorted(columns, cells.factor.columns[own])] = cells.spread(table)
+            out[np.searchsorted(columns, cells.factor.columns[kept_columns])] = cells.to_rows(table)
         return out, columns
 
     def predictors(self, coef: Array) -> Array:
-        out = coef[:, self._full_at] @ self._full
+        out = coef[:, self._dense_columns] @ self._dense_part
         for cells in self._factors:
-            out += cells.spread((cells.factor.table @ coef[:, cells.factor.columns].T).T)
+            out += cells.to_rows((cells.factor.table @ coef[:, cells.factor.columns].T).T)
         return np.asarray(out)
 
     def project(self, weights: Array) -> Array:
         sums = [c.factor.table.T @ np.array([*map(c.sums, weights)]).T for c in self._factors]
-        return self._joined(self._full @ weights.T, sums).T
+        return self._in_design_order(self._dense_part @ weights.T, sums).T
 
     @cached_property
-    def _full_by_row(self) -> Array:
-        return np.ascontiguousarray(self._full.T)
+    def _dense_part_by_row(self) -> Array:
+        return np.ascontiguousarray(self._dense_part.T)
 
     def gram_pieces(self, weights: Array) -> Iterator[Piece]:
-        yield self._full_at, self._full_at, Block(self._full).gram(weights)
+        yield self._dense_columns, self._dense_columns, Block(self._dense_part).gram(weights)
         for cells in self._factors:
             table, columns = cells.factor.table, cells.factor.columns
-            sums = cells.weighted_sums(weights, self._full_by_row)
+            sums = cells.weighted_sums(weights, self._dense_part_by_row)
             cross = table.T @ sums
-            yield from ((columns, self._full_at, cross), (self._full_at, columns, cross.T))
+            yield from (
+                (columns, self._dense_columns, cross),
+                (self._dense_columns, columns, cross.T),
+            )
             if cells.codes is None:
                 yield columns, columns, cells.crosstab(cells, weights)
             else:
@@ -332,14 +358,16 @@ class FactorBlock(Block):
             else (c.factor.table * c.factor.table).T @ c.sums(weights)
             for c in self._factors
         ]
-        return self._joined(self._full**2 @ weights, sums)
+        return self._in_design_order(self._dense_part**2 @ weights, sums)
 
     def largest(self) -> Array:
-        return self._joined(Block(self._full).largest(), self._largest_of_factors())
+        return self._in_design_order(Block(self._dense_part).largest(), self._largest_of_factors())
 
     def _largest_of_factors(self) -> list[Array]:
-        return [Block(cells.in_use()).largest() for cells in self._factors]
+        return [Block(cells.values_taken()).largest() for cells in self._factors]
 
     def take(self, rows: Array) -> Block:
         factors = [cells.take(rows) for cells in self._factors]
-        return FactorBlock(select(self._full, rows), self._full_at, factors, self.is_sparse)
+        return FactorBlock(
+            select(self._dense_part, rows), self._dense_columns, factors, self.is_sparse
+        )

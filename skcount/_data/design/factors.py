@@ -77,8 +77,8 @@ def check_is_a_factor(column: Column, codes: Array, levels: list[Any], n_rows: i
                     "id_col.",
                 ),
             )
-    crowded = not declared and len(levels) > max(100, n_rows / 15)
-    if crowded or len(levels) > max(20, n_rows / 2):
+    has_too_many = not declared and len(levels) > max(100, n_rows / 15)
+    if has_too_many or len(levels) > max(20, n_rows / 2):
         raise InputError(
             column.label,
             f"has {len(levels):,} levels in {n_rows:,} rows, so it looks like an id left among "

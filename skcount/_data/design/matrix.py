@@ -16,7 +16,7 @@ from skcount._data.design.blocks import (
     Factor,
     FactorBlock,
     RowMajorBlock,
-    joined,
+    cross_small_factors,
     transpose_into,
 )
 from skcount._data.design.terms import Part
@@ -24,12 +24,12 @@ from skcount._data.validation.table import Column, Table
 from skcount._utils.arrays import Array, Selection, offsets, select
 from skcount._utils.messages import phrase
 
-#: Beyond this many columns of large factors, sparse blocks are the faster ones.
+#: If large factors have more than this many columns in all, sparse blocks are faster than dense.
 _DENSE_LEVELS = 64
-#: A part is a large factor if fewer than one in so many of its entries are not 0.
-_THIN = 8
-#: From so many rows on, smaller factors and tabulated curves are faster by their cells too, if they
-#: have no more cells than this.
+#: A part is a large factor if fewer than one in this many of its entries are not 0.
+_SPARSITY_RATIO = 8
+#: With at least `_MANY_ROWS` rows, smaller factors and tabulated curves are also faster as cell
+#: numbers than as dense columns, if they have at most `_FEW_CELLS` cells.
 _MANY_ROWS, _FEW_CELLS = 4096, 256
 
 
@@ -48,12 +48,13 @@ class Design:
     lag_regressors: Array | None = None
     #: Subtracted from the columns, to keep a large offset from swamping the intercept.
     centre: Array | None = None
-    #: Then, in turn: a column, and the weights of the others that are subtracted from it.
+    #: Pairs of a nearly collinear column and weights for the other columns. After centring, and
+    #: pair by pair, that weighted sum of the others is subtracted from the column.
     explained: tuple[tuple[int, Array], ...] = ()
 
     @classmethod
     def of_values(cls, values: Sequence[Array], index: pd.Index) -> Design:
-        """Of features that are coded already, and have left their table behind."""
+        """A design of features that are coded already, without the table that they came from."""
         return cls(Table(pd.DataFrame(index=index), "X"), range(len(values)), values)
 
     @cached_property
@@ -66,40 +67,49 @@ class Design:
         return 1 + sum(self._widths) + extra
 
     @cached_property
-    def _thin_parts(self) -> list[bool]:
-        thin = [part.width > _THIN * part.fill for part in self.parts or ()]
-        n_thin = sum(part.width for part, own in zip(self.parts or (), thin, strict=True) if own)
-        return thin if n_thin > _DENSE_LEVELS else [False] * len(thin)
+    def _is_sparse_part(self) -> list[bool]:
+        """Which parts are stored sparse: the large factors, if they have enough columns."""
+        is_large = [
+            part.width > _SPARSITY_RATIO * part.nonzeros_per_row for part in self.parts or ()
+        ]
+        n_large_columns = sum(
+            part.width for part, large in zip(self.parts or (), is_large, strict=True) if large
+        )
+        return is_large if n_large_columns > _DENSE_LEVELS else [False] * len(is_large)
 
     @cached_property
     def is_thin(self) -> Array:
         """Which columns belong to large factors, and are stored sparse beside the dense ones."""
         mask = np.zeros(self.n_columns, dtype=bool)
         if self.parts:
-            mask[1 : 1 + sum(self._widths)] = np.repeat(self._thin_parts, self._widths)
+            mask[1 : 1 + sum(self._widths)] = np.repeat(self._is_sparse_part, self._widths)
         return mask
 
     @cached_property
     def is_sparse(self) -> bool:
         if self.parts is None:
             return bool(sparse.issparse(self.table.data))
-        return any(self._thin_parts)
+        return any(self._is_sparse_part)
 
     @cached_property
     def _factors(self) -> list[Factor]:
         """The parts that a block does not hold as dense columns."""
         large, small, starts = [], [], 1 + offsets(np.array(self._widths, dtype=int))
-        is_worth_it = self.table.n_rows >= _MANY_ROWS and not self.explained
-        for part, is_thin, start in zip(self.parts or (), self._thin_parts, starts, strict=False):
+        use_cells = self.table.n_rows >= _MANY_ROWS and not self.explained
+        for part, is_large, start in zip(
+            self.parts or (), self._is_sparse_part, starts, strict=False
+        ):
             columns, table = start + np.arange(part.width), part.cell_table
-            if is_thin:
+            if is_large:
                 large.append(Factor.of(part, columns, None))
-            elif is_worth_it and part.width and table is not None and table.shape[0] <= _FEW_CELLS:
+            elif use_cells and part.width and table is not None and table.shape[0] <= _FEW_CELLS:
                 small.append(Factor.of(part, columns, self.centre))
-        return joined(large + small * (sum(len(each.columns) for each in small) > 4))
+        return cross_small_factors(
+            large + small * (sum(len(factor.columns) for factor in small) > 4)
+        )
 
     @cached_property
-    def _is_full(self) -> Array:
+    def _is_dense_column(self) -> Array:
         """Which columns a block holds as dense ones."""
         mask = np.ones(self.n_columns, dtype=bool)
         for factor in self._factors:
@@ -108,8 +118,8 @@ class Design:
 
     @property
     def n_dense_columns(self) -> int:
-        """About what a block takes per row, in numbers."""
-        return int(self._is_full.sum()) + len(self._factors)
+        """About how many numbers a block stores for each row."""
+        return int(self._is_dense_column.sum()) + len(self._factors)
 
     @property
     def is_double(self) -> bool:
@@ -133,63 +143,66 @@ class Design:
 
     @cached_property
     def transform(self) -> sparse.csr_array:
-        """The columns in terms of the plain ones, without `centre` and `explained`."""
+        """The matrix that applies `centre` and `explained` to the plain columns."""
         out = sparse.eye_array(self.n_columns, format="csr")
-        unit = out
+        identity = out
         if self.centre is not None and self.centre.any():
-            out = out - sparse.csr_array(self.centre[:, None]) @ unit[[0]]
+            out = out - sparse.csr_array(self.centre[:, None]) @ identity[[0]]
         for column, weights in self.explained:
-            out = out - unit[:, [column]] @ (sparse.csr_array(weights[None]) @ out)
+            out = out - identity[:, [column]] @ (sparse.csr_array(weights[None]) @ out)
         return sparse.csr_array(out)
 
     @property
     def _is_plain(self) -> bool:
         return not self.explained and (self.centre is None or not self.centre.any())
 
-    def _count(self, rows: Selection) -> int:
+    def _count_rows(self, rows: Selection) -> int:
         return len(range(self.table.n_rows)[rows] if isinstance(rows, slice) else rows)
 
     def block(self, rows: Selection) -> Block:
+        """These rows of the design, in the form whose products are fastest."""
         if self.parts is None:
             return self._sparse_matrix_block(rows) if self.is_sparse else self._matrix_block(rows)
-        full_at = np.flatnonzero(self._is_full)
-        full, start, column = np.empty((len(full_at), self._count(rows))), 1, 1
+        dense_columns = np.flatnonzero(self._is_dense_column)
+        dense, start, column = np.empty((len(dense_columns), self._count_rows(rows))), 1, 1
         for part in self.parts:
-            if part.width and self._is_full[column]:
-                full[start : start + part.width] = part.dense(rows)
+            if part.width and self._is_dense_column[column]:
+                dense[start : start + part.width] = part.dense(rows)
                 start += part.width
             column += part.width
-        self._finish(full, start, rows)
+        self._finish(dense, start, rows)
         factors = [factor.of_rows(rows) for factor in self._factors]
-        return FactorBlock(full, full_at, factors, self.is_sparse) if factors else Block(full)
+        return (
+            FactorBlock(dense, dense_columns, factors, self.is_sparse) if factors else Block(dense)
+        )
 
     def _matrix_block(self, rows: Selection) -> Block:
         data = self.table.data
         by_take = not isinstance(rows, slice) and data.flags.c_contiguous
         values = (data.take(rows, axis=0) if by_take else data[rows])[:, self._columns]
-        as_it_is = self.lag_regressors is None and self._is_plain
-        if as_it_is and values.dtype == float and values.flags.c_contiguous:
+        is_unchanged = self.lag_regressors is None and self._is_plain
+        if is_unchanged and values.dtype == float and values.flags.c_contiguous:
             return RowMajorBlock(values)
-        full, start = np.empty((self.n_columns, len(values))), 1 + values.shape[1]
-        transpose_into(full[1:start], values)
-        self._finish(full, start, rows)
-        return Block(full)
+        dense, start = np.empty((self.n_columns, len(values))), 1 + values.shape[1]
+        transpose_into(dense[1:start], values)
+        self._finish(dense, start, rows)
+        return Block(dense)
 
-    def _finish(self, full: Array, start: int, rows: Selection) -> None:
+    def _finish(self, dense: Array, start: int, rows: Selection) -> None:
         """Fill in the ones, and the lag regressors from ``start`` on; then transform."""
-        full[0] = 1.0
+        dense[0] = 1.0
         if self.lag_regressors is not None:
-            full[start:] = select(self.lag_regressors, rows)
+            dense[start:] = select(self.lag_regressors, rows)
         if self.centre is not None:
-            centre = self.centre[self._is_full]
-            for far in np.flatnonzero(centre):
-                full[far] -= centre[far]
+            centre = self.centre[self._is_dense_column]
+            for centred_column in np.flatnonzero(centre):
+                dense[centred_column] -= centre[centred_column]
         for column, weights in self.explained:
-            full[self._is_full[:column].sum()] -= weights[self._is_full] @ full
+            dense[self._is_dense_column[:column].sum()] -= weights[self._is_dense_column] @ dense
 
     def _sparse_matrix_block(self, rows: Selection) -> Block:
         pieces: list[Any] = [
-            np.ones((self._count(rows), 1)),
+            np.ones((self._count_rows(rows), 1)),
             self.table.data[rows][:, self._columns],
         ]
         if self.lag_regressors is not None:
@@ -198,10 +211,10 @@ class Design:
         return Block((matrix if self._is_plain else matrix @ self.transform.T).T)
 
     def predictors(self, coef: Array, rows: Selection) -> Array:
-        """`Block.predictors` of a design for prediction, which needs no factor's columns."""
+        """`Block.predictors` for prediction, without building any factor's columns."""
         if self.parts is None:
             return self.block(rows).predictors(coef)
-        out = np.repeat(coef[:, :1], self._count(rows), axis=1)
+        out = np.repeat(coef[:, :1], self._count_rows(rows), axis=1)
         for part, start in zip(self.parts, 1 + offsets(np.array(self._widths)), strict=False):
             out += part.effects(coef[:, start : start + part.width], rows)
         return out
@@ -231,6 +244,7 @@ class Design:
 
 
 def finite_numbers(column: Column) -> Array:
+    """A numeric feature's values, of which none may be missing or infinite."""
     values = column.numbers()
     column.refuse(
         ~np.isfinite(values),

@@ -1,4 +1,4 @@
-"""A smooth term's cubic B-splines: their knots, and the measure of a curve's bends."""
+"""A smooth term's cubic B-splines: their knots, and their roughness penalty."""
 
 from __future__ import annotations
 
@@ -10,31 +10,33 @@ from scipy.interpolate import BSpline
 
 from skcount._utils.arrays import Array
 
-FEWEST_VALUES, _MOST_SPLINES = 4, 12
+#: A smooth term needs at least this many distinct values.
+MIN_DISTINCT_VALUES = 4
+_MAX_SPLINES = 12
 
 
 @dataclass(frozen=True)
-class Distinct:
-    """A column's distinct values, of those rows that have a weight."""
+class DistinctValues:
+    """A summary of a column's distinct values, among the rows with a positive weight."""
 
     size: int
-    #: From ranks, counted from 0, to the values.
-    at: Callable[[Array], Array]
-    #: That of the rows, not of the distinct values.
+    #: Gives the values that have these ranks, counted from 0.
+    at_ranks: Callable[[Array], Array]
+    #: The weighted median of the rows, not of the distinct values.
     median: float
     is_whole: bool
 
     @classmethod
-    def of(cls, values: Array, weights: Array | None) -> Distinct:
+    def of(cls, values: Array, weights: Array | None) -> DistinctValues:
         distinct, frequency = tally(values, weights)
         median = distinct[np.searchsorted(frequency.cumsum(), frequency.sum() / 2)]
         return cls(len(distinct), distinct.take, median, bool((distinct == distinct.round()).all()))
 
     def knots(self) -> Array:
         """At quantiles of the distinct values, so that ties never merge two knots."""
-        ranks = np.linspace(0, 1, min(self.size, _MOST_SPLINES) - 2) * (self.size - 1)
-        around = np.union1d(np.floor(ranks), np.ceil(ranks)).astype(np.intp)
-        return np.pad(np.interp(ranks, around, self.at(around)), 3, mode="edge")
+        ranks = np.linspace(0, 1, min(self.size, _MAX_SPLINES) - 2) * (self.size - 1)
+        neighbours = np.union1d(np.floor(ranks), np.ceil(ranks)).astype(np.intp)
+        return np.pad(np.interp(ranks, neighbours, self.at_ranks(neighbours)), 3, mode="edge")
 
 
 def tally(values: Array, weights: Array | None) -> tuple[Array, Array]:
@@ -59,8 +61,9 @@ def roughness_operator(knots: Array) -> Array:
     """From coefficients to changes of slope, ``(splines - 2, splines)``: 0 for a straight line.
 
     Each is multiplied by the local spacing. On even knots these are the second differences of a
-    P-spline (Eilers and Marx 1996); on uneven ones, a curve may bend most where the values are.
+    P-spline (Eilers and Marx 1996); on uneven ones, a curve is most flexible where values are
+    dense.
     """
-    places = straight_line(knots)
-    slopes = np.diff(np.eye(len(places)), axis=0) / np.diff(places)[:, None]
-    return np.asarray(np.diff(slopes, axis=0) * (places[2:] - places[:-2])[:, None] / 2)
+    abscissae = straight_line(knots)
+    slopes = np.diff(np.eye(len(abscissae)), axis=0) / np.diff(abscissae)[:, None]
+    return np.asarray(np.diff(slopes, axis=0) * (abscissae[2:] - abscissae[:-2])[:, None] / 2)

@@ -1,6 +1,9 @@
-"""What a fit learns about each feature, and the columns in which ``coef_`` states its effect.
+"""The features and terms of a linear predictor, and their columns of the design matrix.
 
-The design columns of one term, built for some rows at a time.
+A `Feature` is what a fit learns about one column of X. A `Term` is a feature's main effect or the
+interaction of two, and names the columns in which ``coef_`` states that effect. A `Part` holds one
+term's values in some table, and builds its design columns for some rows at a time: `Numbers`,
+`Levels` or `Curve` for a main effect, and `Product` for an interaction.
 """
 
 from __future__ import annotations
@@ -20,183 +23,8 @@ from skcount._data.design.factors import level_name
 from skcount._data.design.splines import splines_at
 from skcount._utils.arrays import Array, Selection, expand, offsets
 
-#: Up to so many distinct values, a curve is looked up and not evaluated.
-_TABULATED = 4096
-
-
-class Part(ABC):
-    @property
-    @abstractmethod
-    def width(self) -> int:
-        """The number of columns."""
-
-    @property
-    def fill(self) -> float:
-        """About how many of them are not 0 in a row."""
-        return self.width
-
-    @property
-    def cell_table(self) -> Any:
-        """For columns that depend on a row's cell alone: ``(cells, width)``, sparse. Else None."""
-        return None
-
-    def cells(self, rows: Selection) -> Array:
-        """Each row's line of `cell_table`."""
-        raise NotImplementedError
-
-    @abstractmethod
-    def dense(self, rows: Selection) -> Array:
-        """``(width, rows)``."""
-
-    def thin(self, rows: Selection) -> sparse.csr_array:
-        """``(rows, width)``."""
-        return sparse.csr_array(self.dense(rows).T)
-
-    def effects(self, coef: Array, rows: Selection) -> Array:
-        """``(k, width)`` coefficients to ``(k, rows)`` shares of the linear predictors."""
-        return np.asarray(coef @ self.dense(rows))
-
-
-@dataclass(frozen=True)
-class Numbers(Part):
-    values: Array
-
-    @property
-    def width(self) -> int:
-        return 1
-
-    def dense(self, rows: Selection) -> Array:
-        return np.asarray(self.values[rows], dtype=float)[None]
-
-    def effects(self, coef: Array, rows: Selection) -> Array:
-        return np.asarray(coef * self.values[rows])
-
-
-@dataclass(frozen=True)
-class Levels(Part):
-    """Each row has the line of ``table`` that its code names."""
-
-    codes: Array
-    table: sparse.csr_array
-
-    @property
-    def width(self) -> int:
-        return int(self.table.shape[1])
-
-    @property
-    def fill(self) -> float:
-        return max(float(np.median(np.diff(self.table.indptr))), 1.0)
-
-    @property
-    def cell_table(self) -> Any:
-        return self.table
-
-    def cells(self, rows: Selection) -> Array:
-        return self.codes[rows]
-
-    @cached_property
-    def _by_column(self) -> Array:
-        return np.ascontiguousarray(self.table.T.toarray())
-
-    def dense(self, rows: Selection) -> Array:
-        return self._by_column.take(self.codes[rows], axis=1)
-
-    def thin(self, rows: Selection) -> sparse.csr_array:
-        return self.table[self.codes[rows]]
-
-    def effects(self, coef: Array, rows: Selection) -> Array:
-        return np.ascontiguousarray((self.table @ coef.T).T).take(self.codes[rows], axis=1)
-
-
-@dataclass(frozen=True)
-class Curve(Part):
-    """A cubic spline for each column of ``table``, flat beyond the outer knots."""
-
-    values: Array
-    knots: Array
-    #: ``(B-splines, width)``.
-    table: Array
-
-    @property
-    def width(self) -> int:
-        return int(self.table.shape[1])
-
-    def dense(self, rows: Selection) -> Array:
-        return self.effects(np.eye(self.width), rows)
-
-    def effects(self, coef: Array, rows: Selection) -> Array:
-        values = np.asarray(self.values[rows], dtype=float)
-        # An infinite value stays an error, as it is for a straight line.
-        inside = np.where(np.isinf(values), np.nan, values.clip(self.knots[0], self.knots[-1]))
-        return np.ascontiguousarray(BSpline(self.knots, self.table @ coef.T, 3)(inside).T)
-
-    def tabulated(self) -> Part:
-        """The same columns, which are faster to build if the values repeat."""
-        codes, distinct = pd.factorize(self.values)
-        if len(distinct) > _TABULATED:
-            return self
-        table = Curve(distinct, self.knots, self.table).dense(slice(None)).T
-        return _TabulatedCurve(codes.astype(np.int16), sparse.csr_array(table))
-
-
-class _TabulatedCurve(Levels):
-    @property
-    def fill(self) -> float:
-        """As for the curve itself, so that any rows agree on which columns are sparse."""
-        return self.width
-
-
-@dataclass(frozen=True)
-class Product(Part):
-    """Each column of ``left`` times each column of ``right``, in the order of `numpy.kron`."""
-
-    left: Part
-    right: Part
-
-    @property
-    def width(self) -> int:
-        return self.left.width * self.right.width
-
-    @property
-    def fill(self) -> float:
-        return self.left.fill * self.right.fill
-
-    @cached_property
-    def cell_table(self) -> Any:
-        left, right = self.left.cell_table, self.right.cell_table
-        if left is None or right is None or left.nnz * right.nnz > 1 << 18:
-            return None
-        return sparse.csr_array(sparse.kron(left, right, "csr"))
-
-    def cells(self, rows: Selection) -> Array:
-        left = self.left.cells(rows).astype(np.intp)
-        return np.asarray(left * self.right.cell_table.shape[0] + self.right.cells(rows))
-
-    def dense(self, rows: Selection) -> Array:
-        products = self.left.dense(rows)[:, None] * self.right.dense(rows)
-        return np.asarray(products.reshape(self.width, products.shape[-1]))
-
-    def thin(self, rows: Selection) -> sparse.csr_array:
-        left, right = self.left.thin(rows), self.right.thin(rows)
-        in_right = np.diff(right.indptr)
-        lengths = np.diff(left.indptr) * in_right
-        row, place = expand(lengths)
-        i, j = np.divmod(place, in_right[row])
-        i, j = i + left.indptr[row], j + right.indptr[row]
-        columns = left.indices[i].astype(np.intp) * self.right.width + right.indices[j]
-        entries = (left.data[i] * right.data[j], columns, offsets(lengths))
-        return sparse.csr_array(entries, (len(lengths), self.width))
-
-    def effects(self, coef: Array, rows: Selection) -> Array:
-        grid = coef.reshape(len(coef), self.left.width, self.right.width)
-        narrow, wide = self.left, self.right
-        if narrow.width > wide.width:
-            narrow, wide, grid = wide, narrow, grid.swapaxes(1, 2)
-        columns = narrow.dense(rows)
-        out = np.zeros((len(coef), columns.shape[1]))
-        for i, column in enumerate(columns):
-            out += wide.effects(grid[:, i], rows) * column
-        return out
+#: With at most this many distinct values, a curve is looked up in a table and not evaluated.
+_MAX_TABULATED_VALUES = 4096
 
 
 @dataclass(frozen=True)
@@ -204,17 +32,17 @@ class Feature:
     """A number, a factor (with ``levels``) or a curve (with ``knots``), as plain values."""
 
     name: str
-    #: The base first, and None for missing.
+    #: The base level comes first. None is the level of missing values.
     levels: Sequence[Any] | None = None
-    #: The place in ``levels`` of the most frequent one, as which an unseen level counts.
+    #: The index in ``levels`` of the most frequent level. An unseen level counts as this one.
     usual: int = 0
-    #: For an ordered categorical, the places in ``levels`` from the lowest to the highest.
+    #: For an ordered categorical, the indices in ``levels`` from the lowest to the highest.
     order: Sequence[int] | None = None
     #: How many levels at the end no training row had; a monotone factor keeps them in order.
     n_unseen: int = 0
     #: Whether the levels are drawn towards their average, which an unseen level gets.
     shrunk: bool = False
-    #: Whether the base has a column too, for want of an intercept.
+    #: Whether the base level has a column too, because the model has no intercept.
     keeps_base: bool = False
     knots: Sequence[float] | None = None
     #: Where a curve's effect is 0.
@@ -245,7 +73,10 @@ class Feature:
         return base * self.keeps_base + self.contrast_names
 
     def part(self, values: Array, with_base: bool = False) -> Part:
-        """The columns for these numbers or level numbers; one past the last is the average."""
+        """The columns for these numbers or level numbers.
+
+        For a shrunk factor, the number after the last level stands for the average of the levels.
+        """
         if self.levels is not None:
             table = sparse.eye_array(len(self.levels), format="csr")
             if self.shrunk:
@@ -261,10 +92,10 @@ class Feature:
 
 @dataclass(frozen=True)
 class Term:
-    """A feature's own effect, or the interaction of two."""
+    """A feature's main effect, or the interaction of two features."""
 
     features: tuple[Feature, ...]
-    #: Their places among the features.
+    #: Their indices among all the features.
     members: tuple[int, ...]
 
     @property
@@ -296,9 +127,196 @@ class Term:
         """The columns for these ``values`` of the term's own features."""
         if len(self.features) == 1:
             return self.features[0].part(values[0], self.features[0].keeps_base)
-        return Product(*(f.part(own) for f, own in zip(self.features, values, strict=True)))
+        pairs = zip(self.features, values, strict=True)
+        return Product(*(feature.part(feature_values) for feature, feature_values in pairs))
 
 
 def list_terms(features: Sequence[Feature], interactions: Sequence[Sequence[int]]) -> list[Term]:
+    """Each feature's main effect, and then the interactions."""
     groups = [*((i,) for i in range(len(features))), *map(tuple, interactions)]
     return [Term(tuple(features[i] for i in members), members) for members in groups]
+
+
+class Part(ABC):
+    """One term's columns of the design matrix.
+
+    A row's cell is its level of a factor, its pair of levels in an interaction, or its value of a
+    tabulated curve.
+    """
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """The number of columns."""
+
+    @property
+    def nonzeros_per_row(self) -> float:
+        """About how many of the columns are not 0 in a row."""
+        return self.width
+
+    @property
+    def cell_table(self) -> Any:
+        """For columns that depend on a row's cell alone: ``(cells, width)``, sparse. Else None."""
+        return None
+
+    def cells(self, rows: Selection) -> Array:
+        """Each row's cell, as a row number of `cell_table`."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def dense(self, rows: Selection) -> Array:
+        """The columns, as a dense ``(width, rows)`` array."""
+
+    def sparse_rows(self, rows: Selection) -> sparse.csr_array:
+        """The columns, as a sparse ``(rows, width)`` array."""
+        return sparse.csr_array(self.dense(rows).T)
+
+    def effects(self, coef: Array, rows: Selection) -> Array:
+        """The term's ``(k, rows)`` share of the linear predictors, for ``coef`` ``(k, width)``."""
+        return np.asarray(coef @ self.dense(rows))
+
+
+@dataclass(frozen=True)
+class Numbers(Part):
+    """A numeric feature's one column."""
+
+    values: Array
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    def dense(self, rows: Selection) -> Array:
+        return np.asarray(self.values[rows], dtype=float)[None]
+
+    def effects(self, coef: Array, rows: Selection) -> Array:
+        return np.asarray(coef * self.values[rows])
+
+
+@dataclass(frozen=True)
+class Levels(Part):
+    """A factor's columns: a row with the code ``c`` has the values ``table[c]``."""
+
+    codes: Array
+    table: sparse.csr_array
+
+    @property
+    def width(self) -> int:
+        return int(self.table.shape[1])
+
+    @property
+    def nonzeros_per_row(self) -> float:
+        return max(float(np.median(np.diff(self.table.indptr))), 1.0)
+
+    @property
+    def cell_table(self) -> Any:
+        return self.table
+
+    def cells(self, rows: Selection) -> Array:
+        return self.codes[rows]
+
+    @cached_property
+    def _by_column(self) -> Array:
+        return np.ascontiguousarray(self.table.T.toarray())
+
+    def dense(self, rows: Selection) -> Array:
+        return self._by_column.take(self.codes[rows], axis=1)
+
+    def sparse_rows(self, rows: Selection) -> sparse.csr_array:
+        return self.table[self.codes[rows]]
+
+    def effects(self, coef: Array, rows: Selection) -> Array:
+        return np.ascontiguousarray((self.table @ coef.T).T).take(self.codes[rows], axis=1)
+
+
+@dataclass(frozen=True)
+class Curve(Part):
+    """A cubic spline for each column of ``table``, flat beyond the outer knots."""
+
+    values: Array
+    knots: Array
+    #: ``(B-splines, width)``.
+    table: Array
+
+    @property
+    def width(self) -> int:
+        return int(self.table.shape[1])
+
+    def dense(self, rows: Selection) -> Array:
+        return self.effects(np.eye(self.width), rows)
+
+    def effects(self, coef: Array, rows: Selection) -> Array:
+        values = np.asarray(self.values[rows], dtype=float)
+        # An infinite value stays an error, as it is for a straight line.
+        inside = np.where(np.isinf(values), np.nan, values.clip(self.knots[0], self.knots[-1]))
+        return np.ascontiguousarray(BSpline(self.knots, self.table @ coef.T, 3)(inside).T)
+
+    def tabulated(self) -> Part:
+        """The same columns, which are faster to build if the values repeat."""
+        codes, distinct = pd.factorize(self.values)
+        if len(distinct) > _MAX_TABULATED_VALUES:
+            return self
+        table = Curve(distinct, self.knots, self.table).dense(slice(None)).T
+        return _TabulatedCurve(codes.astype(np.int16), sparse.csr_array(table))
+
+
+class _TabulatedCurve(Levels):
+    """A curve evaluated once at each distinct value, and then looked up like a factor."""
+
+    @property
+    def nonzeros_per_row(self) -> float:
+        """As for the curve itself, so that any rows agree on which columns are sparse."""
+        return self.width
+
+
+@dataclass(frozen=True)
+class Product(Part):
+    """Each column of ``left`` times each column of ``right``, in the order of `numpy.kron`."""
+
+    left: Part
+    right: Part
+
+    @property
+    def width(self) -> int:
+        return self.left.width * self.right.width
+
+    @property
+    def nonzeros_per_row(self) -> float:
+        return self.left.nonzeros_per_row * self.right.nonzeros_per_row
+
+    @cached_property
+    def cell_table(self) -> Any:
+        left, right = self.left.cell_table, self.right.cell_table
+        if left is None or right is None or left.nnz * right.nnz > 1 << 18:
+            return None
+        return sparse.csr_array(sparse.kron(left, right, "csr"))
+
+    def cells(self, rows: Selection) -> Array:
+        left = self.left.cells(rows).astype(np.intp)
+        return np.asarray(left * self.right.cell_table.shape[0] + self.right.cells(rows))
+
+    def dense(self, rows: Selection) -> Array:
+        products = self.left.dense(rows)[:, None] * self.right.dense(rows)
+        return np.asarray(products.reshape(self.width, products.shape[-1]))
+
+    def sparse_rows(self, rows: Selection) -> sparse.csr_array:
+        left, right = self.left.sparse_rows(rows), self.right.sparse_rows(rows)
+        n_right = np.diff(right.indptr)
+        lengths = np.diff(left.indptr) * n_right
+        row, offset = expand(lengths)
+        i, j = np.divmod(offset, n_right[row])
+        i, j = i + left.indptr[row], j + right.indptr[row]
+        columns = left.indices[i].astype(np.intp) * self.right.width + right.indices[j]
+        entries = (left.data[i] * right.data[j], columns, offsets(lengths))
+        return sparse.csr_array(entries, (len(lengths), self.width))
+
+    def effects(self, coef: Array, rows: Selection) -> Array:
+        grid = coef.reshape(len(coef), self.left.width, self.right.width)
+        narrow, wide = self.left, self.right
+        if narrow.width > wide.width:
+            narrow, wide, grid = wide, narrow, grid.swapaxes(1, 2)
+        columns = narrow.dense(rows)
+        out = np.zeros((len(coef), columns.shape[1]))
+        for i, column in enumerate(columns):
+            out += wide.effects(grid[:, i], rows) * column
+        return out

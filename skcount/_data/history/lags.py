@@ -19,7 +19,7 @@ def share(part: Array, whole: Array) -> Array:
 
 
 def full_period(exposure: Array) -> Array:
-    """The exposure that stands for a past period whose own is not given."""
+    """The exposure assumed for a past period that has none given: the row's, but at least 1."""
     return np.asarray(np.maximum(exposure, 1.0))
 
 
@@ -34,7 +34,7 @@ class Lags:
 
     @classmethod
     def of(cls, counts: Array, exposure: Array) -> Lags:
-        """From ``counts`` that may be 0 on no ``exposure``; they are changed in place."""
+        """From ``counts`` that may be 0 where ``exposure`` is 0; those become NaN, in place."""
         if not (exposure > 0).all():
             np.copyto(counts, np.nan, where=~(exposure > 0))
         return cls(counts, np.broadcast_to(exposure, (len(counts), *exposure.shape[1:])))
@@ -62,7 +62,7 @@ class Lags:
         return np.where(np.isnan(self.counts), 0.0, self.exposure)
 
     def is_level(self, exposure: Array) -> bool:
-        """Whether every cover has one exposure, now and in every known period."""
+        """Whether each row has one positive exposure for all targets and all known periods."""
         same = (self.exposure == exposure[0]) | np.isnan(self.counts)
         return bool(same.all() and (exposure == exposure[0]).all() and exposure[0].all())
 
@@ -76,9 +76,9 @@ class Lags:
     def regressors(self, exposure: Array) -> Array:
         """Per lag: ``log1p`` of each count (0 if unknown), then the share that is unknown.
 
-        That share is the smallest among the covers that the row holds.
+        That share is the smallest among the covers that are in force in the row.
         """
         logs = np.log1p(np.fmax(self.counts, 0.0), dtype=float)
-        held = (exposure > 0) | ~exposure.any(axis=0)
-        unknown = np.where(held, self.unknown(exposure), 1.0).min(axis=1, keepdims=True)
+        in_force = (exposure > 0) | ~exposure.any(axis=0)
+        unknown = np.where(in_force, self.unknown(exposure), 1.0).min(axis=1, keepdims=True)
         return np.concatenate([logs, unknown], axis=1).reshape(-1, logs.shape[-1])

@@ -1,4 +1,4 @@
-"""The rows of a split period, counted together."""
+"""Group the rows that share a subject and a time, so that a split period counts as one."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ class Periods:
     @classmethod
     def of(cls, subject: Array, time: Array) -> Periods:
         """From each row's subject and time, sorted by both."""
-        new = (subject[1:] != subject[:-1]) | (time[1:] != time[:-1])
-        return cls(np.flatnonzero(np.concatenate([[True], new, [True]])[: len(time) + 1]))
+        starts_period = (subject[1:] != subject[:-1]) | (time[1:] != time[:-1])
+        return cls(np.flatnonzero(np.concatenate([[True], starts_period, [True]])[: len(time) + 1]))
 
     def __len__(self) -> int:
         return len(self.bounds) - 1
@@ -31,14 +31,16 @@ class Periods:
 
     @property
     def first(self) -> Array:
+        """Each period's first row."""
         return self.bounds[:-1]
 
     @cached_property
     def of_row(self) -> Array:
+        """Each row's period."""
         return expand(np.diff(self.bounds))[0]
 
     def sum(self, values: Array) -> Array:
-        """``(..., rows)`` to ``(..., periods)``."""
+        """Sum by period, from ``(..., rows)`` to ``(..., periods)``."""
         return np.asarray(np.add.reduceat(values, self.first, axis=-1))
 
     def pool(self, eta: Array, exposure: Array) -> tuple[Array, Array]:
@@ -49,8 +51,8 @@ class Periods:
         """
         weight = exposure[np.arange(len(eta)) % len(exposure)]
         weight = np.where(self.sum(weight)[:, self.of_row] > 0, weight, 1.0)
-        counted = np.where(weight > 0, eta, -np.inf)
-        top = np.maximum.reduceat(counted, self.first, axis=-1)
-        expected = weight * np.exp(counted - top[:, self.of_row])
+        covered_eta = np.where(weight > 0, eta, -np.inf)
+        max_eta = np.maximum.reduceat(covered_eta, self.first, axis=-1)
+        expected = weight * np.exp(covered_eta - max_eta[:, self.of_row])
         total = self.sum(expected)
-        return top + np.log(total / self.sum(weight)), expected / total[:, self.of_row]
+        return max_eta + np.log(total / self.sum(weight)), expected / total[:, self.of_row]

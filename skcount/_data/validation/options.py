@@ -21,10 +21,11 @@ def one_of(*choices: str | None) -> Rule:
     )
 
 
-def whole(least: int, *others: str | None) -> Rule:
+def whole(minimum: int, *alternatives: str | None) -> Rule:
+    """A whole number of at least ``minimum``, or one of the ``alternatives``."""
     return Rule(
-        " or ".join([f"a whole number from {least}", *map(repr, others)]),
-        lambda v: int(v) >= least if isinstance(v, Integral) else one_of(*others).allows(v),
+        " or ".join([f"a whole number from {minimum}", *map(repr, alternatives)]),
+        lambda v: int(v) >= minimum if isinstance(v, Integral) else one_of(*alternatives).allows(v),
     )
 
 
@@ -34,6 +35,7 @@ NON_NEGATIVE = Rule("a number from 0", lambda v: isinstance(v, Real) and 0 <= fl
 
 
 def check_options(estimator: Any, rules: Mapping[str, Rule]) -> None:
+    """Refuse the first option of ``estimator`` that breaks its rule."""
     for name, rule in rules.items():
         if not rule.allows(value := getattr(estimator, name)):
             raise ValueError(

@@ -1,11 +1,12 @@
-"""The row inputs, each given as columns of X or as a keyword.
+"""Find the row inputs: lags, exposures, ids and times, given as columns of X or as keywords.
 
-Pair named lag and exposure columns with the targets that their names mention.
+Each of these is a role, and `Roles` says where one call has them. Lags and exposures may have a
+column for each target. `arrange` pairs such columns with the targets that their names mention, and
+otherwise takes them in order.
 
-Notice named lag columns that went to the wrong target because ``y`` came without its names.
-
-scikit-learn's wrappers hand ``y`` on as an array, or one column at a time. The names then cannot
-pair the lags, but the counts can: a target resembles its own past more than another's.
+scikit-learn's wrappers hand ``y`` on as an array, or one column at a time, so named lag columns can
+go to the wrong target. The names then cannot pair the lags, but the counts can: a target resembles
+its own past more than another's. `warn_of_mispaired_lags` makes that check.
 """
 
 from __future__ import annotations
@@ -26,85 +27,6 @@ from skcount.exceptions import ColumnMatchingWarning, InputError
 
 _LAG = re.compile(r"lag\D?(\d+)", re.IGNORECASE)
 
-
-def _mention(name: str, targets: Sequence[str]) -> tuple[int, str] | None:
-    """The one target that a column's name mentions, and the rest of the name."""
-    # A whole word is the surest sign; failing that, "PremTPL" still mentions "TPL".
-    for pattern, shortest, flags in (
-        (r"(?<![^\W_]){}(?![^\W_])", 1, re.NOFLAG),
-        (r"(?<![^\W_]){}(?![^\W_])", 1, re.IGNORECASE),
-        (r"{}(?!\d)", 2, re.NOFLAG),
-        (r"{}(?!\d)", 3, re.IGNORECASE),
-    ):
-        found = {
-            j: match
-            for j, target in enumerate(targets)
-            if len(target) >= shortest
-            and (match := re.search(pattern.format(re.escape(target)), name, flags))
-        }
-        if found:
-            j = max(found, key=lambda k: len(targets[k]))
-            if all(targets[k] in targets[j] for k in found):
-                return j, name[: found[j].start()] + " " + name[found[j].end() :]
-            return None
-    return None
-
-
-def mentions_any(names: Sequence[str], targets: Sequence[str]) -> bool:
-    return any(_mention(name, targets) for name in names)
-
-
-def arrange(
-    names: Sequence[str] | None, n_columns: int, targets: Sequence[str] | None, m: int, what: str
-) -> list[list[int]]:
-    """Column positions as ``[lag][target]``: by name where names tell, otherwise in order."""
-    if not n_columns or n_columns % m:
-        raise ValueError(
-            f"{what} has {n_columns} columns for {m} targets. Give one column per target "
-            "(and, for lags, per period, most recent first)."
-        )
-    depth = n_columns // m
-    in_order = [list(range(lag * m, (lag + 1) * m)) for lag in range(depth)]
-    if names is None:
-        return in_order
-    mentions = {i: _mention(name, targets or ()) for i, name in enumerate(names)}
-    owner = {i: found[0] for i, found in mentions.items() if found}
-    rests = [found[1] if (found := mentions[i]) else name for i, name in enumerate(names)]
-    numbers = {i: int(lag[1]) for i, rest in enumerate(rests) if (lag := _LAG.search(rest))}
-    by_target = [[i for i in owner if owner[i] == j] for j in range(m)]
-    if any(len(positions) != depth for positions in by_target):
-        for i, j in owner.items():
-            if targets and i % m != j and names.count(names[i]) == 1:
-                raise InputError(
-                    f"The columns {list(names)} of " + what,
-                    f"cannot be paired with the targets {list(targets)}: {names[i]!r} stands in "
-                    f"the place of {targets[i % m]!r}.",
-                    "Put them in the targets' order, or name each after its target.",
-                )
-        by_target = [list(range(j, n_columns, m)) for j in range(m)]
-        if depth > 1 and len(numbers) == n_columns and not owner:
-            by_target = _by_stem(names, m) or by_target
-    for positions in by_target:
-        if all(i in numbers for i in positions):
-            positions.sort(key=numbers.__getitem__)
-            if len({numbers[i] for i in positions}) < depth:
-                raise ValueError(
-                    f"The columns {[names[i] for i in positions]} of {what} fall to one target, "
-                    "but repeat a lag. List all targets of the last period first, or give a dict "
-                    "from each target to its columns."
-                )
-    return [list(positions) for positions in zip(*by_target, strict=True)]
-
-
-def _by_stem(names: Sequence[str], m: int) -> list[list[int]] | None:
-    """Names that differ only in their lag, grouped in order; None unless ``m`` equal groups."""
-    groups: dict[str, list[int]] = {}
-    for i, name in enumerate(names):
-        groups.setdefault(_LAG.sub("", name), []).append(i)
-    even = all(len(group) * m == len(names) for group in groups.values())
-    return list(groups.values()) if even else None
-
-
 #: Each keyword, and the constructor option that names its columns.
 OPTIONS = {
     "y_lag": "lag_cols",
@@ -116,46 +38,10 @@ OPTIONS = {
 #: Under metadata routing, the row inputs are requested without the user having to ask.
 ROW_INPUTS = dict.fromkeys(OPTIONS, True)
 
-
-def by_name(*inputs: Any) -> dict[str, Any]:
-    """A method's row inputs, given in the order of `OPTIONS`."""
-    return dict(zip(OPTIONS, inputs, strict=True))
-
-
-def _is_list(spec: Any) -> bool:
-    return isinstance(spec, list | tuple | range | np.ndarray | pd.Index)
-
-
-def flatten(spec: Any) -> list[Any]:
-    """The column names or numbers in an option, which may nest or map targets to them."""
-    if isinstance(spec, Mapping):
-        spec = list(spec.values())
-    if _is_list(spec):
-        return [key for part in spec for key in flatten(part)]
-    return [] if spec is None else [spec]
-
-
-def find_target(key: Any, targets: Sequence[str], option: str) -> int:
-    if str(key) in targets:
-        return targets.index(str(key))
-    if isinstance(key, int | np.integer) and 0 <= key < len(targets):
-        return int(key)
-    raise ValueError(f"{option} mentions the target {key!r}, but the targets are {list(targets)}.")
-
-
-def is_by_target(values: Any, targets: Sequence[str]) -> bool:
-    """Whether ``values`` is a Series with a value for each target, not for each row."""
-    if not isinstance(values, pd.Series) or len(values) != len(targets):
-        return False
-    return set(values.index) == set(targets)
-
-
-@dataclass(frozen=True)
-class StandIn:
-    """A keyword's values that may meet the role's columns: they replace them, or give way."""
-
-    values: Any
-    replaces: bool
+#: About how many rows the check for mispaired lags samples from a large table.
+_PROBE_ROWS = 50_000
+#: By how many standard errors another pairing must correlate better.
+_MIN_Z_SCORE = 5.0
 
 
 @dataclass(frozen=True)
@@ -181,32 +67,41 @@ class Roles:
         fitting: bool,
     ) -> Roles:
         """Locate the columns. After the fit, they may be left out of X where none is needed."""
-        positions, named = {}, {}
+        positions, column_keys = {}, {}
         keywords = {role: collected(values) for role, values in keywords.items()}
         for role, option in OPTIONS.items():
             keys = given = flatten(specs[role])
             if fitted_columns is not None and table.names is not None:
-                fitted = [find_column(k, fitted_columns, len(fitted_columns)) for k in keys]
-                pairs = zip(keys, fitted, strict=True)
+                fitted_positions = [
+                    find_column(k, fitted_columns, len(fitted_columns)) for k in keys
+                ]
+                pairs = zip(keys, fitted_positions, strict=True)
                 keys = [key if i is None else fitted_columns[i] for key, i in pairs]
-            named[role] = [a if isinstance(a, str) else b for a, b in zip(given, keys, strict=True)]
-            found = [find_column(key, table.names, table.n_columns) is not None for key in keys]
+            column_keys[role] = [
+                spec if isinstance(spec, str) else key
+                for spec, key in zip(given, keys, strict=True)
+            ]
+            is_present = [
+                find_column(key, table.names, table.n_columns) is not None for key in keys
+            ]
             if isinstance(keyword := keywords.get(role), StandIn):
-                keywords[role] = keyword.values if keyword.replaces or not any(found) else None
-            elif keyword is not None and (any(found) or (fitting and keys)):
+                keywords[role] = keyword.values if keyword.replaces or not any(is_present) else None
+            elif keyword is not None and (any(is_present) or (fitting and keys)):
                 raise ValueError(
                     f"{role} is given twice: as a keyword, and by {option}={specs[role]!r}. "
                     "Keep one of the two."
                 )
-            if any(found) or (fitting and keys):
+            if any(is_present) or (fitting and keys):
                 positions[role] = [
                     require_column(key, table.names, table.n_columns, option) for key in keys
                 ]
-        taken = [i for role in positions for i in set(positions[role])]
-        if len(set(taken)) < len(taken):
-            twice = table.column(next(i for i in taken if taken.count(i) > 1))
-            raise ValueError(f"{twice.label} is given two roles. Each role needs its own column.")
-        return cls(table, specs, keywords, positions, named)
+        role_positions = [i for role in positions for i in set(positions[role])]
+        if len(set(role_positions)) < len(role_positions):
+            duplicate = table.column(next(i for i in role_positions if role_positions.count(i) > 1))
+            raise InputError(
+                duplicate.label, "is given two roles.", "Each role needs its own column."
+            )
+        return cls(table, specs, keywords, positions, column_keys)
 
     def __contains__(self, role: str) -> bool:
         return role in self.positions or self.keywords.get(role) is not None
@@ -217,7 +112,7 @@ class Roles:
         return [i for i in range(self.table.n_columns) if i not in taken]
 
     def single(self, role: str) -> Column | None:
-        """The ids or the times."""
+        """The column of a role that has only one: the ids or the times."""
         if role not in self:
             return None
         if role in self.positions:
@@ -234,12 +129,17 @@ class Roles:
         return columns[0]
 
     def per_target(
-        self, role: str, targets: Sequence[str], named: bool, known: dict[str, Any], n_lags: int = 0
+        self,
+        role: str,
+        targets: Sequence[str],
+        targets_named: bool,
+        keyword_columns: dict[str, Any],
+        n_lags: int = 0,
     ) -> list[list[Column]] | None:
         """The lags or exposures as ``[lag][target]``; one exposure may stand for all targets.
 
-        ``known`` records how a keyword's named columns were paired, so that later calls agree.
-        ``n_lags`` is the number of periods that ``exposure_lag`` describes.
+        ``keyword_columns`` records how a keyword's named columns were paired, so that later calls
+        agree. ``n_lags`` is the number of periods that ``exposure_lag`` describes.
         """
         if role not in self:
             return None
@@ -252,8 +152,8 @@ class Roles:
             positions, names = list(range(table.n_columns)), table.names
             if names and set(names) == set(self.keys[role]):
                 positions, what = [names.index(key) for key in self.keys[role]], option
-            elif names and sorted(names) == sorted(known.setdefault(role, names)):
-                positions = [names.index(name) for name in known[role]]
+            elif names and sorted(names) == sorted(keyword_columns.setdefault(role, names)):
+                positions = [names.index(name) for name in keyword_columns[role]]
         if what == option and isinstance(spec := self.specs[role], Mapping):
             return [table.columns(lag) for lag in _from_mapping(spec, positions, targets, option)]
         if role != "y_lag" and len(positions) == 1:
@@ -265,12 +165,13 @@ class Roles:
                 "Give one exposure for all targets, or one for each.",
             )
         names = table.names and [table.names[i] for i in positions]
-        if len(positions) == n_lags and not (named and mentions_any(names or (), targets)):
-            m, named = 1, False  # one exposure per period
-        grid = arrange(names, len(positions), targets if named else None, m, what)
+        if len(positions) == n_lags and not (targets_named and mentions_any(names or (), targets)):
+            m, targets_named = 1, False  # one exposure per period
+        grid = arrange(names, len(positions), targets if targets_named else None, m, what)
         return [table.columns([positions[i] for i in by_target]) for by_target in grid]
 
     def _keyword_table(self, role: str, targets: Sequence[str]) -> Table:
+        """A keyword's values as a table with a row for each row of X."""
         values, n_rows, m = self.keywords[role], self.table.n_rows, len(targets)
         if is_by_target(values, targets):
             values = values.to_frame().T.iloc[np.zeros(n_rows, dtype=np.intp)]
@@ -298,6 +199,17 @@ class Roles:
         return self.table.beside(values, role)
 
 
+@dataclass(frozen=True)
+class StandIn:
+    """A keyword's values that are allowed even if X also has the role's columns.
+
+    If ``replaces``, they are used in place of those columns. Otherwise they are only a default.
+    """
+
+    values: Any
+    replaces: bool
+
+
 def _from_mapping(
     spec: Mapping[Any, Any], positions: list[int], targets: Sequence[str], option: str
 ) -> list[tuple[int, ...]]:
@@ -307,8 +219,8 @@ def _from_mapping(
         find_target(target, targets, option): [next(remaining) for _ in flatten(keys)]
         for target, keys in spec.items()
     }
-    depths = {len(by_target.get(j, ())) for j in range(len(targets))}
-    if len(depths) > 1 or (option == "exposure_col" and depths != {1}):
+    lengths = {len(by_target.get(j, ())) for j in range(len(targets))}
+    if len(lengths) > 1 or (option == "exposure_col" and lengths != {1}):
         raise ValueError(
             f"{option} must give each of the targets {list(targets)} "
             f"{'one column' if option == 'exposure_col' else 'the same number of columns'}."
@@ -316,15 +228,128 @@ def _from_mapping(
     return list(zip(*(by_target[j] for j in range(len(targets))), strict=True))
 
 
-_PROBE_ROWS = 50_000
-#: By how many standard errors another pairing must correlate better.
-_EVIDENCE = 5.0
+def by_name(*inputs: Any) -> dict[str, Any]:
+    """A method's row inputs, given in the order of `OPTIONS`."""
+    return dict(zip(OPTIONS, inputs, strict=True))
+
+
+def flatten(spec: Any) -> list[Any]:
+    """The column names or numbers in an option, which may nest or map targets to them."""
+    if isinstance(spec, Mapping):
+        spec = list(spec.values())
+    if _is_list(spec):
+        return [key for part in spec for key in flatten(part)]
+    return [] if spec is None else [spec]
+
+
+def _is_list(spec: Any) -> bool:
+    return isinstance(spec, list | tuple | range | np.ndarray | pd.Index)
+
+
+def find_target(key: Any, targets: Sequence[str], option: str) -> int:
+    """The index of the target that ``key``, from ``option``, gives by name or by number."""
+    if str(key) in targets:
+        return targets.index(str(key))
+    if isinstance(key, int | np.integer) and 0 <= key < len(targets):
+        return int(key)
+    raise ValueError(f"{option} mentions the target {key!r}, but the targets are {list(targets)}.")
+
+
+def is_by_target(values: Any, targets: Sequence[str]) -> bool:
+    """Whether ``values`` is a Series with a value for each target, not for each row."""
+    if not isinstance(values, pd.Series) or len(values) != len(targets):
+        return False
+    return set(values.index) == set(targets)
+
+
+def arrange(
+    names: Sequence[str] | None, n_columns: int, targets: Sequence[str] | None, m: int, what: str
+) -> list[list[int]]:
+    """Column positions as ``[lag][target]``: by name where names tell, otherwise in order."""
+    if not n_columns or n_columns % m:
+        raise ValueError(
+            f"{what} has {n_columns} columns for {m} targets. Give one column per target "
+            "(and, for lags, per period, most recent first)."
+        )
+    n_lags = n_columns // m
+    in_order = [list(range(lag * m, (lag + 1) * m)) for lag in range(n_lags)]
+    if names is None:
+        return in_order
+    mentions = {i: _mentioned_target(name, targets or ()) for i, name in enumerate(names)}
+    target_of = {i: mention[0] for i, mention in mentions.items() if mention}
+    remainders = [mention[1] if (mention := mentions[i]) else name for i, name in enumerate(names)]
+    lag_of = {
+        i: int(lag[1]) for i, remainder in enumerate(remainders) if (lag := _LAG.search(remainder))
+    }
+    by_target = [[i for i in target_of if target_of[i] == j] for j in range(m)]
+    if any(len(positions) != n_lags for positions in by_target):
+        for i, j in target_of.items():
+            if targets and i % m != j and names.count(names[i]) == 1:
+                raise InputError(
+                    f"The columns {list(names)} of " + what,
+                    f"cannot be paired with the targets {list(targets)}: {names[i]!r} stands in "
+                    f"the place of {targets[i % m]!r}.",
+                    "Put them in the targets' order, or name each after its target.",
+                )
+        by_target = [list(range(j, n_columns, m)) for j in range(m)]
+        if n_lags > 1 and len(lag_of) == n_columns and not target_of:
+            by_target = _group_by_stem(names, m) or by_target
+    for positions in by_target:
+        if all(i in lag_of for i in positions):
+            positions.sort(key=lag_of.__getitem__)
+            if len({lag_of[i] for i in positions}) < n_lags:
+                raise InputError(
+                    f"The columns {[names[i] for i in positions]} of " + what,
+                    "fall to one target, but repeat a lag.",
+                    "List all targets of the last period first, or give a dict from each target to "
+                    "its columns.",
+                )
+    return [list(positions) for positions in zip(*by_target, strict=True)]
+
+
+def mentions_any(names: Sequence[str], targets: Sequence[str]) -> bool:
+    return any(_mentioned_target(name, targets) for name in names)
+
+
+def _mentioned_target(name: str, targets: Sequence[str]) -> tuple[int, str] | None:
+    """The one target that a column's name mentions, and the rest of the name."""
+    # A whole word is the surest sign; failing that, "PremTPL" still mentions "TPL".
+    for pattern, min_length, flags in (
+        (r"(?<![^\W_]){}(?![^\W_])", 1, re.NOFLAG),
+        (r"(?<![^\W_]){}(?![^\W_])", 1, re.IGNORECASE),
+        (r"{}(?!\d)", 2, re.NOFLAG),
+        (r"{}(?!\d)", 3, re.IGNORECASE),
+    ):
+        matches = {
+            j: match
+            for j, target in enumerate(targets)
+            if len(target) >= min_length
+            and (match := re.search(pattern.format(re.escape(target)), name, flags))
+        }
+        if matches:
+            j = max(matches, key=lambda k: len(targets[k]))
+            if all(targets[k] in targets[j] for k in matches):
+                return j, name[: matches[j].start()] + " " + name[matches[j].end() :]
+            return None
+    return None
+
+
+def _group_by_stem(names: Sequence[str], m: int) -> list[list[int]] | None:
+    """Names that differ only in their lag, grouped in order; None unless ``m`` equal groups."""
+    groups: dict[str, list[int]] = {}
+    for i, name in enumerate(names):
+        groups.setdefault(_LAG.sub("", name), []).append(i)
+    even = all(len(group) * m == len(names) for group in groups.values())
+    return list(groups.values()) if even else None
 
 
 def warn_of_mispaired_lags(
     names: Sequence[str], targets: Sequence[str], y: Array, lags: Array
 ) -> None:
-    """``names`` are those of the ``lags`` ``(lags, m, n)``, in that order."""
+    """Warn if the lag columns' names or counts suggest that they belong to other targets.
+
+    ``names`` are those of the ``lags`` ``(lags, m, n)``, in that order.
+    """
     if len({re.sub(r"\d+", "", name) for name in names}) == 1:
         return
     mentioned = [mentions_any([name], targets) for name in names]
@@ -352,12 +377,14 @@ def _is_mispaired(y: Array, candidates: Array) -> bool:
     rows = rows[:: max(len(rows) // _PROBE_ROWS, 1)]
     if len(rows) < 30:
         return False
-    own, past = (_standard(np.log1p(values[:, rows], dtype=float)) for values in (y, candidates))
-    targets, best = linear_sum_assignment(own @ past.T, maximize=True)
-    gains = (own * (past[best] - past[targets])).sum(axis=0)
-    return bool(gains.mean() > _EVIDENCE * gains.std() / np.sqrt(len(rows)))
+    current, past = (
+        _standardise(np.log1p(values[:, rows], dtype=float)) for values in (y, candidates)
+    )
+    targets, best = linear_sum_assignment(current @ past.T, maximize=True)
+    gains = (current * (past[best] - past[targets])).sum(axis=0)
+    return bool(gains.mean() > _MIN_Z_SCORE * gains.std() / np.sqrt(len(rows)))
 
 
-def _standard(values: Array) -> Array:
+def _standardise(values: Array) -> Array:
     centred = values - values.mean(axis=1, keepdims=True)
     return np.asarray(centred / np.maximum(centred.std(axis=1, keepdims=True), 1e-12))

@@ -1,8 +1,11 @@
 """One view of arrays, sparse matrices and data frames, and errors that point into them.
 
-The data frames of other libraries, such as polars and Arrow, as those of pandas.
+A `Table` wraps any two-dimensional input and hands out each `Column` with a label for messages. The
+data frames of other libraries, such as polars and Arrow, are first converted to pandas.
 
-Tables of records, whose columns go by name and whose errors list the rows to repair.
+A model's input may give a column by name or by number (`find_column`), and an error names the first
+bad row (`Column.refuse`). In tables of records, such as spells and claims, columns go by their
+exact name (`named_column`), and an error lists the rows to repair (`refuse_rows`).
 """
 
 from __future__ import annotations
@@ -21,71 +24,13 @@ from skcount._utils.arrays import Array
 from skcount._utils.messages import join, phrase
 from skcount.exceptions import InputError
 
-
-def is_dask(data: Any) -> bool:
-    frames = sys.modules.get("dask.dataframe")
-    return frames is not None and isinstance(data, frames.DataFrame | frames.Series)
-
-
-def _wrapped(data: Any) -> Any:
-    """A narwhals view of another library's frame or series; None for anything else."""
-    if isinstance(data, np.ndarray | pd.DataFrame | pd.Series | list | tuple | int | float | None):
-        return None
-    view = nw.from_native(data, pass_through=True, allow_series=True)
-    return view if isinstance(view, nw.DataFrame | nw.LazyFrame | nw.Series) else None
-
-
-def collected(data: Any) -> Any:
-    """A lazy frame's result, in its own library; anything else as it is."""
-    if is_dask(data):
-        return data.compute()
-    view = _wrapped(data)
-    return view.collect().to_native() if isinstance(view, nw.LazyFrame) else data
-
-
-def as_pandas(data: Any) -> Any:
-    """Another library's frame or series as a pandas one; anything else as it is."""
-    data = collected(data)
-    if type(data).__module__.partition(".")[0] == "pyarrow":
-        return data.to_pandas()  # it knows ordered dictionaries and plain arrays too
-    view = _wrapped(data)
-    if isinstance(view, nw.DataFrame):
-        return pd.DataFrame({c.name: _as_series(c) for c in view.iter_columns()}, copy=False)
-    return data if view is None else _as_series(view)
-
-
-def _as_series(column: Any) -> pd.Series:
-    """Through NumPy, so that pyarrow is not needed; then with what NumPy cannot carry."""
-    dtype, values = column.dtype, column.to_numpy()
-    if isinstance(dtype, nw.Enum):
-        values = pd.Categorical(values, categories=list(dtype.categories), ordered=True)
-    elif isinstance(dtype, nw.Categorical):
-        values = pd.Categorical(values)
-    series = pd.Series(values, name=column.name or None, copy=False)
-    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
-        return series.dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
-    return series
-
-
-def with_plain_type(values: pd.Series) -> pd.Series:
-    """A sparse column as a dense one, and Arrow's categories and timestamps as those of pandas."""
-    dtype = values.dtype
-    if isinstance(dtype, pd.SparseDtype):
-        return values.sparse.to_dense()
-    if isinstance(dtype, pd.ArrowDtype) and dtype.name.startswith(("dictionary", "timestamp")):
-        plain = values.array.__arrow_array__().to_pandas()
-        return plain.set_axis(values.index).rename(values.name)
-    return values
-
-
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-#: The first name of an index that gives the partition, the row there, and any id.
+#: The results of `pandas.api.types.infer_dtype` that count as numbers.
+_NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+#: Names the first level of an index that locates a Dask frame's rows by partition, row and any id.
 PARTITION = "skcount: partition"
 
-
-def column_label(key: str | int, table: str) -> str:
-    """How a message refers to the column with this name or number."""
-    return phrase("column", f"Column {key!r} of {table}", key=key, table=table)
+#: How many bad rows an error lists.
+MAX_LISTED = 10
 
 
 @dataclass(frozen=True)
@@ -100,20 +45,22 @@ class Column:
         """Raise if any row is ``bad``, naming the column, the first such row and the remedy."""
         if not bad.any():
             return
-        row, others = int(np.argmax(bad)), int(bad.sum()) - 1
+        row, n_more = int(np.argmax(bad)), int(bad.sum()) - 1
         value = self.values.iloc[row] if isinstance(self.values, pd.Series) else self.values[row]
         if isinstance(value, str):
             value = repr(str(value))
         elif pd.isna(value) is True:
             value = "NaN"
-        more = f" and {others:,} more" if others else ""
+        more = f" and {n_more:,} more" if n_more else ""
         where = f": {value} in " + self.row_name(row) + f"{more}."
         raise InputError(self.label, problem + where, remedy)
 
     def row_name(self, row: int) -> str:
+        """How a message refers to the row at this position."""
         if isinstance(self.index, pd.MultiIndex) and self.index.names[0] == PARTITION:
-            partition, place, *subject = self.index[row]
-            return f"row {place} of partition {partition}" + "".join(f" (id {i})" for i in subject)
+            partition, row_in_partition, *subject = self.index[row]
+            id_text = "".join(f" (id {i})" for i in subject)
+            return f"row {row_in_partition} of partition {partition}{id_text}"
         if self.index is None:
             return f"row {row}"
         index = self.index[row]
@@ -128,7 +75,7 @@ class Column:
             return False
         if dtype.kind != "O":
             return dtype.kind in "biufc"
-        return pd.api.types.infer_dtype(self.values, skipna=True) in _NUMBERS
+        return pd.api.types.infer_dtype(self.values, skipna=True) in _NUMERIC_KINDS
 
     def numbers(self) -> Array:
         """The values as a NumPy array of numbers, NaN where missing; a view where possible."""
@@ -154,18 +101,6 @@ class Column:
         return np.asarray(series.to_numpy(dtype=float, na_value=np.nan))
 
 
-def _as_array(data: Any) -> Any:
-    if isinstance(data, np.ma.MaskedArray):
-        return np.ma.filled(data.astype(float), np.nan)
-    array = np.asarray(data)
-    if isinstance(data, list | tuple) and array.size:
-        # NumPy would turn numbers beside text into text, and round large integers beside floats.
-        rounded = array.dtype.kind == "f" and (np.abs(array) >= 2.0**53).any()
-        if array.dtype.kind in "US" or rounded:
-            return np.array(data, dtype=object)
-    return array
-
-
 class Table:
     """A two-dimensional input, read column by column and never copied whole or changed.
 
@@ -175,7 +110,7 @@ class Table:
     def __init__(self, data: Any, name: str, vector: bool = False) -> None:
         self.name = name
         # Only pandas has an index. The one that other containers gain here means nothing.
-        labelled, data = isinstance(data, pd.Series | pd.DataFrame), as_pandas(data)
+        has_index, data = isinstance(data, pd.Series | pd.DataFrame), as_pandas(data)
         if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
             data = pd.Series(data)
         if not (isinstance(data, pd.Series | pd.DataFrame) or sparse.issparse(data)):
@@ -188,7 +123,7 @@ class Table:
                 f"{name} must be a table with a row per observation, but it has the shape "
                 f"{data.shape}. Reshape your data: array.reshape(-1, 1) makes a single column."
             )
-        self.index = data.index if labelled else None
+        self.index = data.index if has_index else None
         self.names: list[str] | None = None
         self.data = data.tocsr() if sparse.issparse(data) else data
         self.n_rows: int = data.shape[0]
@@ -198,8 +133,8 @@ class Table:
         ):
             self.names = [str(label) for label in labels]
             if len(set(self.names)) < self.n_columns:
-                twice = next(label for label in self.names if self.names.count(label) > 1)
-                raise ValueError(f"{name} has two columns named {twice!r}. Rename or drop one.")
+                duplicate = next(label for label in self.names if self.names.count(label) > 1)
+                raise ValueError(f"{name} has two columns named {duplicate!r}. Rename or drop one.")
 
     def column(self, position: int) -> Column:
         if isinstance(self.data, pd.DataFrame):
@@ -226,18 +161,23 @@ class Table:
                 f"inconsistent numbers of samples. Pass one row of {name} for each row of "
                 f"{self.name}."
             )
-        mine, theirs = self.index, other.index
-        if mine is not None and theirs is not None and not mine.equals(theirs):
-            mine, theirs = mine.to_flat_index(), theirs.to_flat_index()
-            if mine.isin(theirs).all() and theirs.isin(mine).all():
-                row = int(np.argmax(mine.to_numpy() != theirs.to_numpy()))
+        index, other_index = self.index, other.index
+        if index is not None and other_index is not None and not index.equals(other_index):
+            index, other_index = index.to_flat_index(), other_index.to_flat_index()
+            if index.isin(other_index).all() and other_index.isin(index).all():
+                row = int(np.argmax(index.to_numpy() != other_index.to_numpy()))
                 raise ValueError(
                     f"The index of {name} is a reordering of the index of {self.name} (row {row} "
-                    f"is {theirs[row]} against {mine[row]}). Align them with "
+                    f"is {other_index[row]} against {index[row]}). Align them with "
                     f"{name}.loc[{self.name}.index], or pass {name}.to_numpy() to pair the rows "
                     "by position."
                 )
         return other
+
+
+def column_label(key: str | int, table: str) -> str:
+    """How a message refers to the column with this name or number."""
+    return phrase("column", f"Column {key!r} of {table}", key=key, table=table)
 
 
 def find_column(key: Any, names: Sequence[str] | None, n_columns: int) -> int | None:
@@ -250,8 +190,8 @@ def find_column(key: Any, names: Sequence[str] | None, n_columns: int) -> int | 
         return names.index(key)
     endings = [i for i, name in enumerate(names) if name.endswith(f"__{key}")]
     if len(endings) > 1:
-        found = [names[i] for i in endings]
-        raise ValueError(f"{key!r} could be any of the columns {found}. Give the full name.")
+        candidates = [names[i] for i in endings]
+        raise ValueError(f"{key!r} could be any of the columns {candidates}. Give the full name.")
     return endings[0] if endings else None
 
 
@@ -271,15 +211,12 @@ def require_column(key: Any, names: Sequence[str] | None, n_columns: int, option
 def _no_such_column(
     option: str, key: Any, table: str, names: Sequence[str] | None, n_columns: int
 ) -> InputError:
-    have = f"{n_columns} columns" if names is None else f"the columns {list(names)[:30]}"
+    available = f"{n_columns} columns" if names is None else f"the columns {list(names)[:30]}"
     return InputError(
         option,
-        f"asks for the column {key!r}, but {table} has {have}.",
+        f"asks for the column {key!r}, but {table} has {available}.",
         "Name one of them, or rename the column.",
     )
-
-
-MAX_LISTED = 10
 
 
 def read_records(data: Any, name: str) -> Table:
@@ -324,3 +261,76 @@ def refuse_missing(column: Column, remedy: str) -> None:
 
 def _show(value: Any) -> str:
     return repr(str(value)) if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
+
+
+def is_dask(data: Any) -> bool:
+    frames = sys.modules.get("dask.dataframe")
+    return frames is not None and isinstance(data, frames.DataFrame | frames.Series)
+
+
+def collected(data: Any) -> Any:
+    """A lazy frame's result, in its own library; anything else as it is."""
+    if is_dask(data):
+        return data.compute()
+    view = _narwhals_view(data)
+    return view.collect().to_native() if isinstance(view, nw.LazyFrame) else data
+
+
+def as_pandas(data: Any) -> Any:
+    """Another library's frame or series as a pandas one; anything else as it is."""
+    data = collected(data)
+    if type(data).__module__.partition(".")[0] == "pyarrow":
+        return data.to_pandas()  # it knows ordered dictionaries and plain arrays too
+    view = _narwhals_view(data)
+    if isinstance(view, nw.DataFrame):
+        return pd.DataFrame({c.name: _as_series(c) for c in view.iter_columns()}, copy=False)
+    return data if view is None else _as_series(view)
+
+
+def with_plain_type(values: pd.Series) -> pd.Series:
+    """A sparse column as a dense one, and Arrow's categories and timestamps as those of pandas."""
+    dtype = values.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return values.sparse.to_dense()
+    if isinstance(dtype, pd.ArrowDtype) and dtype.name.startswith(("dictionary", "timestamp")):
+        plain = values.array.__arrow_array__().to_pandas()
+        return plain.set_axis(values.index).rename(values.name)
+    return values
+
+
+def _narwhals_view(data: Any) -> Any:
+    """A narwhals view of another library's frame or series; None for anything else."""
+    if isinstance(data, np.ndarray | pd.DataFrame | pd.Series | list | tuple | int | float | None):
+        return None
+    view = nw.from_native(data, pass_through=True, allow_series=True)
+    return view if isinstance(view, nw.DataFrame | nw.LazyFrame | nw.Series) else None
+
+
+def _as_series(column: Any) -> pd.Series:
+    """A narwhals series as a pandas one.
+
+    The values go through NumPy, so that pyarrow is not needed. Categories and time zones, which
+    NumPy cannot carry, are then restored.
+    """
+    dtype, values = column.dtype, column.to_numpy()
+    if isinstance(dtype, nw.Enum):
+        values = pd.Categorical(values, categories=list(dtype.categories), ordered=True)
+    elif isinstance(dtype, nw.Categorical):
+        values = pd.Categorical(values)
+    series = pd.Series(values, name=column.name or None, copy=False)
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        return series.dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+    return series
+
+
+def _as_array(data: Any) -> Any:
+    """As a NumPy array, with NaN for masked values and with a list's values unchanged."""
+    if isinstance(data, np.ma.MaskedArray):
+        return np.ma.filled(data.astype(float), np.nan)
+    array = np.asarray(data)
+    if isinstance(data, list | tuple) and array.size:
+        # NumPy would turn numbers beside text into text, and round large integers beside floats.
+        rounded = array.dtype.kind == "f" and (np.abs(array) >= 2.0**53).any()
+        if array.dtype.kind in "US" or rounded:
+            return np.array(data, dtype=object)
+    return array

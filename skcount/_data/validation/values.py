@@ -1,6 +1,6 @@
-"""Checks on the values of targets, lags, exposures and weights.
+"""Read and check the values of targets, lags, exposures, weights and ``random_state``.
 
-The `random_state` argument.
+An error about a column names it, its first bad row and the remedy.
 """
 
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ class CountLimit:
     remedy: str = "Counts this large are better modelled as amounts, with GB2CopulaRegressor."
 
 
-def _whole_numbers(column: Column, values: Array, limit: CountLimit, remedy: str) -> None:
+def _check_counts(column: Column, values: Array, limit: CountLimit, remedy: str) -> None:
     column.refuse(values < 0, "has a negative count", remedy)
     too_many = values > np.int64(limit.largest)
     column.refuse(too_many, f"has a count above the limit of {limit.largest:,}", limit.remedy)
@@ -45,9 +45,10 @@ def read_counts(columns: Sequence[Column], limit: CountLimit) -> Array:
             column.refuse(
                 ~np.isfinite(values),
                 "has a missing or infinite count",
-                "Drop the row; or, for a cover that is not held, set its count and exposure to 0.",
+                "Drop the row; or, for a cover that is not in force, set its count and exposure "
+                "to 0.",
             )
-        _whole_numbers(
+        _check_counts(
             column,
             values,
             limit,
@@ -78,7 +79,7 @@ def read_lags(columns: Sequence[Sequence[Column]], limit: CountLimit) -> Array:
     for lag, by_target in enumerate(columns):
         for j, column in enumerate(by_target):
             values = column.numbers()
-            _whole_numbers(column, values, limit, remedy)
+            _check_counts(column, values, limit, remedy)
             out[lag, j] = values
     return out
 
@@ -92,7 +93,7 @@ def read_non_negative(column: Column, what: str, remedy: str) -> Array:
 
 def read_exposure(columns: Sequence[Column]) -> Array:
     """Exposures as ``(1, n)`` or ``(m, n)``."""
-    remedy = "An exposure is the time at risk, or 0 for a cover that is not held." + SCALER_HINT
+    remedy = "An exposure is the time at risk, or 0 for a cover that is not in force." + SCALER_HINT
     exposures = [read_non_negative(column, "exposure", remedy) for column in columns]
     return exposures[0][None] if len(exposures) == 1 else np.stack(exposures)
 
@@ -107,13 +108,15 @@ def check_total_weight(total: float) -> None:
 
 
 def check_claims_are_covered(columns: Sequence[Column], y: Array, exposure: Array) -> None:
+    """Refuse a claim in a row where the target's exposure is 0."""
     if exposure.all():
         return
     for column, counts, at_risk in zip(columns, y, np.broadcast_to(exposure, y.shape), strict=True):
         column.refuse(
             (counts > 0) & (at_risk == 0),
             "has a claim on zero exposure",
-            "Zero exposure means that the cover is not held: correct the exposure or the count.",
+            "Zero exposure means that the cover is not in force: correct the exposure or the "
+            "count.",
         )
 
 
