@@ -1,1 +1,1 @@
-"""The estimators, a short file each that states its mathematics. Pickles name these modules."""
+"""The estimators, each with the model that states its mathematics. Pickles name these modules."""

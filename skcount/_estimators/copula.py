@@ -22,7 +22,7 @@ from skcount._likelihood.copula import (
     SHORT,
     Copula,
     CopulaMargin,
-    Observed,
+    CoveredPeriods,
     copula_log_likelihood,
     t_plot_values,
 )
@@ -38,11 +38,16 @@ from skcount._utils.arrays import Array
 from skcount._utils.messages import warn
 from skcount.exceptions import ApproximationWarning
 
-_REPLICATES, _N_PARTS = 8, 8
+#: The number of scramblings from which the simulation error is estimated.
+_REPLICATES = 8
+#: The rough likelihood gives each subject one of this many parts of the points.
+_N_PARTS = 8
 
 
 @dataclass(frozen=True, kw_only=True)
 class SerialCopula(Model):
+    """The model of `LongitudinalCopulaGLM`."""
+
     margins: str = option(MARGINS)
     copula: str = option(one_of("gaussian", "t"))
     correlation: str = option(one_of("ar1", "exchangeable", "toeplitz"))
@@ -74,6 +79,7 @@ class SerialCopula(Model):
         return [common.shape(targets, self.margins == "negbin"), rho, df, *common.coupling(targets)]
 
     def of_target(self, parameters: Parameters, j: int) -> Copula:
+        """The copula of target ``j``."""
         positions = (
             [(j, d) for d in range(self.order)] if self.correlation == "toeplitz" else [(j,)]
         )
@@ -86,8 +92,10 @@ class SerialCopula(Model):
         assert rows.past is not None
         margins = []
         for j, rate in enumerate(rows.rates):
-            own = NegativeBinomial(rate, common.entry(parameters, "dispersion", j))
-            margins.append(CopulaMargin.given(self.of_target(parameters, j), rows.past, j, own))
+            marginal = NegativeBinomial(rate, common.entry(parameters, "dispersion", j))
+            margins.append(
+                CopulaMargin.given(self.of_target(parameters, j), rows.past, j, marginal)
+            )
         return Sarmanov(tuple(margins), {})
 
     def log_likelihood(
@@ -95,7 +103,7 @@ class SerialCopula(Model):
     ) -> Jet:
         assert rows.past is not None
 
-        def of_histories(past: Past, counted: Array | None) -> Jet:
+        def history_likelihood(past: Past, counted: Array | None) -> Jet:
             return total(
                 copula_log_likelihood(
                     self.of_target(parameters, j),
@@ -108,21 +116,21 @@ class SerialCopula(Model):
                 for j in range(len(y))
             )
 
-        return composite_log_likelihood(of_histories, rows.past, counted)
+        return composite_log_likelihood(history_likelihood, rows.past, counted)
 
     def likelihood(self, sample: AnySample) -> Likelihood:
         # Beyond a few hundred periods the least eigenvalue hardly moves any more.
         periods, m = np.arange(min(sample.reduce(Sample.longest_span, max), 300)), sample.n_targets
 
-        def margins(parameters: Parameters) -> list[Jet]:
-            least = []
+        def eigenvalue_slack(parameters: Parameters) -> list[Jet]:
+            slack = []
             for j in range(m):
                 correlation = self.of_target(parameters, j).correlation
-                matrix, slopes = correlation.with_slopes(periods)
-                least.append(least_eigenvalue(matrix, correlation.rho, slopes) - 1e-3)
-            return least
+                matrix, derivatives = correlation.with_derivatives(periods)
+                slack.append(least_eigenvalue(matrix, correlation.rho, derivatives) - 1e-3)
+            return slack
 
-        conditions = [] if self.correlation == "ar1" else [Condition(margins, "rho")]
+        conditions = [] if self.correlation == "ar1" else [Condition(eigenvalue_slack, "rho")]
         rough = replace(self, n_draws=self.n_draws // _N_PARTS, n_parts=_N_PARTS)
         return replace(
             super().likelihood(sample),
@@ -141,19 +149,19 @@ class SerialCopula(Model):
             likelihood = replace(objective.likelihood, terms=terms)
             return replace(objective, likelihood=likelihood, sample=sample).log_likelihood(x)
 
-        # All subjects share the points, so their errors add up, and a sample shows the sum.
+        # All subjects share the points, so their errors add up, and can be scaled up from a sample.
         pilot = pilot_sample(objective.sample, 0)
         totals = np.array([total_with(self.seed + 1 + i, pilot) for i in range(_REPLICATES)])
         totals *= objective.sample.total_weight / pilot.total_weight
-        own = total_with(self.seed, objective.sample) if is_long else maximum
-        if abs(own - maximum) > max(2.0, 0.01 * objective.sample.total_weight):
+        reported = total_with(self.seed, objective.sample) if is_long else maximum
+        if abs(reported - maximum) > max(2.0, 0.01 * objective.sample.total_weight):
             warn(
                 "Over these long histories, the log-likelihood that the fit maximised is off by "
-                f"about {abs(own - maximum):.3g}, so the estimates are rough. Raise n_draws, or "
-                "use CredibilityGLM.",
+                f"about {abs(reported - maximum):.3g}, so the estimates are rough. Raise n_draws, "
+                "or use CredibilityGLM.",
                 ApproximationWarning,
             )
-        return {"log_likelihood": own, "log_likelihood_se": float(np.std(totals, ddof=1))}
+        return {"log_likelihood": reported, "log_likelihood_se": float(np.std(totals, ddof=1))}
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -224,9 +232,9 @@ class LongitudinalCopulaGLM(CountRegressor):
         """Each subject's t-plot value, which is uniform if the copula is elliptical as fitted.
 
         A subject's jittered latent scores ``z`` are whitened by the inverse square root of their
-        correlation matrix; ``sqrt(T) mean(z) / sd(z)`` then has Student's t law with ``T - 1``
-        degrees of freedom, whose cdf is the value. The jitters are drawn jointly from the fitted
-        copula, since independent ones would make small counts reject the true model.
+        correlation matrix; ``sqrt(T) mean(z) / sd(z)`` then has Student's t distribution with
+        ``T - 1`` degrees of freedom, whose cdf is the value. The jitters are drawn jointly from the
+        fitted copula, since independent ones would make small counts reject the true model.
 
         Parameters
         ----------
@@ -251,6 +259,6 @@ class LongitudinalCopulaGLM(CountRegressor):
         values = {}
         with np.errstate(all="ignore"):
             for j, target in enumerate(self.target_names_):
-                seen = Observed(past, j, common.entry(parameters, "dispersion", j))
-                values[target] = t_plot_values(model.of_target(parameters, j), seen, rng)
+                covered = CoveredPeriods(past, j, common.entry(parameters, "dispersion", j))
+                values[target] = t_plot_values(model.of_target(parameters, j), covered, rng)
         return pd.DataFrame(values, index=keys.labels)

@@ -1,4 +1,4 @@
-"""Negative binomial counts over correlated lognormal risk factors that drift."""
+"""Negative binomial counts with correlated lognormal random effects that follow an AR(1)."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ from skcount._data.validation.options import FLAG, MARGINS, one_of
 from skcount._likelihood.base import ConditionalDistribution, Parameters, Past, Rows
 from skcount._likelihood.credibility.derivatives import filter_log_likelihood
 from skcount._likelihood.credibility.filter import (
-    Risk,
-    draw_drifting_counts,
+    FilterParameters,
+    draw_count_paths,
     log_rates,
-    predicted_factors,
+    predicted_effects,
 )
 from skcount._likelihood.credibility.predictive import lognormal_distribution, nodes_for
 from skcount._likelihood.sarmanov import Sarmanov
@@ -35,17 +35,21 @@ from skcount._utils.arrays import Array
 #: Parameters by attribute.
 Values = dict[str, Array]
 
-_MOST_TARGETS, _TOO_WIDE, _WIDEST = 8, 3.0, 4.0
+_MAX_TARGETS = 8
+#: A fit warns of a sigma above the first, and keeps it at or below the second.
+_WARNING_SIGMA, _MAX_SIGMA = 3.0, 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class AutoregressiveEffects(Model):
+    """The model of `CredibilityGLM`."""
+
     margins: str = option(MARGINS)
     dynamic: bool = option(FLAG)
     dependence: str = option(one_of("gaussian", "none"))
     #: The filter's result depends a little on the targets' order, so the data fix it.
     filter_order: Sequence[int] = ()
-    #: For each target; see `for_values`.
+    #: The number of Gauss-Hermite nodes for each target; see `for_values`.
     n_nodes: tuple[int, ...] = ()
 
     mean_rule: ClassVar[MeanRule] = "direct"
@@ -54,23 +58,28 @@ class AutoregressiveEffects(Model):
 
     def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
         m = len(targets)
-        if m > _MOST_TARGETS:
+        if m > _MAX_TARGETS:
             raise ValueError(
-                f"CredibilityGLM takes at most {_MOST_TARGETS} targets; y has {m}. Add up related "
+                f"CredibilityGLM takes at most {_MAX_TARGETS} targets; y has {m}. Add up related "
                 "targets, or fit them in groups."
             )
         pairs = combinations(range(m), 2) if self.dependence == "gaussian" else ()
-        links = [Entry((j, k), f"{targets[j]}, {targets[k]}") for j, k in pairs]
-        deviations, lasting = common.per_target(targets, True, 0.0), [Entry((), "", 0.8)]
+        correlations = [Entry((j, k), f"{targets[j]}, {targets[k]}") for j, k in pairs]
+        sigmas, persistence = common.per_target(targets, True, 0.0), [Entry((), "", 0.8)]
         return [
-            # One period cannot tell a year's luck from lasting risk.
+            # One period cannot tell overdispersion from a lasting random effect.
             replace(common.shape(targets, self.margins == "negbin"), needs_past=True),
-            SharedParameter("sigma", (m,), deviations, (0.0, _WIDEST), domain=(0, 10)),
+            SharedParameter("sigma", (m,), sigmas, (0.0, _MAX_SIGMA), domain=(0, 10)),
             SharedParameter(
-                "correlation", (m, m), links, (-1.0, 1.0), tie="correlation", fisher_interval=True
+                "correlation",
+                (m, m),
+                correlations,
+                (-1.0, 1.0),
+                tie="correlation",
+                fisher_interval=True,
             ),
             SharedParameter(
-                "persistence", (), lasting * self.dynamic, (0.0, 1.0), 1.0, needs_past=True
+                "persistence", (), persistence * self.dynamic, (0.0, 1.0), 1.0, needs_past=True
             ),
             *common.coupling(targets),
         ]
@@ -78,27 +87,33 @@ class AutoregressiveEffects(Model):
     def for_sample(self, sample: AnySample) -> Self:
         """The targets with the most claims come first: their updates are the closest to normal."""
 
-        def sizes(own: Sample) -> Array:
-            y = own.in_use(own.y).astype(float)
-            weighted = y if own.data.weights is None else y * own.in_use(own.data.weights)
-            return np.array([(weighted * by).sum(axis=1) for by in (y.sum(axis=0) ** 2, y, 1.0)])
+        def sort_keys(partition: Sample) -> Array:
+            y = partition.in_use(partition.y).astype(float)
+            weighted = (
+                y
+                if partition.data.weights is None
+                else y * partition.in_use(partition.data.weights)
+            )
+            return np.array(
+                [(weighted * multiplier).sum(axis=1) for multiplier in (y.sum(axis=0) ** 2, y, 1.0)]
+            )
 
-        order = np.lexsort(-sample.reduce(sizes)).tolist()
+        order = np.lexsort(-sample.reduce(sort_keys)).tolist()
         return replace(self, filter_order=order, n_nodes=(nodes_for(1.0),) * len(order))
 
     def for_values(self, values: Mapping[str, Array]) -> Self:
-        """Choose the nodes; and, for parameters that come without an order, one by their rates."""
+        """Choose the nodes and, if the parameters come without a filter order, one by the rates."""
         order = self.filter_order
         if not np.size(order):
             keys = [values[name].T for name in ("coef", "shape", "sigma", "intercept")]
             order = np.lexsort(-np.vstack(keys)).tolist()
         return replace(self, filter_order=order, n_nodes=(*map(nodes_for, values["sigma"]),))
 
-    def _risk(self, parameters: Parameters) -> Risk:
+    def _filter_parameters(self, parameters: Parameters) -> FilterParameters:
         m = len(self.n_nodes)
         dispersion = tuple(common.entry(parameters, "dispersion", j) for j in range(m))
         persistence = parameters["persistence"].get((), Jet(1.0))
-        return Risk(
+        return FilterParameters(
             covariance_entries(parameters, m),
             persistence,
             dispersion,
@@ -108,25 +123,25 @@ class AutoregressiveEffects(Model):
 
     def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         assert rows.past is not None
-        risk = self._risk(parameters)
-        mean, cov = predicted_factors(risk, rows.past)
+        params = self._filter_parameters(parameters)
+        prior_mean, prior_cov = predicted_effects(params, rows.past)
         return lognormal_distribution(
-            risk, risk.centres(log_rates(rows), mean), cov, rows.exposure > 0
+            params, params.log_means(log_rates(rows), prior_mean), prior_cov, rows.exposure > 0
         )
 
     def draw_paths(
         self, parameters: Parameters, first: Rows, paths: Past, rng: np.random.Generator
     ) -> Array:
         assert first.past is not None
-        risk = self._risk(parameters)
-        return draw_drifting_counts(risk, *predicted_factors(risk, first.past), paths, rng)
+        params = self._filter_parameters(parameters)
+        return draw_count_paths(params, *predicted_effects(params, first.past), paths, rng)
 
     def log_likelihood(
         self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
     ) -> Jet:
         assert rows.past is not None
         if any(parameters.get(name) for name in ("root", "sigma")):
-            return filter_log_likelihood(self._risk(parameters), rows.past, counted)
+            return filter_log_likelihood(self._filter_parameters(parameters), rows.past, counted)
         terms = Sarmanov(common.margins(parameters, rows.rates, None), {}).log_pmf(y)
         return terms if counted is None else terms * counted.astype(float)
 
@@ -140,25 +155,32 @@ class AutoregressiveEffects(Model):
             start = _share_out_dispersion(layout.attributes(x), self.dependence != "none")
         coef = layout.coefficients(x)
         point, solution = self._solve(search, objective, coef, start)
-        for persistence in (1.0, 0.0) if _may_be_local(point, solution) else ():
+        for persistence in (1.0, 0.0) if _may_be_local_optimum(point, solution) else ():
             if not search.is_spent:
-                other = start | {"persistence": np.array(persistence)}
-                found = self._solve(search, objective, coef, other, "persistence")
-                if found[1].converged and found[1].point.value < solution.point.value - 1e-9:
-                    point, solution = found
+                restart = start | {"persistence": np.array(persistence)}
+                new_point, new_solution = self._solve(
+                    search, objective, coef, restart, "persistence"
+                )
+                if (
+                    new_solution.converged
+                    and new_solution.point.value < solution.point.value - 1e-9
+                ):
+                    point, solution = new_point, new_solution
         return point.report(solution)
 
     def _solve(
         self, search: Search, reported: Objective, coef: Array, start: Values, *fixed_at_first: str
     ) -> tuple[RootPoint, Solution]:
-        """Get close, and then finish with the nodes that suit the estimates."""
+        """Approach the optimum roughly, then finish with the nodes that suit the estimates."""
         point = RootPoint.at(reported, coef, start)
-        objective = self._suited(point).objective
+        objective = self._with_suitable_nodes(point).objective
         moving = objective.moving & ~objective.layout.named(*fixed_at_first)
         x, hessian = search.approach_roughly(replace(objective, moving=moving), point.x)
-        return self._suited(replace(point, x=x)).solve(search, None if fixed_at_first else hessian)
+        return self._with_suitable_nodes(replace(point, x=x)).solve(
+            search, None if fixed_at_first else hessian
+        )
 
-    def _suited(self, point: RootPoint) -> RootPoint:
+    def _with_suitable_nodes(self, point: RootPoint) -> RootPoint:
         likelihood = self.for_values(point.values).likelihood(point.objective.sample)
         return replace(point, objective=replace(point.objective, likelihood=likelihood))
 
@@ -169,14 +191,17 @@ class AutoregressiveEffects(Model):
         return {"log_likelihood": replace(objective, likelihood=scored).log_likelihood(x)}
 
     def heavy_tail_message(self, values: Mapping[str, Array], targets: Sequence[str]) -> str:
-        wide = [k for k, sigma in zip(targets, values["sigma"], strict=True) if sigma > _TOO_WIDE]
+        wide = [
+            k for k, sigma in zip(targets, values["sigma"], strict=True) if sigma > _WARNING_SIGMA
+        ]
         if not wide:
             return ""
         return (
-            f"The sigma of {', '.join(wide)} is above {_TOO_WIDE:g} (the limit is {_WIDEST:g}), as "
-            "when a few subjects have nearly all the claims. The means then rest on a far tail "
-            "that the data do not show, and can be several times too high. Do not price such a "
-            "target with this model before checking its predicted against its observed total."
+            f"The sigma of {', '.join(wide)} is above {_WARNING_SIGMA:g} "
+            f"(the limit is {_MAX_SIGMA:g}), as when a few subjects have nearly all the claims. "
+            "The means then rest on a far tail that the data do not show, and can be several times "
+            "too high. Do not price such a target with this model before checking its predicted "
+            "against its observed total."
         )
 
     def check_parameters(self, parameters: Parameters, m: int) -> None:
@@ -188,29 +213,31 @@ class AutoregressiveEffects(Model):
             correlation[j, k] = correlation[k, j] = entry.value
         if (least := np.linalg.eigvalsh(correlation)[0]) < -1e-9:
             raise ValueError(
-                f"correlation has the eigenvalue {least:.3g}, so no factors can be correlated in "
-                "this way. It must be positive semidefinite."
+                f"correlation has the eigenvalue {least:.3g}, so no random effects can be "
+                "correlated in this way. It must be positive semidefinite."
             )
 
 
-def _may_be_local(point: RootPoint, solution: Solution) -> bool:
-    """Whether the persistence is so loosely held that another one may give a higher optimum."""
+def _may_be_local_optimum(point: RootPoint, solution: Solution) -> bool:
+    """Whether the persistence is so weakly identified that another may give a higher optimum."""
     objective = point.objective
     free = objective.moving & objective.layout.named("persistence")
     if not free.any() or not solution.converged:
         return False
-    spread = inverse_information(objective, solution.point, solution.normals)
-    error = np.sqrt(np.diag(spread)[free].item() / objective.sample.total_weight)
-    is_loose = point.values["persistence"] < 1 and not 0 < error < 0.1
-    return bool(is_loose or point.values["sigma"].min() < 0.05)
+    covariance = inverse_information(objective, solution.point, solution.normals)
+    standard_error = np.sqrt(np.diag(covariance)[free].item() / objective.sample.total_weight)
+    is_weak = point.values["persistence"] < 1 and not 0 < standard_error < 0.1
+    return bool(is_weak or point.values["sigma"].min() < 0.05)
 
 
 def _share_out_dispersion(values: Values, correlated: bool) -> Values:
-    """From separate regressions: give the factors most of the spread that the shapes hold."""
-    spread, m = np.log1p(1.0 / values["shape"]), len(values["shape"])
+    """A start from separate regressions: the effects take over most of their overdispersion."""
+    log_scale_var, m = np.log1p(1.0 / values["shape"]), len(values["shape"])
     return values | {
-        "shape": 1.0 / np.expm1(0.3 * spread),
-        "sigma": np.sqrt(np.clip(0.7 * spread, 0.25 if not spread.any() else 0.04, 2.0)),
+        "shape": 1.0 / np.expm1(0.3 * log_scale_var),
+        "sigma": np.sqrt(
+            np.clip(0.7 * log_scale_var, 0.25 if not log_scale_var.any() else 0.04, 2.0)
+        ),
         "correlation": np.eye(m) + 0.3 * correlated * (1.0 - np.eye(m)),
     }
 
@@ -225,12 +252,13 @@ def _off_the_boundary(values: Values) -> Values:
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class CredibilityGLM(CountRegressor):
-    """Negative binomial counts over correlated lognormal risk factors that drift.
+    """Negative binomial counts with correlated lognormal random effects that follow an AR(1).
 
-    ``Y_j ~ NB(shape_j, mu_j exp(u_j - sigma_j^2 / 2))``, independently given the subject's factors
+    ``Y_j ~ NB(shape_j, mu_j exp(u_j - sigma_j^2 / 2))``, independently given the subject's effects
     ``u ~ Normal(0, Sigma)``, which follow an autoregression over time. So ``mu`` is a new
-    customer's mean, the shape is one period's luck, old claims fade, and one cover's claims inform
-    the others' prices. A filter keeps a normal law of ``u`` given each subject's past.
+    customer's mean, the shape sets the overdispersion within one period, old claims fade, and one
+    cover's claims inform the others' prices. An assumed-density filter approximates the
+    distribution of ``u`` given each subject's past by a normal one.
 
     Parameters
     ----------
@@ -238,16 +266,16 @@ class CredibilityGLM(CountRegressor):
     dynamic : bool, default=True
         Whether to estimate the persistence; otherwise it is 1.
     dependence : {"gaussian", "none"}, default="gaussian"
-        Whether the targets' factors are correlated.
+        Whether the targets' random effects are correlated.
     {shared_parameters}
 
     Attributes
     ----------
     sigma_ : ndarray of shape (m,)
-        The factors' standard deviations.
+        The random effects' standard deviations.
     correlation_ : ndarray of shape (m, m)
     persistence_ : float
-        The correlation of a factor with itself one period later.
+        The correlation of a random effect with itself one period later.
     filter_order_ : list of int
         The order in which the filter takes in a period's counts: the most frequent first.
     {shared_attributes}

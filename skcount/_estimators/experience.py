@@ -15,7 +15,7 @@ from skcount._base.model.model import MeanRule, Model, option
 from skcount._data.validation.options import FLAG, one_of
 from skcount._likelihood.base import ConditionalDistribution, Parameters, Rows
 from skcount._likelihood.conjugate import NO_DISCOUNT, PosteriorSarmanov, filtered_margin
-from skcount._likelihood.sarmanov import Frailty, Sarmanov
+from skcount._likelihood.sarmanov import FrailtyKernel, Sarmanov
 from skcount._optimize.layout import LOG, LOG1P, LOG_FROM_ZERO, Entry, SharedParameter
 from skcount._optimize.sample import AnySample, Sample
 
@@ -32,6 +32,8 @@ class _GammaEffects(Model):
 
 @dataclass(frozen=True, kw_only=True)
 class DynamicGammaEffects(_GammaEffects):
+    """The model of `DynamicSarmanov`."""
+
     dynamic: bool = option(FLAG)
     borrowing: bool = option(FLAG)
     mean_reversion: bool = option(FLAG)
@@ -80,7 +82,7 @@ class DynamicGammaEffects(_GammaEffects):
                 rows,
                 j,
                 common.entry(parameters, "dispersion", j),
-                Frailty if omega else None,
+                FrailtyKernel if omega else None,
                 parameters["discount"].get((j,), NO_DISCOUNT),
                 {k: weight for (i, k), weight in parameters["borrowing"].items() if i == j},
                 self.mean_reversion,
@@ -92,31 +94,33 @@ class DynamicGammaEffects(_GammaEffects):
 
 @dataclass(frozen=True, kw_only=True)
 class StationaryGammaEffects(_GammaEffects):
+    """The model of `StationarySarmanov`."""
+
     mean_rule: ClassVar[MeanRule] = "direct"
 
     def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         omega = common.omega_terms(parameters)
         priors = tuple(common.entry(parameters, "dispersion", j) for j in range(len(rows.rates)))
-        kernel = Frailty if omega else None
+        kernel = FrailtyKernel if omega else None
         margins = tuple(filtered_margin(rows, j, d, kernel) for j, d in enumerate(priors))
         return PosteriorSarmanov(margins, omega, priors) if omega else Sarmanov(margins, {})
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class DynamicSarmanov(CountRegressor):
-    """Gamma risk factors that forget old claims and learn from the other targets' claims.
+    """Gamma random effects that forget old claims and learn from the other targets' claims.
 
-    Each target's factor has a state ``(A, B)`` that starts at its shape and is multiplied by
+    Each target's effect has a state ``(A, B)`` that starts at its shape and is multiplied by
     ``discount`` every period. The count is ``NB(A, mu A / B)``; then ``A`` gains the count and
     ``B`` the rate ``mu``, and both gain the other targets', weighted by ``discount * borrowing``.
-    A row's counts are joined by a Sarmanov coupling of the factors.
+    A row's counts are joined by a Sarmanov coupling of the effects.
 
     Parameters
     ----------
     dynamic : bool, default=True
         Whether to estimate the discount; otherwise it is 1.
     borrowing : bool, default=True
-        Whether one target's claims move the others' factors.
+        Whether one target's claims move the others' random effects.
     dependence : {"sarmanov", "none"}, default="sarmanov"
     three_way : bool, default=False
         Add the Sarmanov terms for triples of targets.
@@ -129,7 +133,7 @@ class DynamicSarmanov(CountRegressor):
     ----------
     discount_ : ndarray of shape (m,)
     borrowing_ : ndarray of shape (m, m)
-        ``borrowing_[j, k]`` weighs target ``k``'s experience in target ``j``'s factor.
+        ``borrowing_[j, k]`` weighs target ``k``'s experience in target ``j``'s random effect.
     {shared_attributes}
 
     Examples
@@ -154,9 +158,9 @@ class DynamicSarmanov(CountRegressor):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class StationarySarmanov(CountRegressor):
-    """One Sarmanov vector of Gamma(shape, shape) risk factors per subject, for all time.
+    """One Sarmanov vector of Gamma(shape, shape) random effects per subject, for all time.
 
-    Given the factors, the counts are Poisson. Predictions use the exact posterior, so claims on
+    Given the effects, the counts are Poisson. Predictions use the exact posterior, so claims on
     one target move the premiums of the others, and old claims count as much as recent ones.
 
     Parameters

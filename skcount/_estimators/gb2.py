@@ -16,8 +16,8 @@ from skcount._base.model.model import MeanRule, Memory, Model, NormalEffectsMode
 from skcount._base.prediction.rows import RowsWithPast
 from skcount._data.validation.options import FLAG
 from skcount._likelihood.base import ConditionalDistribution, Parameters, Rows
-from skcount._likelihood.gb2 import GB2Distribution, Shapes, gb2_density
-from skcount._likelihood.random_effects import Conditioned, Effects, histories
+from skcount._likelihood.gb2 import GB2Distribution, GB2Shapes, gb2_density
+from skcount._likelihood.random_effects import RowsGivenHistory, SubjectHistories, histories_of
 from skcount._numerics.correlation import least_eigenvalue
 from skcount._numerics.jet import Jet
 from skcount._numerics.quadrature import hermite_rule
@@ -27,11 +27,13 @@ from skcount._optimize.sample import AnySample
 from skcount._utils.arrays import Array, expand, select
 from skcount.distributions._source import ChunkedRows
 
-_MOST_EFFECTS = 3
+_MAX_EFFECTS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
 class GB2Copula(NormalEffectsModel):
+    """The model of `GB2CopulaRegressor`."""
+
     random_effects: bool = option(FLAG)
 
     mean_rule: ClassVar[MeanRule] = "direct"
@@ -52,9 +54,9 @@ class GB2Copula(NormalEffectsModel):
 
     def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
         m = len(targets)
-        if self.random_effects and m > _MOST_EFFECTS:
+        if self.random_effects and m > _MAX_EFFECTS:
             raise ValueError(
-                f"Random effects take at most {_MOST_EFFECTS} responses, since the integral's cost "
+                f"Random effects take at most {_MAX_EFFECTS} responses, since the integral's cost "
                 f"grows exponentially; y has {m}. Set random_effects=False, or fit fewer."
             )
         pairs = [Entry((j, k), f"{targets[j]}, {targets[k]}") for j, k in combinations(range(m), 2)]
@@ -73,37 +75,41 @@ class GB2Copula(NormalEffectsModel):
         subject, design = expand(np.diff(shard.bounds))[0], shard.block.dense
         coef, a, sigma = np.zeros(active.shape), np.ones(len(active)), np.zeros(len(active))
         for j, log_y in enumerate(np.log(shard.y / shard.exposure)):
-            if not (seen := np.isfinite(log_y)).any():
+            if not (observed := np.isfinite(log_y)).any():
                 raise ValueError(f"Response {j} of y is missing in every row. Drop it.")
-            columns = design[active[j]][:, seen].T
-            ridge = np.sqrt(alpha * seen.sum()) * log_y[seen].std()
+            columns = design[active[j]][:, observed].T
+            ridge = np.sqrt(alpha * observed.sum()) * log_y[observed].std()
             padded = np.vstack([columns, np.diag(ridge * (np.flatnonzero(active[j]) > 0))])
-            size = np.maximum(np.abs(padded).max(axis=0), 1e-300)
-            response = np.pad(log_y[seen], (0, columns.shape[1]))
-            coef[j, active[j]] = np.linalg.lstsq(padded / size, response)[0] / size
-            residual, owner = log_y[seen] - columns @ coef[j, active[j]], subject[seen]
+            column_scale = np.maximum(np.abs(padded).max(axis=0), 1e-300)
+            response = np.pad(log_y[observed], (0, columns.shape[1]))
+            coef[j, active[j]] = np.linalg.lstsq(padded / column_scale, response)[0] / column_scale
+            residual, owner = log_y[observed] - columns @ coef[j, active[j]], subject[observed]
             between = np.bincount(owner, residual)[owner] / np.bincount(owner)[owner]
             within = (residual - between).std() or residual.std()
             a[j], sigma[j] = 1.8 / max(within, 1e-2), max(between.std(), 0.05)
         return coef, {"a": a, "sigma": sigma}
 
     def _shapes(self, parameters: Parameters, m: int) -> tuple[Jet, ...]:
-        own = [parameters[name][j,] for name in "apq" for j in range(m)]
+        """The shapes and the correlations, in the order that `GB2Shapes.unpack` reads."""
+        marginal_shapes = [parameters[name][j,] for name in "apq" for j in range(m)]
         pairs = combinations(range(m), 2)
-        return (*own, *(common.entry(parameters, "correlation", *pair) for pair in pairs))
+        return (
+            *marginal_shapes,
+            *(common.entry(parameters, "correlation", *pair) for pair in pairs),
+        )
 
-    def _effects(self, parameters: Parameters, rows: Rows) -> Effects:
+    def _histories(self, parameters: Parameters, rows: Rows) -> SubjectHistories:
         assert rows.past is not None
         targets = range(len(rows.eta))
         sigma = [common.entry(parameters, "sigma", j) for j in targets]
         shapes = self._shapes(parameters, len(targets))
-        return histories(gb2_density, sigma, shapes, rows.past, targets, targets)
+        return histories_of(gb2_density, sigma, shapes, rows.past, targets, targets)
 
     def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         eta, past = np.array([eta.value for eta in rows.eta]), None
         if rows.past is not None:
-            effects, n_nodes = self._effects(parameters, rows), self.nodes(len(eta))
-            past = Conditioned(effects, n_nodes, *rows.past.extent, eta, rows.exposure)
+            histories, n_nodes = self._histories(parameters, rows), self.nodes(len(eta))
+            past = RowsGivenHistory(histories, n_nodes, *rows.past.extent, eta, rows.exposure)
         return GB2Distribution(eta, rows.exposure, self._shapes(parameters, len(eta)), past)
 
     def log_likelihood(
@@ -112,19 +118,21 @@ class GB2Copula(NormalEffectsModel):
         if rows.past is None:
             return gb2_density(rows.eta, self._shapes(parameters, len(y)), y, rows.exposure)
         rule = hermite_rule(self.nodes(len(y)), len(y))
-        return self._effects(parameters, rows).counted_log_likelihood(rule, counted)
+        return self._histories(parameters, rows).counted_log_likelihood(rule, counted)
 
     def _least_eigenvalue(self, parameters: Parameters, m: int) -> Jet:
-        shapes, unit = Shapes.unpack(self._shapes(parameters, m), m), np.eye(m)
-        slopes = [
+        shapes, unit = GB2Shapes.unpack(self._shapes(parameters, m), m), np.eye(m)
+        derivatives = [
             np.outer(unit[j], unit[k]) + np.outer(unit[k], unit[j]) for j, k in shapes.correlation
         ]
-        return least_eigenvalue(shapes.matrix(), [*shapes.correlation.values()], slopes)
+        return least_eigenvalue(shapes.matrix(), [*shapes.correlation.values()], derivatives)
 
     def likelihood(self, sample: AnySample) -> Likelihood:
         m = sample.n_targets
-        valid = Condition(lambda p: [self._least_eigenvalue(p, m) - 1e-3], "correlation")
-        return replace(super().likelihood(sample), conditions=[valid] if m > 2 else [])
+        positive_definite = Condition(
+            lambda p: [self._least_eigenvalue(p, m) - 1e-3], "correlation"
+        )
+        return replace(super().likelihood(sample), conditions=[positive_definite] if m > 2 else [])
 
     def check_parameters(self, parameters: Parameters, m: int) -> None:
         if self._least_eigenvalue(parameters, m).value <= 0:

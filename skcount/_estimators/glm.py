@@ -1,4 +1,4 @@
-"""Regressions whose only memory is lags as regressors (Bolancé and Vernic 2017)."""
+"""Regressions that use the past only through lagged regressors (Bolancé and Vernic 2017)."""
 
 from __future__ import annotations
 
@@ -37,6 +37,8 @@ class _LaggedRegressors(Model):
 
 @dataclass(frozen=True, kw_only=True)
 class CoupledRegressions(_LaggedRegressors):
+    """The model of `SarmanovGLM`."""
+
     margins: str = option(MARGINS)
     dependence: str = option(one_of("sarmanov", "none"))
     kernel: str = option(one_of(*KERNELS))
@@ -76,6 +78,8 @@ class CoupledRegressions(_LaggedRegressors):
 
 @dataclass(frozen=True, kw_only=True)
 class SharedGammaEffect(_LaggedRegressors):
+    """The model of `MultivariateNegativeBinomial`."""
+
     def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
         return [common.shape(targets, common=True), *common.coupling(targets)]
 
@@ -96,7 +100,7 @@ class SarmanovGLM(CountRegressor):
     dependence : {"sarmanov", "none"}, default="sarmanov"
     kernel : {"counts", "frailty", "poisson_mixture"}, default="counts"
         Models I, II and III of Bolancé and Vernic (2017): the coupling joins the counts, their
-        gamma factors, or Poisson counts that are then mixed.
+        gamma random effects, or Poisson counts that are then mixed.
     three_way : bool, default=False
         Add the terms for triples of targets.
     zero_inflated : bool, default=False
@@ -141,7 +145,7 @@ class SarmanovGLM(CountRegressor):
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class MultivariateNegativeBinomial(CountRegressor):
-    """Poisson regressions that share one Gamma(shape, shape) factor per row.
+    """Poisson regressions that share one Gamma(shape, shape) random effect per row.
 
     The margins are negative binomial with a common shape, and
     ``Cov(Y_j, Y_k) = mu_j mu_k / shape``.

@@ -21,22 +21,23 @@ from skcount._likelihood.inar import (
     CommonShock,
     add_survivors,
     autocovariances,
-    eliminate,
+    gauss_jordan,
     shock_exposure,
     unknown_past,
 )
-from skcount._likelihood.sarmanov import Counts, Sarmanov
+from skcount._likelihood.sarmanov import CountsKernel, Sarmanov
 from skcount._numerics.jet import Jet
 from skcount._optimize.layout import Entry, SharedParameter
 from skcount._optimize.objective import Condition, Likelihood
 from skcount._optimize.sample import AnySample, Sample
 from skcount._utils.arrays import Array
 
-_MOST_TERMS = 3e8
+#: The most terms that one row's probability may take under a common shock.
+_MAX_TERMS = 3e8
 
 
 def _costliest_row(sample: Sample) -> tuple[float, list[int]]:
-    """About how many terms it takes under a common shock, and its counts."""
+    """About how many terms the costliest row takes under a common shock, and its counts."""
     y = sample.in_use(sample.y)
     terms = y.min(axis=0) * y.max(axis=0).astype(float) ** 2
     return float(terms.max()), y[:, terms.argmax()].tolist()
@@ -44,6 +45,8 @@ def _costliest_row(sample: Sample) -> tuple[float, list[int]]:
 
 @dataclass(frozen=True, kw_only=True)
 class INAR(Model):
+    """The model of `MultivariateINARRegressor`."""
+
     margins: str = option(MARGINS)
     dependence: str = option(one_of("sarmanov", "common_shock", "none"))
     thinning: str = option(one_of("diagonal", "full", "none"))
@@ -92,11 +95,11 @@ class INAR(Model):
         has_sources = self.thinning == "full" or (self.thinning == "diagonal" and self.order > 1)
         if has_sources and self.dependence == "common_shock" and sample.n_targets > 1:
             n_terms, counts = sample.reduce(_costliest_row, max)
-            if n_terms > _MOST_TERMS:
+            if n_terms > _MAX_TERMS:
                 raise ValueError(
                     f"Under a common shock, with full thinning or order > 1, the counts "
                     f"{counts} need about {n_terms:.0e} terms, above "
-                    f"the limit of {_MOST_TERMS:.0e} a row. Change one of those options, or use "
+                    f"the limit of {_MAX_TERMS:.0e} a row. Change one of those options, or use "
                     "CredibilityGLM."
                 )
         return self
@@ -106,7 +109,7 @@ class INAR(Model):
         lags, rates = rows.lags if thinning else None, list(rows.rates)
         if lags is not None and (unknown := lags.unknown(rows.exposure)).any():
             rates = self._with_unknown_past(parameters, rows, unknown)
-        margins = common.margins(parameters, rates, Counts)
+        margins = common.margins(parameters, rates, CountsKernel)
         if lags is not None:
             margins = add_survivors(margins, thinning, lags, rows.exposure)
         distribution = Sarmanov(margins, common.omega_terms(parameters))
@@ -117,26 +120,30 @@ class INAR(Model):
     def _with_unknown_past(self, parameters: Parameters, rows: Rows, unknown: Array) -> list[Jet]:
         """The innovations' rates, raised by the expected survivors of the ``unknown`` shares."""
         means, shock = list(rows.rates), common.entry(parameters, "common_shock")
-        kept = [1.0 - common.entry(parameters, "zero_probability", j) for j in range(len(means))]
+        not_inflated = [
+            1.0 - common.entry(parameters, "zero_probability", j) for j in range(len(means))
+        ]
         if self.zero_inflated:
-            means = [mean * share for mean, share in zip(means, kept, strict=True)]
+            means = [mean * share for mean, share in zip(means, not_inflated, strict=True)]
         if not shock.is_zero:
             exposures = shock_exposure(rows.exposure) * (rows.exposure > 0)
-            means = [mean + shock * own for mean, own in zip(means, exposures, strict=True)]
+            means = [
+                mean + shock * exposure for mean, exposure in zip(means, exposures, strict=True)
+            ]
         extra = unknown_past(parameters["thinning"], unknown, means, rows.exposure)
         if self.zero_inflated:
-            extra = [mean / share for mean, share in zip(extra, kept, strict=True)]
+            extra = [mean / share for mean, share in zip(extra, not_inflated, strict=True)]
         return [rate + mean for rate, mean in zip(rows.rates, extra, strict=True)]
 
     def likelihood(self, sample: AnySample) -> Likelihood:
-        model, m = super().likelihood(sample), sample.n_targets
+        likelihood, m = super().likelihood(sample), sample.n_targets
         if self.thinning == "none" or (self.thinning == "diagonal" and self.order == 1):
-            return model  # the bounds alone keep the process stationary
+            return likelihood  # the bounds alone keep the process stationary
 
-        def margins(parameters: Parameters) -> list[Jet]:
-            return [pivot - 1e-6 for pivot in eliminate(parameters["thinning"], m)[0]]
+        def pivot_slack(parameters: Parameters) -> list[Jet]:
+            return [pivot - 1e-6 for pivot in gauss_jordan(parameters["thinning"], m)[0]]
 
-        return replace(model, conditions=[Condition(margins, "thinning")])
+        return replace(likelihood, conditions=[Condition(pivot_slack, "thinning")])
 
     def check_parameters(self, parameters: Parameters, m: int) -> None:
         summed = np.zeros((m, m))
@@ -182,7 +189,7 @@ class MultivariateINARRegressor(CountRegressor):
     thinning_ : ndarray of shape (order, m, m)
         ``thinning_[l, j, k]`` carries target ``k``, ``l + 1`` periods ago, into target ``j``.
     common_shock_ : float
-        The shock's rate per unit of the smallest exposure among the covers that a row holds.
+        The shock's rate per unit of the smallest exposure among a row's covers in force.
     zero_probability_ : ndarray of shape (m,)
     {shared_attributes}
 
@@ -233,7 +240,9 @@ class MultivariateINARRegressor(CountRegressor):
         mean, cov = innovations.mean(), innovations.cov()
         patterns, pattern = np.unique(mean > 0, axis=0, return_inverse=True)
         out = np.empty((len(mean), lags + 1, *cov.shape[1:]))
-        for number, held in enumerate(patterns):
-            own = pattern.ravel() == number
-            out[own] = autocovariances(thinning * held[:, None], mean[own], cov[own], lags)
+        for number, covered in enumerate(patterns):
+            in_pattern = pattern.ravel() == number
+            out[in_pattern] = autocovariances(
+                thinning * covered[:, None], mean[in_pattern], cov[in_pattern], lags
+            )
         return out

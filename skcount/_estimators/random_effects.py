@@ -17,11 +17,11 @@ from skcount._likelihood.base import ConditionalDistribution, Margin, Parameters
 from skcount._likelihood.composite import composite_log_likelihood
 from skcount._likelihood.conjugate import NO_DISCOUNT, BetaNegativeBinomial, filtered_margin
 from skcount._likelihood.random_effects import (
-    Conditioned,
-    Effects,
-    NormalEffects,
+    NormalEffectsMargin,
+    RowsGivenHistory,
+    SubjectHistories,
     count_density,
-    histories,
+    histories_of,
 )
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.jet import Jet, signed_total
@@ -31,12 +31,17 @@ from skcount._optimize.objective import Likelihood, Objective
 from skcount._optimize.sample import AnySample, Sample
 from skcount._utils.arrays import Array
 
-_START_A, _START_B, _LEAST_SOUND_A = 6.0, 2.0, 1.1
-_NODES_FOR_HESSIAN = 15
+#: The starting values of the beta distribution's ``a`` and ``b``.
+_START_A, _START_B = 6.0, 2.0
+#: A fit warns of an ``a`` below this.
+_WARNING_A = 1.1
+_MIN_NODES_FOR_HESSIAN = 15
 
 
 @dataclass(frozen=True, kw_only=True)
 class RandomEffects(NormalEffectsModel):
+    """The model of `RandomEffectsGLM`."""
+
     family: str = option(one_of("poisson_gamma", "poisson_normal", "negbin_normal", "negbin_beta"))
     zero_inflated: bool = option(FLAG)
     #: The larger the counts, the further out ``a`` and ``b`` reach their limiting families.
@@ -69,11 +74,11 @@ class RandomEffects(NormalEffectsModel):
         has_shape = self.family in ("poisson_gamma", "negbin_normal")
         blocks = [common.shape(targets, has_shape), *common.coupling(targets)]
         if self.family == "negbin_beta":
-            top = 1e4 * self.count_scale**2
+            upper_bound = 1e4 * self.count_scale**2
             a = common.positive(
-                "a", targets, _START_A, (1.01, top * self.count_scale), least=1 + 1e-12
+                "a", targets, _START_A, (1.01, upper_bound * self.count_scale), least=1 + 1e-12
             )
-            b = common.positive("b", targets, _START_B, (1e-4, top))
+            b = common.positive("b", targets, _START_B, (1e-4, upper_bound))
             return [*blocks, replace(a, limits=(False, True)), b]
         names = ["sigma"] * self._is_normal + ["zero_sigma"] * self.zero_inflated
         return blocks + [common.deviation(name, targets) for name in names]
@@ -82,13 +87,11 @@ class RandomEffects(NormalEffectsModel):
         return replace(self, count_scale=sample.reduce(Sample.count_scale, max))
 
     def heavy_tail_message(self, values: Mapping[str, Array], targets: Sequence[str]) -> str:
-        heavy = [
-            k for k, a in zip(targets, values.get("a", ()), strict=False) if a < _LEAST_SOUND_A
-        ]
+        heavy = [k for k, a in zip(targets, values.get("a", ()), strict=False) if a < _WARNING_A]
         if not heavy:
             return ""
         return (
-            f"The a of {', '.join(heavy)} is below {_LEAST_SOUND_A} (the limit is 1.01): the tail "
+            f"The a of {', '.join(heavy)} is below {_WARNING_A} (the limit is 1.01): the tail "
             "is so heavy that the mean may not exist. A new customer's is in proportion to "
             "1 / (a - 1), and so all but arbitrary. Do not price with it: cap the counts, or use "
             "another family."
@@ -103,12 +106,12 @@ class RandomEffects(NormalEffectsModel):
         coef[m:, 0] = -1.0
         return coef, given
 
-    def _effects(self, parameters: Parameters, past: Past, j: int) -> Effects:
+    def _histories(self, parameters: Parameters, past: Past, j: int) -> SubjectHistories:
         names = ["sigma", "zero_sigma"][: 1 + self.zero_inflated]
         sigma = [common.entry(parameters, name, j) for name in names]
         predictors = range(j, len(past.eta), len(past.y))
         dispersion = common.entry(parameters, "dispersion", j)
-        return histories(count_density, sigma, [dispersion], past, predictors, [j])
+        return histories_of(count_density, sigma, [dispersion], past, predictors, [j])
 
     def _margin(self, parameters: Parameters, rows: Rows, j: int) -> Margin:
         past = rows.past
@@ -121,10 +124,10 @@ class RandomEffects(NormalEffectsModel):
                 rows.rates[j], *past.discounted_sums(terms, NO_DISCOUNT, prior)
             )
         eta = np.array([eta.value for eta in rows.eta[j :: len(rows.exposure)]])
-        effects = self._effects(parameters, past, j)
+        histories = self._histories(parameters, past, j)
         first, length, exposure = *past.extent, rows.exposure[[j]]
-        return NormalEffects(
-            Conditioned(effects, self.nodes(1), first, length, eta, exposure, discrete=True)
+        return NormalEffectsMargin(
+            RowsGivenHistory(histories, self.nodes(1), first, length, eta, exposure, discrete=True)
         )
 
     def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
@@ -140,13 +143,13 @@ class RandomEffects(NormalEffectsModel):
         assert rows.past is not None
         rule = hermite_rule(self.nodes(1), self.dimensions(1))
 
-        def of_histories(past: Past, counted: Array | None) -> Jet:
+        def history_likelihood(past: Past, counted: Array | None) -> Jet:
             # One integral per subject gives the sum of its one-step terms.
-            effects = (self._effects(parameters, past, j) for j in range(len(y)))
-            terms = [each.counted_log_likelihood(rule, counted) for each in effects]
-            return signed_total([(1, each) for each in terms])
+            by_target = (self._histories(parameters, past, j) for j in range(len(y)))
+            terms = [histories.counted_log_likelihood(rule, counted) for histories in by_target]
+            return signed_total([(1, term) for term in terms])
 
-        return composite_log_likelihood(of_histories, rows.past, counted)
+        return composite_log_likelihood(history_likelihood, rows.past, counted)
 
     def sharing_weights(
         self, means: Array, rates: Array, periods: Periods, rng: np.random.Generator
@@ -155,13 +158,13 @@ class RandomEffects(NormalEffectsModel):
             return means
         # The rows' sizes add up, so they share a total by Dirichlet weights. In logs, since a
         # gamma variable of a tiny shape underflows.
-        logs = np.log(rng.gamma(rates + 1.0)) + np.log(rng.random(rates.shape)) / rates
-        top = np.maximum.reduceat(logs, periods.first, axis=1)[:, periods.of_row]
-        return np.where(rates > 0, np.exp(logs - top), 0.0)
+        log_gammas = np.log(rng.gamma(rates + 1.0)) + np.log(rng.random(rates.shape)) / rates
+        peak = np.maximum.reduceat(log_gammas, periods.first, axis=1)[:, periods.of_row]
+        return np.where(rates > 0, np.exp(log_gammas - peak), 0.0)
 
     def likelihood(self, sample: AnySample) -> Likelihood:
         # On few nodes, the Hessian's two terms would not cancel accurately enough.
-        is_exact = self.nodes(1) >= _NODES_FOR_HESSIAN and not sample.has_split_periods
+        is_exact = self.nodes(1) >= _MIN_NODES_FOR_HESSIAN and not sample.has_split_periods
         return replace(
             super().likelihood(sample),
             has_hessian=is_exact or not self._is_normal,

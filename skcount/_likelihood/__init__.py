@@ -1,1 +1,1 @@
-"""The probability laws, one to a file. The last axis of every array runs over rows."""
+"""The probability distributions, one family to a file. Every array's last axis runs over rows."""

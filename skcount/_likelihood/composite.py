@@ -8,13 +8,13 @@ from skcount._likelihood.base import Past
 from skcount._numerics.jet import Jet
 from skcount._utils.arrays import Array, expand, offsets, select
 
-#: ``(past, counted)`` to the log-likelihood of the counted periods given the earlier ones, by
-#: period and with first derivatives. None counts all.
+#: Maps ``(past, counted)`` to the log-likelihood of the counted periods given the earlier ones, by
+#: period and with first derivatives. If ``counted`` is None, all periods count.
 HistoryLikelihood = Callable[[Past, Array | None], Jet]
 
 
 def composite_log_likelihood(
-    of_histories: HistoryLikelihood, past: Past, counted: Array | None
+    history_likelihood: HistoryLikelihood, past: Past, counted: Array | None
 ) -> Jet:
     """The sum of each row's term given the earlier periods, whose rows count together.
 
@@ -23,7 +23,7 @@ def composite_log_likelihood(
     """
     periods = past.periods
     if not periods.is_split:
-        return of_histories(past, counted)
+        return history_likelihood(past, counted)
     n_rows, n_predictors = len(past.time), len(past.eta)
     pooled, shares = past.pooled(), past.shares()
     owner, place, source, is_counted = _histories(past)
@@ -42,34 +42,35 @@ def composite_log_likelihood(
         time,
         place,
     )
-    terms = of_histories(histories, is_counted)
+    terms = history_likelihood(histories, is_counted)
 
-    def credited(partial: Array, to: Array, size: int) -> Array:
-        return np.bincount(to, np.broadcast_to(partial, len(to)), size)
+    def sum_into(partial: Array, destination: Array, size: int) -> Array:
+        return np.bincount(destination, np.broadcast_to(partial, len(destination)), size)
 
     first = {}
     for k, partial in terms.first.items():
         if k < n_predictors:
-            own, of_period = np.split(credited(partial, source, n_rows + len(periods)), [n_rows])
-            first[k] = own + shares[k] * of_period[periods.of_row]
+            of_row, of_period = np.split(sum_into(partial, source, n_rows + len(periods)), [n_rows])
+            first[k] = of_row + shares[k] * of_period[periods.of_row]
         else:
-            first[k] = credited(partial, owner, n_rows)
-    return Jet(credited(terms.value, owner, n_rows), first)
+            first[k] = sum_into(partial, owner, n_rows)
+    return Jet(sum_into(terms.value, owner, n_rows), first)
 
 
 def _histories(past: Past) -> tuple[Array, Array, Array, Array]:
-    """For each entry of the histories: its history's last row, its place, source and counting.
+    """Lay out the histories of `composite_log_likelihood`, end to end.
 
-    A source is a row, or else the number of rows plus a period.
+    Returns, for each entry: its history's last row, its place in that history, its source, and
+    whether its term counts. A source is a row, or else the number of rows plus a period.
     """
     periods, subjects = past.periods, past.bounds
     n_rows, subject = len(past.time), expand(np.diff(subjects))[0]
     first_period = periods.of_row[subjects[:-1]][subject]
     n_earlier = periods.of_row - first_period
     is_last = np.append(past.place[1:] == 0, True)
-    is_whole = (n_earlier == past.place)[is_last][subject]
-    lengths = np.where(is_last | ~is_whole, n_earlier + 1, 0)
+    is_unsplit = (n_earlier == past.place)[is_last][subject]
+    lengths = np.where(is_last | ~is_unsplit, n_earlier + 1, 0)
     owner, place = expand(lengths)
-    is_own = np.arange(1, len(owner) + 1) == offsets(lengths)[owner + 1]
-    source = np.where(is_own, owner, n_rows + first_period[owner] + place)
-    return owner, place, source, is_own | is_whole[owner]
+    is_row_itself = np.arange(1, len(owner) + 1) == offsets(lengths)[owner + 1]
+    source = np.where(is_row_itself, owner, n_rows + first_period[owner] + place)
+    return owner, place, source, is_row_itself | is_unsplit[owner]

@@ -1,14 +1,16 @@
-"""Gamma risk factors updated by each subject's history.
+"""Counts with conjugate random effects, whose distributions have closed forms.
 
-A factor's state ``(A, B)`` is kept multiplied by the dispersion ``1 / shape``, so that an
-infinite shape, under which experience counts for nothing, is an ordinary value.
+`filtered_margin` updates a gamma random effect by each subject's history, and `PosteriorSarmanov`
+does so for effects that are joined by a Sarmanov density. An effect's state ``(A, B)`` is kept
+multiplied by the dispersion ``1 / shape``, so that an infinite shape, under which experience counts
+for nothing, is an ordinary value.
 
-The multivariate negative binomial: Poisson counts that share one gamma factor per row.
+`SharedGamma` is the multivariate negative binomial: Poisson counts that share one gamma effect per
+row.
 
-The negative binomial whose probability is beta distributed.
-
-Near the Poisson-gamma limit its parameters reach 1e15, where differences of log-gammas have no
-digits left. So Stirling's leading terms are cancelled by hand, and only remainders subtracted.
+`BetaNegativeBinomial` is the negative binomial whose probability is beta distributed. Near the
+Poisson-gamma limit its parameters reach 1e15, where differences of log-gammas have no digits left.
+So Stirling's leading terms are cancelled analytically, and only the remainders are subtracted.
 """
 
 from __future__ import annotations
@@ -30,13 +32,22 @@ from skcount._likelihood.base import (
     diagonal,
 )
 from skcount._likelihood.margins import NegativeBinomial, draw_gamma, draw_poisson
-from skcount._likelihood.sarmanov import Frailty, KernelType, Sarmanov, Terms, multilinear
+from skcount._likelihood.sarmanov import FrailtyKernel, KernelType, Sarmanov, Terms, multilinear
 from skcount._numerics.jet import ONE, Jet, total
-from skcount._numerics.pmf import on_own_axes
+from skcount._numerics.pmf import on_separate_axes
 from skcount._numerics.special import count_times_log, log_factorial, log_laplace, log_rising
 from skcount._utils.arrays import Array, Value
 
 NO_DISCOUNT = Jet(ONE)
+
+#: Stirling's series and its derivatives in ``x``, as polynomials in ``1 / x``.
+_STIRLING_SERIES = np.polynomial.Polynomial(
+    [0, 1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680, 0, 1 / 1188]
+)
+_STIRLING_FIRST_DERIVATIVE = -_STIRLING_SERIES.deriv() * np.polynomial.Polynomial([0, 0, 1])
+_STIRLING_SECOND_DERIVATIVE = -_STIRLING_FIRST_DERIVATIVE.deriv() * np.polynomial.Polynomial(
+    [0, 0, 1]
+)
 
 
 def filtered_margin(
@@ -63,18 +74,18 @@ def filtered_margin(
     if not mean_reversion and discount is not NO_DISCOUNT:
         prior = (discount.log() * (past.age + 1.0)).exp()
     # Long claim-free runs take the state to 0. Derivatives divide by its fourth power.
-    least = 1e-60 if expected.first else 1e-250
-    a, b = (z.clip(least) for z in past.discounted_sums([claims, expected], discount, [prior] * 2))
-    factor = a / b
-    return NegativeBinomial(rows.rates[target] * factor, dispersion / a, kernel, factor)
+    floor = 1e-60 if expected.first else 1e-250
+    a, b = (z.clip(floor) for z in past.discounted_sums([claims, expected], discount, [prior] * 2))
+    effect_mean = a / b
+    return NegativeBinomial(rows.rates[target] * effect_mean, dispersion / a, kernel, effect_mean)
 
 
 @dataclass(frozen=True)
 class PosteriorSarmanov(Sarmanov):
-    """The exact predictive law when the gamma factors are drawn once from a Sarmanov density.
+    """The exact predictive distribution for gamma effects drawn once from a Sarmanov density.
 
-    It is the ratio of two history likelihoods, ``prod_j P_j(y_j) F(c + r(y)) / F(c)``, where
-    ``c`` holds the kernels of the history so far and ``r`` those of the updated margins.
+    It is the ratio of two history likelihoods, ``prod_j P_j(y_j) F(c + r(y)) / F(c)``, where ``c``
+    holds the kernels of the history so far and ``r`` those of the updated margins.
     """
 
     margins: tuple[NegativeBinomial, ...]
@@ -86,21 +97,21 @@ class PosteriorSarmanov(Sarmanov):
         return [-log_laplace(NO_DISCOUNT, d).exp() for d in self.dispersions]
 
     @cached_property
-    def _centre(self) -> list[Jet]:
+    def _history_kernels(self) -> list[Jet]:
         pairs = zip(self._prior_floor, self.margins, strict=True)
         return [floor - margin.kernel.floor for floor, margin in pairs]
 
     def corners(self, at: Array | None = None) -> Corners:
-        """The factors' own density must be valid, whatever the rows."""
+        """The density of the random effects must be non-negative, whatever the rows."""
         return Corners(self.omega, [Extremes(floor, floor + 1.0) for floor in self._prior_floor])
 
     def _extremes(self) -> list[Extremes]:
-        pairs = zip(super()._extremes(), self._centre, strict=True)
-        return [extremes.shifted(centre) for extremes, centre in pairs]
+        pairs = zip(super()._extremes(), self._history_kernels, strict=True)
+        return [extremes.shifted(history_kernel) for extremes, history_kernel in pairs]
 
     def _log_factor(self, kernels: Sequence[Jet]) -> Jet:
-        moved = [kernel + centre for kernel, centre in zip(kernels, self._centre, strict=True)]
-        return super()._log_factor(moved) - super()._log_factor(self._centre)
+        shifted = [kernel + c for kernel, c in zip(kernels, self._history_kernels, strict=True)]
+        return super()._log_factor(shifted) - super()._log_factor(self._history_kernels)
 
     @cached_property
     def _terms(self) -> Terms:
@@ -109,7 +120,9 @@ class PosteriorSarmanov(Sarmanov):
             for size in range(len(targets) + 1):
                 for kept in combinations(targets, size):
                     rest = tuple(j for j in targets if j not in kept)
-                    share = multilinear({rest: omega.value}, [c.value for c in self._centre])
+                    share = multilinear(
+                        {rest: omega.value}, [c.value for c in self._history_kernels]
+                    )
                     terms[kept] = terms.get(kept, 0.0) + share
         return {targets: c / terms[()] for targets, c in terms.items()}
 
@@ -124,7 +137,7 @@ class PosteriorSarmanov(Sarmanov):
         shifts = self._mean_shifts()
         cov = super().cov() - shifts[:, None] * shifts
         for j, margin in enumerate(self.margins):
-            assert isinstance(margin.kernel, Frailty)
+            assert isinstance(margin.kernel, FrailtyKernel)
             cov[j, j] += self._terms[j,] * margin.kernel.square_moment()
             cov[j, j] -= 2.0 * margin.mean() * shifts[j]
         return np.asarray(cov)
@@ -147,11 +160,11 @@ class SharedGamma(ConditionalCountDistribution):
 
     def _log_pmf(self, counts: Sequence[Array], rates: Sequence[Jet]) -> Jet:
         n, d = np.asarray(sum(counts)), self.dispersion
-        own = total(
+        poisson_part = total(
             count_times_log(y, rate) - log_factorial(y)
             for y, rate in zip(counts, rates, strict=True)
         )
-        return own + log_rising(n, d) + log_laplace(total(rates), d) * (d * n + 1.0)
+        return poisson_part + log_rising(n, d) + log_laplace(total(rates), d) * (d * n + 1.0)
 
     def log_pmf(self, y: Array) -> Jet:
         return self._log_pmf(list(y), self.rates)
@@ -173,10 +186,12 @@ class SharedGamma(ConditionalCountDistribution):
         return NegativeBinomial(total(self.rates), self.dispersion).table(size)[0]
 
     def grid(self, sizes: Sequence[int]) -> Array:
-        # First let each last level mean "any count", which is the law without that target.
+        # First let each last level mean "any count", which marginalises that target out.
         below = [(np.arange(size) < size - 1)[:, None] for size in sizes]
-        counts = on_own_axes([np.arange(len(keep))[:, None] * keep for keep in below])
-        rates = on_own_axes([r.value * keep for r, keep in zip(self.rates, below, strict=True)])
+        counts = on_separate_axes([np.arange(len(keep))[:, None] * keep for keep in below])
+        rates = on_separate_axes(
+            [r.value * keep for r, keep in zip(self.rates, below, strict=True)]
+        )
         cells = np.exp(self._log_pmf(counts, [Jet(rate) for rate in rates]).value)
         for axis in range(len(sizes)):
             levels = np.moveaxis(cells, axis, 0)
@@ -186,12 +201,6 @@ class SharedGamma(ConditionalCountDistribution):
     def draw(self, rng: np.random.Generator) -> Array:
         mean = self.mean()
         return draw_poisson(rng, mean * draw_gamma(rng, self.dispersion.value, mean.shape[1]))
-
-
-#: The coefficients of Stirling's series, by power of ``1 / x``.
-_SERIES = np.polynomial.Polynomial([0, 1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680, 0, 1 / 1188])
-_SLOPE = -_SERIES.deriv() * np.polynomial.Polynomial([0, 0, 1])
-_BEND = -_SLOPE.deriv() * np.polynomial.Polynomial([0, 0, 1])
 
 
 @dataclass(frozen=True)
@@ -205,7 +214,7 @@ class BetaNegativeBinomial(Margin):
     def evaluate(self, y: Array) -> tuple[Jet, None]:
         size, a, b = self.size.clip(1e-100), self.a, self.b
         log_p = _log_rising(size, y) + _log_rising(b, y) - _log_rising(a + size + b, y)
-        log_p += _log_none(size, a, b) - log_factorial(y)
+        log_p += _log_zero_probability(size, a, b) - log_factorial(y)
         return log_p + np.where((self.size.value == 0) & (y > 0), -np.inf, 0.0), None
 
     def mean(self) -> Array:
@@ -213,51 +222,66 @@ class BetaNegativeBinomial(Margin):
 
     def var(self) -> Array:
         size, a, b = self.size.value, self.a.value, self.b.value
-        spread = self.mean() * (size + a - 1.0) * (a + b - 1.0) / (a - 1.0)
-        return np.where(spread > 0, spread / np.maximum(a - 2.0, 0.0), 0.0)
+        numerator = self.mean() * (size + a - 1.0) * (a + b - 1.0) / (a - 1.0)
+        return np.where(numerator > 0, numerator / np.maximum(a - 2.0, 0.0), 0.0)
 
     def draw(self, rng: np.random.Generator, tilt: Array) -> tuple[Array, Value]:
         size, a, b = (rng.gamma(part.value, size=len(tilt)) for part in (self.size, self.a, self.b))
         return draw_poisson(rng, size * b / a), 0.0
 
 
-def _log_none(size: Jet, a: Jet, b: Jet) -> Jet:
+def _log_zero_probability(size: Jet, a: Jet, b: Jet) -> Jet:
     """``log(Gamma(a + size) Gamma(a + b) / (Gamma(a + size + b) Gamma(a)))``."""
-    with_size, with_b, whole = a + size, a + b, a + size + b
-    leading = (a - 0.5) * (size / whole * (b / a)).log1p()
+    with_size, with_b, with_both = a + size, a + b, a + size + b
+    leading = (a - 0.5) * (size / with_both * (b / a)).log1p()
     leading -= size * (b / with_size).log1p() + b * (size / with_b).log1p()
-    return leading + _remainder(with_size) + _remainder(with_b) - _remainder(whole) - _remainder(a)
+    return (
+        leading
+        + _stirling_remainder_jet(with_size)
+        + _stirling_remainder_jet(with_b)
+        - _stirling_remainder_jet(with_both)
+        - _stirling_remainder_jet(a)
+    )
 
 
 def _log_rising(x: Jet, y: Array) -> Jet:
     """``log(Gamma(x + y) / Gamma(x))``."""
     start, end = x.value, x.value + y
-    share, growth = y / start / end, np.log1p(y / start)
+    reciprocal_gap, log_ratio = y / start / end, np.log1p(y / start)
 
-    def rest(order: int) -> Array:
-        return np.asarray(_stirling(end, order) - _stirling(start, order))
+    def remainder(order: int) -> Array:
+        return np.asarray(_stirling_remainder(end, order) - _stirling_remainder(start, order))
 
     return x.apply(
-        (start - 0.5) * growth + y * (np.log(end) - 1.0) + rest(0),
-        lambda: growth + 0.5 * share + rest(1),
-        lambda: -share * (1.0 + 0.5 / start + 0.5 / end) + rest(2),
+        (start - 0.5) * log_ratio + y * (np.log(end) - 1.0) + remainder(0),
+        lambda: log_ratio + 0.5 * reciprocal_gap + remainder(1),
+        lambda: -reciprocal_gap * (1.0 + 0.5 / start + 0.5 / end) + remainder(2),
     )
 
 
-def _remainder(x: Jet) -> Jet:
+def _stirling_remainder_jet(x: Jet) -> Jet:
     return x.apply(
-        _stirling(x.value, 0), lambda: _stirling(x.value, 1), lambda: _stirling(x.value, 2)
+        _stirling_remainder(x.value, 0),
+        lambda: _stirling_remainder(x.value, 1),
+        lambda: _stirling_remainder(x.value, 2),
     )
 
 
-def _stirling(x: Array, order: int) -> Array:
-    """What Stirling's formula leaves of ``log Gamma(x)``, or a derivative of that."""
-    out, small = (_SERIES, _SLOPE, _BEND)[order](1.0 / np.maximum(x, 15.0)), x[x < 15.0]
+def _stirling_remainder(x: Array, order: int) -> Array:
+    """``log Gamma(x)`` minus Stirling's formula, or the derivative of that of this ``order``."""
+    out, small = (
+        (_STIRLING_SERIES, _STIRLING_FIRST_DERIVATIVE, _STIRLING_SECOND_DERIVATIVE)[order](
+            1.0 / np.maximum(x, 15.0)
+        ),
+        x[x < 15.0],
+    )
     if order == 0:
-        own = special.gammaln(small) - (small - 0.5) * np.log(small) + small - np.log(2 * np.pi) / 2
+        exact = (
+            special.gammaln(small) - (small - 0.5) * np.log(small) + small - np.log(2 * np.pi) / 2
+        )
     elif order == 1:
-        own = special.digamma(small) - np.log(small) + 0.5 / small
+        exact = special.digamma(small) - np.log(small) + 0.5 / small
     else:
-        own = special.zeta(2, small) - (1.0 + 0.5 / small) / small
-    out[x < 15.0] = own
+        exact = special.zeta(2, small) - (1.0 + 0.5 / small) / small
+    out[x < 15.0] = exact
     return np.asarray(out)

@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import elementwise
 
 from skcount._likelihood.base import ConditionalDistribution
-from skcount._likelihood.random_effects import Conditioned
+from skcount._likelihood.random_effects import RowsGivenHistory
 from skcount._numerics.jet import Jet, compose, total
 from skcount._numerics.quadrature import fine_rule
 from skcount._numerics.special import beta_normal_score, log_gamma
@@ -21,7 +21,7 @@ from skcount._utils.arrays import Array, Value
 
 
 @dataclass(frozen=True)
-class Shapes:
+class GB2Shapes:
     """``a``, ``p`` and ``q`` of each target, and the copula's correlation for each pair."""
 
     a: Sequence[Jet]
@@ -30,7 +30,8 @@ class Shapes:
     correlation: dict[tuple[int, int], Jet]
 
     @classmethod
-    def unpack(cls, shared: Sequence[Jet], m: int) -> Shapes:
+    def unpack(cls, shared: Sequence[Jet], m: int) -> GB2Shapes:
+        """From the flat sequence of all ``a``, all ``p``, all ``q``, and then the correlations."""
         pairs = dict(zip(combinations(range(m), 2), shared[3 * m :], strict=True))
         return cls(shared[:m], shared[m : 2 * m], shared[2 * m : 3 * m], pairs)
 
@@ -45,8 +46,10 @@ class Shapes:
 
 
 def _log_expit(t: Jet) -> Jet:
-    rest: Value = special.expit(-t.value) if t.first else None
-    return t.apply(special.log_expit(t.value), lambda: rest, lambda: -rest * (1.0 - rest))
+    complement: Value = special.expit(-t.value) if t.first else None
+    return t.apply(
+        special.log_expit(t.value), lambda: complement, lambda: -complement * (1.0 - complement)
+    )
 
 
 @lru_cache(maxsize=32)
@@ -58,61 +61,70 @@ def _score_splines(p: float, q: float) -> list[CubicSpline]:
     """
     knots = np.sinh(np.linspace(-5.5, 5.5, 1501)) / 5
     t, (dp, dq) = np.sinh(knots) + np.log(p / q), 1e-4 * np.minimum([p, q], np.sqrt([p, q]))
-    by_p = (beta_normal_score(p + dp, q, t) - beta_normal_score(p - dp, q, t)) / (2 * dp)
-    by_q = (beta_normal_score(p, q + dq, t) - beta_normal_score(p, q - dq, t)) / (2 * dq)
-    return [CubicSpline(knots, values) for values in (beta_normal_score(p, q, t), by_p, by_q)]
+    derivative_p = (beta_normal_score(p + dp, q, t) - beta_normal_score(p - dp, q, t)) / (2 * dp)
+    derivative_q = (beta_normal_score(p, q + dq, t) - beta_normal_score(p, q - dq, t)) / (2 * dq)
+    return [
+        CubicSpline(knots, values)
+        for values in (beta_normal_score(p, q, t), derivative_p, derivative_q)
+    ]
 
 
 def _normal_score(t: Jet, p: Jet, q: Jet) -> Jet:
     """The normal quantile of ``I_expit(t)(p, q)``; second derivatives in ``t`` only."""
-    score, by_p, by_q = _score_splines(float(p.value), float(q.value))
+    score, derivative_p, derivative_q = _score_splines(float(p.value), float(q.value))
     shifted = t.value - np.log(p.value / q.value)
-    at, stretch = np.arcsinh(shifted), 1.0 / np.sqrt(1.0 + shifted * shifted)
+    at, asinh_derivative = np.arcsinh(shifted), 1.0 / np.sqrt(1.0 + shifted * shifted)
 
-    def slopes() -> list[Value]:
-        return [score(at, 1) * stretch, by_p(at) if p.first else 0.0, by_q(at) if q.first else 0.0]
+    def first_derivatives() -> list[Value]:
+        return [
+            score(at, 1) * asinh_derivative,
+            derivative_p(at) if p.first else 0.0,
+            derivative_q(at) if q.first else 0.0,
+        ]
 
-    def bends() -> dict[tuple[int, int], Value]:
-        return {(0, 0): (score(at, 2) - score(at, 1) * shifted * stretch) * stretch**2}
+    def second_derivatives() -> dict[tuple[int, int], Value]:
+        return {
+            (0, 0): (score(at, 2) - score(at, 1) * shifted * asinh_derivative) * asinh_derivative**2
+        }
 
-    return compose(score(at), [t, p, q], slopes, bends)
+    return compose(score(at), [t, p, q], first_derivatives, second_derivatives)
 
 
 def gb2_density(eta: Sequence[Jet], shared: Sequence[Jet], y: Array, exposure: Array) -> Jet:
     """The `Density` of a period's amounts; a missing one drops out of the copula."""
-    shapes, observed = Shapes.unpack(shared, len(y)), (y > 0) & (exposure > 0)
+    shapes, observed = GB2Shapes.unpack(shared, len(y)), (y > 0) & (exposure > 0)
     coupled = not all(rho.is_zero for rho in shapes.correlation.values())
     terms, scores = [], []
     for j, (a, p, q) in enumerate(zip(shapes.a, shapes.p, shapes.q, strict=True)):
         log_y, log_exposure = (np.log(np.where(observed[j], v[j], 1.0)) for v in (y, exposure))
-        seen = 1.0 * observed[j]
-        t = (log_y - log_exposure - eta[j]) * a * seen
+        indicator = 1.0 * observed[j]
+        t = (log_y - log_exposure - eta[j]) * a * indicator
         logistic = _log_expit(t) * (p + q) - t * q
         logistic += log_gamma(p + q) - log_gamma(p) - log_gamma(q)
-        terms.append((logistic + a.log() - log_y) * seen)
+        terms.append((logistic + a.log() - log_y) * indicator)
         if coupled:
-            scores.append(_normal_score(t, p, q) * seen)
+            scores.append(_normal_score(t, p, q) * indicator)
     if coupled:
         pairs = shapes.correlation.items()
-        present = {(j, k): rho * (1.0 * (observed[j] & observed[k])) for (j, k), rho in pairs}
-        terms.append(_log_copula_density(scores, present))
+        correlations = {(j, k): rho * (1.0 * (observed[j] & observed[k])) for (j, k), rho in pairs}
+        terms.append(_log_copula_density(scores, correlations))
     return total(terms)
 
 
 def _log_copula_density(scores: list[Jet], covariance: dict[tuple[int, int], Jet]) -> Jet:
-    """Condition on one score after another."""
+    """The Gaussian copula's log-density, by conditioning on one normal score after another."""
     m, residuals = len(scores), list(scores)
     covariance = covariance | {(j, j): Jet(1.0) for j in range(m)}
     terms = []
     for j in range(m):
         if j:
-            surprise = residuals[j] * residuals[j] / covariance[j, j] + covariance[j, j].log()
-            terms.append(scores[j] * scores[j] - surprise)
+            deviance = residuals[j] * residuals[j] / covariance[j, j] + covariance[j, j].log()
+            terms.append(scores[j] * scores[j] - deviance)
         for k in range(j + 1, m):
-            slope = covariance[j, k] / covariance[j, j]
-            residuals[k] -= slope * residuals[j]
+            coefficient = covariance[j, k] / covariance[j, j]
+            residuals[k] -= coefficient * residuals[j]
             for i in range(k, m):
-                covariance[k, i] -= slope * covariance[j, i]
+                covariance[k, i] -= coefficient * covariance[j, i]
     return total(terms) * 0.5
 
 
@@ -130,16 +142,19 @@ def logit_quantile(p: Value, q: Value, z: Array) -> Array:
 
 @dataclass(frozen=True)
 class GB2Distribution(ConditionalDistribution):
-    """Amounts with the scales ``exposure * exp(eta + effect)``; no ``past``, no effects."""
+    """Amounts with the scales ``exposure * exp(eta + effect)``.
+
+    Without random effects, ``past`` is None.
+    """
 
     eta: Array
     exposure: Array
     shared: tuple[Jet, ...]
-    past: Conditioned | None
+    past: RowsGivenHistory | None
 
     @property
-    def _shapes(self) -> Shapes:
-        return Shapes.unpack(self.shared, len(self.eta))
+    def _shapes(self) -> GB2Shapes:
+        return GB2Shapes.unpack(self.shared, len(self.eta))
 
     def log_pmf(self, y: Array) -> Jet:
         if self.past is None:
@@ -162,7 +177,7 @@ class GB2Distribution(ConditionalDistribution):
         m, parts = len(self.eta), []
         rule = fine_rule(self.past.n_nodes, m)
         for rows, block in self.past.blocks(rule):
-            _, v, probability = block.past().posterior(rule, first=j)
+            _, v, probability = block.row_histories().posterior(rule, first=j)
             marginal = probability.sum(axis=tuple(range(1, m)))
             parts.append((rows, block.shifted(v)[j].value.reshape(marginal.shape), marginal))
         return parts
@@ -173,7 +188,7 @@ class GB2Distribution(ConditionalDistribution):
         return np.asarray((below * probability).sum(axis=0))
 
     def cdf(self, y: Array) -> Array:
-        """Each target's own cdf at ``y``, ``(m, n)``; NaN where ``y`` is."""
+        """Each target's marginal cdf at ``y``, ``(m, n)``; NaN where ``y`` is."""
         out = np.empty(y.shape)
         for j, log_y in enumerate(np.log(y / self.exposure)):
             for rows, *mixture in self._mixtures(j):
@@ -185,22 +200,30 @@ class GB2Distribution(ConditionalDistribution):
         out = np.empty((len(levels), *self.eta.shape))
         for j in range(len(self.eta)):
             a, p, q = self._shapes.of(j)
-            own = logit_quantile(p, q, special.ndtri(levels))[:, None] / a
+            log_unit_quantiles = logit_quantile(p, q, special.ndtri(levels))[:, None] / a
             for rows, eta, probability in self._mixtures(j):
-                out[:, j, rows] = self._invert(j, levels, own, eta, probability)
+                out[:, j, rows] = self._invert(j, levels, log_unit_quantiles, eta, probability)
         return np.asarray(self.exposure * np.exp(out))
 
-    def _invert(self, j: int, levels: Array, own: Array, eta: Array, probability: Array) -> Array:
-        """A mixture's quantile lies between those of its outermost parts."""
+    def _invert(
+        self, j: int, levels: Array, log_unit_quantiles: Array, eta: Array, probability: Array
+    ) -> Array:
+        """The log quantiles of target ``j``'s mixture, from those at a scale of 1.
+
+        A mixture's quantile lies between those of its outermost components.
+        """
         if len(eta) == 1:
-            return np.asarray(own + eta)
+            return np.asarray(log_unit_quantiles + eta)
 
         def excess(log_y: Array, level: Array, row: Array) -> Array:
             row = row.astype(np.intp).ravel()
             cdf = self._cdf(j, log_y.ravel(), eta[:, row], probability[:, row])
             return np.asarray(cdf.reshape(log_y.shape) - level)
 
-        bracket = own + eta.min(axis=0) - 1e-3, own + eta.max(axis=0) + 1e-3
+        bracket = (
+            log_unit_quantiles + eta.min(axis=0) - 1e-3,
+            log_unit_quantiles + eta.max(axis=0) + 1e-3,
+        )
         args = np.broadcast_arrays(levels[:, None], np.arange(eta.shape[1], dtype=float))
         return np.asarray(
             elementwise.find_root(excess, bracket, args=args, tolerances={"xatol": 1e-10}).x

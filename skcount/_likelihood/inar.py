@@ -1,10 +1,12 @@
-"""Binomial thinning: a count is its innovation plus the survivors of earlier counts.
+"""The distributions of the integer-valued autoregression (INAR).
 
-What an INAR model carries over from the past, where exposures differ or counts are unknown.
+Under binomial thinning, a count is its innovation plus the survivors of earlier counts: see
+`Thinned`. `add_survivors` and `unknown_past` decide what is carried over from the past where
+exposures differ or counts are unknown.
 
-A Poisson shock added to every cover held: ``P(y) = sum_z Pr(Z = z) prod_j P_j(y_j - z)``.
-
-The stationary covariances of an INAR process, which are those of a vector autoregression.
+`CommonShock` adds one Poisson shock to every cover in force, so that
+``P(y) = sum_z Pr(Z = z) prod_j P_j(y_j - z)``. `autocovariances` gives the stationary covariances
+of the process, which are those of a vector autoregression.
 """
 
 from __future__ import annotations
@@ -21,25 +23,37 @@ from skcount._likelihood.base import ConditionalCountDistribution, Extremes, Mar
 from skcount._likelihood.margins import draw_poisson
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.jet import ONE, ZERO, Jet, total
-from skcount._numerics.pmf import Scaled, convolve, off_zero, on_own_axes, ragged_sum, with_tail
+from skcount._numerics.pmf import (
+    ScaledProbability,
+    away_from_zero,
+    convolve,
+    on_separate_axes,
+    ragged_sum,
+    with_tail,
+)
 from skcount._numerics.special import log_factorial
 from skcount._utils.arrays import Array, Value, expand, offsets
 
+#: Probabilities by ``(lag - 1, target, source)``; absent entries are 0.
+Thinning = Mapping[tuple[int, ...], Jet]
 
-def binomial(survivors: Array, trials: Array, probability: Jet) -> Scaled:
+
+def binomial(survivors: Array, trials: Array, probability: Jet) -> ScaledProbability:
     """The binomial pmf, for ``0 <= survivors <= trials``."""
-    p, lost = off_zero(probability).value, trials - survivors
-    ways = log_factorial(trials) - log_factorial(survivors) - log_factorial(lost)
+    p, lost = away_from_zero(probability).value, trials - survivors
+    log_choose = log_factorial(trials) - log_factorial(survivors) - log_factorial(lost)
     if np.min(p) > 0 and np.max(p) < 1:
-        log = ways + survivors * np.log(p) + lost * np.log1p(-p)
+        log = log_choose + survivors * np.log(p) + lost * np.log1p(-p)
     else:
-        log = ways + special.xlogy(survivors, p) + special.xlog1py(lost, -p)
+        log = log_choose + special.xlogy(survivors, p) + special.xlog1py(lost, -p)
 
-    def bend() -> Value:
-        up, down = survivors / p, lost / (1 - p)
-        return up * (survivors - 1) / p - 2 * up * down + down * (lost - 1) / (1 - p)
+    def second_derivative() -> Value:
+        per_p, per_q = survivors / p, lost / (1 - p)
+        return per_p * (survivors - 1) / p - 2 * per_p * per_q + per_q * (lost - 1) / (1 - p)
 
-    return Scaled(log, probability.apply(ONE, lambda: survivors / p - lost / (1 - p), bend))
+    return ScaledProbability(
+        log, probability.apply(ONE, lambda: survivors / p - lost / (1 - p), second_derivative)
+    )
 
 
 @dataclass(frozen=True)
@@ -70,16 +84,16 @@ class Thinned(Margin):
             kernel = kernel.put(rows, mean_kernel, len(y))
         return log_p.put(rows, sums.to_log(), len(y)), kernel
 
-    def _sum_over_survivors(self, y: Array) -> tuple[Scaled, Jet | None]:
+    def _sum_over_survivors(self, y: Array) -> tuple[ScaledProbability, Jet | None]:
         survivors = reduce(
             lambda a, b: a.plus(b, y), (_Survivors.of(n, p, y) for n, p in self._sources)
         )
 
-        def term(row: Array, s: Array) -> tuple[Scaled, Jet | None]:
+        def term(row: Array, s: Array) -> tuple[ScaledProbability, Jet | None]:
             log_p, kernel = self.innovation.take(row).evaluate(y[row] - s)
-            return survivors.at(row, s) * Scaled.from_log(log_p), kernel
+            return survivors.at(row, s) * ScaledProbability.from_log(log_p), kernel
 
-        return ragged_sum(survivors.reach + 1, term)
+        return ragged_sum(survivors.max_count + 1, term)
 
     def table(self, size: int) -> tuple[Array, Value]:
         p, kernel = self.innovation.table(size)
@@ -95,8 +109,8 @@ class Thinned(Margin):
         return np.asarray(self.innovation.mean() + sum(n * p.value for n, p in self._sources))
 
     def var(self) -> Array:
-        spread = sum(n * p.value * (1.0 - p.value) for n, p in self._sources)
-        return np.asarray(self.innovation.var() + spread)
+        survivor_var = sum(n * p.value * (1.0 - p.value) for n, p in self._sources)
+        return np.asarray(self.innovation.var() + survivor_var)
 
     def extremes(self, at: Array | None = None) -> Extremes:
         return self.innovation.extremes(at)
@@ -110,79 +124,80 @@ class Thinned(Margin):
 
 
 class _Survivors:
-    """The pmf of a number of survivors on ``0..reach[row]``, the rows laid end to end."""
+    """The pmf of a number of survivors on ``0..max_count[row]``, the rows laid end to end."""
 
-    def __init__(self, pmf: Scaled, reach: Array) -> None:
-        self.pmf, self.reach, self._start = pmf, reach, offsets(reach + 1)
+    def __init__(self, pmf: ScaledProbability, max_count: Array) -> None:
+        self.pmf, self.max_count, self._start = pmf, max_count, offsets(max_count + 1)
 
     @classmethod
-    def of(cls, trials: Array, probability: Jet, most: Array) -> _Survivors:
+    def of(cls, trials: Array, probability: Jet, cap: Array) -> _Survivors:
+        """The binomial survivors of one source, up to ``cap``."""
         trials = trials.astype(np.intp)
-        reach = np.minimum(trials, most)
-        row, s = expand(reach + 1)
-        return cls(binomial(s, trials[row], probability[row]), reach)
+        max_count = np.minimum(trials, cap)
+        row, s = expand(max_count + 1)
+        return cls(binomial(s, trials[row], probability[row]), max_count)
 
-    def at(self, row: Array, s: Array) -> Scaled:
+    def at(self, row: Array, s: Array) -> ScaledProbability:
         return self.pmf[self._start[row] + s]
 
-    def plus(self, other: _Survivors, most: Array) -> _Survivors:
-        reach = np.minimum(self.reach + other.reach, most)
-        row, s = expand(reach + 1)
-        least = np.maximum(s - self.reach[row], 0)
+    def plus(self, other: _Survivors, cap: Array) -> _Survivors:
+        """The convolution with the survivors of another source, up to ``cap``."""
+        max_count = np.minimum(self.max_count + other.max_count, cap)
+        row, s = expand(max_count + 1)
+        min_from_other = np.maximum(s - self.max_count[row], 0)
 
-        def term(cell: Array, place: Array) -> tuple[Scaled, None]:
-            owner, theirs = row[cell], least[cell] + place
-            return self.at(owner, s[cell] - theirs) * other.at(owner, theirs), None
+        def term(cell: Array, place: Array) -> tuple[ScaledProbability, None]:
+            owner, from_other = row[cell], min_from_other[cell] + place
+            return self.at(owner, s[cell] - from_other) * other.at(owner, from_other), None
 
-        lengths = np.minimum(s, other.reach[row]) - least + 1
-        return _Survivors(ragged_sum(lengths, term)[0], reach)
-
-
-#: Probabilities by ``(lag - 1, target, source)``; absent entries are 0.
-Thinning = Mapping[tuple[int, ...], Jet]
+        lengths = np.minimum(s, other.max_count[row]) - min_from_other + 1
+        return _Survivors(ragged_sum(lengths, term)[0], max_count)
 
 
 def _scaled(probability: Jet, factor: Array) -> Jet:
-    """One number for all rows is much cheaper than one for each, so keep that where it holds."""
+    """``probability * factor``, kept as one number if possible, which is much cheaper."""
     return probability if (factor == 1).all() else probability * factor
 
 
-def _carried(exposure: Array, past: Array, j: int, k: int) -> Array:
-    """The factor on the thinning from ``k`` into ``j``; ``past`` is that lag's exposure.
+def _exposure_factor(exposure: Array, past_exposure: Array, j: int, k: int) -> Array:
+    """The factor on the thinning from ``k`` into ``j``, given the exposures now and at that lag.
 
-    It is ``min(1, exposure / past)`` of the receiving cover. As far as that cover is new, its own
-    past says nothing, and its exposure is set against the source's instead.
+    It is ``min(1, exposure / past_exposure)`` of the receiving cover. As far as that cover is new,
+    its own past says nothing, and its exposure is set against the source's instead.
     """
-    own = share(exposure[j], past[j])
+    receiving_share = share(exposure[j], past_exposure[j])
     if j == k:
-        return own
-    new = 1.0 - share(past[j], exposure[j])
+        return receiving_share
+    new_share = 1.0 - share(past_exposure[j], exposure[j])
     return np.asarray(
-        own * (1.0 - new * (1.0 - share(exposure[j], np.maximum(exposure[k], past[k]))))
+        receiving_share
+        * (1.0 - new_share * (1.0 - share(exposure[j], np.maximum(exposure[k], past_exposure[k]))))
     )
 
 
 def add_survivors(
     innovations: Sequence[Margin], thinning: Thinning, lags: Lags, exposure: Array
 ) -> tuple[Margin, ...]:
-    """Add the survivors of the known past counts. A cover that is not held has none."""
+    """Add the survivors of the known past counts. A cover that is not in force has none."""
     counts = np.fmax(lags.counts, 0.0, dtype=float)
-    past = None if lags.is_level(exposure) else lags.known_exposure()
+    past_exposure = None if lags.is_level(exposure) else lags.known_exposure()
     margins = []
     for target, innovation in enumerate(innovations):
         trials, probabilities = [], []
         for (lag, j, k), probability in thinning.items():
             if j == target:
                 trials.append(counts[lag, k] * (exposure[j] > 0))
-                if past is not None:
-                    factor = np.where(trials[-1] > 0, _carried(exposure, past[lag], j, k), 1.0)
+                if past_exposure is not None:
+                    factor = np.where(
+                        trials[-1] > 0, _exposure_factor(exposure, past_exposure[lag], j, k), 1.0
+                    )
                     probability = _scaled(probability, factor)
                 probabilities.append(probability)
         margins.append(Thinned(innovation, (*trials,), (*probabilities,)) if trials else innovation)
     return tuple(margins)
 
 
-def eliminate(thinning: Thinning, m: int) -> tuple[list[Jet], list[dict[int, Jet]]]:
+def gauss_jordan(thinning: Thinning, m: int) -> tuple[list[Jet], list[dict[int, Jet]]]:
     """The pivots and the inverse (by rows) of ``I - A``, with ``A`` the thinning over all lags.
 
     The spectral radius of ``A`` is below 1 exactly when every pivot is positive.
@@ -195,10 +210,10 @@ def eliminate(thinning: Thinning, m: int) -> tuple[list[Jet], list[dict[int, Jet
     for j in range(m):
         pivots.append(rows[j].pop(j))
         rows[j] = {column: entry / pivots[j] for column, entry in rows[j].items()}
-        for other in rows:
-            if (multiple := other.pop(j, None)) is not None:
+        for other_row in rows:
+            if (multiple := other_row.pop(j, None)) is not None:
                 for column, entry in rows[j].items():
-                    other[column] = other.get(column, ZERO) - multiple * entry
+                    other_row[column] = other_row.get(column, ZERO) - multiple * entry
     return pivots, [{column - m: entry for column, entry in row.items()} for row in rows]
 
 
@@ -207,17 +222,18 @@ def unknown_past(
 ) -> list[Jet]:
     """The expected survivors of the ``unknown`` shares ``(order, m, n)`` of the lags, by target.
 
-    Each stands at its stationary mean, ``(I - A)^-1 innovation_mean``. A cover takes in no more
-    from another than the share of that one's exposure that it has itself.
+    Each unknown count stands at its stationary mean, ``(I - A)^-1 innovation_mean``. The thinning
+    from one cover into another is scaled by the ratio of the receiving exposure to the source's, up
+    to 1.
     """
     m = len(innovation_mean)
-    reaching: Thinning = {
+    scaled_thinning: Thinning = {
         (lag, j, k): p if j == k else _scaled(p, share(exposure[j], exposure[k]))
         for (lag, j, k), p in thinning.items()
     }
-    inverse = eliminate(reaching, m)[1]
+    inverse = gauss_jordan(scaled_thinning, m)[1]
     weights: list[dict[int, Jet]] = [{} for _ in range(m)]
-    for (lag, j, k), probability in reaching.items():
+    for (lag, j, k), probability in scaled_thinning.items():
         for source, entry in inverse[k].items():
             part = (probability * entry) * unknown[lag, k]
             weights[j][source] = weights[j][source] + part if source in weights[j] else part
@@ -225,70 +241,75 @@ def unknown_past(
 
 
 def shock_exposure(exposure: Array) -> Array:
-    """The smallest exposure among each row's covers that are held; 0 if none is."""
+    """The smallest exposure among each row's covers that are in force; 0 if none is."""
     return np.asarray(np.where(exposure > 0, exposure, exposure.max(axis=0)).min(axis=0))
 
 
 @dataclass(frozen=True)
 class CommonShock(ConditionalCountDistribution):
-    """``independent + held * Z`` with ``Z ~ Poisson(rate * exposure)``."""
+    """``independent + covered * Z`` with ``Z ~ Poisson(rate * exposure)``."""
 
     independent: Sarmanov
     rate: Jet
     exposure: Array
-    held: Array  #: ``(m, n)``
+    covered: Array  #: ``(m, n)``
 
     @property
     def _shock_mean(self) -> Array:
         return np.asarray(self.rate.value * self.exposure)
 
-    def _shock(self, z: Array) -> Scaled:
-        rate, exposure = off_zero(self.rate).value, self.exposure
+    def _shock(self, z: Array) -> ScaledProbability:
+        rate, exposure = away_from_zero(self.rate).value, self.exposure
         log = special.xlogy(z, rate * exposure) - rate * exposure - log_factorial(z)
         unit = self.rate.apply(
             ONE,
             lambda: z / rate - exposure,
             lambda: z / rate * ((z - 1) / rate - 2 * exposure) + exposure * exposure,
         )
-        return Scaled(log, unit)
+        return ScaledProbability(log, unit)
 
     def _shock_table(self, size: int) -> Array:
         return np.asarray(np.exp(self._shock(np.arange(size)[:, None]).log))
 
     def log_pmf(self, y: Array) -> Jet:
-        def term(row: Array, z: Array) -> tuple[Scaled, None]:
+        def term(row: Array, z: Array) -> tuple[ScaledProbability, None]:
             distribution = self.take(row)
-            own = distribution.independent.log_pmf(y[:, row] - z * distribution.held)
-            return distribution._shock(z) * Scaled.from_log(own), None
+            log_independent = distribution.independent.log_pmf(y[:, row] - z * distribution.covered)
+            return distribution._shock(z) * ScaledProbability.from_log(log_independent), None
 
-        largest = np.where(self.held, y, y.max(axis=0)).min(axis=0) * self.held.any(axis=0)
-        return ragged_sum(largest + 1, term)[0].to_log()
+        max_shock = np.where(self.covered, y, y.max(axis=0)).min(axis=0) * self.covered.any(axis=0)
+        return ragged_sum(max_shock + 1, term)[0].to_log()
 
     def mean(self) -> Array:
-        return np.asarray(self.independent.mean() + self._shock_mean * self.held)
+        return np.asarray(self.independent.mean() + self._shock_mean * self.covered)
 
     def cov(self) -> Array:
         return np.asarray(
-            self.independent.cov() + self._shock_mean * self.held[:, None] * self.held
+            self.independent.cov() + self._shock_mean * self.covered[:, None] * self.covered
         )
 
-    def _alone(self, target: int) -> CommonShock:
-        margin, held = Sarmanov((self.independent.margins[target],), {}), self.held[[target]]
-        return CommonShock(margin, self.rate, self.exposure * held[0], held)
+    def _marginal(self, target: int) -> CommonShock:
+        margin, covered = Sarmanov((self.independent.margins[target],), {}), self.covered[[target]]
+        return CommonShock(margin, self.rate, self.exposure * covered[0], covered)
 
     def margin_log_pmf(self, target: int, y: Array) -> Array:
-        return np.asarray(self._alone(target).log_pmf(y[None]).value)
+        return np.asarray(self._marginal(target).log_pmf(y[None]).value)
 
     def margin_table(self, target: int, size: int) -> Array:
-        shock = self._alone(target)._shock_table(size)
+        shock = self._marginal(target)._shock_table(size)
         return convolve(shock, self.independent.margin_table(target, size))
 
     def total_table(self, size: int) -> Array:
-        own, shock = self.independent.total_table(size), self._shock_table(size)
-        shared, n_held = np.zeros(own.shape), np.maximum(self.held.sum(axis=0), 1)
-        for step in np.unique(n_held):
-            shared[::step, n_held == step] = shock[: len(shared[::step]), n_held == step]
-        return convolve(shared, own)
+        independent_total, shock = self.independent.total_table(size), self._shock_table(size)
+        shock_total, n_covered = (
+            np.zeros(independent_total.shape),
+            np.maximum(self.covered.sum(axis=0), 1),
+        )
+        for step in np.unique(n_covered):
+            shock_total[::step, n_covered == step] = shock[
+                : len(shock_total[::step]), n_covered == step
+            ]
+        return convolve(shock_total, independent_total)
 
     def grid(self, sizes: Sequence[int]) -> Array:
         tables = [self.independent.margin_table(j, size) for j, size in enumerate(sizes)]
@@ -297,15 +318,15 @@ class CommonShock(ConditionalCountDistribution):
         for z, probability in enumerate(with_tail(self._shock_table(max(sizes)))):
             if probability.any():
                 shifted = [
-                    with_tail(np.where(held, np.pad(p, ((z, 0), (0, 0)))[: len(p)], p))
-                    for p, held in zip(tables, self.held, strict=True)
+                    with_tail(np.where(covered, np.pad(p, ((z, 0), (0, 0)))[: len(p)], p))
+                    for p, covered in zip(tables, self.covered, strict=True)
                 ]
-                out += reduce(np.multiply, on_own_axes(shifted), probability)
+                out += reduce(np.multiply, on_separate_axes(shifted), probability)
         return out
 
     def draw(self, rng: np.random.Generator) -> Array:
-        own = self.independent.draw(rng)
-        return np.asarray(own + draw_poisson(rng, self._shock_mean) * self.held)
+        independent_counts = self.independent.draw(rng)
+        return np.asarray(independent_counts + draw_poisson(rng, self._shock_mean) * self.covered)
 
 
 def autocovariances(thinning: Array, mean: Array, cov: Array, n_lags: int) -> Array:

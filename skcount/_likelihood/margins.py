@@ -9,7 +9,7 @@ import numpy as np
 from skcount._likelihood.base import Extremes, Margin
 from skcount._likelihood.sarmanov import Kernel, KernelType
 from skcount._numerics.jet import ONE, ZERO, Jet
-from skcount._numerics.pmf import Scaled, off_zero
+from skcount._numerics.pmf import ScaledProbability, away_from_zero
 from skcount._numerics.special import log_negative_binomial
 from skcount._utils.arrays import Array, Value
 
@@ -17,7 +17,7 @@ _UNIT = Jet(ONE)
 
 
 def draw_gamma(rng: np.random.Generator, dispersion: Value, n_rows: int) -> Array:
-    """Gamma factors with mean 1 and variance ``dispersion``."""
+    """Gamma random effects with mean 1 and variance ``dispersion``."""
     d = np.maximum(dispersion, 1e-100)
     return np.asarray(rng.gamma(1.0 / d, d, n_rows))
 
@@ -33,18 +33,19 @@ def draw_poisson(rng: np.random.Generator, mean: Array) -> Array:
 
 @dataclass(frozen=True)
 class _DirectlyDrawn(Margin):
-    """A margin with a sampler of its own, which spares large counts their long tables."""
+    """A margin with a direct sampler, so that large counts need no long tables."""
 
     @abstractmethod
-    def draw_untilted(self, rng: np.random.Generator) -> Array: ...
+    def draw_untilted(self, rng: np.random.Generator) -> Array:
+        """Draw from ``P(y)`` itself."""
 
     def draw(self, rng: np.random.Generator, tilt: Array) -> tuple[Array, Value]:
         """By rejection where the counts are large and the tilt is mild; otherwise from tables."""
-        ceiling = np.ones(len(tilt))
+        max_ratio = np.ones(len(tilt))
         if tilt.any():
             low, high, _ = self.extremes()
-            ceiling += np.maximum(tilt * low.value, tilt * high.value)
-        is_direct = (self.var() > 1000) & (ceiling < 50)
+            max_ratio += np.maximum(tilt * low.value, tilt * high.value)
+        is_direct = (self.var() > 1000) & (max_ratio < 50)
         if not is_direct.any():
             return super().draw(rng, tilt)
         y, rows = np.zeros(len(tilt), dtype=np.int64), np.flatnonzero(~is_direct)
@@ -52,10 +53,10 @@ class _DirectlyDrawn(Margin):
             y[rows] = self.take(rows).draw(rng, tilt[rows])[0]
         rows = np.flatnonzero(is_direct)
         while len(rows):
-            own = self.take(rows)
-            y[rows] = own.draw_untilted(rng)
-            height = 1.0 + tilt[rows] * own._kernel_at(y[rows])
-            rows = rows[rng.random(len(rows)) * ceiling[rows] > height]
+            pending = self.take(rows)
+            y[rows] = pending.draw_untilted(rng)
+            density_ratio = 1.0 + tilt[rows] * pending._kernel_at(y[rows])
+            rows = rows[rng.random(len(rows)) * max_ratio[rows] > density_ratio]
         return y, self._kernel_at(y)
 
     def _kernel_at(self, y: Array) -> Value:
@@ -70,13 +71,13 @@ class NegativeBinomial(_DirectlyDrawn):
     rate: Jet
     dispersion: Jet = ZERO
     kernel_type: KernelType | None = None
-    #: The mean of the gamma factor, which is already included in ``rate``.
-    factor: Jet = _UNIT
+    #: The mean of the gamma random effect, which is already included in ``rate``.
+    effect_mean: Jet = _UNIT
 
     @cached_property
     def kernel(self) -> Kernel:
         assert self.kernel_type is not None
-        return self.kernel_type(self.rate, self.dispersion, self.factor)
+        return self.kernel_type(self.rate, self.dispersion, self.effect_mean)
 
     def evaluate(self, y: Array) -> tuple[Jet, Jet | None]:
         log_p = log_negative_binomial(y, self.rate, self.dispersion)
@@ -92,8 +93,8 @@ class NegativeBinomial(_DirectlyDrawn):
         extremes = self.kernel.extremes(at)
         if self.rate.value.min() > 0:
             return extremes
-        held = (self.rate.value > 0).astype(float)
-        return Extremes(extremes.low * held, extremes.high * held, extremes.at)
+        covered = (self.rate.value > 0).astype(float)
+        return Extremes(extremes.low * covered, extremes.high * covered, extremes.at)
 
     def kernel_moment(self) -> Array:
         return self.kernel.moment()
@@ -117,16 +118,18 @@ class ZeroInflated(_DirectlyDrawn):
     zero: Jet
 
     @cached_property
-    def _shift(self) -> Jet:
+    def _kernel_shift(self) -> Jet:
         return self.counts.kernel.at(0) * -self.zero
 
     def evaluate(self, y: Array) -> tuple[Jet, Jet | None]:
         log_p, kernel = self.counts.evaluate(y)
-        ordinary = Scaled.from_log(log_p + (-self.zero).log1p())
-        zero = off_zero(self.zero)
+        from_counts = ScaledProbability.from_log(log_p + (-self.zero).log1p())
+        zero = away_from_zero(self.zero)
         unit = Jet(ONE, zero.first, zero.second) / zero.value
-        extra = Scaled(np.where(y == 0, np.log(zero.value), -np.inf), unit)
-        return (ordinary + extra).to_log(), None if kernel is None else kernel + self._shift
+        extra_zero = ScaledProbability(np.where(y == 0, np.log(zero.value), -np.inf), unit)
+        return (
+            from_counts + extra_zero
+        ).to_log(), None if kernel is None else kernel + self._kernel_shift
 
     def mean(self) -> Array:
         return np.asarray((1.0 - self.zero.value) * self.counts.mean())
@@ -136,11 +139,11 @@ class ZeroInflated(_DirectlyDrawn):
         return np.asarray((1.0 - zero) * (self.counts.var() + zero * self.counts.mean() ** 2))
 
     def extremes(self, at: Array | None = None) -> Extremes:
-        return self.counts.extremes(at).shifted(self._shift)
+        return self.counts.extremes(at).shifted(self._kernel_shift)
 
     def kernel_moment(self) -> Array:
         unshifted = (1.0 - self.zero.value) * self.counts.kernel_moment()
-        return np.asarray(unshifted + self._shift.value * self.mean())
+        return np.asarray(unshifted + self._kernel_shift.value * self.mean())
 
     def draw_untilted(self, rng: np.random.Generator) -> Array:
         y = self.counts.draw_untilted(rng)

@@ -1,8 +1,9 @@
-"""One target's predictive margins under subject effects that are not gamma.
+"""Normal random effects for each subject, integrated out by adaptive Gauss-Hermite quadrature.
 
-Adaptive Gauss-Hermite integration over each subject's normal random effects.
-
-The sum over subjects and nodes of ``s s'``, where ``s`` is a subject's score at a node.
+`SubjectHistories` integrates over each subject's effects, for any `Density` of a period. Its
+Hessian needs the posterior covariance of the score, from `_score_outer_products`.
+`RowsGivenHistory` pairs rows to predict with their subjects' earlier periods, and
+`NormalEffectsMargin` is one target's predictive distribution in those rows.
 """
 
 from __future__ import annotations
@@ -19,12 +20,12 @@ from skcount._likelihood.base import Covariates, IntegratedMargin, Margin, Past,
 from skcount._likelihood.margins import count_margin
 from skcount._numerics.jet import ZERO, Jet, SweptJet, signed_total
 from skcount._numerics.mixture import LogMean
-from skcount._numerics.pmf import on_own_axes
+from skcount._numerics.pmf import on_separate_axes
 from skcount._numerics.quadrature import (
     Rule,
     average,
     draw_index,
-    flat,
+    flatten_nodes,
     hermite,
     is_wide,
     normalise,
@@ -34,47 +35,15 @@ from skcount._numerics.special import log_normal_density
 from skcount._utils.arrays import Array, Value, expand, group_runs, offsets, select
 
 _BLOCK_CELLS = 1 << 20
-
-
-def score_spread(
-    scores: Mapping[int, Array], bounds: Array, design: Array, n_predictors: int, size: int
-) -> Array:
-    """From each variable's ``scores`` ``(nodes, rows)`` to a `SweptJet`'s ``(size, size)``."""
-    width, n_nodes = len(design), len(next(iter(scores.values())))
-    places = np.concatenate(
-        [
-            k * width + np.arange(width) if k < n_predictors else [n_predictors * (width - 1) + k]
-            for k in scores
-        ]
-    )
-    own = np.zeros((len(places),) * 2)
-    for subjects in group_runs(bounds, _BLOCK_CELLS // (n_nodes * len(places))):
-        starts = bounds[subjects.start : subjects.stop + 1]
-        rows, owner = slice(starts[0], starts[-1]), expand(np.diff(starts))[0]
-        cells = (owner[:, None] * n_nodes + np.arange(n_nodes)).ravel()
-        pattern = (cells, n_nodes * np.arange(len(owner) + 1))
-        by_row, ones = np.ascontiguousarray(design[:, rows].T), np.ones((len(owner), 1))
-        sums = [
-            sparse.csc_array((score[:, rows].T.ravel(), *pattern))
-            @ (by_row if k < n_predictors else ones)
-            for k, score in scores.items()
-        ]
-        joined = np.hstack(sums)
-        own += joined.T @ joined
-    out = np.zeros((size, size))
-    out[np.ix_(places, places)] = own
-    return out
-
+_BLOCK_POINTS = 1 << 18
 
 #: ``density(eta, shared, y, exposure)``: each period's log-density given its linear predictors,
 #: which may have leading axes of nodes. A period without exposure must give 0.
 Density = Callable[[Sequence[Jet], Sequence[Jet], Array, Array], Jet]
 
-_BLOCK_POINTS = 1 << 18
-
 
 @dataclass(frozen=True)
-class Effects:
+class SubjectHistories:
     """Histories in which predictor ``k`` is shifted by ``sigma[k] v[k]``, with ``v`` N(0, I).
 
     Subject ``i`` has the periods ``bounds[i]:bounds[i + 1]``, possibly none.
@@ -95,6 +64,7 @@ class Effects:
         return expand(np.diff(self.bounds))[0]
 
     def _by_subject(self, values: Value) -> Array:
+        """Sum the periods' values, on the last axis, within each subject."""
         values = np.broadcast_to(values, (*np.shape(values)[:-1], len(self._owner)))
         out, observed = (
             np.zeros((*values.shape[:-1], len(self.bounds) - 1)),
@@ -115,7 +85,7 @@ class Effects:
             terms = self.density(eta, [Jet(s.value) for s in self.shared], self.y, self.exposure)
         return self._by_subject(terms.value) + _log_prior(v), terms
 
-    def _newton(self, v: Array) -> tuple[Array, Array, Array]:
+    def _newton_terms(self, v: Array) -> tuple[Array, Array, Array]:
         """The log joint density, its gradient ``(subjects, d)`` and a positive curvature."""
         value, terms = self.log_joint(v, 2)
         sigma = [s.value for s in self.sigma]
@@ -128,41 +98,43 @@ class Effects:
         curvature = np.nan_to_num(curvature, posinf=1e300, neginf=-1e300)
         if len(v) == 1:
             return value, gradient, np.maximum(curvature, 0.3)
-        least = np.linalg.eigvalsh(curvature)[:, :1, None]
-        lift = np.maximum(0.3 - least, 1e-12 * np.abs(curvature).max(axis=(1, 2), keepdims=True))
-        return value, gradient, curvature + lift * np.eye(len(v))
+        least_eigenvalue = np.linalg.eigvalsh(curvature)[:, :1, None]
+        ridge = np.maximum(
+            0.3 - least_eigenvalue, 1e-12 * np.abs(curvature).max(axis=(1, 2), keepdims=True)
+        )
+        return value, gradient, curvature + ridge * np.eye(len(v))
 
     @cached_property
-    def peak(self) -> tuple[Array, Array]:
+    def laplace_approximation(self) -> tuple[Array, Array]:
         """Each subject's mode ``(d, subjects)``, and the covariance of the normal fitted there."""
         sigma = np.array([s.value for s in self.sigma])[:, None]
         v = np.zeros((len(sigma), len(self.bounds) - 1))
-        value, gradient, curvature = self._newton(v)
-        length = np.ones(v.shape[1])
+        value, gradient, curvature = self._newton_terms(v)
+        step_length = np.ones(v.shape[1])
         for _ in range(300):
             covariance = 1.0 / curvature if len(v) == 1 else np.linalg.inv(curvature)
             step = np.nan_to_num(np.einsum("sjk,sk->js", covariance, gradient))
-            step *= length / np.maximum(np.abs(step * sigma).max(axis=0) / 2.0, 1.0)
+            step *= step_length / np.maximum(np.abs(step * sigma).max(axis=0) / 2.0, 1.0)
             if np.abs(step).max() < 1e-8:
                 break
-            trial = self._newton(v + step)
-            better = trial[0] >= value - 1e-11 * (1.0 + np.abs(value))
-            v[:, better] += step[:, better]
+            trial = self._newton_terms(v + step)
+            is_better = trial[0] >= value - 1e-11 * (1.0 + np.abs(value))
+            v[:, is_better] += step[:, is_better]
             for current, new in zip((value, gradient, curvature), trial, strict=True):
-                current[better] = new[better]
-            length = np.where(better, 1.0, 0.3 * length)
+                current[is_better] = new[is_better]
+            step_length = np.where(is_better, 1.0, 0.3 * step_length)
         return v, covariance
 
     def _nodes(self, rule: Rule, first: int = 0) -> tuple[list[Array], Array]:
-        """A rule moved to each posterior: each effect's nodes, and the log-weights.
+        """The rule adapted to each subject's posterior: each effect's nodes, and the log-weights.
 
-        The arrays broadcast to ``(*nodes, subjects)``. Effect ``first`` varies along the first
-        axis alone, the next along two, and so on, which spares most evaluations of the earlier.
+        The arrays broadcast to ``(*nodes, subjects)``. Effect ``first`` varies along the first axis
+        alone, the next along two, and so on, which saves most evaluations of the earlier ones.
         """
-        mode, covariance = self.peak
+        mode, covariance = self.laplace_approximation
         order = np.roll(np.arange(len(mode)), -first)
         root = np.linalg.cholesky(covariance[:, order][:, :, order])
-        nodes, weights = (on_own_axes([axis[i][:, None] for axis in rule]) for i in (0, 1))
+        nodes, weights = (on_separate_axes([axis[i][:, None] for axis in rule]) for i in (0, 1))
         v = [
             mode[k] + sum(root[:, j, i] * nodes[i] for i in range(j + 1))
             for j, k in enumerate(order)
@@ -177,7 +149,7 @@ class Effects:
         return log_likelihood, v, probability
 
     def log_likelihood(self, rule: Rule) -> Jet:
-        """By period; a subject's value stands in its first one.
+        """The log-likelihood by period; a subject's whole value is placed in its first period.
 
         The Hessian is the posterior mean of that given the effects, plus the posterior covariance
         of the score (Louis's identity).
@@ -197,8 +169,10 @@ class Effects:
 
         def hessian(design: Array, weights: Array, size: int) -> Array:
             root = np.sqrt(weight * weights)
-            scores = {k: flat((partial - first[k]) * root) for k, partial in terms.first.items()}
-            return score_spread(scores, self.bounds, design, self.n_predictors, size)
+            scores = {
+                k: flatten_nodes((partial - first[k]) * root) for k, partial in terms.first.items()
+            }
+            return _score_outer_products(scores, self.bounds, design, self.n_predictors, size)
 
         second = {pair: average(partial, weight) for pair, partial in terms.second.items()}
         return SweptJet(value, first, hessian, second)
@@ -208,15 +182,17 @@ class Effects:
         whole = self.log_likelihood(rule)
         if counted is None:
             return whole
-        given = replace(self, y=np.where(counted, 0, self.y), exposure=self.exposure * ~counted)
-        return signed_total([(1, whole), (-1, given.log_likelihood(rule))])
+        uncounted = replace(self, y=np.where(counted, 0, self.y), exposure=self.exposure * ~counted)
+        return signed_total([(1, whole), (-1, uncounted.log_likelihood(rule))])
 
     def draw(self, rule: Rule, rng: np.random.Generator) -> Array:
-        """Effects from each posterior: a node, then Metropolis steps that smooth the nodes out."""
+        """Draw effects from each posterior: a node, then Metropolis steps to leave the grid."""
         _, nodes, probability = self.posterior(rule)
-        pick = draw_index(flat(probability), rng), np.arange(probability.shape[-1])
-        v = np.array([flat(np.broadcast_to(effect, probability.shape))[pick] for effect in nodes])
-        mode, covariance = self.peak
+        pick = draw_index(flatten_nodes(probability), rng), np.arange(probability.shape[-1])
+        v = np.array(
+            [flatten_nodes(np.broadcast_to(effect, probability.shape))[pick] for effect in nodes]
+        )
+        mode, covariance = self.laplace_approximation
         root = np.linalg.cholesky(covariance)
 
         def log_ratio(v: Array) -> Array:
@@ -236,30 +212,67 @@ def _log_prior(v: Array | Sequence[Array]) -> Array:
     return np.asarray(sum(map(log_normal_density, v)))
 
 
-def histories(
+def _score_outer_products(
+    scores: Mapping[int, Array], bounds: Array, design: Array, n_predictors: int, size: int
+) -> Array:
+    """The sum over subjects and nodes of ``s s'``, where ``s`` is a subject's score at a node.
+
+    ``scores`` holds an array ``(nodes, rows)`` for each variable. The result is ``(size, size)``,
+    laid out as the Hessian of a `SweptJet`.
+    """
+    width, n_nodes = len(design), len(next(iter(scores.values())))
+    positions = np.concatenate(
+        [
+            k * width + np.arange(width) if k < n_predictors else [n_predictors * (width - 1) + k]
+            for k in scores
+        ]
+    )
+    products = np.zeros((len(positions),) * 2)
+    for subjects in group_runs(bounds, _BLOCK_CELLS // (n_nodes * len(positions))):
+        starts = bounds[subjects.start : subjects.stop + 1]
+        rows, owner = slice(starts[0], starts[-1]), expand(np.diff(starts))[0]
+        cells = (owner[:, None] * n_nodes + np.arange(n_nodes)).ravel()
+        pattern = (cells, n_nodes * np.arange(len(owner) + 1))
+        by_row, ones = np.ascontiguousarray(design[:, rows].T), np.ones((len(owner), 1))
+        sums = [
+            sparse.csc_array((score[:, rows].T.ravel(), *pattern))
+            @ (by_row if k < n_predictors else ones)
+            for k, score in scores.items()
+        ]
+        joined = np.hstack(sums)
+        products += joined.T @ joined
+    out = np.zeros((size, size))
+    out[np.ix_(positions, positions)] = products
+    return out
+
+
+def histories_of(
     density: Density,
     sigma: Sequence[Jet],
     shared: Sequence[Jet],
     past: Past,
     predictors: Sequence[int],
     targets: Sequence[int],
-) -> Effects:
+) -> SubjectHistories:
     """The subjects of ``past``, for some of its predictors and targets."""
     eta = tuple(past.eta[k] for k in predictors)
     y, exposure = past.y[list(targets)], past.exposure[list(targets)]
-    return Effects(density, (*sigma,), (*shared,), eta, y, exposure, past.bounds, len(past.eta))
+    return SubjectHistories(
+        density, (*sigma,), (*shared,), eta, y, exposure, past.bounds, len(past.eta)
+    )
 
 
 @dataclass(frozen=True)
-class Conditioned(PerRow):
-    """Rows, each with the periods ``first:first + length`` of ``effects`` as its past."""
+class RowsGivenHistory(PerRow):
+    """Rows, each with the periods ``first:first + length`` of ``histories`` as its past."""
 
-    effects: Effects
+    histories: SubjectHistories
     n_nodes: int
     first: Array
     length: Array
     eta: Array  #: ``(d, n)``
     exposure: Array  #: ``(targets, n)``
+    #: Whether the responses are counts, for which a wide effect needs a denser rule.
     discrete: bool = False
 
     @property
@@ -268,27 +281,27 @@ class Conditioned(PerRow):
             wide_rule(sigma)
             if self.discrete and is_wide(sigma, self.n_nodes)
             else hermite(self.n_nodes)
-            for sigma in (float(s.value) for s in self.effects.sigma)
+            for sigma in (float(s.value) for s in self.histories.sigma)
         ]
 
-    def blocks(self, rule: Rule) -> Iterator[tuple[slice, Conditioned]]:
+    def blocks(self, rule: Rule) -> Iterator[tuple[slice, RowsGivenHistory]]:
         """Groups of rows whose histories, at every node of ``rule``, fit in a bounded memory."""
         n_points = math.prod(len(nodes) for nodes, _ in rule)
         for rows in group_runs(offsets(self.length + 1), _BLOCK_POINTS // n_points):
             yield rows, self.take(rows)
 
-    def past(self, y: Array | None = None) -> Effects:
+    def row_histories(self, y: Array | None = None) -> SubjectHistories:
         """Each row's history as a subject of its own; with ``y``, it ends in the row itself."""
-        lengths, source = self.length + (y is not None), self.effects
+        lengths, source = self.length + (y is not None), self.histories
         owner, place = expand(lengths)
         earlier = place < self.length[owner]
         periods = (self.first[owner] + place)[earlier]
 
-        def joined(recorded: Array, own: Array | None) -> Array:
-            out = np.empty((*recorded.shape[:-1], len(owner)))
-            out[..., earlier] = select(recorded, periods)
+        def joined(of_periods: Array, of_rows: Array | None) -> Array:
+            out = np.empty((*of_periods.shape[:-1], len(owner)))
+            out[..., earlier] = select(of_periods, periods)
             if y is not None:
-                out[..., ~earlier] = own
+                out[..., ~earlier] = of_rows
             return out
 
         return replace(
@@ -300,39 +313,45 @@ class Conditioned(PerRow):
         )
 
     def shifted(self, v: Array | Sequence[Array]) -> list[Jet]:
-        """The rows' own predictors at the effects ``v``."""
-        pairs = zip(self.eta, self.effects.sigma, v, strict=True)
+        """The rows' linear predictors at the effects ``v``."""
+        pairs = zip(self.eta, self.histories.sigma, v, strict=True)
         return [Jet(eta + sigma.value * effect) for eta, sigma, effect in pairs]
 
     def log_likelihood(self, y: Array | None = None) -> Array:
-        """Of each row's past, together with its own ``y`` if given."""
+        """The log-likelihood of each row's past, together with the row's ``y`` if given."""
         parts = [
-            block.past(None if y is None else y[:, rows]).posterior(self.rule)[0]
+            block.row_histories(None if y is None else y[:, rows]).posterior(self.rule)[0]
             for rows, block in self.blocks(self.rule)
         ]
         return np.concatenate(parts)
 
     def log_joint(self, v: Array) -> Array:
-        """Of each row's past together with the values ``v`` ``(Q, n)`` of its one effect."""
+        """The joint log-density of each row's past and values ``v`` ``(Q, n)`` of its effect."""
         blocks = self.blocks([(v[:, 0], v[:, 0])])
-        return np.hstack([block.past().log_joint([v[:, rows]])[0] for rows, block in blocks])
+        return np.hstack(
+            [block.row_histories().log_joint([v[:, rows]])[0] for rows, block in blocks]
+        )
 
     def expect(self, function: Callable[[list[Jet], Array], Sequence[Array]]) -> Array:
         """The posterior mean of each result of ``function(eta, exposure)``, ``(results, n)``."""
         parts = []
         for _, block in self.blocks(self.rule):
-            _, v, probability = block.past().posterior(self.rule)
+            _, v, probability = block.row_histories().posterior(self.rule)
             results = function(block.shifted(v), block.exposure)
             parts.append(np.array([average(values, probability) for values in results]))
         return np.concatenate(parts, axis=-1)
 
     def draw_predictors(self, rng: np.random.Generator) -> list[Jet]:
-        draws = [block.past().draw(self.rule, rng) for _, block in self.blocks(self.rule)]
+        """The rows' linear predictors at effects drawn from their posteriors."""
+        draws = [block.row_histories().draw(self.rule, rng) for _, block in self.blocks(self.rule)]
         return self.shifted(np.concatenate(draws, axis=-1))
 
 
 def _given_effects(eta: Sequence[Jet], dispersion: Jet, exposure: Array) -> Margin:
-    """``eta`` holds the log rate and, with zero inflation, the logit of the extra zeros."""
+    """A count's margin given the effects, which ``eta`` already includes.
+
+    ``eta`` holds the log rate and, with zero inflation, the logit of the extra zeros.
+    """
     zero = ZERO
     if len(eta) > 1:
         logit = eta[1].clip(-30.0, 30.0)
@@ -347,10 +366,10 @@ def count_density(eta: Sequence[Jet], shared: Sequence[Jet], y: Array, exposure:
 
 
 @dataclass(frozen=True)
-class NormalEffects(IntegratedMargin):
-    """The ratio of the history's likelihood with and without the new count."""
+class NormalEffectsMargin(IntegratedMargin):
+    """A predictive margin: the ratio of the history's likelihood with and without the count."""
 
-    rows: Conditioned
+    rows: RowsGivenHistory
 
     @property
     def n_rows(self) -> int:
@@ -364,25 +383,25 @@ class NormalEffects(IntegratedMargin):
         return Jet(self.rows.log_likelihood(y[None]) - self._log_past), None
 
     def log_mean(self) -> LogMean | None:
-        rows, effects = self.rows, self.rows.effects
-        if len(effects.sigma) > 1 or not (sigma := float(effects.sigma[0].value)):
+        rows, histories = self.rows, self.rows.histories
+        if len(histories.sigma) > 1 or not (sigma := float(histories.sigma[0].value)):
             return None
-        held = rows.exposure[0] > 0
-        centre = rows.eta[0] + np.log(np.where(held, rows.exposure[0], 1.0))
-        mode, covariance = rows.past().peak
+        covered = rows.exposure[0] > 0
+        log_rate = rows.eta[0] + np.log(np.where(covered, rows.exposure[0], 1.0))
+        mode, covariance = rows.row_histories().laplace_approximation
 
         def log_density(u: Array) -> Array:
-            return rows.log_joint((u - centre) / sigma)
+            return rows.log_joint((u - log_rate) / sigma)
 
         # The posterior's tails are no heavier than the prior's, since the likelihood is concave.
-        width, spread = sigma * np.sqrt(covariance[:, 0, 0]), np.full(len(held), sigma)
-        d = float(effects.shared[0].value)
-        return LogMean(log_density, centre + sigma * mode[0], width, spread, held, d)
+        mode_sd, tail_sd = sigma * np.sqrt(covariance[:, 0, 0]), np.full(len(covered), sigma)
+        d = float(histories.shared[0].value)
+        return LogMean(log_density, log_rate + sigma * mode[0], mode_sd, tail_sd, covered, d)
 
     @cached_property
     def _moments(self) -> Array:
         def moments(eta: list[Jet], exposure: Array) -> list[Array]:
-            margin = _given_effects(eta, self.rows.effects.shared[0], exposure)
+            margin = _given_effects(eta, self.rows.histories.shared[0], exposure)
             return [margin.mean(), margin.var() + margin.mean() ** 2]
 
         return self.rows.expect(moments)
@@ -394,5 +413,5 @@ class NormalEffects(IntegratedMargin):
         return np.asarray(self._moments[1] - self._moments[0] ** 2)
 
     def draw(self, rng: np.random.Generator, tilt: Array) -> tuple[Array, Value]:
-        eta, dispersion = self.rows.draw_predictors(rng), self.rows.effects.shared[0]
+        eta, dispersion = self.rows.draw_predictors(rng), self.rows.histories.shared[0]
         return _given_effects(eta, dispersion, self.rows.exposure).draw(rng, tilt)

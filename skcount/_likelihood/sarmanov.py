@@ -1,6 +1,9 @@
 """The Sarmanov coupling: ``P(y) = prod_j P_j(y_j) F`` with ``F`` multilinear in the kernels.
 
-Sarmanov kernels: functions ``r(y)`` with mean zero under a negative binomial margin.
+A `Kernel` is a function ``r(y)`` with mean zero under a negative binomial margin. `Sarmanov` joins
+margins through their kernels. No probability is negative as long as ``F`` is non-negative at every
+corner of the box that the kernels' ranges span: that is the non-negativity constraint, which the
+functions at the top evaluate.
 """
 
 from abc import ABC, abstractmethod
@@ -22,12 +25,14 @@ from skcount._likelihood.base import (
 )
 from skcount._numerics.jet import Jet, total
 from skcount._numerics.mixture import Mixture
-from skcount._numerics.pmf import BLOCK_CELLS, convolve, on_own_axes, with_tail
+from skcount._numerics.pmf import BLOCK_CELLS, convolve, on_separate_axes, with_tail
 from skcount._numerics.special import log_laplace
 from skcount._utils.arrays import Array, Value, slices
 
 #: The least value of ``F`` at any corner. Above 0, so that no possible vector scores -inf.
 FLOOR = 1e-6
+#: The constant for which a Poisson count has ``E[e^-Y] = exp(-C mean)``.
+C = 1.0 - np.exp(-1.0)
 
 #: Coefficients by increasing tuple of targets; the empty tuple is the constant.
 Terms = Mapping[tuple[int, ...], Value]
@@ -56,34 +61,19 @@ def corner_factors(
 ) -> Array:
     """``F`` at every corner, ``(2^m, n)``; a corner's bits say which kernels are at their top."""
     terms = {(): constant, **{targets: c.value for targets, c in omega.items()}}
-    factors = multilinear(terms, on_own_axes(bounds))
+    factors = multilinear(terms, on_separate_axes(bounds))
     n_rows = max(bound.shape[-1] for bound in bounds)
     return np.broadcast_to(factors, (2,) * len(bounds) + (n_rows,)).reshape(-1, n_rows)
 
 
 def envelope(bounds: Sequence[Array]) -> list[Array]:
-    """One box that holds every row's: where it is valid, all the rows are."""
+    """One box that contains every row's: if ``F`` is non-negative on it, it is so in all rows."""
     return [np.array([[bound[0].min()], [bound[1].max()]]) for bound in bounds]
 
 
 def valid_scale(lowest: Value) -> Value:
     """The largest factor on omega, up to 1, that lifts a row's lowest ``F`` to the floor."""
     return (1.0 - FLOOR) / np.maximum(1.0 - lowest, 1.0 - FLOOR)
-
-
-def _summed(
-    terms: Terms, tables: Sequence[tuple[Array, Array]], join: Callable[[Array, Array], Array]
-) -> Array:
-    """``join`` the targets' ``P`` or ``P r``, as each of the ``terms`` has the kernel or not."""
-    (p, tilted), last = tables[-1], len(tables) - 1
-    without = {targets: c for targets, c in terms.items() if last not in targets}
-    with_kernel = {targets[:-1]: c for targets, c in terms.items() if last in targets}
-    parts = [
-        join(_summed(own, tables[:-1], join), table) if last else table * own[()]
-        for own, table in ((without, p), (with_kernel, tilted))
-        if own
-    ]
-    return np.asarray(sum(parts))
 
 
 @dataclass(frozen=True)
@@ -105,9 +95,9 @@ class Sarmanov(ConditionalCountDistribution):
 
     @cached_property
     def _valid_omega(self) -> dict[tuple[int, ...], Jet]:
-        """Omega, scaled down in the rows that it would make invalid."""
+        """Omega, scaled down in the rows where it would break the non-negativity constraint."""
         if not self.omega or any(c.first for c in self.omega.values()):
-            return self.omega  # the solver keeps every training row valid
+            return self.omega  # the solver enforces the constraint in every training row
         bounds = ranges(Corners(self.omega, self._extremes()))
         if corner_factors(self.omega, envelope(bounds)).min() >= FLOOR:
             return self.omega
@@ -156,31 +146,33 @@ class Sarmanov(ConditionalCountDistribution):
         return [(p, p * kernel) for p, kernel in (margin.table(size) for margin in self.margins)]
 
     def total_table(self, size: int) -> Array:
-        return np.maximum(_summed(self._terms, self._tables(size), convolve), 0.0)
+        return np.maximum(_sum_over_terms(self._terms, self._tables(size), convolve), 0.0)
 
     def mixtures(self, target: int | None) -> list[Mixture] | None:
         if target is None and self.omega:
             return None
-        found = [m.mixture() for m in (self.margins if target is None else [self.margins[target]])]
-        return [mixture for mixture in found if mixture] if all(found) else None
+        mixtures = [
+            m.mixture() for m in (self.margins if target is None else [self.margins[target]])
+        ]
+        return [mixture for mixture in mixtures if mixture] if all(mixtures) else None
 
     def rough_total_table(self, size: int) -> Array:
         if size <= 32:
             return self.total_table(size)
         tables = self._tables(size)
-        reach = sum(np.flatnonzero(p.max(axis=1) > 1e-20).max(initial=0) for p, _ in tables)
-        length = fft.next_fast_len(max(int(reach) + 1, size), real=True)
+        largest_total = sum(np.flatnonzero(p.max(axis=1) > 1e-20).max(initial=0) for p, _ in tables)
+        length = fft.next_fast_len(max(int(largest_total) + 1, size), real=True)
         spectra = [
             (fft.rfft(p, length, axis=0), fft.rfft(tilted, length, axis=0) if self.omega else p)
             for p, tilted in tables
         ]
-        pmf = fft.irfft(_summed(self._terms, spectra, np.multiply), length, axis=0)[:size]
+        pmf = fft.irfft(_sum_over_terms(self._terms, spectra, np.multiply), length, axis=0)[:size]
         return np.where(pmf > 1e-16, pmf, 0.0)
 
     def grid(self, sizes: Sequence[int]) -> Array:
         tables = [margin.table(size) for margin, size in zip(self.margins, sizes, strict=True)]
         cells = [with_tail(p) for p, _ in tables]
-        product = reduce(np.multiply, on_own_axes(cells))
+        product = reduce(np.multiply, on_separate_axes(cells))
         if not self.omega:
             return np.asarray(product)
         bounds = ranges(Corners(self.omega, [margin.extremes() for margin in self.margins]))
@@ -189,7 +181,9 @@ class Sarmanov(ConditionalCountDistribution):
             # The tail's mean kernel is a ratio of two rounding errors when the tail is empty.
             tail = -(p * kernel)[:-1].sum(axis=0) / np.maximum(cell[-1], 1e-300)
             kernels.append(np.vstack([kernel[:-1], np.clip(tail, low, high)]))
-        return np.asarray(product * np.maximum(multilinear(self._terms, on_own_axes(kernels)), 0))
+        return np.asarray(
+            product * np.maximum(multilinear(self._terms, on_separate_axes(kernels)), 0)
+        )
 
     def draw(self, rng: np.random.Generator) -> Array:
         n_rows = len(self.margins[0].mean())
@@ -197,28 +191,45 @@ class Sarmanov(ConditionalCountDistribution):
         kernels: list[Value] = []
         for j, margin in enumerate(self.margins):
             # Summing out the later targets removes every term with one of their kernels.
-            before = {t: c for t, c in self._terms.items() if not t or t[-1] < j}
-            slope = {t[:-1]: c for t, c in self._terms.items() if t[-1:] == (j,)}
-            tilt = multilinear(slope, kernels) / multilinear(before, kernels)
+            without_kernel = {t: c for t, c in self._terms.items() if not t or t[-1] < j}
+            with_kernel = {t[:-1]: c for t, c in self._terms.items() if t[-1:] == (j,)}
+            tilt = multilinear(with_kernel, kernels) / multilinear(without_kernel, kernels)
             y, kernel = margin.draw(rng, np.broadcast_to(tilt, n_rows))
             counts.append(y)
             kernels.append(kernel)
         return np.stack(counts)
 
 
-C = 1.0 - np.exp(-1.0)
+def _sum_over_terms(
+    terms: Terms, tables: Sequence[tuple[Array, Array]], join: Callable[[Array, Array], Array]
+) -> Array:
+    """The sum over ``terms`` of each coefficient times the ``join`` of the targets' tables.
+
+    A target enters with ``P r`` if the term has its kernel, and otherwise with ``P``.
+    """
+    (p, tilted), last = tables[-1], len(tables) - 1
+    without = {targets: c for targets, c in terms.items() if last not in targets}
+    with_kernel = {targets[:-1]: c for targets, c in terms.items() if last in targets}
+    parts = [
+        join(_sum_over_terms(polynomial, tables[:-1], join), table)
+        if last
+        else table * polynomial[()]
+        for polynomial, table in ((without, p), (with_kernel, tilted))
+        if polynomial
+    ]
+    return np.asarray(sum(parts))
 
 
 class Kernel(ABC):
-    """A kernel for ``NB(1 / dispersion, mean)``, a Poisson mixed over a gamma factor.
+    """A kernel for ``NB(1 / dispersion, mean)``, a Poisson mixed over a gamma random effect.
 
-    ``factor`` is that factor's mean: 1 a priori, and the experience factor after a history.
+    ``effect_mean`` is that effect's mean: 1 a priori, and the experience factor after a history.
     """
 
     floor: Jet
 
-    def __init__(self, mean: Jet, dispersion: Jet, factor: Jet) -> None:
-        self.mean, self.dispersion, self.factor = mean, dispersion, factor
+    def __init__(self, mean: Jet, dispersion: Jet, effect_mean: Jet) -> None:
+        self.mean, self.dispersion, self.effect_mean = mean, dispersion, effect_mean
 
     @abstractmethod
     def at(self, y: Value) -> Jet:
@@ -239,11 +250,11 @@ class Kernel(ABC):
         return (1.0 - gap) * mu * generating / (1.0 + gap * d * mu)
 
 
-class Counts(Kernel):
+class CountsKernel(Kernel):
     """``r(y) = e^-y - L``, with ``L = E[e^-Y]``."""
 
-    def __init__(self, mean: Jet, dispersion: Jet, factor: Jet) -> None:
-        super().__init__(mean, dispersion, factor)
+    def __init__(self, mean: Jet, dispersion: Jet, effect_mean: Jet) -> None:
+        super().__init__(mean, dispersion, effect_mean)
         self.floor = -log_laplace(mean, dispersion, C).exp()
 
     def at(self, y: Value) -> Jet:
@@ -253,47 +264,48 @@ class Counts(Kernel):
         return np.asarray(self._weighted_mean(C) + self.floor.value * self.mean.value)
 
 
-class _Posterior(Kernel):
-    """Kernels built on ``E[exp(-s factor) | y]``, which is geometric in ``y``."""
+class _PosteriorKernel(Kernel):
+    """Kernels built on ``E[exp(-s G) | y]`` for the gamma effect ``G``, geometric in ``y``."""
 
     def _prepare(self, scaled_mean: Jet) -> None:
-        """``scaled_mean`` is the prior mean of ``s factor``."""
-        self._after_zero = scaled_mean / (self.mean * self.dispersion + 1.0)
-        self._log_at_zero = log_laplace(self._after_zero, self.dispersion)
+        """Set up `_transform`; ``scaled_mean`` is the prior mean of ``s G``."""
+        self._mean_after_zero = scaled_mean / (self.mean * self.dispersion + 1.0)
+        self._log_at_zero = log_laplace(self._mean_after_zero, self.dispersion)
 
     def _transform(self, y: Value) -> Jet:
+        """The posterior Laplace transform ``E[exp(-s G) | y]``."""
         if not np.ndim(y) and y == 0:
             return self._log_at_zero.exp()
         return (self._log_at_zero * (self.dispersion * Jet(1.0 * y) + 1.0)).exp()
 
 
-class Frailty(_Posterior):
-    """``r(y) = E[e^-factor | y] - E[e^-factor]``: the gamma factors are what is coupled."""
+class FrailtyKernel(_PosteriorKernel):
+    """``r(y) = E[e^-G | y] - E[e^-G]``: the gamma random effects ``G`` are what is coupled."""
 
-    def __init__(self, mean: Jet, dispersion: Jet, factor: Jet) -> None:
-        super().__init__(mean, dispersion, factor)
-        self._prepare(factor)
-        self.floor = -log_laplace(factor, dispersion).exp()
+    def __init__(self, mean: Jet, dispersion: Jet, effect_mean: Jet) -> None:
+        super().__init__(mean, dispersion, effect_mean)
+        self._prepare(effect_mean)
+        self.floor = -log_laplace(effect_mean, dispersion).exp()
 
     def at(self, y: Value) -> Jet:
         return self._transform(y) + self.floor
 
     def moment(self) -> Array:
-        odds = self.dispersion.value * self.factor.value
+        odds = self.dispersion.value * self.effect_mean.value
         return np.asarray(self.floor.value * self.mean.value * odds / (1.0 + odds))
 
     def square_moment(self) -> Array:
-        """``E[Y^2 r(Y)]``. Weighting by ``e^-factor`` leaves a gamma law with a smaller mean."""
+        """``E[Y^2 r(Y)]``. Weighting by ``e^-G`` leaves ``G`` gamma, with a smaller mean."""
         mu, d = self.mean.value, self.dispersion.value
-        smaller = mu / (1.0 + d * self.factor.value)
-        return np.asarray(self.moment() * (1.0 + (1.0 + d) * (mu + smaller)))
+        tilted_mean = mu / (1.0 + d * self.effect_mean.value)
+        return np.asarray(self.moment() * (1.0 + (1.0 + d) * (mu + tilted_mean)))
 
 
-class PoissonMixture(_Posterior):
+class PoissonMixtureKernel(_PosteriorKernel):
     """``r(y) = e^-y - q^(a + y)``: Poisson counts are coupled, then mixed independently."""
 
-    def __init__(self, mean: Jet, dispersion: Jet, factor: Jet) -> None:
-        super().__init__(mean, dispersion, factor)
+    def __init__(self, mean: Jet, dispersion: Jet, effect_mean: Jet) -> None:
+        super().__init__(mean, dispersion, effect_mean)
         self._prepare(mean * C)
 
     def at(self, y: Value) -> Jet:
@@ -302,22 +314,22 @@ class PoissonMixture(_Posterior):
     def extremes(self, at: Array | None = None) -> Extremes:
         if at is None:  # the minimum is at one of the two integers around the turning point
             log_at_zero = self._log_at_zero.value
-            slope = log_at_zero * self.dispersion.value
-            decay = np.maximum(-slope, 1e-17)
+            log_q = log_at_zero * self.dispersion.value
+            decay = np.maximum(-log_q, 1e-17)
             below = np.floor(np.maximum(-(np.log(decay) + log_at_zero) / (1.0 - decay), 0.0))
-            rise = -np.exp(log_at_zero + slope * below) * np.expm1(slope) - C * np.exp(-below)
+            rise = -np.exp(log_at_zero + log_q * below) * np.expm1(log_q) - C * np.exp(-below)
             at = below + (rise < 0)
         return Extremes(self.at(at), self.at(0), at)
 
     def moment(self) -> Array:
-        odds = self._after_zero.value * self.dispersion.value
+        odds = self._mean_after_zero.value * self.dispersion.value
         geometric = np.exp(self._log_at_zero.value) * self._weighted_mean(odds / (1.0 + odds))
         return np.asarray(self._weighted_mean(C) - geometric)
 
 
 KernelType: TypeAlias = type[Kernel]
 KERNELS: dict[str, KernelType] = {
-    "counts": Counts,
-    "frailty": Frailty,
-    "poisson_mixture": PoissonMixture,
+    "counts": CountsKernel,
+    "frailty": FrailtyKernel,
+    "poisson_mixture": PoissonMixtureKernel,
 }

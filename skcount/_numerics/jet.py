@@ -21,19 +21,6 @@ Key = TypeVar("Key")
 ONE = np.float64(1.0)
 
 
-def _times(a: Value, b: Value) -> Value:
-    return b if a is ONE else a if b is ONE else a * b
-
-
-def _accumulate(partials: dict[Key, Value], key: Key, term: Value) -> None:
-    partials[key] = partials[key] + term if key in partials else term
-
-
-def _add_scaled(partials: dict[Key, Value], others: Mapping[Key, Value] | None, by: Value) -> None:
-    for key, partial in (others or {}).items():
-        _accumulate(partials, key, _times(partial, by))
-
-
 class Jet:
     """A value per row, with its partial derivatives with respect to numbered variables.
 
@@ -125,9 +112,19 @@ class Jet:
     def __rtruediv__(self, other: Array | float) -> Jet:
         return self.reciprocal() * other
 
-    def apply(self, value: Value, slope: Callable[[], Value], bend: Callable[[], Value]) -> Jet:
-        """A function of this Jet, from its value and its first and second derivatives."""
-        return compose(value, [self], lambda: [slope()], lambda: {(0, 0): bend()})
+    def apply(
+        self,
+        value: Value,
+        first_derivative: Callable[[], Value],
+        second_derivative: Callable[[], Value],
+    ) -> Jet:
+        """A function of this Jet, from its value and its first and second derivatives.
+
+        The derivatives are given as functions, which are called only when they are needed.
+        """
+        return compose(
+            value, [self], lambda: [first_derivative()], lambda: {(0, 0): second_derivative()}
+        )
 
     def reciprocal(self) -> Jet:
         value = 1.0 / self.value
@@ -144,19 +141,20 @@ class Jet:
         return self._logarithm(np.log1p(self.value), 1.0 + self.value)
 
     def _logarithm(self, value: Value, argument: Value) -> Jet:
+        """The Jet of ``log(argument)``, where ``argument`` has this Jet's derivatives."""
         if not self.first:
             return Jet(value)
         scaled = Jet(ONE, self.first, self.second) * (1.0 / argument)
         if scaled.second is not None:
             for w, b in scaled.first.items():
-                minus = -b
+                minus_b = -b
                 for v, a in scaled.first.items():
                     if v <= w:
-                        _accumulate(scaled.second, (v, w), a * minus)
+                        _accumulate(scaled.second, (v, w), a * minus_b)
         return Jet(value, scaled.first, scaled.second)
 
     def clip(self, low: float, high: float = np.inf) -> Jet:
-        """Limit the value; a limited entry becomes a constant."""
+        """Limit the value to an interval; an entry that is clipped becomes a constant."""
         if low <= self.value.min(initial=high) and self.value.max(initial=low) <= high:
             return self
         value = np.clip(self.value, low, high)
@@ -174,12 +172,15 @@ class Jet:
         return combine(replaced, [self, other])
 
 
-class SweptJet(Jet):
-    """Terms whose second derivatives reach across rows, so that they come as one matrix.
+ZERO = Jet(0.0)
 
-    ``hessian(design, weights, size)`` is that of their weighted sum, ``(size, size)``: in the
-    coefficients of each predictor on ``design`` ``(columns, rows)``, then the shared variables.
-    Any part that stays within rows may be left to ``second``.
+
+class SweptJet(Jet):
+    """Terms whose second derivatives link different rows, and so come as one matrix.
+
+    ``hessian(design, weights, size)`` gives the Hessian ``(size, size)`` of the terms' weighted
+    sum. Its variables are the coefficients of each predictor on ``design`` ``(columns, rows)``,
+    followed by the shared variables. Any part that stays within rows may be left to ``second``.
     """
 
     __slots__ = ("hessian",)
@@ -195,6 +196,65 @@ class SweptJet(Jet):
         self.hessian = hessian
 
 
+def compose(
+    value: Value,
+    inputs: Sequence[Jet],
+    first_derivatives: Callable[[], Sequence[Value]],
+    second_derivatives: Callable[[], Mapping[Pair, Value]],
+) -> Jet:
+    """A function of several Jets, by the chain rule.
+
+    ``first_derivatives()`` gives its derivative in each input, and ``second_derivatives()`` its
+    second derivatives for pairs of input positions ``a <= b``. Each is called only when needed.
+    """
+    if not any(x.first for x in inputs):
+        return Jet(value)
+    gradient = first_derivatives()
+    first: dict[int, Value] = {}
+    for x, derivative in zip(inputs, gradient, strict=True):
+        _add_scaled(first, x.first, derivative)
+    if all(x.second is None for x in inputs):
+        return Jet(value, first)
+    hessian = second_derivatives()
+    second: dict[Pair, Value] = {}
+    for a, x in enumerate(inputs):
+        if not x.first:
+            continue
+        _add_scaled(second, x.second, gradient[a])
+        hessian_row: dict[int, Value] = {}
+        for b, paired_input in enumerate(inputs):
+            if (pair := (min(a, b), max(a, b))) in hessian:
+                _add_scaled(hessian_row, paired_input.first, hessian[pair])
+        for v, left in x.first.items():
+            for w, right in hessian_row.items():
+                if v <= w:
+                    _accumulate(second, (v, w), _times(left, right))
+    return Jet(value, first, second)
+
+
+def combine(linear: Callable[[Sequence[Value]], Value], jets: Sequence[Jet]) -> Jet:
+    """Apply a linear operation on several arrays to the Jets' values and to each partial."""
+
+    def combine_partials(partials: list[dict[Key, Value]]) -> dict[Key, Value]:
+        keys = dict.fromkeys(key for of_jet in partials for key in of_jet)
+        return {key: linear([of_jet.get(key, 0.0) for of_jet in partials]) for key in keys}
+
+    tracked = any(jet.second is not None for jet in jets)
+    return Jet(
+        linear([jet.value for jet in jets]),
+        combine_partials([jet.first for jet in jets]),
+        combine_partials([jet.second or {} for jet in jets]) if tracked else None,
+    )
+
+
+def total(jets: Iterable[Jet]) -> Jet:
+    """The sum of some Jets."""
+    result = ZERO
+    for jet in jets:
+        result = jet if result is ZERO else result + jet
+    return result
+
+
 def signed_total(terms: Sequence[tuple[float, Jet]]) -> Jet:
     """``sum(sign * jet)``, which keeps the Hessians of `SweptJet` terms."""
     plain = total(jet if sign == 1 else jet * sign for sign, jet in terms)
@@ -208,67 +268,21 @@ def signed_total(terms: Sequence[tuple[float, Jet]]) -> Jet:
     return SweptJet(plain.value, plain.first, hessian, plain.second)
 
 
-ZERO = Jet(0.0)
+def _times(a: Value, b: Value) -> Value:
+    return b if a is ONE else a if b is ONE else a * b
+
+
+def _accumulate(partials: dict[Key, Value], key: Key, term: Value) -> None:
+    partials[key] = partials[key] + term if key in partials else term
+
+
+def _add_scaled(
+    partials: dict[Key, Value], terms: Mapping[Key, Value] | None, factor: Value
+) -> None:
+    """Add ``factor * terms`` to ``partials``, in place."""
+    for key, partial in (terms or {}).items():
+        _accumulate(partials, key, _times(partial, factor))
 
 
 def _as_jet(operand: Jet | Array | float) -> Jet:
     return operand if isinstance(operand, Jet) else Jet(operand)
-
-
-def compose(
-    value: Value,
-    inputs: Sequence[Jet],
-    slopes: Callable[[], Sequence[Value]],
-    bends: Callable[[], Mapping[Pair, Value]],
-) -> Jet:
-    """A function of several Jets, by the chain rule.
-
-    ``slopes()`` gives its derivative for each input, and ``bends()`` its second derivatives for
-    pairs of input positions ``a <= b``. Each is called only when needed.
-    """
-    if not any(x.first for x in inputs):
-        return Jet(value)
-    slope = slopes()
-    first: dict[int, Value] = {}
-    for x, by in zip(inputs, slope, strict=True):
-        _add_scaled(first, x.first, by)
-    if all(x.second is None for x in inputs):
-        return Jet(value, first)
-    bend = bends()
-    second: dict[Pair, Value] = {}
-    for a, x in enumerate(inputs):
-        if not x.first:
-            continue
-        _add_scaled(second, x.second, slope[a])
-        pulled: dict[int, Value] = {}
-        for b, other in enumerate(inputs):
-            if (pair := (min(a, b), max(a, b))) in bend:
-                _add_scaled(pulled, other.first, bend[pair])
-        for v, left in x.first.items():
-            for w, right in pulled.items():
-                if v <= w:
-                    _accumulate(second, (v, w), _times(left, right))
-    return Jet(value, first, second)
-
-
-def combine(linear: Callable[[Sequence[Value]], Value], jets: Sequence[Jet]) -> Jet:
-    """Apply a linear operation on several arrays to the Jets' values and to each partial."""
-
-    def across(partials: list[dict[Key, Value]]) -> dict[Key, Value]:
-        keys = dict.fromkeys(key for each in partials for key in each)
-        return {key: linear([each.get(key, 0.0) for each in partials]) for key in keys}
-
-    tracked = any(jet.second is not None for jet in jets)
-    return Jet(
-        linear([jet.value for jet in jets]),
-        across([jet.first for jet in jets]),
-        across([jet.second or {} for jet in jets]) if tracked else None,
-    )
-
-
-def total(jets: Iterable[Jet]) -> Jet:
-    """The sum of some Jets."""
-    result = ZERO
-    for jet in jets:
-        result = jet if result is ZERO else result + jet
-    return result

@@ -1,7 +1,8 @@
 """Symmetric matrices that may be dense or sparse, and their Cholesky factors.
 
-Under a large factor the Hessian is an arrow: small blocks along the diagonal, one for each level,
-and a border of the other parameters. The blocks are eliminated first, which leaves only the border.
+With a categorical feature of many levels, the Hessian is a block arrowhead matrix: it has a small
+block on the diagonal for each level, and a border of the other parameters. `Cholesky` eliminates
+the blocks first, which leaves only the border to factorise densely.
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ def dense(matrix: Matrix) -> Array:
 
 
 def entries(matrix: Matrix) -> Array:
+    """The stored entries: all those of a dense matrix, and the non-zero ones of a sparse one."""
     return np.asarray(matrix.data if sparse.issparse(matrix) else matrix)
 
 
@@ -55,10 +57,10 @@ def with_diagonal(matrix: Matrix, values: Array) -> Matrix:
 
 def plus(matrix: Matrix, corner: sparse.csr_array) -> Matrix:
     """Add ``corner`` to the first rows and columns; to a dense matrix in place."""
-    own = corner.tocoo()
+    coo = corner.tocoo()
     if sparse.issparse(matrix):
-        return matrix + sparse.csr_array((own.data, (own.row, own.col)), matrix.shape)
-    matrix[own.row, own.col] += own.data
+        return matrix + sparse.csr_array((coo.data, (coo.row, coo.col)), matrix.shape)
+    matrix[coo.row, coo.col] += coo.data
     return matrix
 
 
@@ -68,21 +70,24 @@ class Cholesky:
 
     inner: Array
     border: Array
-    #: The inverse of the inner entries' own factor, which is as sparse as their blocks.
+    #: The inverse of the inner entries' Cholesky factor, which is as sparse as their blocks.
     inner_inverse: Matrix
-    #: The border's rows of ``L``: under the inner entries, and its own triangle.
+    #: The border's rows of ``L``: the part under the inner entries, and the lower triangle.
     cross: Array
     lower: Array
 
     @classmethod
     def of(cls, matrix: Matrix) -> Cholesky | None:
-        """None unless the matrix is positive definite."""
+        """Factorise ``matrix``; None unless it is positive definite."""
         size = matrix.shape[0]
         inner, border, cross = np.zeros(0, dtype=np.intp), np.arange(size), np.zeros((size, 0))
         inverse: Matrix = np.zeros((0, 0))
         if sparse.issparse(matrix):
-            inner, block = _small_blocks(sparse.csr_array(matrix))
-            if len(inner) and (inverse := _inverse_factors(part(matrix, inner), block)) is None:
+            inner, block_of_entry = _small_blocks(sparse.csr_array(matrix))
+            if (
+                len(inner)
+                and (inverse := _inverse_factors(part(matrix, inner), block_of_entry)) is None
+            ):
                 return None
             border = np.setdiff1d(border, inner)
             cross = (inverse @ matrix[inner][:, border].toarray()).T
@@ -94,7 +99,7 @@ class Cholesky:
     def least_pivot(self) -> float:
         return float(np.append(1.0 / self.inner_inverse.diagonal(), self.lower.diagonal()).min())
 
-    def _by_lower(self, values: Array, trans: str = "N") -> Array:
+    def _solve_border(self, values: Array, trans: str = "N") -> Array:
         if not values.size:
             return values
         solved = linalg.solve_triangular(self.lower, values, trans, True, check_finite=False)
@@ -103,51 +108,57 @@ class Cholesky:
     def solve(self, values: Array) -> Array:
         """``L^-1 values``."""
         if not len(self.inner):
-            return self._by_lower(values)
+            return self._solve_border(values)
         first = self.inner_inverse @ values[self.inner]
-        return np.concatenate([first, self._by_lower(values[self.border] - self.cross @ first)])
+        return np.concatenate([first, self._solve_border(values[self.border] - self.cross @ first)])
 
     def solve_transposed(self, values: Array) -> Array:
         """``L'^-1 values``."""
         first, last = np.split(values, [len(self.inner)])
         out = np.empty(values.shape)
-        out[self.border] = last = self._by_lower(last, "T")
+        out[self.border] = last = self._solve_border(last, "T")
         out[self.inner] = self.inner_inverse.T @ (first - self.cross.T @ last)
         return out
 
     def inverse(self) -> Array:
-        """That of the matrix."""
+        """The inverse of the matrix ``L L'``."""
         if not len(self.inner):
             inverse = np.tril(linalg.lapack.dpotri(self.lower, lower=True)[0])
             inverse += np.tril(inverse, -1).T
             return np.asarray(inverse)
         size = len(self.inner) + len(self.border)
-        reach = self.solve_transposed(np.eye(size, len(self.border), -len(self.inner)))
-        inverse, own = reach @ reach.T, (self.inner_inverse.T @ self.inner_inverse).tocoo()
-        inverse[self.inner[own.row], self.inner[own.col]] += own.data
+        border_columns = self.solve_transposed(np.eye(size, len(self.border), -len(self.inner)))
+        inverse, inner_part = (
+            border_columns @ border_columns.T,
+            (self.inner_inverse.T @ self.inner_inverse).tocoo(),
+        )
+        inverse[self.inner[inner_part.row], self.inner[inner_part.col]] += inner_part.data
         return np.asarray(inverse)
 
 
 def _small_blocks(matrix: sparse.csr_array) -> tuple[Array, Array]:
-    """The entries that fall into small blocks once those with many links are set aside.
+    """The entries that fall into small blocks once those linked to many others are set aside.
 
-    They are sorted by block, whose numbers come second.
+    Returns these entries, sorted by block, and each one's block number.
     """
-    links = np.diff(matrix.indptr)
-    few = np.flatnonzero(links <= 1.5 * np.median(links))
-    block = csgraph.connected_components(part(matrix, few), directed=False)[1]
+    degree = np.diff(matrix.indptr)
+    low_degree = np.flatnonzero(degree <= 1.5 * np.median(degree))
+    block = csgraph.connected_components(part(matrix, low_degree), directed=False)[1]
     order = np.argsort(block, kind="stable")
     order = order[np.bincount(block)[block[order]] <= _LARGEST_BLOCK]
-    return few[order], np.unique(block[order], return_inverse=True)[1]
+    return low_degree[order], np.unique(block[order], return_inverse=True)[1]
 
 
 def _inverse_factors(matrix: Matrix, block: Array) -> sparse.csr_array | None:
-    """Of a block-diagonal matrix, whose blocks are padded to one size to be factored at once."""
-    first, own = np.searchsorted(block, np.arange(block[-1] + 1)), matrix.tocoo()
+    """The inverse Cholesky factor of a block-diagonal matrix; None unless positive definite.
+
+    The blocks are padded to one size, so that they can be factorised at once.
+    """
+    first, coo = np.searchsorted(block, np.arange(block[-1] + 1)), matrix.tocoo()
     place = np.arange(len(block)) - first[block]
     stack = np.tile(np.eye(place.max() + 1), (len(first), 1, 1))
     stack[block, place, place] = 0.0
-    stack[block[own.row], place[own.row], place[own.col]] = own.data
+    stack[block[coo.row], place[coo.row], place[coo.col]] = coo.data
     try:
         inverse = np.tril(np.linalg.inv(np.linalg.cholesky(stack)))[block, place]
     except np.linalg.LinAlgError:
@@ -166,13 +177,13 @@ class Assembly:
         self._dense = None if may_be_sparse else np.zeros(self._shape)
 
     def place(self, rows: Array, columns: Array, values: Matrix) -> None:
-        """No two pieces may overlap."""
+        """Put ``values`` at these rows and columns. No two pieces may overlap."""
         if self._dense is not None:
             self._dense[rows[:, None], columns] = dense(values)
             return
         if sparse.issparse(values):
-            own = values.tocoo()
-            self._pieces.append((own.data, rows[own.row], columns[own.col]))
+            coo = values.tocoo()
+            self._pieces.append((coo.data, rows[coo.row], columns[coo.col]))
         else:
             i, j = np.nonzero(values)
             self._pieces.append((values[i, j], rows[i], columns[j]))

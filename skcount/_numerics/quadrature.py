@@ -1,4 +1,4 @@
-"""Rules for integrals over the whole line, and sums over their nodes."""
+"""Quadrature rules for integrals over the real line, and weighted sums over their nodes."""
 
 import math
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ Rule = Sequence[tuple[Array, Array]]
 
 @cache
 def hermite(n_nodes: int) -> tuple[Array, Array]:
+    """Gauss-Hermite nodes, and their log-weights for an integral without a normal weight."""
     nodes, weights = special.roots_hermitenorm(n_nodes)
     return nodes, np.log(weights) + 0.5 * nodes**2
 
@@ -27,7 +28,7 @@ def normal_rule(n_nodes: int) -> tuple[Array, Array]:
 
 
 def even_rule(step: float) -> tuple[Array, Array]:
-    """Evenly spaced nodes out to 6 deviations, and their probabilities."""
+    """Evenly spaced nodes out to 6 standard deviations, and their normal probabilities."""
     nodes = np.linspace(-6.0, 6.0, 2 * math.ceil(6.0 / step) + 1)
     weights = np.exp(-0.5 * nodes**2)
     return nodes, weights / weights.sum()
@@ -62,27 +63,34 @@ def hermite_rule(n_nodes: int, dimensions: int) -> Rule:
     return [hermite(n_nodes)] * dimensions
 
 
-def _trapezoid(n_nodes: int, reach: float) -> tuple[Array, Array]:
-    """Evenly spaced near the mode and wider apart in the tails, out to ``reach`` deviations."""
+def _trapezoid(n_nodes: int, n_deviations: float) -> tuple[Array, Array]:
+    """Nodes and log-weights of a trapezoid rule out to ``n_deviations`` standard deviations.
+
+    The nodes are evenly spaced near the mode, and wider apart in the tails.
+    """
     grid, step = np.linspace(-1.0, 1.0, n_nodes, retstep=True)
-    end = np.arcsinh(reach / 3.0)
+    end = np.arcsinh(n_deviations / 3.0)
     return 3.0 * np.sinh(end * grid), np.log(3.0 * np.cosh(end * grid) * end * step)
 
 
 def is_wide(sigma: float, n_nodes: int) -> bool:
-    """Whether an effect on counts is too wide for predictions on so many Gauss-Hermite nodes.
+    """Whether a random effect is too wide to predict counts on ``n_nodes`` Gauss-Hermite nodes.
 
-    A wide effect cuts an edge into the posterior: a zero count, for one, bounds it on one side
-    only. Gauss-Hermite nodes converge slowly there.
+    Under a wide prior the posterior has a sharp edge: a zero count, for one, bounds it on one side
+    only. Gauss-Hermite quadrature converges slowly there.
     """
     return sigma > 0.3 * math.sqrt(n_nodes)
 
 
 def wide_rule(sigma: float) -> tuple[Array, Array]:
-    """Steps that resolve the edge, out to where the prior ends even if the mode is narrow."""
+    """The rule for an effect that `is_wide`.
+
+    Its steps resolve the posterior's edge, and it extends as far as the prior does even if the mode
+    is narrow.
+    """
     sigma = min(max(sigma, 1.5), 20.0)
-    reach = 10.0 * sigma + 10.0
-    return _trapezoid(int(9.0 * sigma * math.asinh(reach / 3.0)), reach)
+    n_deviations = 10.0 * sigma + 10.0
+    return _trapezoid(int(9.0 * sigma * math.asinh(n_deviations / 3.0)), n_deviations)
 
 
 def fine_rule(n_nodes: int, dimensions: int) -> Rule:
@@ -90,21 +98,23 @@ def fine_rule(n_nodes: int, dimensions: int) -> Rule:
     return [_trapezoid(241, 16.4), *hermite_rule(n_nodes, dimensions - 1)]
 
 
-def flat(values: Array) -> Array:
+def flatten_nodes(values: Array) -> Array:
+    """Merge all the axes of nodes into one, which gives ``(nodes, rows)``."""
     return values.reshape(-1, values.shape[-1])
 
 
 def average(values: Array, probability: Array) -> Array:
-    spread = np.broadcast_to(values, probability.shape)
-    return np.asarray(np.einsum("qn,qn->n", flat(spread), flat(probability)))
+    """Each row's expectation of ``values`` over the nodes."""
+    at_nodes = np.broadcast_to(values, probability.shape)
+    return np.asarray(np.einsum("qn,qn->n", flatten_nodes(at_nodes), flatten_nodes(probability)))
 
 
 def normalise(log_weight: Array) -> tuple[Array, Array]:
-    """The log of the sum over all axes but the last, and each entry's share of it."""
-    peak = flat(log_weight).max(axis=0)
+    """The log of the weights' sum over all axes but the last, and each entry's share of it."""
+    peak = flatten_nodes(log_weight).max(axis=0)
     peak = np.where(np.isneginf(peak), 0.0, peak)
     weight = np.exp(log_weight - peak)
-    mass = flat(weight).sum(axis=0)
+    mass = flatten_nodes(weight).sum(axis=0)
     return peak + np.log(mass), weight / np.maximum(mass, 1e-300)
 
 

@@ -1,4 +1,8 @@
-"""Discounted sums over each subject's earlier periods, and derivatives through them."""
+"""Discounted sums over each subject's earlier periods, and derivatives through them.
+
+`Scan` computes the sums, and `SplitScan` does so where several rows share a period. `CarriedSum`
+makes a sum a variable of a `Jet`, and carries derivatives in it back to the earlier rows.
+"""
 
 import numpy as np
 
@@ -19,31 +23,31 @@ class Scan:
 
     def __init__(self, age: Array, place: Array, discount: float) -> None:
         self.age, self.discount = age, discount
-        self._link = np.exp(np.maximum(np.diff(age), 0.0) * np.log(discount)) * (place[1:] > 0)
+        self._decay = np.exp(np.maximum(np.diff(age), 0.0) * np.log(discount)) * (place[1:] > 0)
         self._steps: list[tuple[int, Array]] = []
-        link, reach, longest = self._link, 1, place.max(initial=0)
-        while reach < longest:
-            self._steps.append((reach, link))
-            link, reach = link[reach:] * link[:-reach], 2 * reach
+        decay, stride, longest = self._decay, 1, place.max(initial=0)
+        while stride < longest:
+            self._steps.append((stride, decay))
+            decay, stride = decay[stride:] * decay[:-stride], 2 * stride
 
     def forward(self, u: Array) -> Array:
         z = np.zeros(u.shape)
-        np.multiply(u[..., :-1], self._link, out=z[..., 1:])
-        for reach, link in self._steps:
-            z[..., reach:] += link * z[..., :-reach]
+        np.multiply(u[..., :-1], self._decay, out=z[..., 1:])
+        for stride, decay in self._steps:
+            z[..., stride:] += decay * z[..., :-stride]
         return z
 
     def backward(self, g: Array) -> Array:
         """The transposed operator: a discounted sum over the later periods."""
         z = np.zeros(g.shape)
-        np.multiply(g[..., 1:], self._link, out=z[..., :-1])
-        for reach, link in self._steps:
-            z[..., :-reach] += link * z[..., reach:]
+        np.multiply(g[..., 1:], self._decay, out=z[..., :-1])
+        for stride, decay in self._steps:
+            z[..., :-stride] += decay * z[..., stride:]
         return z
 
 
 class SplitScan:
-    """A `Scan` over rows that may share a period, in which none sees those of its own."""
+    """A `Scan` over rows that may share a period: each row sums over earlier periods only."""
 
     def __init__(self, scan: Scan, periods: Periods) -> None:
         self.age, self.discount = scan.age, scan.discount
@@ -70,27 +74,31 @@ class CarriedSum:
         order = 1 if term.second is None and discount.second is None else 2
         self.variable = Jet.variable(base.value + self._sum, self.key, order)
 
-    def pull_back(self, slope: Array) -> Jet:
-        """``sum_t slope_t z_t``, credited to the rows that the terms come from.
+    def pull_back(self, adjoint: Array) -> Jet:
+        """``sum_t adjoint_t z_t``, credited to the rows that the terms come from.
 
-        Its derivatives, with ``slope`` held fixed, involve each row's own variables only.
+        Its derivatives, with ``adjoint`` fixed, involve each row's own variables only.
         """
-        age, v, backward = self.scan.age, self.scan.discount, self.scan.backward
-        weight = backward(slope)
+        age, discount, backward = self.scan.age, self.scan.discount, self.scan.backward
+        weight = backward(adjoint)
         if not self.discount.first:
-            return self.base * slope + self.term * weight
-        by_age = backward(slope * age)
-        by_distance = by_age - age * weight
+            return self.base * adjoint + self.term * weight
+        age_weighted = backward(adjoint * age)
+        distance_weighted = age_weighted - age * weight
 
-        def bend() -> Array:
-            by_square = backward(slope * age * age) - age * (by_age + by_distance)
-            return np.asarray((by_square - by_distance) / v**2)
+        def second_derivative() -> Array:
+            square_weighted = backward(adjoint * age * age) - age * (
+                age_weighted + distance_weighted
+            )
+            return np.asarray((square_weighted - distance_weighted) / discount**2)
 
-        moving_weight = self.discount.apply(weight, lambda: by_distance / v, bend)
-        return self.base * slope + self.term * moving_weight
+        weight_jet = self.discount.apply(
+            weight, lambda: distance_weighted / discount, second_derivative
+        )
+        return self.base * adjoint + self.term * weight_jet
 
     def discount_slope(self) -> Array:
-        """``dz/d discount`` with the terms held fixed."""
+        """The derivative of the sum in the discount, with the terms fixed."""
         age = self.scan.age
-        by_distance = age * self._sum - self.scan.forward(age * self.term.value)
-        return np.asarray(by_distance / self.scan.discount)
+        distance_weighted = age * self._sum - self.scan.forward(age * self.term.value)
+        return np.asarray(distance_weighted / self.scan.discount)

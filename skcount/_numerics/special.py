@@ -1,8 +1,9 @@
-"""Special functions in terms of the dispersion ``d = 1 / shape``.
+"""Special functions for count distributions, with their derivatives where a fit needs them.
 
-All are smooth down to ``d = 0``, so the Poisson limit is an ordinary point on a bound.
+The negative binomial's log pmf and its parts are written in the dispersion ``d = 1 / shape``. All
+are smooth down to ``d = 0``, so the Poisson limit is an ordinary point on a bound.
 
-Tails of the beta distribution in logs, which give the cdfs that the copulas need.
+The tails of the beta distribution, in logs, give the cdfs that the copulas need.
 """
 
 from functools import cached_property
@@ -31,6 +32,10 @@ def log_gamma(x: Jet) -> Jet:
     )
 
 
+def log_normal_density(z: Array) -> Array:
+    return np.asarray(-0.5 * z * z - 0.5 * np.log(2 * np.pi))
+
+
 def count_times_log(y: Array, mean: Jet) -> Jet:
     """``y log(mean)``, which is 0 when both are 0."""
     inverse = 1.0 / np.maximum(mean.value, 1e-150) if mean.first else None
@@ -38,7 +43,7 @@ def count_times_log(y: Array, mean: Jet) -> Jet:
     return mean.apply(value, lambda: y * inverse, lambda: -y * inverse * inverse)
 
 
-class LogRatio:
+class Log1pRatio:
     """``h(x) = log1p(x) / x`` for ``x > -1``, and its derivatives, by series near 0."""
 
     def __init__(self, x: Value) -> None:
@@ -52,19 +57,20 @@ class LogRatio:
         return 1.0 / (1.0 + self.x)
 
     @cached_property
-    def slope(self) -> Value:
-        closed = (self.shrink - self.value) / self.x
-        return self._near_zero(closed, [-5 / 6, 4 / 5, -3 / 4, 2 / 3, -1 / 2])
+    def first_derivative(self) -> Value:
+        closed_form = (self.shrink - self.value) / self.x
+        return self._near_zero(closed_form, [-5 / 6, 4 / 5, -3 / 4, 2 / 3, -1 / 2])
 
     @cached_property
-    def bend(self) -> Value:
-        closed = (self.shrink * self.shrink + 2.0 * self.slope) / -self.x
-        return self._near_zero(closed, [30 / 7, -10 / 3, 12 / 5, -3 / 2, 2 / 3])
+    def second_derivative(self) -> Value:
+        closed_form = (self.shrink * self.shrink + 2.0 * self.first_derivative) / -self.x
+        return self._near_zero(closed_form, [30 / 7, -10 / 3, 12 / 5, -3 / 2, 2 / 3])
 
-    def _near_zero(self, closed: Value, series: list[float]) -> Value:
+    def _near_zero(self, closed_form: Value, series: list[float]) -> Value:
+        """``closed_form``, replaced by the Taylor ``series`` where ``x`` is close to 0."""
         if self.x.min() >= 1e-3:
-            return closed
-        out, small = np.asarray(closed), np.abs(self.x) < 1e-3
+            return closed_form
+        out, small = np.asarray(closed_form), np.abs(self.x) < 1e-3
         out[small] = np.polyval(series, np.asarray(self.x)[small])
         return out
 
@@ -74,49 +80,57 @@ def log_laplace(mean: Jet, dispersion: Jet, at: float = 1.0) -> Jet:
     if dispersion.is_zero:
         return mean * -at
     mu, d = at * mean.value, dispersion.value
-    h = LogRatio(d * mu)
+    h = Log1pRatio(d * mu)
 
-    def bends() -> dict[tuple[int, int], Value]:
+    def second_derivatives() -> dict[tuple[int, int], Value]:
         square = at * h.shrink * h.shrink
-        return {(0, 0): at * d * square, (0, 1): mu * square, (1, 1): -mu * mu * mu * h.bend}
+        return {
+            (0, 0): at * d * square,
+            (0, 1): mu * square,
+            (1, 1): -mu * mu * mu * h.second_derivative,
+        }
 
     return compose(
-        -mu * h.value, [mean, dispersion], lambda: [-at * h.shrink, -mu * mu * h.slope], bends
+        -mu * h.value,
+        [mean, dispersion],
+        lambda: [-at * h.shrink, -mu * mu * h.first_derivative],
+        second_derivatives,
     )
 
 
 def log_rising(y: Array, dispersion: Jet) -> Jet:
     """``sum_{i < y} log1p(i d)``, which is ``log(Gamma(a + y) / (Gamma(a) a^y))``."""
-    top = int(y.max())
-    if top < 2:
+    max_count = int(y.max())
+    if max_count < 2:
         return ZERO
-    if dispersion.value.ndim == 0 and top < _TABLE_SIZE:
-        i = np.maximum(np.arange(-1.0, top), 0.0)
-        slope = i / (1.0 + i * dispersion.value)
+    if dispersion.value.ndim == 0 and max_count < _TABLE_SIZE:
+        i = np.maximum(np.arange(-1.0, max_count), 0.0)
+        derivatives = i / (1.0 + i * dispersion.value)
         return dispersion.apply(
             np.cumsum(np.log1p(i * dispersion.value)).take(y),
-            lambda: np.cumsum(slope).take(y),
-            lambda: np.cumsum(-slope * slope).take(y),
+            lambda: np.cumsum(derivatives).take(y),
+            lambda: np.cumsum(-derivatives * derivatives).take(y),
         )
     shape = np.broadcast_shapes(y.shape, dispersion.value.shape)
-    flat = np.broadcast_to(y, shape).ravel()
+    all_counts = np.broadcast_to(y, shape).ravel()
     d = dispersion.map(lambda part: np.broadcast_to(part, shape).ravel())
-    several = np.flatnonzero(flat > 1)
-    y, d = flat[several], d[several]
+    above_one = np.flatnonzero(all_counts > 1)
+    y, d = all_counts[above_one], d[above_one]
     result = d.log1p()  # exact for y = 2, the commonest case
-    for formula, where in ((_by_log_gamma, d.value > 0.05), (_by_stirling, d.value <= 0.05)):
-        if len(rows := np.flatnonzero(where & (y > 2))):
+    for formula, applies in ((_by_log_gamma, d.value > 0.05), (_by_stirling, d.value <= 0.05)):
+        if len(rows := np.flatnonzero(applies & (y > 2))):
             result = result.put(rows, formula(y[rows].astype(float), d[rows]), len(y))
-    return ZERO.put(several, result, len(flat)).map(lambda part: part.reshape(shape))
+    return ZERO.put(above_one, result, len(all_counts)).map(lambda part: part.reshape(shape))
 
 
 def _by_log_gamma(y: Array, d: Jet) -> Jet:
+    """`log_rising` as a difference of log-gammas."""
     a = d.reciprocal()
     return log_gamma(a + y) - log_gamma(a + 1.0) + d.log() * (y - 1.0)
 
 
 def _by_stirling(y: Array, d: Jet) -> Jet:
-    """For large shapes, where the two log-gammas would cancel."""
+    """`log_rising` by Stirling's series, for large shapes, where the log-gammas would cancel."""
 
     def remainder(inverse: Jet) -> Jet:
         square = inverse * inverse
@@ -132,25 +146,27 @@ def _by_stirling(y: Array, d: Jet) -> Jet:
 def log_negative_binomial(y: Array, mean: Jet, dispersion: Jet) -> Jet:
     """The log pmf at integers ``y``, for the variance ``mean + d mean^2``."""
     count = y.astype(float)
-    common: Jet = count_times_log(count, mean) - log_factorial(y)
+    poisson_part: Jet = count_times_log(count, mean) - log_factorial(y)
     if dispersion.is_zero:
-        return common - mean
+        return poisson_part - mean
     mu, d = mean.value, dispersion.value
-    h = LogRatio(d * mu)
+    h = Log1pRatio(d * mu)
 
-    def slopes() -> list[Value]:
-        return [(-1.0 - d * count) * h.shrink, -mu * (count * h.shrink + mu * h.slope)]
+    def first_derivatives() -> list[Value]:
+        return [(-1.0 - d * count) * h.shrink, -mu * (count * h.shrink + mu * h.first_derivative)]
 
-    def bends() -> dict[tuple[int, int], Value]:
+    def second_derivatives() -> dict[tuple[int, int], Value]:
         square = h.shrink * h.shrink
         return {
             (0, 0): (1.0 + d * count) * (d * square),
             (0, 1): (mu - count) * square,
-            (1, 1): mu * mu * (count * square - mu * h.bend),
+            (1, 1): mu * mu * (count * square - mu * h.second_derivative),
         }
 
-    tail = compose(-count * h.log1p - mu * h.value, [mean, dispersion], slopes, bends)
-    return common + tail + log_rising(y, dispersion)
+    dispersion_part = compose(
+        -count * h.log1p - mu * h.value, [mean, dispersion], first_derivatives, second_derivatives
+    )
+    return poisson_part + dispersion_part + log_rising(y, dispersion)
 
 
 def _log_far_tail(a: Array, b: Array, logit: Array) -> Array:
@@ -159,13 +175,17 @@ def _log_far_tail(a: Array, b: Array, logit: Array) -> Array:
     This form of it (DiDonato and Morris 1992) keeps its digits for an ``x`` next to 1.
     """
     x, y = special.expit(logit), special.expit(-logit)
-    distance, rest = a * y - b * x + 1.0, 0.0
+    distance, fraction = a * y - b * x + 1.0, 0.0
     for n in range(12, 0, -1):
         step = n * (b - n) * x / (a + 2 * n - 1)
-        above = (a + n - 1) * (a + b + n - 1) / (a + 2 * n - 1) * step * x
-        rest = above / (n + step + (a + n) / (a + 2 * n + 1) * (distance + n * (1.0 + y)) + rest)
-    front = a * special.log_expit(logit) + b * special.log_expit(-logit) - special.betaln(a, b)
-    return np.asarray(front - np.log(a / (a + 1) * distance + rest))
+        numerator = (a + n - 1) * (a + b + n - 1) / (a + 2 * n - 1) * step * x
+        fraction = numerator / (
+            n + step + (a + n) / (a + 2 * n + 1) * (distance + n * (1.0 + y)) + fraction
+        )
+    log_prefactor = (
+        a * special.log_expit(logit) + b * special.log_expit(-logit) - special.betaln(a, b)
+    )
+    return np.asarray(log_prefactor - np.log(a / (a + 1) * distance + fraction))
 
 
 def log_beta_tails(a: Value, b: Value, logit: Array) -> tuple[Array, Array]:
@@ -191,7 +211,3 @@ def beta_normal_score(a: Value, b: Value, logit: Array) -> Array:
     """The standard normal quantile of ``I_x(a, b)``."""
     lower, upper = log_beta_tails(a, b, logit)
     return np.asarray(special.ndtri_exp(np.minimum(lower, upper)) * np.sign(upper - lower))
-
-
-def log_normal_density(z: Array) -> Array:
-    return np.asarray(-0.5 * z * z - 0.5 * np.log(2 * np.pi))

@@ -1,7 +1,11 @@
-"""One negative binomial count whose log mean is normal: its probability, and what it teaches.
+"""The filter's update: one negative binomial count whose log mean has a normal prior.
 
-The integral is taken by Gauss-Hermite around the mode. Derivatives are those of that rule itself,
-nodes and all, so they agree with its values to rounding, and no formula divides by a difference.
+`update` gives the count's probability, and the posterior mean and variance of the log mean.
+`LognormalMargin` is the count's distribution.
+
+The integral is taken by Gauss-Hermite quadrature around the mode. Derivatives are those of that
+rule itself, including the movement of its nodes, so they agree with its values to rounding, and no
+formula divides by a difference.
 """
 
 from __future__ import annotations
@@ -17,31 +21,84 @@ from skcount._likelihood.margins import NegativeBinomial
 from skcount._numerics.jet import Jet, compose
 from skcount._numerics.mixture import LogMean
 from skcount._numerics.quadrature import normal_rule
-from skcount._numerics.special import LogRatio, log_negative_binomial, log_normal_density
+from skcount._numerics.special import Log1pRatio, log_negative_binomial, log_normal_density
 from skcount._utils.arrays import Array, Value
 
 #: Added to every variance, so that a certain log mean needs no formula of its own.
 JITTER = 1e-12
 
 
-def slope_and_bend(y: Array, log_mean: Array, dispersion: Value) -> tuple[Array, Array]:
-    """The first derivative of the log pmf in the log mean, and minus the second."""
-    mean = np.exp(log_mean)
-    shrink = 1.0 / (1.0 + dispersion * mean)
-    return (y - mean) * shrink, (1.0 + dispersion * y) * (mean * shrink) * shrink
+class CountUpdate(NamedTuple):
+    """The result of observing one count whose log mean has a normal prior with variance ``v``.
+
+    ``score`` and ``curvature`` are the first and second derivatives of the count's log-probability
+    in the prior mean. The posterior mean is the prior's plus ``v score``, and the posterior
+    variance is ``v + v^2 curvature``.
+    """
+
+    mean_at_mode: Jet  #: the count's mean at the posterior's mode
+    log_volume: Jet  #: the log-probability, less the log pmf at that mean
+    score: Jet
+    curvature: Jet
+
+    def log_p(self, y: Array, dispersion: Jet) -> Jet:
+        return (
+            log_negative_binomial(y.astype(np.intp), self.mean_at_mode, dispersion)
+            + self.log_volume
+        )
 
 
-def mode_shift(y: Array, centre: Array, variance: Array, dispersion: Value) -> Array:
-    """How far the posterior's mode lies from the prior's ``centre``.
+def update(
+    y: Array, prior_mean: Jet, prior_var: Jet, d: Jet, shift: Array, n_nodes: int
+) -> CountUpdate:
+    """Condition a normal log mean on the count ``y``, whose dispersion is ``d``.
+
+    ``shift`` is the `mode_shift` at these values.
+    """
+    mode_score = Jet(shift / prior_var.value)
+    if prior_mean.order:
+        gain = 1.0 / (
+            1.0 + prior_var.value * score_and_information(y, prior_mean.value + shift, d.value)[1]
+        )
+    for _ in range(prior_mean.order):  # each of Newton's steps makes one more derivative exact
+        mu = (prior_mean + prior_var * mode_score).exp()
+        mode_score += ((y - mu) / (d * mu + 1.0) - mode_score) * gain
+    mode_offset = prior_var * mode_score
+    mu = (prior_mean + mode_offset).exp()
+    shrink = (d * mu + 1.0).reciprocal()
+    shrunk_mu = mu * shrink
+    weight = shrunk_mu * (d * y + 1.0)
+    information = weight * shrink
+    log_var_ratio = -(prior_var * information).log1p()
+    scale = ((prior_var.log() + log_var_ratio) * 0.5).exp()
+    excess_mass, first_moment, second_moment = _excess_moments(
+        weight, shrunk_mu * d, scale, n_nodes
+    )
+    inverse_mass, prior_precision = (excess_mass + 1.0).reciprocal(), prior_var.reciprocal()
+    first_moment = first_moment * inverse_mass
+    return CountUpdate(
+        mu,
+        (log_var_ratio - mode_offset * mode_score) * 0.5 + excess_mass.log1p(),
+        mode_score + first_moment * scale * prior_precision,
+        log_var_ratio.exp()
+        * (
+            (second_moment * inverse_mass - first_moment * first_moment) * prior_precision
+            - information
+        ),
+    )
+
+
+def mode_shift(y: Array, prior_mean: Array, prior_var: Array, dispersion: Value) -> Array:
+    """How far the posterior mode of the log mean lies from its prior mean.
 
     The log pmf's third derivative is never larger than its second, so Newton's steps always
     converge once they are shortened to their ``log1p``.
     """
-    surplus = np.maximum(centre - np.log(y + 0.5), 0.0) / variance
-    shift = np.minimum(variance * y, np.log(y + 0.5 + surplus) - centre)
+    surplus = np.maximum(prior_mean - np.log(y + 0.5), 0.0) / prior_var
+    shift = np.minimum(prior_var * y, np.log(y + 0.5 + surplus) - prior_mean)
     for _ in range(300):
-        slope, bend = slope_and_bend(y, centre + shift, dispersion)
-        step = (variance * slope - shift) / (1.0 + variance * bend)
+        score, information = score_and_information(y, prior_mean + shift, dispersion)
+        step = (prior_var * score - shift) / (1.0 + prior_var * information)
         size = np.abs(step)
         if not size.max() > 1e-7:
             break
@@ -49,8 +106,15 @@ def mode_shift(y: Array, centre: Array, variance: Array, dispersion: Value) -> A
     return np.asarray(shift + step)
 
 
-class Remainder:
-    """What the log pmf has beyond its parabola at the mode, a distance ``delta`` from there.
+def score_and_information(y: Array, log_mean: Array, dispersion: Value) -> tuple[Array, Array]:
+    """The first derivative of the log pmf in the log mean, and minus the second derivative."""
+    mu = np.exp(log_mean)
+    shrink = 1.0 / (1.0 + dispersion * mu)
+    return (y - mu) * shrink, (1.0 + dispersion * y) * (mu * shrink) * shrink
+
+
+class TaylorRemainder:
+    """The log pmf minus its quadratic expansion at the mode, a distance ``delta`` from there.
 
     It is ``-weight * (log1p(p expm1(delta)) / p - delta - (1 - p) delta^2 / 2)``, where
     ``p = d mean / (1 + d mean)`` and ``weight = (y + 1 / d) p`` at the mode.
@@ -59,45 +123,44 @@ class Remainder:
     def __init__(self, weight: Value, p: Value, delta: Array) -> None:
         self._weight, self._p, self._delta = weight, p, delta
         self._growth = np.expm1(np.minimum(delta, 200.0))
-        self._ratio = LogRatio(
+        self._ratio = Log1pRatio(
             np.maximum(p * self._growth, 1e-15 - 1.0) if np.any(p) else np.zeros(1)
         )
-        self._curve = self._growth * self._ratio.value - delta * (1.0 + (0.5 - 0.5 * p) * delta)
-        self.value: Array = -weight * self._curve
+        self._per_weight = self._growth * self._ratio.value - delta * (
+            1.0 + (0.5 - 0.5 * p) * delta
+        )
+        self.value: Array = -weight * self._per_weight
 
     def jet(self, nodes: Array, order: int) -> Jet:
-        """With the variables 0: the weight, 1: ``p`` and 2: the scale ``delta / nodes``."""
+        """The remainder as a Jet in 0: the weight, 1: ``p`` and 2: the scale ``delta / nodes``."""
         if not order:
             return Jet(self.value)
-        minus, q, delta, growth = -self._weight, 1.0 - self._p, self._delta, self._growth
+        minus_weight, q, delta, growth = -self._weight, 1.0 - self._p, self._delta, self._growth
         square, shrink = growth * growth, self._ratio.shrink
-        by_p = square * self._ratio.slope + 0.5 * delta * delta
-        by_scale = (growth * shrink - delta) * q * nodes
-        first = {0: -self._curve, 1: minus * by_p, 2: minus * by_scale}
+        derivative_p = square * self._ratio.first_derivative + 0.5 * delta * delta
+        derivative_scale = (growth * shrink - delta) * q * nodes
+        first = {
+            0: -self._per_weight,
+            1: minus_weight * derivative_p,
+            2: minus_weight * derivative_scale,
+        }
         if order == 1:
             return Jet(self.value, first)
-        bend = (1.0 + growth) * shrink * shrink
+        relative_information = (1.0 + growth) * shrink * shrink
         second = {
-            (0, 1): -by_p,
-            (0, 2): -by_scale,
-            (1, 1): minus * square * growth * self._ratio.bend,
-            (1, 2): minus * (delta - growth * bend) * nodes,
-            (2, 2): (minus * q) * (bend - 1.0) * nodes**2,
+            (0, 1): -derivative_p,
+            (0, 2): -derivative_scale,
+            (1, 1): minus_weight * square * growth * self._ratio.second_derivative,
+            (1, 2): minus_weight * (delta - growth * relative_information) * nodes,
+            (2, 2): (minus_weight * q) * (relative_information - 1.0) * nodes**2,
         }
         return Jet(self.value, first, second)
-
-
-@cache
-def _hermite_sums(n_nodes: int) -> tuple[Array, Array]:
-    """The nodes ``(Q, 1)``, and the weights times the first three Hermite polynomials."""
-    nodes, weights = normal_rule(n_nodes)
-    return nodes[:, None], weights * np.array([np.ones(n_nodes), nodes, nodes**2 - 1.0])
 
 
 def _excess_moments(weight: Jet, p: Jet, scale: Jet, n_nodes: int) -> list[Jet]:
     """``E[He_k(z) expm1(remainder)]`` for k = 0, 1, 2 and a standard normal ``z``."""
     (nodes, weights), inputs = _hermite_sums(n_nodes), [weight, p, scale]
-    remainder = Remainder(weight.value, p.value, scale.value * nodes).jet(nodes, scale.order)
+    remainder = TaylorRemainder(weight.value, p.value, scale.value * nodes).jet(nodes, scale.order)
     excess = np.expm1(remainder.value)
     ratio: Value = excess + 1.0 if scale.order else None
     sums = remainder.apply(excess, lambda: ratio, lambda: ratio).map(weights.__matmul__)
@@ -113,87 +176,61 @@ def _excess_moments(weight: Jet, p: Jet, scale: Jet, n_nodes: int) -> list[Jet]:
     return [moment(k) for k in range(3)]
 
 
-class Update(NamedTuple):
-    """What one count says of a normal log mean with the variance ``v``.
-
-    The posterior's mean is the prior's plus ``v slope``, and its variance ``v + v^2 bend``.
-    """
-
-    mode: Jet  #: the count's mean at the posterior's mode
-    log_volume: Jet  #: the log-probability, less the log pmf at that mean
-    slope: Jet
-    bend: Jet
-
-    def log_p(self, y: Array, dispersion: Jet) -> Jet:
-        return log_negative_binomial(y.astype(np.intp), self.mode, dispersion) + self.log_volume
-
-
-def update(y: Array, centre: Jet, variance: Jet, d: Jet, shift: Array, n_nodes: int) -> Update:
-    """``shift`` is the `mode_shift` at these values."""
-    slope = Jet(shift / variance.value)
-    if centre.order:
-        gain = 1.0 / (1.0 + variance.value * slope_and_bend(y, centre.value + shift, d.value)[1])
-    for _ in range(centre.order):  # each of Newton's steps makes one more derivative exact
-        mean = (centre + variance * slope).exp()
-        slope += ((y - mean) / (d * mean + 1.0) - slope) * gain
-    moved = variance * slope
-    mean = (centre + moved).exp()
-    shrink = (d * mean + 1.0).reciprocal()
-    shrunk = mean * shrink
-    weight = shrunk * (d * y + 1.0)
-    bend = weight * shrink
-    log_narrowing = -(variance * bend).log1p()
-    scale = ((variance.log() + log_narrowing) * 0.5).exp()
-    mass, first, second = _excess_moments(weight, shrunk * d, scale, n_nodes)
-    per_mass, precision = (mass + 1.0).reciprocal(), variance.reciprocal()
-    first = first * per_mass
-    return Update(
-        mean,
-        (log_narrowing - moved * slope) * 0.5 + mass.log1p(),
-        slope + first * scale * precision,
-        log_narrowing.exp() * ((second * per_mass - first * first) * precision - bend),
-    )
+@cache
+def _hermite_sums(n_nodes: int) -> tuple[Array, Array]:
+    """The nodes ``(Q, 1)``, and the weights times the first three Hermite polynomials."""
+    nodes, weights = normal_rule(n_nodes)
+    return nodes[:, None], weights * np.array([np.ones(n_nodes), nodes, nodes**2 - 1.0])
 
 
 @dataclass(frozen=True)
 class LognormalMargin(IntegratedMargin):
-    """``NB(1 / dispersion, exp(u))`` with ``u ~ Normal(centre, variance)``; 0 unless ``held``."""
+    """``NB(1 / dispersion, exp(u))`` with ``u ~ Normal(prior_mean, prior_var)``.
 
-    centre: Array
-    variance: Array
-    held: Array
+    The count is 0 in a row that is not ``covered``.
+    """
+
+    prior_mean: Array
+    prior_var: Array
+    covered: Array
     dispersion: Jet
     n_nodes: int
 
     @property
     def n_rows(self) -> int:
-        return len(self.centre)
+        return len(self.prior_mean)
 
     def evaluate(self, y: Array) -> tuple[Jet, None]:
-        variance = self.variance + JITTER
-        shift = mode_shift(y, self.centre, variance, self.dispersion.value)
-        found = update(y, Jet(self.centre), Jet(variance), self.dispersion, shift, self.n_nodes)
-        log_p = found.log_p(y, self.dispersion).value
-        return Jet(np.where(self.held, log_p, np.where(y > 0, -np.inf, 0.0))), None
+        prior_var = self.prior_var + JITTER
+        shift = mode_shift(y, self.prior_mean, prior_var, self.dispersion.value)
+        posterior = update(
+            y, Jet(self.prior_mean), Jet(prior_var), self.dispersion, shift, self.n_nodes
+        )
+        log_p = posterior.log_p(y, self.dispersion).value
+        return Jet(np.where(self.covered, log_p, np.where(y > 0, -np.inf, 0.0))), None
 
     def log_mean(self) -> LogMean:
-        deviation, d = np.sqrt(self.variance + JITTER), float(self.dispersion.value)
+        prior_sd, d = np.sqrt(self.prior_var + JITTER), float(self.dispersion.value)
 
         def log_density(u: Array) -> Array:
-            return log_normal_density((u - self.centre) / deviation)
+            return log_normal_density((u - self.prior_mean) / prior_sd)
 
-        return LogMean(log_density, self.centre, deviation, deviation, self.held, d)
+        return LogMean(log_density, self.prior_mean, prior_sd, prior_sd, self.covered, d)
 
     def mean(self) -> Array:
-        return np.asarray(np.exp(self.centre + self.variance / 2) * self.held)
+        return np.asarray(np.exp(self.prior_mean + self.prior_var / 2) * self.covered)
 
     def var(self) -> Array:
-        spread = np.expm1(self.variance + np.log1p(self.dispersion.value))
-        return np.asarray(self.mean() * (1.0 + self.mean() * spread))
+        relative_var = np.expm1(self.prior_var + np.log1p(self.dispersion.value))
+        return np.asarray(self.mean() * (1.0 + self.mean() * relative_var))
 
     def given(self, deviation: Array) -> NegativeBinomial:
-        """The count's law at a log mean that lies ``deviation`` from the centre."""
-        return NegativeBinomial(Jet(np.exp(self.centre + deviation) * self.held), self.dispersion)
+        """The count's distribution at a log mean that lies ``deviation`` from the prior mean."""
+        return NegativeBinomial(
+            Jet(np.exp(self.prior_mean + deviation) * self.covered), self.dispersion
+        )
 
     def draw(self, rng: np.random.Generator, tilt: Array) -> tuple[Array, Value]:
-        return self.given(np.sqrt(self.variance) * rng.standard_normal(self.n_rows)).draw(rng, tilt)
+        return self.given(np.sqrt(self.prior_var) * rng.standard_normal(self.n_rows)).draw(
+            rng, tilt
+        )
