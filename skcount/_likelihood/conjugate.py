@@ -269,12 +269,9 @@ def _stirling_remainder_jet(x: Jet) -> Jet:
 
 def _stirling_remainder(x: Array, order: int) -> Array:
     """``log Gamma(x)`` minus Stirling's formula, or the derivative of that of this ``order``."""
-    out, small = (
-        (_STIRLING_SERIES, _STIRLING_FIRST_DERIVATIVE, _STIRLING_SECOND_DERIVATIVE)[order](
-            1.0 / np.maximum(x, 15.0)
-        ),
-        x[x < 15.0],
-    )
+    series = (_STIRLING_SERIES, _STIRLING_FIRST_DERIVATIVE, _STIRLING_SECOND_DERIVATIVE)[order]
+    out = series(1.0 / np.maximum(x, 15.0))
+    small = x[x < 15.0]
     if order == 0:
         exact = (
             special.gammaln(small) - (small - 0.5) * np.log(small) + small - np.log(2 * np.pi) / 2

@@ -47,7 +47,10 @@ _KNOTS = np.linspace(-4.5, 4.5, 91)
 
 
 def normal_score(y: Array, rate: Jet, dispersion: Jet) -> Jet:
-    """The normal quantile of ``P(Y <= y)``, with first derivatives; ``-FAR`` for ``y = -1``."""
+    """The normal quantile of ``P(Y <= y)``, with first derivatives.
+
+    It is ``-INFINITE_LIMIT`` for ``y = -1``.
+    """
     count, mu = np.maximum(y, 0), np.maximum(rate.value, 1e-300)
 
     def score_at(d: Value) -> Array:
@@ -160,10 +163,8 @@ def copula_log_likelihood(
     """
     covered, rho = CoveredPeriods(past, target, dispersion), copula.correlation.rho
     inputs = [covered.low, covered.high, copula.tail, *rho]
-    value, derivatives = (
-        np.zeros(len(covered.periods)),
-        np.zeros((len(inputs), len(covered.periods))),
-    )
+    value = np.zeros(len(covered.periods))
+    derivatives = np.zeros((len(inputs), len(covered.periods)))
     in_sum = np.ones(len(value)) if counted is None else 1.0 * counted[covered.periods]
     latent = copula.latent()
     for index, is_counted in copula.windows(covered.bounds):
@@ -327,18 +328,16 @@ class CopulaMargin(Margin):
     @cached_property
     def _moments(self) -> Array:
         """The mean and the variance: from the pmf of small counts, and else from the cdf."""
-        moments, pending = (
-            np.stack([self.marginal.mean(), self.marginal.var()]),
-            self._is_dependent.copy(),
-        )
+        moments = np.stack([self.marginal.mean(), self.marginal.var()])
+        pending = self._is_dependent.copy()
         for size in (8, _EXACT_COUNTS):
             if len(rows := np.flatnonzero(pending & (self.marginal.mean() < size / 8))):
                 pmf, counts = self.take(rows)._first_counts(size), np.arange(size)
                 moments[0, rows] = mean = counts @ pmf
                 moments[1, rows] = ((counts[:, None] - mean) ** 2 * pmf).sum(axis=0)
-                tail_mean = (counts * (counts >= size / 2)) @ pmf
+                upper_part = (counts * (counts >= size / 2)) @ pmf
                 pending[rows] = (pmf.sum(axis=0) < 0.999) | (
-                    tail_mean > 1e-6 * np.maximum(mean, 1.0)
+                    upper_part > 1e-6 * np.maximum(mean, 1.0)
                 )
         rows = np.flatnonzero(pending)
         for block in slices(len(rows), 1024):
@@ -353,11 +352,11 @@ class CopulaMargin(Margin):
         for _ in range(60):
             growth = np.maximum(np.arcsinh(growth * (last - first)) / (_SUMMED_POINTS - 1), 1e-9)
         excess = np.sinh(growth * steps) / growth
-        survival = special.ndtr(-score_map(self._marginal_score(first + excess))) * np.cosh(
+        terms = special.ndtr(-score_map(self._marginal_score(first + excess))) * np.cosh(
             growth * steps
         )
-        mean = survival.sum(axis=0)
-        return np.stack([first + mean, ((2 * excess + 1) * survival).sum(axis=0) - mean**2])
+        mean = terms.sum(axis=0)
+        return np.stack([first + mean, ((2 * excess + 1) * terms).sum(axis=0) - mean**2])
 
     def mean(self) -> Array:
         return np.asarray(self._moments[0])
@@ -407,11 +406,9 @@ class _LatentGivenPast:
         self.lengths[rows[~is_definite]] -= 1
         if not is_definite.any():
             return
-        rows, index, root = (
-            rows[is_definite],
-            index[is_definite],
-            np.linalg.cholesky(matrix[is_definite]),
-        )
+        rows = rows[is_definite]
+        index = index[is_definite]
+        root = np.linalg.cholesky(matrix[is_definite])
         ghk = self._copula.ghk(root, covered.low.value[index], covered.high.value[index], False)
         self.location[:, rows], self.scale[:, rows] = (part.T for part in ghk.conditional(length))
         self.log_weight[:, rows] = ghk.log_weight[:, -1].T if length else 0.0

@@ -301,15 +301,11 @@ class CommonShock(ConditionalCountDistribution):
 
     def total_table(self, size: int) -> Array:
         independent_total, shock = self.independent.total_table(size), self._shock_table(size)
-        shock_total, n_covered = (
-            np.zeros(independent_total.shape),
-            np.maximum(self.covered.sum(axis=0), 1),
-        )
+        shocks = np.zeros(independent_total.shape)
+        n_covered = np.maximum(self.covered.sum(axis=0), 1)
         for step in np.unique(n_covered):
-            shock_total[::step, n_covered == step] = shock[
-                : len(shock_total[::step]), n_covered == step
-            ]
-        return convolve(shock_total, independent_total)
+            shocks[::step, n_covered == step] = shock[: len(shocks[::step]), n_covered == step]
+        return convolve(shocks, independent_total)
 
     def grid(self, sizes: Sequence[int]) -> Array:
         tables = [self.independent.margin_table(j, size) for j, size in enumerate(sizes)]

@@ -66,10 +66,8 @@ class SubjectHistories:
     def _by_subject(self, values: Value) -> Array:
         """Sum the periods' values, on the last axis, within each subject."""
         values = np.broadcast_to(values, (*np.shape(values)[:-1], len(self._owner)))
-        out, observed = (
-            np.zeros((*values.shape[:-1], len(self.bounds) - 1)),
-            np.diff(self.bounds) > 0,
-        )
+        out = np.zeros((*values.shape[:-1], len(self.bounds) - 1))
+        observed = np.diff(self.bounds) > 0
         if observed.any():
             out[..., observed] = np.add.reduceat(values, self.bounds[:-1][observed], axis=-1)
         return out

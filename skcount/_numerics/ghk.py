@@ -26,7 +26,8 @@ from skcount._utils.arrays import Array, Value
 
 #: Stands for an infinite limit; its square is still finite.
 INFINITE_LIMIT = 1e140
-_SOBOL_BLOCK_PERIODS = 32
+#: The Sobol points come in independent blocks of this many periods.
+_BLOCK_PERIODS = 32
 _INVERSE_GOLDEN_RATIO = (np.sqrt(5.0) - 1.0) / 2
 
 
@@ -133,16 +134,14 @@ def _score_splines(df: float) -> tuple[interpolate.CubicSpline, interpolate.Cubi
 @lru_cache(maxsize=64)
 def _sobol_block(seed: int, block: int, n_draws: int) -> Array:
     rng = np.random.default_rng([seed, block])
-    points = qmc.Sobol(_SOBOL_BLOCK_PERIODS, rng=rng).random_base2((n_draws - 1).bit_length())[
-        :n_draws
-    ]
+    points = qmc.Sobol(_BLOCK_PERIODS, rng=rng).random_base2((n_draws - 1).bit_length())[:n_draws]
     return np.asarray(rng.permutation(points) if block else points).T.clip(1e-12, 1 - 1e-12)
 
 
 def uniforms(seed: int, n_periods: int, n_draws: int) -> Array:
     """Scrambled Sobol points ``(periods, draws)``; a period's do not depend on how many follow."""
     blocks = [
-        _sobol_block(seed, block, n_draws) for block in range(n_periods // _SOBOL_BLOCK_PERIODS + 1)
+        _sobol_block(seed, block, n_draws) for block in range(n_periods // _BLOCK_PERIODS + 1)
     ]
     return np.concatenate(blocks)[:n_periods]
 
@@ -194,9 +193,8 @@ class GHKRecursion:
         location = np.zeros((len(self._root), 1))
         if t:
             location = (self._root[:, t, None, :t] @ self._e[:, :t])[:, 0]
-        return location, self._root[:, t, t, None] * self._latent.conditional_scale(
-            t, self._sum_of_squares
-        )[0]
+        scale = self._latent.conditional_scale(t, self._sum_of_squares)[0]
+        return location, self._root[:, t, t, None] * scale
 
     def _advance(self, t: int, low: Array, high: Array) -> None:
         """Draw period ``t``'s innovation, and update the draws' weights."""
@@ -301,10 +299,8 @@ class ParticleFilter:
     ) -> None:
         self._correlation, self._latent, self._seed = correlation, latent, seed
         size = len(correlation.state_cov)
-        self._state, self._sum_of_squares = (
-            np.zeros((n_series, size, n_draws)),
-            np.zeros((n_series, n_draws)),
-        )
+        self._state = np.zeros((n_series, size, n_draws))
+        self._sum_of_squares = np.zeros((n_series, n_draws))
         self._explained_cov = np.zeros((n_series, size, size))
         self.n_periods = 0
 
@@ -315,9 +311,8 @@ class ParticleFilter:
         """
         state, explained_cov = self._predicted(series, gap)
         scale = self._latent.conditional_scale(self.n_periods, self._sum_of_squares[series])[0]
-        return state[:, 0], np.broadcast_to(
-            _innovation_sd(explained_cov) * scale, state[:, 0].shape
-        )
+        location = state[:, 0]
+        return location, np.broadcast_to(_innovation_sd(explained_cov) * scale, location.shape)
 
     def _predicted(self, series: Array, gap: Array) -> tuple[Array, Array]:
         """The draws' states, and the covariance that they explain, ``gap`` periods on."""
@@ -326,10 +321,8 @@ class ParticleFilter:
 
     def advance(self, series: Array, gap: Array, low: Array, high: Array) -> None:
         """Condition on the next value of each of these series lying between two limits."""
-        (location, scale), distribution = (
-            self.conditional(series, gap),
-            self._latent.given(self.n_periods),
-        )
+        location, scale = self.conditional(series, gap)
+        distribution = self._latent.given(self.n_periods)
         low, high = (low[:, None] - location) / scale, (high[:, None] - location) / scale
         ancestors = _resample(location, distribution.interval(low, high, None)[0])
         low, high, scale, sum_of_squares = (

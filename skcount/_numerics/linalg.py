@@ -128,10 +128,8 @@ class Cholesky:
             return np.asarray(inverse)
         size = len(self.inner) + len(self.border)
         border_columns = self.solve_transposed(np.eye(size, len(self.border), -len(self.inner)))
-        inverse, inner_part = (
-            border_columns @ border_columns.T,
-            (self.inner_inverse.T @ self.inner_inverse).tocoo(),
-        )
+        inverse = border_columns @ border_columns.T
+        inner_part = (self.inner_inverse.T @ self.inner_inverse).tocoo()
         inverse[self.inner[inner_part.row], self.inner[inner_part.col]] += inner_part.data
         return np.asarray(inverse)
 

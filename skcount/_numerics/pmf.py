@@ -69,8 +69,8 @@ def growing_tables(table: Tabulate, pending: Array) -> Iterator[tuple[Array, Arr
     while pending.any():
         if size > _MAX_TABLE_LENGTH:
             raise ValueError(
-                f"This needs the probabilities of counts beyond {_MAX_TABLE_LENGTH:,}. Check the row's "
-                "features and exposure, which may lie far outside the training data."
+                f"This needs the probabilities of counts beyond {_MAX_TABLE_LENGTH:,}. Check the "
+                "row's features and exposure, which may lie far outside the training data."
             )
         rows = np.flatnonzero(pending)
         for block in slices(len(rows), BLOCK_CELLS // size):

@@ -76,12 +76,11 @@ def _hessian(
 ) -> Array:
     m, width = len(layout.past.y), len(design)
     if layout.shares is None:
-        designs, by_step = [layout.to_steps(design, None)] * m, layout.to_steps(weights, None)
-        return HessianSweep(reverse, designs, by_step, size).hessian()
+        designs, step_weights = [layout.to_steps(design, None)] * m, layout.to_steps(weights, None)
+        return HessianSweep(reverse, designs, step_weights, size).hessian()
     designs = [layout.to_steps(design, shares) for shares in layout.shares]
-    hessian = HessianSweep(
-        reverse, designs, layout.to_steps(weights, layout.shares[0]), size
-    ).hessian()
+    step_weights = layout.to_steps(weights, layout.shares[0])
+    hessian = HessianSweep(reverse, designs, step_weights, size).hessian()
     periods = layout.past.periods
     for j, shares in enumerate(layout.shares):
         # The Hessian of a pooled log rate is the weighted covariance of its rows' designs.
@@ -152,10 +151,8 @@ class UpdateDerivatives:
         self.second = np.zeros((3, 3, 3, n if order == 2 else 0))
         d = Jet.variable(d.value, DISPERSION, order if d.first else 0)
         for at in slices(n, _BLOCK_NODES // n_nodes):
-            y, prior_mean = (
-                forward.steps.y[j, at],
-                Jet.variable(forward.prior_mean[j, at], PRIOR_MEAN, order),
-            )
+            y = forward.steps.y[j, at]
+            prior_mean = Jet.variable(forward.prior_mean[j, at], PRIOR_MEAN, order)
             prior_var = np.maximum(forward.cov_column[j, j, at], 0.0) + JITTER
             posterior = update(
                 y,
@@ -211,15 +208,11 @@ class ReverseSweep:
         self.covariance_adjoint[..., at] = -change_adjoint
         for j in reversed(self.forward.params.order):
             if self.after_update:
-                self.after_update[0][j][:, at], self.after_update[1][j][..., at] = (
-                    mean_adjoint,
-                    change_adjoint,
-                )
+                self.after_update[0][j][:, at] = mean_adjoint
+                self.after_update[1][j][..., at] = change_adjoint
             cov_column, derivatives = self.forward.cov_column[j][:, at], self.updates[j]
-            times_column, output_adjoint = (
-                (change_adjoint * cov_column).sum(axis=1),
-                self.output_adjoint[j][:, at],
-            )
+            times_column = (change_adjoint * cov_column).sum(axis=1)
+            output_adjoint = self.output_adjoint[j][:, at]
             output_adjoint[SCORE] = (mean_adjoint * cov_column).sum(axis=0)
             output_adjoint[CURVATURE] = (times_column * cov_column).sum(axis=0)
             input_adjoint = (output_adjoint[:, None] * derivatives.first[..., at]).sum(axis=0)
@@ -238,10 +231,8 @@ class ReverseSweep:
     def _through_time(self, at: slice) -> None:
         """Carry the adjoints of one level back through the step in time, to its parents."""
         forward, parent, decay = self.forward, self.forward.steps.parent[at], self.forward.decay[at]
-        mean_adjoint, change_adjoint = (
-            self.mean_adjoint[:, at],
-            self.change_adjoint[..., at] * decay,
-        )
+        mean_adjoint = self.mean_adjoint[:, at]
+        change_adjoint = self.change_adjoint[..., at] * decay
         self.decay_adjoint[at] = (mean_adjoint * select(forward.posterior_mean, parent)).sum(axis=0)
         self.decay_adjoint[at] += 2.0 * (change_adjoint * select(forward.cov_change, parent)).sum(
             axis=(0, 1)
@@ -251,14 +242,10 @@ class ReverseSweep:
         mean_adjoint, change_adjoint = mean_adjoint * decay, change_adjoint * decay
         if (parent[1:] == parent[:-1]).any():  # the rows of a split period
             siblings = Periods.of(parent, parent)
-            parent, mean_adjoint, change_adjoint = (
-                parent[siblings.first],
-                *map(siblings.sum, (mean_adjoint, change_adjoint)),
-            )
-        self.mean_adjoint[:, parent], self.change_adjoint[..., parent] = (
-            mean_adjoint,
-            change_adjoint,
-        )
+            parent = parent[siblings.first]
+            mean_adjoint, change_adjoint = siblings.sum(mean_adjoint), siblings.sum(change_adjoint)
+        self.mean_adjoint[:, parent] = mean_adjoint
+        self.change_adjoint[..., parent] = change_adjoint
 
     @cached_property
     def decay(self) -> Jet:
@@ -279,12 +266,10 @@ class HessianSweep:
     def __init__(
         self, reverse: ReverseSweep, designs: list[Array], weights: Array, size: int
     ) -> None:
-        self._reverse, self._forward, self._designs, self._weights = (
-            reverse,
-            reverse.forward,
-            designs,
-            weights,
-        )
+        self._reverse = reverse
+        self._forward = reverse.forward
+        self._designs = designs
+        self._weights = weights
         m, params = len(designs), reverse.forward.params
         self._width = len(designs[0])
         self._d_covariance = np.zeros((m, m, size, 1))
@@ -301,10 +286,8 @@ class HessianSweep:
     def hessian(self) -> Array:
         m, size = len(self._designs), len(self._half)
         levels, order = self._forward.steps.levels, self._forward.params.order
-        d_mean, d_change = (
-            np.zeros((m, size, levels[0].stop)),
-            np.zeros((m, m, size, levels[0].stop)),
-        )
+        d_mean = np.zeros((m, size, levels[0].stop))
+        d_change = np.zeros((m, m, size, levels[0].stop))
         for depth, at in enumerate(levels):
             if depth:
                 parent = self._forward.steps.parent[at] - levels[depth - 1].start
@@ -321,15 +304,11 @@ class HessianSweep:
         variables = [self._position(v) for v in forward.params.persistence.first]
         for i in variables:
             d_decay, parent = reverse.decay.first[0][at], forward.steps.parent[at]
-            mean_adjoint, change_adjoint = (
-                reverse.mean_adjoint[:, at],
-                reverse.change_adjoint[..., at],
-            )
-            mean, cov_change, weight = (
-                select(forward.posterior_mean, parent),
-                select(forward.cov_change, parent),
-                self._weights[at] * d_decay,
-            )
+            mean_adjoint = reverse.mean_adjoint[:, at]
+            change_adjoint = reverse.change_adjoint[..., at]
+            mean = select(forward.posterior_mean, parent)
+            cov_change = select(forward.cov_change, parent)
+            weight = self._weights[at] * d_decay
             self._half[i] += np.einsum("jpn,jn->p", d_mean, mean_adjoint * weight)
             self._half[i] += np.einsum(
                 "jkpn,jkn->p", d_change, change_adjoint * (2.0 * decay * weight)
@@ -382,10 +361,8 @@ class HessianSweep:
         """Add the second derivatives of the update's integrals and products with the column."""
         reverse, weights, derivatives = self._reverse, self._weights[at], self._reverse.updates[j]
         assert reverse.after_update is not None
-        mean_adjoint, change_adjoint = (
-            reverse.after_update[0][j][:, at] * weights,
-            reverse.after_update[1][j][..., at] * weights,
-        )
+        mean_adjoint = reverse.after_update[0][j][:, at] * weights
+        change_adjoint = reverse.after_update[1][j][..., at] * weights
         output_adjoint = reverse.output_adjoint[j][:, None, None, at] * weights
         # A pair of inputs counts once and an input with itself by half, as in `_half`.
         input_hessian = (output_adjoint * derivatives.second[..., at]).sum(axis=0) * _UPPER_HALF

@@ -150,29 +150,24 @@ class AssumedDensityFilter:
         mean = select(self.posterior_mean, steps.parent[at]) * decay
         cov_change = select(self.cov_change, steps.parent[at]) * decay**2
         for j in params.order:
-            cov_column, y, d = (
-                cov_change[:, j] + params.stationary_cov[:, j, None],
-                steps.y[j, at],
-                params.dispersion[j],
-            )
+            cov_column = cov_change[:, j] + params.stationary_cov[:, j, None]
+            y = steps.y[j, at]
+            d = params.dispersion[j]
             prior_mean = steps.log_rates[j, at] + mean[j] - params.stationary_cov[j, j] / 2
             prior_var = np.maximum(cov_column[j], 0.0) + JITTER
             shift = mode_shift(y, prior_mean, prior_var, d.value)
             posterior = update(
                 y, Jet(prior_mean), Jet(prior_var), Jet(d.value), shift, params.n_nodes[j]
             )
-            self.prior_mean[j, at], self.shift[j, at], self.cov_column[j][:, at] = (
-                prior_mean,
-                shift,
-                cov_column,
-            )
+            self.prior_mean[j, at] = prior_mean
+            self.shift[j, at] = shift
+            self.cov_column[j][:, at] = cov_column
             mean += cov_column * posterior.score.value
             cov_change += cov_column[:, None] * (cov_column * posterior.curvature.value)
-        difference = np.abs(mean - select(self.posterior_mean, at)) + np.abs(
-            cov_change - select(self.cov_change, at)
-        )
+        mean_difference = np.abs(mean - select(self.posterior_mean, at))
+        cov_difference = np.abs(cov_change - select(self.cov_change, at))
         self.posterior_mean[:, at], self.cov_change[..., at] = mean, cov_change
-        return np.asarray(difference.max(axis=(0, 1)) > 1e-12)
+        return np.asarray((mean_difference + cov_difference).max(axis=(0, 1)) > 1e-12)
 
 
 def predicted_effects(params: FilterParameters, past: Past) -> tuple[Array, Array]:
@@ -180,10 +175,9 @@ def predicted_effects(params: FilterParameters, past: Past) -> tuple[Array, Arra
     steps = FilterSteps.of_periods(past)
     forward, position = AssumedDensityFilter(params, steps), np.append(np.argsort(steps.source), -1)
     last, decay = position[past.last], params.persistence.value**past.gap
-    cov_change = select(forward.cov_change, last) * decay**2
-    return select(forward.posterior_mean, last) * decay, cov_change + params.stationary_cov[
-        ..., None
-    ]
+    prior_mean = select(forward.posterior_mean, last) * decay
+    prior_cov = select(forward.cov_change, last) * decay**2 + params.stationary_cov[..., None]
+    return prior_mean, prior_cov
 
 
 def draw_count_paths(

@@ -179,10 +179,8 @@ class LognormalMixture(ConditionalCountDistribution):
             """The step from ``z``, with the log pmfs expanded at ``prior_mean + shift``."""
             score, information = score_and_information(y, prior_mean + shift, d)
             score += information * (shift - np.einsum("njk,nk->nj", root, z))
-            precision, gradient = (
-                root_t @ (information[..., None] * root) + identity,
-                root_t @ score[..., None],
-            )
+            precision = root_t @ (information[..., None] * root) + identity
+            gradient = root_t @ score[..., None]
             return np.linalg.solve(precision, gradient - z[..., None])[..., 0], precision
 
         z = newton(np.zeros(y.shape), mode_shift(y, prior_mean, (root * root).sum(axis=2), d))[0]
@@ -260,10 +258,8 @@ class LognormalMixture(ConditionalCountDistribution):
         later = None
         for j in reversed(range(len(sizes))):
             z = on_separate_axes([nodes for nodes, _ in rule[: j + 1]])
-            cells, weights = (
-                np.moveaxis(self._cells(at, j, z, sizes[j]), 0, -2),
-                rule[j][1][:, None],
-            )
+            cells = np.moveaxis(self._cells(at, j, z, sizes[j]), 0, -2)
+            weights = rule[j][1][:, None]
             later = cells @ (weights if later is None else weights * later)
             later = later.reshape(*later.shape[:-2], -1)
         assert later is not None
