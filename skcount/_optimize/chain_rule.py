@@ -1,7 +1,7 @@
 """From per-row derivatives to derivatives in the coefficients, by matrix products.
 
 Variable ``k`` of a Jet is predictor ``k``; the next ones are the shared entries; and those from
-`FIRST_CARRIED` on are sums over earlier rows. Results are in the wide vector of `Layout`.
+`FIRST_CARRIED` on are sums over earlier rows. Results are in the full vector of `Layout`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,11 +18,11 @@ from skcount._numerics.recursion import FIRST_CARRIED, CarriedSum
 from skcount._optimize.sample import Shard
 from skcount._utils.arrays import Array, Selection, Value
 
-#: A smaller Hessian is faster when dense.
+#: The smallest Hessian that is stored as sparse. A smaller one is faster when dense.
 _LEAST_SPARSE = 400
 
 
-class Chain:
+class ChainRule:
     """The derivatives of the weighted sum of ``jet`` over a shard's rows."""
 
     def __init__(
@@ -34,8 +34,8 @@ class Chain:
         self._size = self._n_predictors * self._width + n_shared
         carried = rows.past.carried if rows.past else []
         self._carried = [z for z in carried if z.key in jet.first]
-        pulled = [z.pull_back(self._per_row(jet.first[z.key])) for z in self._carried]
-        local = total([jet, *pulled])
+        pulled_back = [z.pull_back(self._per_row(jet.first[z.key])) for z in self._carried]
+        local = total([jet, *pulled_back])
         self._first = {v: p for v, p in local.first.items() if v < FIRST_CARRIED}
         self._second = {vw: p for vw, p in (local.second or {}).items() if vw[1] < FIRST_CARRIED}
 
@@ -50,12 +50,14 @@ class Chain:
         return float(partial.sum() if self._weights is None else partial @ self._weights)
 
     def _span(self, variable: int) -> slice:
+        """The part of the full vector that belongs to one of the Jet's variables."""
         if variable < self._n_predictors:
             return slice(variable * self._width, (variable + 1) * self._width)
         start = self._n_predictors * (self._width - 1) + variable
         return slice(start, start + 1)
 
     def _project(self, partials: Sequence[Value]) -> Array:
+        """Multiply each weighted per-row derivative by the transposed design matrix."""
         return self._block.project(np.stack([self._weighted(p) for p in partials]))
 
     def gradient(self) -> Array:
@@ -69,7 +71,7 @@ class Chain:
         return out
 
     def unit_gradients(self) -> Any:
-        """The gradient of each unit's sum, ``(units, wide)``; sparse if the design is."""
+        """The gradient of each unit's sum, ``(units, full)``; sparse if the design is."""
         bounds, is_sparse = self._shard.bounds, self._block.is_sparse
         n_shared = self._size - self._n_predictors * self._width
         parts = [
@@ -83,20 +85,23 @@ class Chain:
         return sparse.csr_array(members) @ sparse.vstack([*map(sparse.csr_array, stack)]).T
 
     def hessian(self) -> tuple[Array | None, Matrix]:
-        """Where in the wide Hessian this shard has entries (None for anywhere), and the entries."""
+        """The rows and columns of the full Hessian that this shard fills, and their entries.
+
+        The first is None if the entries are the full Hessian itself.
+        """
         if not self._block.is_sparse:
-            return None, self._whole_hessian()
+            return None, self._dense_hessian()
         if not (self._carried or isinstance(self._jet, SweptJet)):
-            return None, self._thin_hessian()
+            return None, self._sparse_hessian()
         # Derivatives through earlier rows need dense Jacobians, so keep to the columns in use.
         narrow, n_coefficients = copy(self), self._n_predictors * self._width
         narrow._block, columns = self._block.narrowed()
-        own = (self._width * np.arange(self._n_predictors)[:, None] + columns).ravel()
-        places = np.append(own, np.arange(n_coefficients, self._size))
-        narrow._width, narrow._size = len(columns), len(places)
-        return places, narrow._whole_hessian()
+        coef_indices = (self._width * np.arange(self._n_predictors)[:, None] + columns).ravel()
+        indices = np.append(coef_indices, np.arange(n_coefficients, self._size))
+        narrow._width, narrow._size = len(columns), len(indices)
+        return indices, narrow._dense_hessian()
 
-    def wide_hessian(self) -> Matrix:
+    def full_hessian(self) -> Matrix:
         return add_hessian(None, *self.hessian(), self._size)
 
     def _shared_pieces(self) -> Iterator[tuple[int, int, Value]]:
@@ -110,11 +115,11 @@ class Chain:
             if v >= self._n_predictors:
                 yield v, w, np.array([[self._sum(partial)]])
 
-    def _thin_hessian(self) -> Matrix:
-        out, places = Assembly(self._size, self._size >= _LEAST_SPARSE), np.arange(self._size)
+    def _sparse_hessian(self) -> Matrix:
+        out, indices = Assembly(self._size, self._size >= _LEAST_SPARSE), np.arange(self._size)
 
         def place(v: int, w: int, rows: Selection, columns: Selection, values: Matrix) -> None:
-            rows, columns = places[self._span(v)][rows], places[self._span(w)][columns]
+            rows, columns = indices[self._span(v)][rows], indices[self._span(w)][columns]
             out.place(rows, columns, values)
             if v != w:
                 out.place(columns, rows, values.T)
@@ -127,7 +132,7 @@ class Chain:
                     place(v, w, *piece)
         return out.matrix()
 
-    def _whole_hessian(self) -> Array:
+    def _dense_hessian(self) -> Array:
         out = np.zeros((self._size, self._size))
 
         def place(v: int, w: int, values: Value) -> None:
@@ -147,12 +152,12 @@ class Chain:
 
     def _add_carried(self, out: Array) -> None:
         """Add ``J_z' W_zv J_v`` for each carried sum ``z``, the only place that needs Jacobians."""
-        jacobians = {z.key: self._jacobian(z) for z in self._carried}
+        jacobians = {z.key: self._carried_jacobian(z) for z in self._carried}
         weights: dict[int, dict[int, Array]] = {}
         for (v, w), partial in (self._jet.second or {}).items():
             if w >= FIRST_CARRIED:
                 if v not in jacobians:
-                    jacobians[v] = {v: self._own(v)}
+                    jacobians[v] = {v: self._direct_jacobian(v)}
                 # The wider Jacobian goes into the matrix product, and the narrower is weighted.
                 narrow, wide = sorted((v, w), key=lambda u: sum(map(len, jacobians[u].values())))
                 weights.setdefault(wide, {})[narrow] = self._weighted(
@@ -174,22 +179,27 @@ class Chain:
     def _stacked(self, parts: dict[int, Array]) -> tuple[Array, Array]:
         return np.r_[tuple(map(self._span, parts))], np.vstack(list(parts.values()))
 
-    def _own(self, variable: int) -> Array:
+    def _direct_jacobian(self, variable: int) -> Array:
+        """The Jacobian of a predictor or a shared entry in its parameters, a column per row."""
         return self._block.dense if variable < self._n_predictors else np.ones((1, self._n_rows))
 
-    def _jacobian(self, z: CarriedSum) -> dict[int, Array]:
+    def _carried_jacobian(self, z: CarriedSum) -> dict[int, Array]:
         """``dz / d parameters`` for each row, by the variable that the parameters belong to."""
-        parts = {v: z.scan.forward(self._own(v) * p) for v, p in z.term.first.items()}
-        own = [(v, partial * z.discount_slope()) for v, partial in z.discount.first.items()]
-        for v, partial in [*own, *z.base.first.items()]:
-            parts[v] = parts.get(v, 0.0) + self._own(v) * partial
+        parts = {v: z.scan.forward(self._direct_jacobian(v) * p) for v, p in z.term.first.items()}
+        through_discount = [
+            (v, partial * z.discount_slope()) for v, partial in z.discount.first.items()
+        ]
+        for v, partial in [*through_discount, *z.base.first.items()]:
+            parts[v] = parts.get(v, 0.0) + self._direct_jacobian(v) * partial
         return parts
 
 
-def add_hessian(total: Matrix | None, places: Array | None, own: Matrix, size: int) -> Matrix:
-    """Add what `Chain.hessian` gives to a running ``total``, which may be overwritten."""
-    if places is None:
-        return own if total is None else total + own
+def add_hessian(
+    total: Matrix | None, indices: Array | None, shard_hessian: Matrix, size: int
+) -> Matrix:
+    """Add what `ChainRule.hessian` returns to a running ``total``, which may be overwritten."""
+    if indices is None:
+        return shard_hessian if total is None else total + shard_hessian
     total = np.zeros((size, size)) if total is None else dense(total)
-    total[np.ix_(places, places)] += own
+    total[np.ix_(indices, indices)] += shard_hessian
     return total

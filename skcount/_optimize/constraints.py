@@ -1,4 +1,8 @@
-"""Constraints ``c(x) >= 0``, of which the solver sees only the few that are close to binding."""
+"""Constraints ``c(x) >= 0``, of which the solver sees only the few that are nearly active.
+
+Those few are the `WorkingSet`. They come from families: the model's constraints on the rows, and a
+`SharedCondition` for each of its constraints on the shared parameters.
+"""
 
 from __future__ import annotations
 
@@ -12,19 +16,19 @@ from skcount._numerics.linalg import Matrix
 from skcount._optimize.objective import Condition, ConstraintFamily, Objective
 from skcount._utils.arrays import Array
 
-#: A constraint is watched once its slack is below this.
+#: A constraint joins the working set once its slack is below this.
 NEARLY_ACTIVE = 0.05
-_MOST_WATCHED = 200
+_MAX_WORKING_SET = 200
 
 
 class SharedCondition(ConstraintFamily):
-    """A model's own conditions on its shared parameters; a key is a position in their list."""
+    """A model's `Condition` on its shared parameters. A key is an index into its margins."""
 
     def __init__(self, objective: Objective, condition: Condition) -> None:
         super().__init__(objective, [condition.parameter])
         self._condition = condition
         self._shift = self.layout.active.size - len(self.layout.active)
-        self._n_wide = self.layout.active.size + len(self.layout.entries)
+        self._full_size = self.layout.active.size + len(self.layout.entries)
 
     def _margins(self, x: Array, order: int) -> Sequence[Jet]:
         return self._condition.margins(self.layout.parameters(x, self.objective.moving, order))
@@ -43,30 +47,30 @@ class SharedCondition(ConstraintFamily):
             low, high = (middle, high) if feasible(middle) else (low, middle)
         return low, keys
 
-    def _wide_gradient(self, jet: Jet) -> Array:
-        wide = np.zeros(self._n_wide)
+    def _full_gradient(self, jet: Jet) -> Array:
+        full = np.zeros(self._full_size)
         for v, partial in jet.first.items():
-            wide[self._shift + v] = partial
-        return wide
+            full[self._shift + v] = partial
+        return full
 
     def linearise(self, x: Array, keys: list[Any], order: int) -> tuple[Array, Array]:
         margins = self._margins(x, order)
-        wide = np.array([self._wide_gradient(margins[i]) for i in keys])
-        return np.array([margins[i].value for i in keys]), self.layout.reduce_gradient(x, wide)
+        full = np.array([self._full_gradient(margins[i]) for i in keys])
+        return np.array([margins[i].value for i in keys]), self.layout.reduce_gradient(x, full)
 
     def curvature(self, x: Array, keys: list[Any], multipliers: Array) -> Matrix:
         margins = self._margins(x, 2)
         jet = total(margins[i] * weight for i, weight in zip(keys, multipliers, strict=True))
-        wide = np.zeros((self._n_wide, self._n_wide))
+        full = np.zeros((self._full_size, self._full_size))
         for (v, w), partial in (jet.second or {}).items():
-            wide[self._shift + v, self._shift + w] = wide[self._shift + w, self._shift + v] = (
+            full[self._shift + v, self._shift + w] = full[self._shift + w, self._shift + v] = (
                 partial
             )
-        return self.layout.reduce_hessian(x, self._wide_gradient(jet), wide)
+        return self.layout.reduce_hessian(x, self._full_gradient(jet), full)
 
 
 class WorkingSet:
-    """The watched constraints of all families, linearised at the solver's current point."""
+    """The nearly active constraints of all families, linearised at the solver's current point."""
 
     def __init__(self, objective: Objective) -> None:
         likelihood = objective.likelihood
@@ -80,17 +84,20 @@ class WorkingSet:
         self.jacobian = np.zeros((0, objective.layout.size))
 
     def enforce(self, x: Array) -> tuple[Array, list[tuple[int, Hashable]]]:
-        """A feasible point near ``x``, and the constraints near binding that are not watched."""
-        near = []
+        """A feasible point near ``x``, and the nearly active constraints not yet in the set."""
+        nearly_active = []
         for number, family in enumerate(self.families):
             factor, keys = family.scan(x)
             x = x if factor == 1.0 else np.where(family.scaled, factor * x, x)
-            near += [(number, key) for key in keys]
-        return x, [key for key in near if key not in self.keys]
+            nearly_active += [(number, key) for key in keys]
+        return x, [key for key in nearly_active if key not in self.keys]
 
     def _by_family(self, chosen: Array) -> list[tuple[ConstraintFamily, Array, list[Any]]]:
-        owners = np.array([number for number, _ in self.keys], dtype=int)
-        groups = [(f, np.flatnonzero(chosen & (owners == i))) for i, f in enumerate(self.families)]
+        """Each family with ``chosen`` constraints, their positions in the set, and their keys."""
+        family_of_key = np.array([number for number, _ in self.keys], dtype=int)
+        groups = [
+            (f, np.flatnonzero(chosen & (family_of_key == i))) for i, f in enumerate(self.families)
+        ]
         return [(f, rows, [self.keys[i][1] for i in rows]) for f, rows in groups if len(rows)]
 
     def values_at(self, x: Array) -> Array:
@@ -99,28 +106,30 @@ class WorkingSet:
             values[rows] = family.linearise(x, keys, 0)[0]
         return values
 
-    def watch(self, x: Array, new: Sequence[tuple[int, Hashable]] = ()) -> None:
-        """Add ``new``, and linearise everything at ``x``."""
+    def relinearise(self, x: Array, new: Sequence[tuple[int, Hashable]] = ()) -> None:
+        """Add the ``new`` constraints, and linearise all of the set at ``x``."""
         self.keys = [*self.keys, *new]
         self.multipliers = np.pad(self.multipliers, (0, len(new)))
         self.values, self.jacobian = np.empty(len(self.keys)), np.empty((len(self.keys), len(x)))
         for family, rows, keys in self._by_family(np.ones(len(self.keys), dtype=bool)):
             self.values[rows], self.jacobian[rows] = family.linearise(x, keys, 1)
 
-    def forget_slack(self) -> None:
+    def drop_inactive(self) -> None:
+        """Drop the constraints that are far from active, and keep the set within its size."""
         slack = np.where(self.multipliers > 0, -np.inf, self.values)
-        keep = np.sort(np.argsort(slack, kind="stable")[:_MOST_WATCHED])
+        keep = np.sort(np.argsort(slack, kind="stable")[:_MAX_WORKING_SET])
         keep = keep[slack[keep] < 10 * NEARLY_ACTIVE]
         self.keys = [self.keys[i] for i in keep]
         self.values, self.jacobian = self.values[keep], self.jacobian[keep]
         self.multipliers = self.multipliers[keep]
 
     def curvature(self, x: Array) -> Matrix:
+        """The sum of the active constraints' Hessians, weighted by their Lagrange multipliers."""
         parts = self._by_family(self.multipliers > 0)
         return sum(f.curvature(x, keys, self.multipliers[rows]) for f, rows, keys in parts)
 
-    def binding(self) -> Array:
-        """A mask of the parameters whose scaling a binding constraint limits."""
+    def constrained_parameters(self) -> Array:
+        """A mask of the scaled parameters that an active constraint limits."""
         mask = np.zeros(self.jacobian.shape[1], dtype=bool)
         for family, rows, _ in self._by_family((self.multipliers > 0) & (self.values < 1e-4)):
             mask |= family.scaled & self.jacobian[rows].any(axis=0)

@@ -1,4 +1,4 @@
-"""The estimates' covariance: from the observed information, or robust to the model."""
+"""The parts of the estimates' covariance: the inverse information and the scores' products."""
 
 from collections.abc import Sequence
 
@@ -14,8 +14,9 @@ from skcount._utils.arrays import Array
 def invert_information(hessian: Matrix, free: Array, normals: Array) -> Array:
     """The inverse over the ``free`` parameters that the data identify; 0 for all the others.
 
-    At a constrained optimum the information need only be positive along the boundary, whose
-    ``normals`` are given. If it is not so elsewhere, the parameters are kept on the boundary.
+    At a constrained optimum the information need only be positive definite along the boundary,
+    whose ``normals`` are given. If it is not so in every direction, it is inverted along the
+    boundary alone.
     """
     free = free & (np.abs(hessian.diagonal()) > 1e-14)
     if not free.any():
@@ -25,12 +26,16 @@ def invert_information(hessian: Matrix, free: Array, normals: Array) -> Array:
     if (factor := Cholesky.of(scaled)) and factor.least_pivot > 1e-7:
         inverse = factor.inverse()
     else:
-        along = linalg.null_space(normals[:, free] * scale) if len(normals) else np.eye(len(scale))
-        values, vectors = np.linalg.eigh(along.T @ (scaled @ along))
-        vectors, curved = along @ vectors, values > 1e-14
-        inverse = (vectors[:, curved] / values[curved]) @ vectors[:, curved].T
-        known = (vectors[:, ~curved] ** 2).sum(axis=1) < 1e-4
-        inverse *= known * known[:, None]
+        tangents = (
+            linalg.null_space(normals[:, free] * scale) if len(normals) else np.eye(len(scale))
+        )
+        eigenvalues, eigenvectors = np.linalg.eigh(tangents.T @ (scaled @ tangents))
+        eigenvectors, is_positive = tangents @ eigenvectors, eigenvalues > 1e-14
+        inverse = (eigenvectors[:, is_positive] / eigenvalues[is_positive]) @ eigenvectors[
+            :, is_positive
+        ].T
+        is_identified = (eigenvectors[:, ~is_positive] ** 2).sum(axis=1) < 1e-4
+        inverse *= is_identified * is_identified[:, None]
     if free.all():
         return np.asarray(rescale(inverse, scale))
     out = np.zeros(hessian.shape)
@@ -53,27 +58,37 @@ def score_products(equations: Sequence[tuple[Objective, Array]]) -> Array:
     return equations[0][0].over_shards(work, 2)
 
 
-def across_targets(objective: Objective, point: Point) -> Array:
+def cross_target_covariance(objective: Objective, point: Point) -> Array:
     """The covariances of the scores of different targets, which were fitted as if independent.
 
-    The Hessian has none. They are the observed correlations, on the scale of its own blocks.
+    The Hessian is 0 between targets. These are the scores' observed correlations, rescaled to the
+    Hessian's blocks within targets.
     """
     assert point.hessian is not None
     layout, n = objective.layout, objective.layout.n_coefficients
     target, information = layout.target_of(objective.sample.n_targets), dense(point.hessian).copy()
-    information[:n, :n] -= objective.ridge.toarray()
+    information[:n, :n] -= objective.penalty_matrix.toarray()
     products, mapping = score_products([(objective, point.x)]), np.zeros(information.shape)
-    used = objective.moving & ~layout.without_error(point.x) & (np.diag(products) > 0)
+    used = objective.moving & ~layout.has_no_standard_error(point.x) & (np.diag(products) > 0)
     for j in np.unique(target[used]):
-        own = np.ix_(*[used & (target == j)] * 2)
-        size = np.sqrt(np.diag(products[own]))
-        wanted, seen = (m[own] / size / size[:, None] for m in (information, products))
-        mapping[own] = size[:, None] * (_power(wanted, 0.5) @ _power(seen, -0.5)) / size
+        block = np.ix_(*[used & (target == j)] * 2)
+        norms = np.sqrt(np.diag(products[block]))
+        model_based, empirical = (
+            m[block] / norms / norms[:, None] for m in (information, products)
+        )
+        mapping[block] = (
+            norms[:, None]
+            * (_matrix_power(model_based, 0.5) @ _matrix_power(empirical, -0.5))
+            / norms
+        )
     scaled = objective.sample.total_weight * mapping @ products @ mapping.T
     return np.asarray(scaled * (target != target[:, None]))
 
 
-def _power(matrix: Array, exponent: float) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-12 * values.max()
-    return np.asarray((vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T)
+def _matrix_power(matrix: Array, exponent: float) -> Array:
+    """A power of a symmetric matrix, within the span of its positive eigenvalues."""
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    kept = eigenvalues > 1e-12 * eigenvalues.max()
+    return np.asarray(
+        (eigenvectors[:, kept] * eigenvalues[kept] ** exponent) @ eigenvectors[:, kept].T
+    )

@@ -1,4 +1,10 @@
-"""Where each parameter stands in the solver's vector, and on which scale."""
+"""Where each parameter stands in the solver's vector, and on which scale.
+
+A model has regression coefficients, and shared parameters that are common to all rows, such as a
+shape. A `SharedParameter` describes one array of the latter: its estimated numbers (each an
+`Entry`), their bounds, and the `Link` to the scale on which the solver works. A `Layout` packs all
+of these into one vector, and converts values and derivatives between the scales.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +22,9 @@ from skcount._numerics.jet import Jet
 from skcount._numerics.linalg import Matrix, part, rescale, with_diagonal
 from skcount._utils.arrays import Array, Value
 
+#: The offset that lets `LOG_FROM_ZERO` reach 0.
+_LOG_OFFSET = 1e-40
+
 
 class Link(NamedTuple):
     """A change of scale that brings the likelihood closer to a quadratic."""
@@ -28,19 +37,18 @@ def _expm1(x: Jet) -> Jet:
     return x.apply(np.expm1(x.value), lambda: np.exp(x.value), lambda: np.exp(x.value))
 
 
-def _root(x: Jet) -> Jet:
+def _sqrt(x: Jet) -> Jet:
     return (x.log() * 0.5).exp()
 
 
 LINEAR = Link(lambda value: value, lambda x: x)
 LOG = Link(np.log, Jet.exp)
 LOG1P = Link(np.log1p, _expm1)
-SQUARE = Link(np.square, _root)
+SQUARE = Link(np.square, _sqrt)
 #: The logarithm for all practical purposes, but still able to reach 0.
-_TINY = 1e-40
 LOG_FROM_ZERO = Link(
-    lambda value: np.log1p(value / _TINY) + np.log(_TINY),
-    lambda x: _expm1(x - np.log(_TINY)) * _TINY,
+    lambda value: np.log1p(value / _LOG_OFFSET) + np.log(_LOG_OFFSET),
+    lambda x: _expm1(x - np.log(_LOG_OFFSET)) * _LOG_OFFSET,
 )
 
 
@@ -50,7 +58,8 @@ class Entry(NamedTuple):
     position: tuple[int, ...]
     label: str
     start: float = 0.0
-    #: The stage of the fit that frees it. Until then it stays at its start: the nested model.
+    #: The stage of the fit that first estimates it. Until then it is fixed at ``start``, which
+    #: gives a simpler, nested model.
     stage: int = 0
 
 
@@ -61,14 +70,17 @@ class SharedParameter:
     name: str
     shape: tuple[int, ...]
     entries: Sequence[Entry]
-    #: These three are on the scale that the model works with.
+    #: ``bounds``, ``neutral`` and ``domain`` are on the scale that the model works with.
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    #: The value that switches the parameter off, and that positions without an entry have.
     neutral: float = 0.0
     #: The values that `set_fitted_params` takes, where that is more than ``bounds``.
     domain: tuple[float, float] | None = None
     link: Link = LINEAR
     #: If set, the model works with the attribute's reciprocal, under this name.
     inverse: str | None = None
+    #: Which positions share an entry's value: none, the permutations of its position ("symmetric",
+    #: or "correlation" with a unit diagonal), or all.
     tie: Literal["none", "symmetric", "correlation", "all"] = "none"
     #: For each bound: whether a fit that ends there has run off to a limit, and should say so.
     limits: tuple[bool, bool] = (False, False)
@@ -76,11 +88,12 @@ class SharedParameter:
     ridge_link: Link | None = None
     #: Whether only rows with a known past say anything about it.
     needs_past: bool = False
-    #: Whether its interval is formed in ``arctanh``, as Fisher's for a correlation.
+    #: Whether its confidence interval uses Fisher's z transformation, as for a correlation.
     fisher_interval: bool = False
 
     @property
     def key(self) -> str:
+        """Its name in the `Parameters` that a model receives."""
         return self.inverse or self.name
 
     def flip(self, values: Value) -> Array:
@@ -89,6 +102,7 @@ class SharedParameter:
             return np.asarray(np.divide(1.0, values) if self.inverse else values, dtype=float)
 
     def to_attribute(self, values: Sequence[float] | Array) -> Array:
+        """The estimator's attribute, from the entries' values on the model's scale."""
         out = np.full(self.shape, self.neutral)
         if self.tie == "correlation":
             np.fill_diagonal(out, 1.0)
@@ -99,16 +113,17 @@ class SharedParameter:
         return self.flip(out)
 
     def from_attribute(self, attribute: Value) -> Array:
+        """The entries' values on the model's scale, from the estimator's attribute."""
         values = self.flip(attribute)
         return np.array([values[entry.position] for entry in self.entries])
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The vector ``x``: the active coefficients in units of their columns, then the shared entries.
+    """The solver's vector ``x``: the scaled active coefficients, then the shared entries.
 
-    The *wide* vector, in which derivatives are gathered, has every coefficient of every predictor
-    and the shared entries, all on the model's scale.
+    Derivatives are first accumulated in the *full* vector, which has every coefficient of every
+    linear predictor, active or not, and then the shared entries, all on the model's scale.
     """
 
     #: ``(predictors, design columns)``: which coefficients are estimated.
@@ -121,7 +136,11 @@ class Layout:
 
     @cached_property
     def entries(self) -> list[tuple[SharedParameter, Entry]]:
-        return [(block, entry) for block in self.shared_parameters for entry in block.entries]
+        return [
+            (parameter, entry)
+            for parameter in self.shared_parameters
+            for entry in parameter.entries
+        ]
 
     @cached_property
     def n_coefficients(self) -> int:
@@ -140,23 +159,28 @@ class Layout:
         return np.nonzero(self.active)[1]
 
     @cached_property
-    def _wide_index(self) -> Array:
+    def _full_index(self) -> Array:
         shared = self.active.size + np.arange(len(self.entries))
         return np.concatenate([np.flatnonzero(self.active), shared])
 
     @cached_property
     def bounds(self) -> Array:
-        """``(2, size)``."""
-        shared = [block.link.to_solver(np.array(block.bounds)) for block, _ in self.entries]
+        """The lower and the upper bounds of ``x``, ``(2, size)``."""
+        shared_bounds = [
+            parameter.link.to_solver(np.array(parameter.bounds)) for parameter, _ in self.entries
+        ]
         signs = np.broadcast_to(self.directions, self.active.shape)[self.active]
-        own = [np.where(signs > 0, 0.0, -np.inf), np.where(signs < 0, 0.0, np.inf)]
-        return np.hstack([own, np.reshape(shared, (-1, 2)).T])
+        coef_bounds = [np.where(signs > 0, 0.0, -np.inf), np.where(signs < 0, 0.0, np.inf)]
+        return np.hstack([coef_bounds, np.reshape(shared_bounds, (-1, 2)).T])
 
     def on_bound(self, x: Array) -> Array:
         return np.asarray((x <= self.bounds[0]) | (x >= self.bounds[1]))
 
-    def without_error(self, x: Array) -> Array:
-        """The shared entries on a bound. A monotone term's flat step keeps its uncertainty."""
+    def has_no_standard_error(self, x: Array) -> Array:
+        """A mask of the shared entries on a bound, which get no standard error.
+
+        A monotone term's coefficient keeps its standard error on its bound.
+        """
         return np.asarray(self.on_bound(x) & (np.arange(self.size) >= self.n_coefficients))
 
     @cached_property
@@ -164,21 +188,24 @@ class Layout:
         return np.array([0] * self.n_coefficients + [e.stage for _, e in self.entries], dtype=int)
 
     def target_of(self, m: int) -> Array:
-        """Each entry's target, where each of the ``m`` has parameters of its own."""
+        """The target of each entry of ``x``, if none of the ``m`` targets shares a parameter."""
         return np.array([*(self.predictor_of % m), *(e.position[0] for _, e in self.entries)])
 
     def named(self, *names: str) -> Array:
         """A mask of the entries of the shared parameters with these names."""
-        shared = [block.name in names for block, _ in self.entries]
+        shared = [parameter.name in names for parameter, _ in self.entries]
         return np.array([False] * self.n_coefficients + shared, dtype=bool)
 
     def pack(self, coef: Array, shared: Sequence[float] | Array) -> Array:
+        """The vector ``x`` for these coefficients and shared entries, clipped to the bounds."""
         values = [
-            block.link.to_solver(np.clip(value, *block.bounds))
-            for (block, _), value in zip(self.entries, shared, strict=True)
+            parameter.link.to_solver(np.clip(value, *parameter.bounds))
+            for (parameter, _), value in zip(self.entries, shared, strict=True)
         ]
-        own = np.clip((coef * self.scale)[self.active], *self.bounds[:, : self.n_coefficients])
-        return np.concatenate([own, values])
+        scaled_coef = np.clip(
+            (coef * self.scale)[self.active], *self.bounds[:, : self.n_coefficients]
+        )
+        return np.concatenate([scaled_coef, values])
 
     def coefficients(self, x: Array) -> Array:
         coef = np.zeros(self.active.shape)
@@ -186,58 +213,67 @@ class Layout:
         return np.asarray(coef / self.scale)
 
     def shared_values(self, x: Array) -> Array:
-        return np.array([jet.value for jet in self._linked(x, 0)])
+        return np.array([jet.value for jet in self._shared_jets(x, 0)])
 
     def attributes(self, x: Array) -> dict[str, Array]:
         """The shared parameters by name, as users see them."""
         values = iter(self.shared_values(x))
         return {
-            b.name: b.to_attribute([next(values) for _ in b.entries])
-            for b in self.shared_parameters
+            parameter.name: parameter.to_attribute([next(values) for _ in parameter.entries])
+            for parameter in self.shared_parameters
         }
 
-    def _linked(self, x: Array, order: int) -> list[Jet]:
+    def _shared_jets(self, x: Array, order: int) -> list[Jet]:
+        """The shared entries on the model's scale, with their links' derivatives."""
         pairs = zip(self.entries, x[self.n_coefficients :], strict=True)
-        return [block.link.to_model(Jet.variable(value, 0, order)) for (block, _), value in pairs]
+        return [
+            parameter.link.to_model(Jet.variable(value, 0, order))
+            for (parameter, _), value in pairs
+        ]
 
     def parameters(self, x: Array, moving: Array, order: int) -> Parameters:
-        """The shared entries for a model; those that are ``moving`` are variables."""
+        """The shared entries as a model takes them: variables if ``moving``, else constants."""
         out: dict[str, dict[tuple[int, ...], Jet]] = {
-            block.key: {} for block in self.shared_parameters
+            parameter.key: {} for parameter in self.shared_parameters
         }
         for i, value in enumerate(self.shared_values(x)):
-            block, entry = self.entries[i]
+            parameter, entry = self.entries[i]
             if moving[self.n_coefficients + i]:
-                out[block.key][entry.position] = Jet.variable(value, len(self.active) + i, order)
-            elif value != block.neutral:
-                out[block.key][entry.position] = Jet(value)
+                out[parameter.key][entry.position] = Jet.variable(
+                    value, len(self.active) + i, order
+                )
+            elif value != parameter.neutral:
+                out[parameter.key][entry.position] = Jet(value)
         return out
 
-    def slopes(self, x: Array) -> Array:
-        """``d wide / d x``, entry by entry."""
-        shared = [jet.first[0] for jet in self._linked(x, 1)]
+    def scale_derivatives(self, x: Array) -> Array:
+        """The derivative of the full vector with respect to ``x``, entry by entry."""
+        shared = [jet.first[0] for jet in self._shared_jets(x, 1)]
         return np.concatenate([1.0 / self.scale[self.column_of], shared])
 
-    def reduce_gradient(self, x: Array, wide: Array) -> Array:
-        """A gradient, or a stack of them, with respect to ``x``."""
-        return np.asarray(wide[..., self._wide_index] * self.slopes(x))
+    def reduce_gradient(self, x: Array, full_gradient: Array) -> Array:
+        """Convert a gradient, or a stack of them, from the full vector to ``x``."""
+        return np.asarray(full_gradient[..., self._full_index] * self.scale_derivatives(x))
 
-    def selector(self, x: Array) -> sparse.csr_array:
-        """`reduce_gradient` as a matrix ``(wide, size)``, for gradients that may be sparse."""
+    def full_jacobian(self, x: Array) -> sparse.csr_array:
+        """`reduce_gradient` as a matrix ``(full, size)``, for gradients that may be sparse."""
         shape = (self.active.size + len(self.entries), self.size)
-        return sparse.csr_array((self.slopes(x), (self._wide_index, np.arange(self.size))), shape)
+        return sparse.csr_array(
+            (self.scale_derivatives(x), (self._full_index, np.arange(self.size))), shape
+        )
 
     def reduce_hessian(self, x: Array, gradient: Array, hessian: Matrix) -> Matrix:
-        out = rescale(part(hessian, self._wide_index), self.slopes(x))
+        """Convert a Hessian from the full vector to ``x``; ``gradient`` is the full one too."""
+        out = rescale(part(hessian, self._full_index), self.scale_derivatives(x))
         diagonal = out.diagonal().copy()
-        for i, jet in enumerate(self._linked(x, 2), start=self.n_coefficients):
-            diagonal[i] += gradient[self._wide_index[i]] * (jet.second or {}).get((0, 0), 0.0)
+        for i, jet in enumerate(self._shared_jets(x, 2), start=self.n_coefficients):
+            diagonal[i] += gradient[self._full_index[i]] * (jet.second or {}).get((0, 0), 0.0)
         return with_diagonal(out, diagonal)
 
     def attribute_derivatives(self, x: Array) -> Array:
         """``d attribute / d x`` for the shared entries, with reciprocals undone."""
-        slopes = self.slopes(x)[self.n_coefficients :]
+        derivatives = self.scale_derivatives(x)[self.n_coefficients :]
         for i, value in enumerate(self.shared_values(x)):
             if self.entries[i][0].inverse:
-                slopes[i] *= -1.0 / value**2 if value > 1e-100 else 0.0
-        return slopes
+                derivatives[i] *= -1.0 / value**2 if value > 1e-100 else 0.0
+        return derivatives

@@ -1,6 +1,9 @@
-"""The penalised mean negative log-likelihood: a plain sum over shards.
+"""The function that the solver minimises: the penalised mean negative log-likelihood.
 
-A Hessian by differences of the gradient, in as few evaluations as its zeros allow.
+A model describes itself by a `Likelihood`, which includes its constraints. An `Objective` joins
+that with a sample and a layout, and sums values and derivatives over shards. If the likelihood has
+no second derivatives, `FiniteDifferences` gives the Hessian from the gradient, in as few
+evaluations as the Hessian's zeros allow.
 """
 
 from __future__ import annotations
@@ -17,85 +20,35 @@ from scipy import sparse
 from skcount._likelihood.base import Parameters, Rows
 from skcount._numerics.jet import Jet
 from skcount._numerics.linalg import Matrix, plus
-from skcount._optimize.chain_rule import Chain, add_hessian
+from skcount._optimize.chain_rule import ChainRule, add_hessian
 from skcount._optimize.layout import Layout
 from skcount._optimize.sample import AnySample, Sample, Shard
 from skcount._utils.arrays import Array, expand
 from skcount._utils.parallel import Combine, Result, add
 
-_STEP = 1e-5
-
-
-@dataclass(frozen=True)
-class Differences:
-    """Parameters move in the same pass if no entry that is read depends on two of them.
-
-    That holds for separate targets, and for levels of a large factor that no subject links.
-    """
-
-    passes: Sequence[Array]
-    #: Which entries are read from the change of the gradient when each row's parameter moves.
-    is_read: Array
-
-    @classmethod
-    def plan(
-        cls, sample: AnySample, layout: Layout, moving: Array, n_separate: int | None
-    ) -> Differences:
-        target = layout.target_of(n_separate) if n_separate else np.zeros(layout.size, dtype=int)
-        is_read, is_thin = target == target[:, None], np.zeros(layout.size, dtype=bool)
-        is_thin[: layout.n_coefficients] = sample.design.is_thin[layout.column_of]
-        if is_thin.any():
-            columns = layout.column_of[is_thin[: layout.n_coefficients]]
-            is_read[np.ix_(is_thin, ~is_thin)] = False  # these follow by symmetry
-            is_read[np.ix_(is_thin, is_thin)] &= sample.reduce(_linked)[np.ix_(columns, columns)]
-        passes: list[Array] = []
-        for kind in (moving & ~is_thin, moving & is_thin):
-            passes += _colour(np.flatnonzero(kind), is_read)
-        return cls(passes, is_read & moving[:, None])
-
-    def hessian(self, change: Callable[[Array], Array], x: Array, upper: Array) -> Array:
-        """``change(step)`` is that of the gradient from ``x``, which must stay below ``upper``."""
-        size, out = _STEP * np.where(x + _STEP < upper, 1.0, -1.0), np.zeros((len(x), len(x)))
-        for moved in self.passes:
-            step = np.zeros(len(x))
-            step[moved] = size[moved]
-            out[moved] = change(step) * self.is_read[moved] / size[moved, None]
-        return np.asarray((out + out.T) / np.maximum(1 * self.is_read + self.is_read.T, 1))
-
-
-def _linked(sample: Sample) -> Array:
-    """Which pairs of design columns are both used by some unit."""
-    linked = np.eye(sample.design.n_columns, dtype=bool)
-    for units in sample.chunks(1 << 16):
-        shard = sample.shard(units)
-        owner = expand(np.diff(shard.bounds))[0]
-        members = sparse.csr_array((np.ones(len(owner)), (np.arange(len(owner)), owner)))
-        used = abs(sparse.csr_array(shard.block.matrix)) @ members
-        linked[(used @ used.T).nonzero()] = True
-    return linked
-
-
-def _colour(parameters: Array, is_read: Array) -> list[Array]:
-    """Put each parameter into the first pass that reads none of its entries."""
-    passes: list[list[int]] = []
-    taken = np.zeros((len(parameters), len(is_read)), dtype=bool)
-    for i in parameters:
-        first = int(taken[: len(passes) + 1, is_read[i]].any(axis=1).argmin())
-        if first == len(passes):
-            passes.append([])
-        passes[first].append(i)
-        taken[first] |= is_read[i]
-    return [np.array(own) for own in passes]
-
+#: The step of a finite difference.
+_DIFFERENCE_STEP = 1e-5
 
 #: Rows per chunk: long enough to hide Python's overhead, short enough to stay in the cache.
 CHUNK_ROWS = 32768
-#: From so many rows, a rough likelihood that is within so much per row gives the Hessian.
+#: An approximate likelihood gives the Hessian if there are at least so many effective rows, and its
+#: error per row is below this.
 _ROUGH_ROWS, _ROUGH_ERROR = 20_000, 1e-4
 
 
+class Condition(NamedTuple):
+    """A constraint on the shared parameters: each of ``margins`` must be non-negative."""
+
+    margins: Callable[[Parameters], Sequence[Jet]]
+    #: The shared parameter that meets the condition when it is scaled towards 0.
+    parameter: str
+
+
 class ConstraintFamily(ABC):
-    """Constraints of one kind, named by keys, that scaling some parameters towards 0 restores."""
+    """Constraints ``c(x) >= 0`` of one kind, each identified by a key.
+
+    Scaling the named ``parameters`` towards 0 must make any point feasible.
+    """
 
     def __init__(self, objective: Objective, parameters: Sequence[str]) -> None:
         self.objective, self.layout = objective, objective.layout
@@ -103,7 +56,7 @@ class ConstraintFamily(ABC):
 
     @abstractmethod
     def scan(self, x: Array) -> tuple[float, list[Any]]:
-        """The factor, at most 1, that makes ``x`` feasible, and the keys with little slack."""
+        """The scaling, at most 1, that makes ``x`` feasible; and the keys with little slack."""
 
     @abstractmethod
     def linearise(self, x: Array, keys: list[Any], order: int) -> tuple[Array, Array]:
@@ -112,14 +65,6 @@ class ConstraintFamily(ABC):
     @abstractmethod
     def curvature(self, x: Array, keys: list[Any], multipliers: Array) -> Matrix:
         """``sum_i multipliers[i] Hessian(c_i)``."""
-
-
-class Condition(NamedTuple):
-    """Functions of the shared parameters that must not be negative."""
-
-    margins: Callable[[Parameters], Sequence[Jet]]
-    #: The shared parameter that meets the condition when it is scaled towards 0.
-    parameter: str
 
 
 @dataclass(frozen=True)
@@ -139,11 +84,13 @@ class Likelihood:
     has_hessian: bool = True
     #: The number of targets, if each has a likelihood and parameters of its own.
     separate_targets: int | None = None
-    #: A cheaper likelihood, whose errors average out over many subjects.
+    #: A cheaper approximation, whose errors average out over many subjects.
     rough: Likelihood | None = None
 
 
 class Point(NamedTuple):
+    """A solver's vector, with the objective's value and derivatives there."""
+
     x: Array
     value: float
     gradient: Array
@@ -151,33 +98,37 @@ class Point(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """Over some shards, in the wide vector. The last two are as `Chain.hessian` gives them."""
+    """The log-likelihood of some shards, and its derivatives in the full vector.
+
+    ``indices`` and ``hessian`` are as `ChainRule.hessian` returns them.
+    """
 
     value: float
     gradient: Array
-    places: Array | None = None
+    indices: Array | None = None
     hessian: Matrix | None = None
 
-    def wide_hessian(self) -> Matrix:
-        return add_hessian(None, self.places, self.hessian, len(self.gradient))
+    def full_hessian(self) -> Matrix:
+        return add_hessian(None, self.indices, self.hessian, len(self.gradient))
 
     def plus(self, other: _Sums) -> _Sums:
         value, gradient = self.value + other.value, self.gradient + other.gradient
         if self.hessian is None:
             return _Sums(value, gradient)
-        hessian = add_hessian(self.wide_hessian(), other.places, other.hessian, len(gradient))
+        hessian = add_hessian(self.full_hessian(), other.indices, other.hessian, len(gradient))
         return _Sums(value, gradient, None, hessian)
 
 
 @dataclass(frozen=True)
 class Objective:
-    """``-log likelihood / total weight + x' ridge x / 2``, over the entries ``moving``."""
+    """``-log likelihood / total weight + x' penalty_matrix x / 2``, as a function of ``x``."""
 
     likelihood: Likelihood
     sample: AnySample
     layout: Layout
     #: Over the coefficients, which come first in ``x``.
-    ridge: sparse.csr_array
+    penalty_matrix: sparse.csr_array
+    #: Which entries of ``x`` the solver may change. The others are fixed.
     moving: Array
     n_jobs: int | None = None
 
@@ -188,51 +139,55 @@ class Objective:
 
     @cached_property
     def hessian_cost(self) -> float:
-        """The price of a Hessian in gradients; 0 where overheads hide it."""
+        """The cost of a Hessian, in evaluations of the gradient; 0 where overheads hide it."""
         if not self.likelihood.has_hessian:
-            own, points = (self._rough or self).likelihood, self.likelihood.integration_points or 1
-            return len(self._differences.passes) * (own.integration_points or 1) / points
+            differenced = (self._approximation or self).likelihood
+            points = self.likelihood.integration_points or 1
+            return len(self._differences.passes) * (differenced.integration_points or 1) / points
         n_points = self.sample.n_rows * (self.likelihood.integration_points or 1)
         return 3.0 * (n_points > (20_000 if self.sample.uses_full_history else 100_000))
 
     def _chunk_rows(self, sample: Sample, order: int) -> int:
-        """Depends on the model and the data alone, so results do not depend on ``n_jobs``."""
+        """The rows per shard. It ignores ``n_jobs``, so that the results do not depend on that."""
         layout, design = self.layout, sample.design
         if self.likelihood.integration_points is not None:
             return max(4 * CHUNK_ROWS // self.likelihood.integration_points, 32)
         n_variables = len(layout.active) + len(layout.entries)
-        arrays = 20 * n_variables + (n_variables**2 if order == 2 else 0)
+        arrays_per_row = 20 * n_variables + (n_variables**2 if order == 2 else 0)
         if order == 2 and sample.uses_full_history:
             # A shard of sorted subjects uses only some of a large factor's levels.
             width = min(design.n_columns, (~design.is_thin).sum() + 48)
-            arrays += (len(layout.active) + 2) * len(layout.active) * int(width)
+            arrays_per_row += (len(layout.active) + 2) * len(layout.active) * int(width)
         elif design.is_sparse:
-            # Each chunk ends in a wide Hessian, which few and long chunks amortise.
+            # Each chunk ends in a large Hessian, which few and long chunks amortise.
             return max(min(layout.size**2 // 64, 2 * CHUNK_ROWS), CHUNK_ROWS, 1)
         else:
-            arrays += 2 * design.n_dense_columns
-        return int(np.clip(6_000_000 // arrays, 512, CHUNK_ROWS))
+            arrays_per_row += 2 * design.n_dense_columns
+        return int(np.clip(6_000_000 // arrays_per_row, 512, CHUNK_ROWS))
 
     def over_shards(
         self, work: Callable[[Shard, int], Result], order: int, combine: Combine[Result] = add
     ) -> Result:
         """`Sample.over_shards` in every partition, for derivatives of this ``order``."""
 
-        def on_partition(own: Sample) -> Result:
-            return own.over_shards(work, self._chunk_rows(own, order), combine, self.n_jobs)
+        def on_partition(partition: Sample) -> Result:
+            return partition.over_shards(
+                work, self._chunk_rows(partition, order), combine, self.n_jobs
+            )
 
         return self.sample.reduce(on_partition, combine)
 
-    def chain(self, jet: Jet, rows: Rows, shard: Shard, weights: Array | None) -> Chain:
-        return Chain(jet, rows, shard, len(self.layout.entries), weights)
+    def chain(self, jet: Jet, rows: Rows, shard: Shard, weights: Array | None) -> ChainRule:
+        return ChainRule(jet, rows, shard, len(self.layout.entries), weights)
 
-    def _terms(self, x: Array, order: int) -> Callable[[Shard], tuple[float, Chain]]:
+    def _terms(self, x: Array, order: int) -> Callable[[Shard], tuple[float, ChainRule]]:
+        """A function from a shard to its log-likelihood at ``x`` and the derivatives of that."""
         coef, parameters = (
             self.layout.coefficients(x),
             self.layout.parameters(x, self.moving, order),
         )
 
-        def terms(shard: Shard) -> tuple[float, Chain]:
+        def terms(shard: Shard) -> tuple[float, ChainRule]:
             rows = shard.rows(coef, order)
             jet = self.likelihood.terms(parameters, rows, shard.y, shard.counted)
             value = jet.value.sum() if shard.weights is None else jet.value @ shard.weights
@@ -241,11 +196,12 @@ class Objective:
         return terms
 
     def penalty(self, x: Array) -> float:
-        return float(0.5 * self._pull(x) @ x)
+        return float(0.5 * self._penalty_gradient(x) @ x)
 
-    def _pull(self, x: Array) -> Array:
-        """The penalty's gradient."""
-        return np.pad(self.ridge @ x[: self.layout.n_coefficients], (0, len(self.layout.entries)))
+    def _penalty_gradient(self, x: Array) -> Array:
+        return np.pad(
+            self.penalty_matrix @ x[: self.layout.n_coefficients], (0, len(self.layout.entries))
+        )
 
     def log_likelihood(self, x: Array) -> float:
         terms = self._terms(x, 0)
@@ -261,53 +217,59 @@ class Objective:
             return _Sums(value, chain.gradient(), *(chain.hessian() if order == 2 else ()))
 
         sums = self.over_shards(work, order, _Sums.plus)
-        value, wide = sums.value, sums.gradient
+        value, full_gradient = sums.value, sums.gradient
         scale = -1.0 / self.sample.total_weight
-        gradient = (scale * self.layout.reduce_gradient(x, wide) + self._pull(x)) * self.moving
+        gradient = (
+            scale * self.layout.reduce_gradient(x, full_gradient) + self._penalty_gradient(x)
+        ) * self.moving
         point = Point(x, float(scale * value) + self.penalty(x), gradient)
         if order == 2:
-            hessian = self.layout.reduce_hessian(x, wide, sums.wide_hessian())
+            hessian = self.layout.reduce_hessian(x, full_gradient, sums.full_hessian())
             hessian *= scale
-            return point._replace(hessian=plus(hessian, self.ridge))
+            return point._replace(hessian=plus(hessian, self.penalty_matrix))
         return self.with_hessian(point) if curvature and np.isfinite(point.value) else point
 
     def with_hessian(self, point: Point) -> Point:
         """Add the Hessian: exact, or else by differences of the exact gradient."""
         if self.likelihood.has_hessian:
             return self.evaluate(point.x, curvature=True)
-        used, here = self, point
-        if self._rough is not None:
-            roughly = self._rough.evaluate(point.x)
-            if abs(roughly.value - point.value) < _ROUGH_ERROR:
-                used, here = self._rough, roughly
+        differenced, base = self, point
+        if self._approximation is not None:
+            approximate_point = self._approximation.evaluate(point.x)
+            if abs(approximate_point.value - point.value) < _ROUGH_ERROR:
+                differenced, base = self._approximation, approximate_point
 
-        def change(step: Array) -> Array:
-            moved = used.evaluate(point.x + step)
-            return np.asarray(moved.gradient - here.gradient - self._pull(step))
+        def gradient_change(step: Array) -> Array:
+            perturbed = differenced.evaluate(point.x + step)
+            return np.asarray(perturbed.gradient - base.gradient - self._penalty_gradient(step))
 
-        hessian = self._differences.hessian(change, point.x, self.layout.bounds[1])
-        return point._replace(hessian=plus(hessian, self.ridge))
+        hessian = self._differences.hessian(gradient_change, point.x, self.layout.bounds[1])
+        return point._replace(hessian=plus(hessian, self.penalty_matrix))
 
     @cached_property
-    def _rough(self) -> Objective | None:
-        """Its errors average out only over many rows of a like weight."""
-        rough, sample = self.likelihood.rough, self.sample
-        if rough is None or sample.total_weight**2 < _ROUGH_ROWS * sample.reduce(
+    def _approximation(self) -> Objective | None:
+        """The cheaper objective, if there are enough rows of like weight to average its errors."""
+        approximation, sample = self.likelihood.rough, self.sample
+        if approximation is None or sample.total_weight**2 < _ROUGH_ROWS * sample.reduce(
             Sample.squared_weights
         ):
             return None
-        return replace(self, likelihood=rough)
+        return replace(self, likelihood=approximation)
 
     @cached_property
-    def _differences(self) -> Differences:
-        return Differences.plan(
+    def _differences(self) -> FiniteDifferences:
+        return FiniteDifferences.plan(
             self.sample, self.layout, self.moving, self.likelihood.separate_targets
         )
 
     def scores(self, x: Array) -> Callable[[Shard], sparse.csr_array | Array]:
-        """Gives a shard's scores in ``x``, by unit, scaled for a unit that a weight repeats."""
+        """A function from a shard to its units' scores with respect to ``x``.
+
+        Where a weight repeats a unit, the score is scaled so that its square counts that many
+        times.
+        """
         terms = self._terms(x, 1)
-        to_solver, repeats_units = self.layout.selector(x), self.sample.weights_repeat_units
+        to_solver, repeats_units = self.layout.full_jacobian(x), self.sample.weights_repeat_units
 
         def scores(shard: Shard) -> sparse.csr_array | Array:
             gradients = terms(shard)[1].unit_gradients() @ to_solver
@@ -316,3 +278,79 @@ class Objective:
             return sparse.diags_array(shard.weights[shard.bounds[:-1]] ** -0.5) @ gradients
 
         return scores
+
+
+@dataclass(frozen=True)
+class FiniteDifferences:
+    """A plan for the Hessian by finite differences of the gradient.
+
+    Two parameters are perturbed in the same pass if no entry that is read depends on both. That
+    holds for separate targets, and for levels of a large factor that no subject links.
+    """
+
+    #: The parameters that each evaluation of the gradient perturbs.
+    passes: Sequence[Array]
+    #: Row ``i`` marks the entries of the Hessian that are read when parameter ``i`` is perturbed.
+    is_read: Array
+
+    @classmethod
+    def plan(
+        cls, sample: AnySample, layout: Layout, moving: Array, n_separate: int | None
+    ) -> FiniteDifferences:
+        target = layout.target_of(n_separate) if n_separate else np.zeros(layout.size, dtype=int)
+        is_read, is_thin = target == target[:, None], np.zeros(layout.size, dtype=bool)
+        is_thin[: layout.n_coefficients] = sample.design.is_thin[layout.column_of]
+        if is_thin.any():
+            columns = layout.column_of[is_thin[: layout.n_coefficients]]
+            is_read[np.ix_(is_thin, ~is_thin)] = False  # these follow by symmetry
+            is_read[np.ix_(is_thin, is_thin)] &= sample.reduce(_linked_columns)[
+                np.ix_(columns, columns)
+            ]
+        passes: list[Array] = []
+        for group in (moving & ~is_thin, moving & is_thin):
+            passes += _colour(np.flatnonzero(group), is_read)
+        return cls(passes, is_read & moving[:, None])
+
+    def hessian(self, gradient_change: Callable[[Array], Array], x: Array, upper: Array) -> Array:
+        """The Hessian at ``x``, by steps that stay below the bounds ``upper``.
+
+        ``gradient_change(step)`` is the gradient at ``x + step`` less that at ``x``.
+        """
+        step_size, out = (
+            _DIFFERENCE_STEP * np.where(x + _DIFFERENCE_STEP < upper, 1.0, -1.0),
+            np.zeros((len(x), len(x))),
+        )
+        for perturbed in self.passes:
+            step = np.zeros(len(x))
+            step[perturbed] = step_size[perturbed]
+            out[perturbed] = (
+                gradient_change(step) * self.is_read[perturbed] / step_size[perturbed, None]
+            )
+        return np.asarray((out + out.T) / np.maximum(1 * self.is_read + self.is_read.T, 1))
+
+
+def _linked_columns(sample: Sample) -> Array:
+    """Which pairs of design columns are both used by some unit."""
+    linked = np.eye(sample.design.n_columns, dtype=bool)
+    for units in sample.chunks(1 << 16):
+        shard = sample.shard(units)
+        unit_of_row = expand(np.diff(shard.bounds))[0]
+        members = sparse.csr_array(
+            (np.ones(len(unit_of_row)), (np.arange(len(unit_of_row)), unit_of_row))
+        )
+        used = abs(sparse.csr_array(shard.block.matrix)) @ members
+        linked[(used @ used.T).nonzero()] = True
+    return linked
+
+
+def _colour(parameters: Array, is_read: Array) -> list[Array]:
+    """Greedy colouring: put each parameter into the first pass that reads none of its entries."""
+    passes: list[list[int]] = []
+    taken = np.zeros((len(parameters), len(is_read)), dtype=bool)
+    for i in parameters:
+        first = int(taken[: len(passes) + 1, is_read[i]].any(axis=1).argmin())
+        if first == len(passes):
+            passes.append([])
+        passes[first].append(i)
+        taken[first] |= is_read[i]
+    return [np.array(members) for members in passes]

@@ -1,6 +1,11 @@
 """The training rows, in memory or in partitions, cut into shards that never split a subject.
 
-A unit is the rows that the likelihood sums over as one: a single row, or a subject's history.
+A unit is the rows that contribute one independent term to the log-likelihood: a single row, or a
+subject's history. A `Shard` is some whole units, with the arrays that a model reads. A `Sample`
+holds rows in memory and hands them out as shards. A `PartitionedSample` offers the same for rows
+that lie in several partitions, and copies a few units into memory when the solver needs them.
+
+A history is "declared" if the user gave it as ``y_lag``, and not as earlier rows with the same id.
 """
 
 from __future__ import annotations
@@ -22,6 +27,11 @@ from skcount._numerics.jet import Jet
 from skcount._utils.arrays import Array, Selection, expand, group_runs, offsets, select, slices
 from skcount._utils.parallel import Combine, InMemory, Partitions, Result, add, ordered_map
 
+#: Builds the fit's design from each feature's values and the number of rows.
+DesignMaker = Callable[[Sequence[Array], int], Design]
+#: Some whole units, as arrays by name. The last axis runs over rows, or for "lengths" over units.
+Excerpt = dict[str, Array]
+
 
 @dataclass(frozen=True)
 class Shard:
@@ -33,7 +43,8 @@ class Shard:
     weights: Array | None
     bounds: Array
     lags: Lags | None = None
-    #: For a long memory: each row's period, and its place in its subject's history.
+    #: For a model conditional on the full history: each row's period, and its position in its
+    #: subject's history.
     time: Array | None = None
     place: Array | None = None
     #: With declared histories: which rows are observations, as opposed to their declared past.
@@ -54,22 +65,23 @@ class Sample:
 
     #: All the rows, in use or not, with the lags that the model reads.
     data: Data
-    #: Set for a long memory looked up by id and time; the units are then the subjects.
+    #: Set if the model conditions on the full history, looked up by id and time. The units are then
+    #: the subjects.
     time: Array | None = None
-    #: Whether ``lags`` is a declared history for a long memory.
+    #: Whether the model conditions on the full history, and ``data.lags`` holds that history.
     declared: bool = False
     #: The rows in use, in order; None for all.
     rows: Array | None = None
     #: Where each unit starts within ``rows``; None if each row is a unit.
     bounds: Array | None = None
-    #: For one partition of a larger sample: the number there of its first unit.
+    #: For one partition of a larger sample: the index of its first unit in that sample.
     first_unit: int = 0
     #: Where equal units are merged, the solver's path depends on the partitions. That would show in
     #: the standard errors, unless the Hessian is taken again after the last, short step.
     needs_last_hessian: bool = False
 
     def reduce(self, work: Callable[[Sample], Result], combine: Combine[Result] = add) -> Result:
-        """``work`` on each partition, of which a sample in memory has one."""
+        """Combine the results of ``work`` on each partition. A sample in memory has just one."""
         return work(self)
 
     def over_shards(
@@ -79,7 +91,10 @@ class Sample:
         combine: Combine[Result] = add,
         n_jobs: int | None = None,
     ) -> Result:
-        """``work`` gets each shard of about ``size`` rows, and the number of its first unit."""
+        """Combine the results of ``work`` on shards of about ``size`` rows.
+
+        ``work`` gets the shard and the index of its first unit.
+        """
         chunks = self.chunks(size)
 
         def on_chunk(units: slice) -> Result:
@@ -151,6 +166,7 @@ class Sample:
         return bool(is_repeat.any())
 
     def in_use(self, values: Array) -> Array:
+        """The part of a per-row array that belongs to the rows in use, in their order."""
         return values if self.rows is None else select(values, self.rows)
 
     def has_past(self) -> bool:
@@ -178,7 +194,7 @@ class Sample:
         return int(np.diff(self.bounds).max())
 
     def count_scale(self) -> float:
-        """1 for counts up to 10, and growing with larger ones: the unit of some limits."""
+        """A factor for some parameters' limits: 1 for counts up to 10, and growing beyond."""
         return max(1.0, float(self.in_use(self.y).max()) / 10)
 
     def chunks(self, size: int) -> list[slice]:
@@ -200,8 +216,8 @@ class Sample:
             bounds = self.bounds[units.start : units.stop + 1] - rows.start
         else:
             lengths = self.bounds[units + 1] - self.bounds[units]
-            owner, place = expand(lengths)
-            rows, bounds = self.bounds[units][owner] + place, offsets(lengths)
+            unit_of_row, position = expand(lengths)
+            rows, bounds = self.bounds[units][unit_of_row] + position, offsets(lengths)
         return rows if self.rows is None else self.rows[rows], bounds
 
     def shard(self, units: Selection) -> Shard:
@@ -220,65 +236,62 @@ class Sample:
         return _with_declared_past(shard) if self.declared else shard
 
     @cached_property
-    def lots(self) -> Array:
-        """For each unit, a number that is spread evenly from 0 to 1 (Fibonacci hashing).
+    def uniforms(self) -> Array:
+        """A pseudo-random number in [0, 1) for each unit, by Fibonacci hashing.
 
-        It depends on the place of the unit's first row in the user's table, and not on partitions.
+        It depends on the position of the unit's first row in the user's table, and not on
+        partitions.
         """
-        lots = np.empty(self.n_units, dtype=np.float32)
+        uniforms = np.empty(self.n_units, dtype=np.float32)
         for units in slices(self.n_units, 1 << 16):
-            first = (
+            first_rows = (
                 np.arange(units.start, units.stop) if self.bounds is None else self.bounds[units]
             )
-            first = first if self.rows is None else self.rows[first]
-            first = first if self.data.row_numbers is None else self.data.row_numbers[first]
-            hashes = (first + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-            lots[units] = (hashes >> np.uint64(40)) / 2**24
-        return lots
+            first_rows = first_rows if self.rows is None else self.rows[first_rows]
+            first_rows = (
+                first_rows if self.data.row_numbers is None else self.data.row_numbers[first_rows]
+            )
+            hashes = (first_rows + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+            uniforms[units] = (hashes >> np.uint64(40)) / 2**24
+        return uniforms
 
     def draw(self, n_rows: int) -> Sample:
-        """Whole units with about ``n_rows`` rows, as if at random but the same every time."""
+        """A reproducible pseudo-random subsample of whole units, with about ``n_rows`` rows."""
         if n_rows >= self.n_rows:
             return self
-        is_drawn = self.lots <= max(n_rows / self.n_rows, float(self.lots.min()))
+        is_drawn = self.uniforms <= max(n_rows / self.n_rows, float(self.uniforms.min()))
         rows, bounds = self.locate(np.flatnonzero(is_drawn))
         return replace(self, rows=np.asarray(rows), bounds=None if self.bounds is None else bounds)
 
 
 def _with_declared_past(shard: Shard) -> Shard:
-    """Put each row's declared periods before it, as rows with its own covariates."""
+    """Insert each row's declared periods before it, as extra rows with the same covariates."""
     assert shard.lags is not None
     past = declared_periods(shard.lags)[1]
     lengths = np.diff(past.bounds) + 1
-    owner, place = expand(lengths)
-    counted = place == lengths[owner] - 1
+    source_row, position = expand(lengths)
+    counted = position == lengths[source_row] - 1
 
-    def interleaved(own: Array, declared: Array) -> Array:
-        out = np.empty((*declared.shape[:-1], len(owner)), dtype=own.dtype)
-        out[..., counted], out[..., ~counted] = own, declared
+    def interleaved(current: Array, declared: Array) -> Array:
+        out = np.empty((*declared.shape[:-1], len(source_row)), dtype=current.dtype)
+        out[..., counted], out[..., ~counted] = current, declared
         return out
 
     return Shard(
-        shard.block.take(owner),
+        shard.block.take(source_row),
         interleaved(shard.y, past.columns["y"]),
         interleaved(shard.exposure, past.columns["exposure"]),
-        None if shard.weights is None else shard.weights[owner],
+        None if shard.weights is None else shard.weights[source_row],
         offsets(lengths)[shard.bounds],
         time=interleaved(np.zeros(1, dtype=np.int64), past.time),
-        place=place,
+        place=position,
         counted=counted,
     )
 
 
-#: From each feature's values, and the number of rows, to the fit's columns.
-DesignMaker = Callable[[Sequence[Array], int], Design]
-#: Some whole units, as arrays by name. The last axis runs over rows, or for "lengths" over units.
-Excerpt = dict[str, Array]
-
-
 @dataclass(frozen=True, eq=False)
 class PartitionedSample:
-    """What a fit asks of a `Sample`. The units are numbered through all partitions."""
+    """A `Sample` whose rows lie in partitions. Units are numbered across all of them."""
 
     partitions: Partitions[Sample]
     make_design: DesignMaker
@@ -287,13 +300,14 @@ class PartitionedSample:
     n_rows: int
     n_units: int
     total_weight: float
-    least_lot: float
+    #: The smallest of the units' `Sample.uniforms`, so that a subsample is never empty.
+    smallest_uniform: float
     needs_last_hessian: bool = False
     #: The units that `shard` has fetched.
-    _known: dict[int, Excerpt] = field(default_factory=dict)
+    _cached_units: dict[int, Excerpt] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Work that mentions an objective travels without its sample."""
+        """Pickle as empty, so that a task that refers to an objective does not carry its rows."""
         return {}
 
     @property
@@ -309,82 +323,99 @@ class PartitionedSample:
         return self.first.uses_full_history
 
     def reduce(self, work: Callable[[Sample], Result], combine: Combine[Result] = add) -> Result:
-        columns = {"centre": self.design.centre, "explained": self.design.explained}
+        transformation = {"centre": self.design.centre, "explained": self.design.explained}
 
-        def on_partition(own: Sample) -> Result:
-            return work(own.with_design(replace(own.design, **columns)))  # type: ignore[arg-type]
+        def on_partition(partition: Sample) -> Result:
+            return work(partition.with_design(replace(partition.design, **transformation)))  # type: ignore[arg-type]
 
         return self.partitions.reduce(on_partition, combine)
 
     def with_design(self, design: Design) -> PartitionedSample:
-        """With the columns centred and sharpened as those of ``design`` are."""
-        own = replace(self.design, centre=design.centre, explained=design.explained)
-        return replace(self, first=self.first.with_design(own))
+        """The sample with its columns centred and orthogonalised as those of ``design`` are."""
+        transformed = replace(self.design, centre=design.centre, explained=design.explained)
+        return replace(self, first=self.first.with_design(transformed))
 
     @cached_property
     def weights_repeat_units(self) -> bool:
-        return all(self.partitions.each(lambda own: own.weights_repeat_units))
+        return all(self.partitions.each(lambda partition: partition.weights_repeat_units))
 
     @cached_property
     def has_split_periods(self) -> bool:
-        return any(self.partitions.each(lambda own: own.has_split_periods))
+        return any(self.partitions.each(lambda partition: partition.has_split_periods))
 
     def draw(self, n_rows: int) -> Sample:
         """As `Sample.draw`; the units come into memory."""
-        share = max(n_rows / self.n_rows, self.least_lot)
-        drawn = self.reduce(lambda own: [_excerpt(own, np.flatnonzero(own.lots <= share))])
-        return self._joined(drawn)
+        share = max(n_rows / self.n_rows, self.smallest_uniform)
+        drawn = self.reduce(
+            lambda partition: [_excerpt(partition, np.flatnonzero(partition.uniforms <= share))]
+        )
+        return self._concatenate(drawn)
 
     def shard(self, units: Array) -> Shard:
-        """The solver asks for the same few units many times, so they are kept."""
-        if len(new := np.setdiff1d(units, list(self._known))):
-            found = self.reduce(lambda own: [_excerpt(own, u) for u in _among(own, new)[:, None]])
-            self._known.update(zip(new.tolist(), found, strict=True))
-        return self._joined([self._known[unit] for unit in units.tolist()]).whole
+        """Fetch these units. The solver asks for the same few many times, so they are cached."""
+        if len(missing := np.setdiff1d(units, list(self._cached_units))):
+            fetched = self.reduce(
+                lambda partition: [
+                    _excerpt(partition, u) for u in _local_units(partition, missing)[:, None]
+                ]
+            )
+            self._cached_units.update(zip(missing.tolist(), fetched, strict=True))
+        return self._concatenate([self._cached_units[unit] for unit in units.tolist()]).whole
 
-    def _joined(self, excerpts: Sequence[Excerpt]) -> Sample:
+    def _concatenate(self, excerpts: Sequence[Excerpt]) -> Sample:
         sample = _as_sample(excerpts, self.make_design, self.first.declared)
-        own = replace(sample.design, centre=self.design.centre, explained=self.design.explained)
-        return sample.with_design(own)
+        transformed = replace(
+            sample.design, centre=self.design.centre, explained=self.design.explained
+        )
+        return sample.with_design(transformed)
 
 
 AnySample: TypeAlias = Sample | PartitionedSample
 
 
 def as_one_sample(partitions: Partitions[Sample], make_design: DesignMaker) -> AnySample:
+    """Present the partitions' samples as one, leaving out those without rows."""
     if isinstance(partitions, InMemory):
         assert isinstance(partitions.item, Sample)
         return partitions.item
 
-    def summarise(own: Sample) -> tuple[Any, ...]:
-        sizes = own.n_rows, own.n_units, own.total_weight, float(own.lots.min())
-        return *sizes, own.declared, _excerpt(own, np.arange(1))
+    def summarise(partition: Sample) -> tuple[Any, ...]:
+        sizes = (
+            partition.n_rows,
+            partition.n_units,
+            partition.total_weight,
+            float(partition.uniforms.min()),
+        )
+        return *sizes, partition.declared, _excerpt(partition, np.arange(1))
 
-    partitions = partitions.where(lambda own: own.n_rows)
-    n_rows, n_units, weights, lots, declared, firsts = zip(*partitions.each(summarise), strict=True)
+    partitions = partitions.where(lambda partition: partition.n_rows)
+    n_rows, n_units, weights, smallest_uniforms, declared, first_units = zip(
+        *partitions.each(summarise), strict=True
+    )
     starts = offsets(np.array(n_units))[:-1].tolist()
     return PartitionedSample(
-        partitions.map(lambda own, start: replace(own, first_unit=start), starts),
+        partitions.map(lambda partition, start: replace(partition, first_unit=start), starts),
         make_design,
-        _as_sample(firsts[:1], make_design, declared[0]),
+        _as_sample(first_units[:1], make_design, declared[0]),
         sum(n_rows),
         sum(n_units),
         sum(weights),
-        min(lots),
+        min(smallest_uniforms),
     )
 
 
-def _among(sample: Sample, units: Array) -> Array:
-    """Those of ``units`` that this partition has, by its own numbers."""
-    own = units - sample.first_unit
-    return np.asarray(own[(own >= 0) & (own < sample.n_units)])
+def _local_units(sample: Sample, units: Array) -> Array:
+    """Those of ``units`` that lie in this partition, as indices within it."""
+    local = units - sample.first_unit
+    return np.asarray(local[(local >= 0) & (local < sample.n_units)])
 
 
 def _excerpt(sample: Sample, units: Array) -> Excerpt:
+    """Copy some units into plain arrays, which can be sent from a worker."""
     rows, bounds = sample.locate(units)
     design, lags = sample.design, sample.data.lags
     arrays = {f"feature {i}": values for i, values in enumerate(design.values or ())}
-    given = {
+    optional = {
         "y": sample.y,
         "exposure": sample.data.exposure,
         "weights": sample.data.weights,
@@ -394,24 +425,25 @@ def _excerpt(sample: Sample, units: Array) -> Excerpt:
         "lag exposure": None if lags is None else lags.exposure,
         "lag regressors": design.lag_regressors,
     }
-    arrays |= {name: values for name, values in given.items() if values is not None}
-    found = {name: select(values, rows) for name, values in arrays.items()}
-    found.setdefault("weights", np.ones(bounds[-1]))  # another partition may have merged rows
-    return found if sample.bounds is None else found | {"lengths": np.diff(bounds)}
+    arrays |= {name: values for name, values in optional.items() if values is not None}
+    excerpt = {name: select(values, rows) for name, values in arrays.items()}
+    excerpt.setdefault("weights", np.ones(bounds[-1]))  # another partition may have merged rows
+    return excerpt if sample.bounds is None else excerpt | {"lengths": np.diff(bounds)}
 
 
 def _as_sample(excerpts: Sequence[Excerpt], make_design: DesignMaker, declared: bool) -> Sample:
-    own = {name: np.concatenate([e[name] for e in excerpts], axis=-1) for name in excerpts[0]}
-    values = [own[name] for name in own if name.startswith("feature")]
-    design = make_design(values, len(own["weights"]))
+    """Concatenate excerpts into a sample in memory."""
+    arrays = {name: np.concatenate([e[name] for e in excerpts], axis=-1) for name in excerpts[0]}
+    values = [arrays[name] for name in arrays if name.startswith("feature")]
+    design = make_design(values, len(arrays["weights"]))
     data = Data(
-        replace(design, lag_regressors=own.get("lag regressors")),
-        own["y"],
-        own["exposure"],
-        lags=Lags(own["lag counts"], own["lag exposure"]) if "lag counts" in own else None,
+        replace(design, lag_regressors=arrays.get("lag regressors")),
+        arrays["y"],
+        arrays["exposure"],
+        lags=Lags(arrays["lag counts"], arrays["lag exposure"]) if "lag counts" in arrays else None,
         keys=None,
-        weights=None if (own["weights"] == 1).all() else own["weights"],
-        row_numbers=own["row numbers"],
+        weights=None if (arrays["weights"] == 1).all() else arrays["weights"],
+        row_numbers=arrays["row numbers"],
     )
-    bounds = offsets(own["lengths"]) if "lengths" in own else None
-    return Sample(data, own.get("time"), declared, bounds=bounds)
+    bounds = offsets(arrays["lengths"]) if "lengths" in arrays else None
+    return Sample(data, arrays.get("time"), declared, bounds=bounds)

@@ -1,9 +1,11 @@
-"""Penalties whose strengths are estimated by marginal likelihood.
+"""Penalties whose smoothing parameters are estimated by marginal likelihood.
 
-A penalty ``strength * |root @ x|^2 / 2`` is a normal prior. Around a fit the log-likelihood is
-nearly quadratic, so the marginal likelihood of one strength, given the others, has a closed form,
-whose maximum is the fixed point of the Fellner-Schall update (Wood and Fasiolo 2017). Fits and
-such maxima alternate until the strengths stay put.
+A penalty ``smoothing * |root @ x|^2 / 2`` is a normal prior on a term's coefficients; for a shrunk
+factor, ``1 / smoothing`` is a variance component. Around a fit the log-likelihood is nearly
+quadratic, so the marginal likelihood of one smoothing parameter, given the others, has a closed
+form. Its maximum is the fixed point of the Fellner-Schall update (Wood and Fasiolo 2017).
+`maximise_penalised` alternates between fits and such maxima until the smoothing parameters
+converge.
 """
 
 from __future__ import annotations
@@ -20,30 +22,35 @@ from skcount._optimize.objective import Objective, Point
 from skcount._optimize.strategy import Estimate, Search
 from skcount._utils.arrays import Array
 
-#: The least strength. Effects on a log rate that spread more widely than by 10 are only a few
-#: claims, followed to infinity.
-_WEAKEST = 0.01
-#: The greatest leaves a term these degrees of freedom. Much beyond it the data's information, which
-#: is read as a difference from the strength, would drown in rounding.
-_LEAST_FREEDOM = 1e-4
+#: The smallest smoothing parameter. Effects on a log rate with a standard deviation above 10 come
+#: only from a few claims, which drive them to infinity.
+_MIN_SMOOTHING = 0.01
+#: The largest smoothing parameter leaves a term these effective degrees of freedom. Much beyond it,
+#: rounding would hide the data's information, which is the posterior precision less the prior's.
+_MIN_EDF = 1e-4
 #: A precision for every coefficient, so that one without a finite estimate still has a variance.
-_VAGUE = 1e-4
-_MOST_SWEEPS, _UNDAMPED_ROUNDS = 20, 10
-#: Gains in total log-likelihood at which the first fit, and the search for strengths, may stop.
-_FIRST_GAIN, _ENOUGH = 1.0, 1e-4
+_VAGUE_PRECISION = 1e-4
+_MAX_SWEEPS, _UNDAMPED_ROUNDS = 20, 10
+#: Gains in total log-likelihood at which the first fit, and the smoothing parameters, have
+#: converged.
+_FIRST_GAIN, _MIN_GAIN = 1.0, 1e-4
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """On the coefficients in the solver's vector; strengths are per total log-likelihood."""
+    """A quadratic penalty on the coefficients in the solver's vector.
+
+    The smoothing parameters are on the scale of the total log-likelihood, not of the mean.
+    """
 
     #: The part that is given, per unit of weight.
     fixed: sparse.csr_array
-    #: For each estimated strength, ``(its rank, coefficients)``.
+    #: For each smoothing parameter, the square root of its penalty, ``(rank, coefficients)``.
     roots: Sequence[sparse.csr_array]
     smoothing_parameters: Array
 
     def estimated(self) -> sparse.csr_array:
+        """The penalty matrix of the terms whose smoothing parameters are estimated."""
         parts = (
             s * (root.T @ root)
             for s, root in zip(self.smoothing_parameters, self.roots, strict=True)
@@ -51,8 +58,9 @@ class Penalty:
         return sparse.csr_array(sum(parts, sparse.csr_array(self.fixed.shape)))
 
     def on(self, objective: Objective) -> Objective:
-        ridge = self.fixed + self.estimated() / objective.sample.total_weight
-        return replace(objective, ridge=sparse.csr_array(ridge))
+        """The objective under this penalty."""
+        matrix = self.fixed + self.estimated() / objective.sample.total_weight
+        return replace(objective, penalty_matrix=sparse.csr_array(matrix))
 
 
 def maximise_penalised(
@@ -62,43 +70,52 @@ def maximise_penalised(
     penalty: Penalty,
     start: tuple[Array, bool],
 ) -> tuple[Estimate, Penalty]:
-    """``maximise`` is the model's own way to an optimum, from a point that may be a warm one."""
+    """The penalised estimate, and the penalty with its smoothing parameters estimated.
+
+    ``maximise`` is the model's method for finding an optimum. ``start`` is its last two arguments:
+    the starting point, and whether that is a warm start.
+    """
     if not penalty.roots:
         return maximise(search, penalty.on(objective), *start), penalty
-    with search.roughly(_FIRST_GAIN / objective.sample.total_weight):
+    with search.loose_tolerance(_FIRST_GAIN / objective.sample.total_weight):
         estimate = maximise(search, penalty.on(objective), *start)
     rounds = count()
-    for is_rough in (True, False, False):
-        enough = max(_ENOUGH, objective.accuracy) if is_rough else 0.01
-        last, settled = _settle(search, estimate, penalty, rounds, enough, is_rough)
-        if settled is penalty or estimate.influence is None:
-            return last, settled
-        # The model works through equations of its own, and must restate their solution.
-        x, penalty, n = estimate.solution.point.x.copy(), settled, objective.layout.n_coefficients
+    for is_approximate in (True, False, False):
+        min_gain = max(_MIN_GAIN, objective.accuracy) if is_approximate else 0.01
+        last, updated = _alternate(search, estimate, penalty, rounds, min_gain, is_approximate)
+        if updated is penalty or estimate.influence is None:
+            return last, updated
+        # The model has estimating equations of its own, so it must solve them under the new
+        # penalty.
+        x, penalty, n = estimate.solution.point.x.copy(), updated, objective.layout.n_coefficients
         x[:n] = last.solution.point.x[:n]
         estimate = maximise(search, penalty.on(estimate.objective), x, True)
     return estimate, penalty
 
 
-def _settle(
+def _alternate(
     search: Search,
     estimate: Estimate,
     penalty: Penalty,
     rounds: Iterator[int],
-    enough: float,
-    is_rough: bool,
+    min_gain: float,
+    is_approximate: bool,
 ) -> tuple[Estimate, Penalty]:
-    """Alternate until the marginal log-likelihood would gain no more than ``enough``."""
+    """Update the smoothing parameters and refit, until that would gain at most ``min_gain``.
+
+    The gain is in marginal log-likelihood. ``is_approximate`` says that ``estimate`` was fitted to
+    a loose tolerance.
+    """
     weight = estimate.objective.sample.total_weight
-    while estimate.solution.converged or (is_rough and not search.is_spent):
+    while estimate.solution.converged or (is_approximate and not search.is_spent):
         n_rounds = next(rounds)
-        smoothing_parameters, gain = _best_strengths(
-            estimate, penalty, 1 if n_rounds < 3 else _MOST_SWEEPS
+        smoothing_parameters, gain = _best_smoothing_parameters(
+            estimate, penalty, 1 if n_rounds < 3 else _MAX_SWEEPS
         )
         # Two optima of nearly equal height could take turns for ever.
         damping = 0.5 ** max(n_rounds - _UNDAMPED_ROUNDS, 0)
-        is_last = gain * damping**2 <= enough
-        if is_last and not is_rough:
+        is_last = gain * damping**2 <= min_gain
+        if is_last and not is_approximate:
             break
         smoothing_parameters = (
             penalty.smoothing_parameters
@@ -106,23 +123,26 @@ def _settle(
         )
         penalty = replace(penalty, smoothing_parameters=smoothing_parameters)
         tol = 0.0 if is_last else min(1e-3 * gain, _FIRST_GAIN) / weight
-        with search.roughly(tol):
-            estimate, is_rough = _refit(search, estimate, penalty), not is_last
+        with search.loose_tolerance(tol):
+            estimate, is_approximate = _refit(search, estimate, penalty), not is_last
         if is_last:
             break
     return estimate, penalty
 
 
 def _refit(search: Search, estimate: Estimate, penalty: Penalty) -> Estimate:
-    before, point = estimate.equations[0]
+    """Solve under another penalty, starting from the estimate and its Hessian."""
+    previous, point = estimate.equations[0]
     assert point.hessian is not None
-    objective = penalty.on(before)
-    hessian = plus(point.hessian.copy(), objective.ridge - before.ridge)
+    objective = penalty.on(previous)
+    hessian = plus(point.hessian.copy(), objective.penalty_matrix - previous.penalty_matrix)
     return search.run(objective, point.x, hessian)
 
 
-def _best_strengths(estimate: Estimate, penalty: Penalty, n_sweeps: int) -> tuple[Array, float]:
-    """The maximum under the quadratic model, found term by term, and what it gains."""
+def _best_smoothing_parameters(
+    estimate: Estimate, penalty: Penalty, n_sweeps: int
+) -> tuple[Array, float]:
+    """The best smoothing parameters under the quadratic model, term by term, and their gain."""
     posterior = _Posterior.around(*estimate.equations[0])
     smoothing_parameters, gains = penalty.smoothing_parameters.copy(), []
     for _ in range(n_sweeps):
@@ -137,79 +157,98 @@ def _best_strengths(estimate: Estimate, penalty: Penalty, n_sweeps: int) -> tupl
 
 @dataclass
 class _Posterior:
-    """The normal law of the coefficients, given the data and the penalties as priors."""
+    """The normal approximation to the coefficients' posterior, with the penalties as priors."""
 
     mean: Array
     cov: Array
 
     @classmethod
     def around(cls, objective: Objective, point: Point) -> _Posterior:
-        """With the model's other parameters held, as they stand at this optimum."""
+        """The posterior with the model's shared parameters fixed at their values in ``point``."""
         assert point.hessian is not None
         n, weight = objective.layout.n_coefficients, objective.sample.total_weight
-        prior, is_tied = weight * objective.ridge.toarray(), objective.layout.on_bound(point.x)[:n]
+        prior, on_bound = (
+            weight * objective.penalty_matrix.toarray(),
+            objective.layout.on_bound(point.x)[:n],
+        )
         information = weight * dense(point.hessian)[:n, :n] - prior
-        cov = _covariance(information, prior + _VAGUE * np.eye(n), is_tied)
-        # A monotone term's strength is that of its unconstrained optimum.
-        pressed = np.where(is_tied, point.gradient[:n], 0.0)
-        return cls(point.x[:n] - weight * cov @ pressed, cov)
+        cov = _posterior_covariance(information, prior + _VAGUE_PRECISION * np.eye(n), on_bound)
+        # A monotone term gets the smoothing parameter of its unconstrained optimum.
+        bound_gradient = np.where(on_bound, point.gradient[:n], 0.0)
+        return cls(point.x[:n] - weight * cov @ bound_gradient, cov)
 
-    def adjust(self, root: sparse.csr_array, strength: float) -> tuple[float, float]:
-        """Move to the best strength for one term; return it, and the gain."""
-        reach = root @ self.cov
-        variances, axes = linalg.eigh(root @ reach.T, driver="evd", check_finite=False)
-        is_open = variances > 1e-12 * variances.max(initial=0.0)
-        axes, variances = axes[:, is_open], variances[is_open]
+    def adjust(self, root: sparse.csr_array, smoothing: float) -> tuple[float, float]:
+        """Update to the best smoothing parameter for one term. Return it, and the gain."""
+        cross_cov = root @ self.cov
+        variances, axes = linalg.eigh(root @ cross_cov.T, driver="evd", check_finite=False)
+        is_positive = variances > 1e-12 * variances.max(initial=0.0)
+        axes, variances = axes[:, is_positive], variances[is_positive]
         effects = axes.T @ (root @ self.mean)
-        information = np.maximum(1.0 / variances - strength, 0.0)
-        if information.max(initial=0.0) < 1e-9 * strength:  # the data say nothing of the term
-            return strength, 0.0
-        best, gain = _maximise(information, (effects / variances) ** 2, strength)
-        reach, change = axes.T @ reach, (best - strength) / (1.0 + (best - strength) * variances)
-        self.mean = self.mean - (change * effects) @ reach
-        self.cov -= (reach.T * change) @ reach
+        information = np.maximum(1.0 / variances - smoothing, 0.0)
+        if information.max(initial=0.0) < 1e-9 * smoothing:  # the data say nothing of the term
+            return smoothing, 0.0
+        best, gain = _maximise_marginal_likelihood(
+            information, (effects / variances) ** 2, smoothing
+        )
+        cross_cov, change = (
+            axes.T @ cross_cov,
+            (best - smoothing) / (1.0 + (best - smoothing) * variances),
+        )
+        self.mean = self.mean - (change * effects) @ cross_cov
+        self.cov -= (cross_cov.T * change) @ cross_cov
         return best, gain
 
 
-def _covariance(information: Array, prior: Array, is_tied: Array) -> Array:
-    """A mixture's likelihood may curve the wrong way across a bound, which is then held.
+def _posterior_covariance(information: Array, prior: Array, on_bound: Array) -> Array:
+    """The inverse of ``information + prior``, even if that is not positive definite.
 
-    If it still does, as it can short of the optimum, it counts as flat that way.
+    A mixture's log-likelihood may be convex across a bound. The coefficients on a bound are then
+    taken as fixed. If it is still convex in some direction, as it can be short of the optimum, it
+    counts as flat in that direction.
     """
     out = np.zeros(prior.shape)
-    for kept in (np.ones(len(prior), dtype=bool), ~is_tied):
+    for kept in (np.ones(len(prior), dtype=bool), ~on_bound):
         block = np.ix_(kept, kept)
         if factor := Cholesky.of((information + prior)[block]):
             out[block] = factor.inverse()
             return out
-    values, axes = linalg.eigh(information[block], check_finite=False)
-    flattened = (axes * values.clip(min=0.0)) @ axes.T + prior[block]
+    eigenvalues, axes = linalg.eigh(information[block], check_finite=False)
+    flattened = (axes * eigenvalues.clip(min=0.0)) @ axes.T + prior[block]
     out[block] = linalg.pinvh(flattened, atol=0.0, rtol=1e-15)
     return out
 
 
-def _maximise(information: Array, squares: Array, strength: float) -> tuple[float, float]:
-    """The strength under which independent scores with these ``squares`` are the most likely.
+def _maximise_marginal_likelihood(
+    information: Array, squares: Array, smoothing: float
+) -> tuple[float, float]:
+    """The most likely smoothing parameter for independent scores with these ``squares``.
 
-    Each has the variance ``information * (1 + information / strength)``.
+    Each score has the variance ``information * (1 + information / smoothing)``. The second result
+    is the gain over the present ``smoothing``.
     """
 
-    def height(log_strength: Array | float) -> Array:
-        own = np.exp(log_strength)[..., None]
-        return np.asarray((squares / (information + own) - np.log1p(information / own)).sum(-1) / 2)
-
-    def slope(log_strength: float) -> float:
-        own = np.exp(log_strength)
-        return float(
-            ((information - own * squares / (information + own)) / (information + own)).sum()
+    def log_marginal(log_smoothing: Array | float) -> Array:
+        candidate = np.exp(log_smoothing)[..., None]
+        return np.asarray(
+            (squares / (information + candidate) - np.log1p(information / candidate)).sum(-1) / 2
         )
 
-    strongest = max(information.sum() / _LEAST_FREEDOM, _WEAKEST)
-    grid = np.linspace(np.log(_WEAKEST), np.log(strongest), 70)
-    top = int(height(grid).argmax())
-    best, low, high = grid[top], grid[max(top - 1, 0)], grid[min(top + 1, len(grid) - 1)]
-    if slope(low) > 0 > slope(high):
-        best = optimize.brentq(slope, low, high, xtol=1e-10)
-    gain = float(height(best) - height(np.log(strength)))
-    # At its limit a strength only follows the information, which is no reason for another round.
-    return float(np.exp(best)), max(gain, 0.0) if top < len(grid) - 1 or gain > 1e-4 else 0.0
+    def derivative(log_smoothing: float) -> float:
+        candidate = np.exp(log_smoothing)
+        return float(
+            (
+                (information - candidate * squares / (information + candidate))
+                / (information + candidate)
+            ).sum()
+        )
+
+    largest = max(information.sum() / _MIN_EDF, _MIN_SMOOTHING)
+    grid = np.linspace(np.log(_MIN_SMOOTHING), np.log(largest), 70)
+    peak = int(log_marginal(grid).argmax())
+    best, low, high = grid[peak], grid[max(peak - 1, 0)], grid[min(peak + 1, len(grid) - 1)]
+    if derivative(low) > 0 > derivative(high):
+        best = optimize.brentq(derivative, low, high, xtol=1e-10)
+    gain = float(log_marginal(best) - log_marginal(np.log(smoothing)))
+    # At its upper limit the parameter only follows the information, which is no reason for another
+    # round.
+    return float(np.exp(best)), max(gain, 0.0) if peak < len(grid) - 1 or gain > 1e-4 else 0.0

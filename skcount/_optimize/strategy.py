@@ -1,4 +1,8 @@
-"""How a maximum is reached: through the nested models, on a pilot sample, then on all rows."""
+"""How a maximum is reached: through the nested models, on a pilot sample, then on all rows.
+
+A `Search` runs the solver as often as that takes, and returns an `Estimate`, which knows its
+covariance.
+"""
 
 from __future__ import annotations
 
@@ -11,83 +15,15 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skcount._numerics.linalg import Matrix, dense
-from skcount._optimize.covariance import across_targets, invert_information, score_products
+from skcount._optimize.covariance import cross_target_covariance, invert_information, score_products
 from skcount._optimize.newton import Solution, Solver
 from skcount._optimize.objective import Objective, Point
 from skcount._optimize.sample import AnySample
 from skcount._utils.arrays import Array
 from skcount._utils.messages import Progress
 
+#: The tolerance and the iterations of a preliminary run, which only supplies a starting point.
 _STAGE_TOL, _STAGE_ITERATIONS = 1e-4, 30
-
-
-def pilot_sample(sample: AnySample, n_parameters: int) -> AnySample:
-    """A sample that locates the optimum well at a small share of the cost, or all the rows."""
-    n_rows = max(30_000, 300 * n_parameters)
-    return sample.draw(n_rows) if sample.n_rows > 4 * n_rows and sample.n_units > 1000 else sample
-
-
-def _on_pilot(objective: Objective) -> Objective:
-    layout = objective.layout
-    pilot = pilot_sample(objective.sample, layout.size)
-    if pilot is objective.sample:
-        return objective
-    # A weak ridge keeps a level that has no claims in the pilot within reach.
-    weak = sparse.diags_array(0.1 * (layout.column_of > 0) / pilot.total_weight)
-    return replace(objective, sample=pilot, ridge=sparse.csr_array(objective.ridge + weak))
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A solution, and the estimating equations ``(objective, point)`` that it solves."""
-
-    objective: Objective
-    solution: Solution
-    equations: list[tuple[Objective, Point]]
-    #: Maps the equations' mean scores, laid side by side, to the error of the estimate.
-    influence: Array | None = None
-
-    @cached_property
-    def inverse_information(self) -> Array:
-        """That of the first equations, which determine the coefficients."""
-        return inverse_information(*self.equations[0], self.solution.normals)
-
-    def covariance(self, clusters: AnySample | None, prior: sparse.csr_array) -> Array:
-        """Model-based, or robust over the units of ``clusters``.
-
-        ``prior`` is the precision of the coefficients that are random effects. It is part of the
-        Hessian already, and is added to robust errors, whose intervals would ignore the shrinkage.
-        """
-        weight = self.objective.sample.total_weight
-        if self.influence is None and clusters is None:
-            return self.inverse_information / weight
-        influence = self.inverse_information if self.influence is None else self.influence
-        if clusters is None:
-            spread = linalg.block_diag(*(dense(p.hessian) for _, p in self.equations)) * weight
-            if len(self.equations) > 1:
-                first, point = self.equations[0]
-                spread[: len(point.x), : len(point.x)] += across_targets(first, point)
-        else:
-            spread = score_products([(replace(o, sample=clusters), p.x) for o, p in self.equations])
-            spread[: prior.shape[0], : prior.shape[0]] += prior.toarray() if prior.nnz else 0.0
-        return np.asarray(influence @ spread @ influence.T / weight**2)
-
-
-def inverse_information(objective: Objective, point: Point, normals: Array) -> Array:
-    assert point.hessian is not None
-    interior = objective.moving & ~objective.layout.without_error(point.x)
-    tied = np.flatnonzero(interior & objective.layout.on_bound(point.x))
-    walls = (np.arange(len(interior)) == tied[:, None]).astype(float)  # of monotone terms
-    inverse = invert_information(point.hessian, interior, np.vstack([normals, walls]))
-    constrained = np.zeros(len(interior), dtype=bool)
-    for family in objective.likelihood.row_constraints:
-        constrained |= family(objective).scaled & normals.any(axis=0)
-    if not constrained.any():
-        return inverse
-    # The likelihood still rises across the boundary, so its curvature that way is arbitrary, and
-    # would leak into every error. The other errors are those with the constrained ones fixed.
-    rest = invert_information(point.hessian, interior & ~constrained, walls)
-    return np.asarray(rest + inverse * np.outer(constrained, constrained))
 
 
 class Search:
@@ -102,13 +38,13 @@ class Search:
         return self.n_iter >= self.max_iter
 
     @contextmanager
-    def roughly(self, tol: float) -> Iterator[None]:
-        """Within this block, stop at the wider ``tol``."""
-        exact, self.tol = self.tol, max(tol, self.tol)
+    def loose_tolerance(self, tol: float) -> Iterator[None]:
+        """Within this block, stop at ``tol`` if that is the looser tolerance."""
+        original, self.tol = self.tol, max(tol, self.tol)
         try:
             yield
         finally:
-            self.tol = exact
+            self.tol = original
 
     def _report(self, objective: Objective, point: Point, gain: float) -> None:
         self.n_iter += 1
@@ -120,22 +56,23 @@ class Search:
             )
 
     def run(self, objective: Objective, x: Array, hessian: Matrix | None) -> Estimate:
-        layout, left = objective.layout, self.max_iter - self.n_iter
-        has_ridges = any(block.ridge_link for block in layout.shared_parameters)
-        budget = min(left, _STAGE_ITERATIONS) if has_ridges else left
+        """Solve from ``x``. If that is slow, go on under the parameters' ``ridge_link``."""
+        layout, remaining = objective.layout, self.max_iter - self.n_iter
+        has_ridge_links = any(parameter.ridge_link for parameter in layout.shared_parameters)
+        budget = min(remaining, _STAGE_ITERATIONS) if has_ridge_links else remaining
         solution = Solver(objective, self.tol, budget, self._report).solve(x, hessian)
-        if solution.converged or not has_ridges or self.is_spent:
+        if solution.converged or not has_ridge_links or self.is_spent:
             return Estimate(objective, solution, [(objective, solution.point)])
         shared = [
-            replace(b, link=b.ridge_link or b.link, ridge_link=None)
-            for b in layout.shared_parameters
+            replace(parameter, link=parameter.ridge_link or parameter.link, ridge_link=None)
+            for parameter in layout.shared_parameters
         ]
-        straight, x = replace(layout, shared_parameters=shared), solution.point.x
-        x = straight.pack(layout.coefficients(x), layout.shared_values(x))
-        return self.run(replace(objective, layout=straight), x, None)
+        relinked, x = replace(layout, shared_parameters=shared), solution.point.x
+        x = relinked.pack(layout.coefficients(x), layout.shared_values(x))
+        return self.run(replace(objective, layout=relinked), x, None)
 
     def _approach(self, objective: Objective, x: Array) -> tuple[Array, Array | None]:
-        """Get close to the optimum; return the point and the Hessian there, roughly."""
+        """Get close to the optimum. Return that point, and an approximate Hessian there."""
         budget = min(_STAGE_ITERATIONS, (self.max_iter - self.n_iter) // 3)
         if not budget:
             return x, None
@@ -147,42 +84,128 @@ class Search:
         return self._approach(_on_pilot(objective), x)
 
     def maximise(self, objective: Objective, x: Array, warm: bool) -> Estimate:
-        """Each stage starts at the optimum of the model nested in it, and can only improve."""
+        """Maximise in stages, or directly if ``x`` is a ``warm`` start.
+
+        Each stage starts at the optimum of the model nested in it, and so can only improve on that.
+        """
         layout, hessian = objective.layout, None
         if not warm:
-            rough, stages = _on_pilot(objective), np.unique(layout.stages[objective.moving])
-            stages = stages[:-1] if rough is objective else stages
+            pilot, stages = _on_pilot(objective), np.unique(layout.stages[objective.moving])
+            stages = stages[:-1] if pilot is objective else stages
             for stage in stages:
                 moving = objective.moving & (layout.stages <= stage)
-                x, hessian = self._approach(replace(rough, moving=moving), x)
-            hessian = None if rough is objective else hessian
+                x, hessian = self._approach(replace(pilot, moving=moving), x)
+            hessian = None if pilot is objective else hessian
         return self.run(objective, x, hessian)
 
     def two_step(self, objective: Objective, x: Array, coupling: Array) -> Estimate:
-        """Coefficients from the fit without the ``coupling``; then it and the rest, in turn.
+        """Estimate the coefficients without the ``coupling``, and then the shared parameters.
 
-        The coefficients' error is carried into the second step's covariance (Murphy and Topel).
+        The second step alternates between the coupling and the other shared parameters. The
+        coefficients' error is carried into its covariance (Murphy and Topel).
         """
         separate = replace(objective, moving=objective.moving & ~coupling)
         first = self.maximise(separate, np.where(coupling, 0.0, x), warm=False).solution
         shared = np.arange(len(x)) >= objective.layout.n_coefficients
-        turns = [mask for mask in (coupling, shared & ~coupling) if mask.any()]
+        groups = [mask for mask in (coupling, shared & ~coupling) if mask.any()]
         last, converged = first, False
         constrained = np.zeros(len(x), dtype=bool)
         while not converged and not self.is_spent:
             self._report(objective, last.point, np.nan)  # a round counts as one iteration
-            before = last.point.value
-            for moving in turns:
+            previous_value = last.point.value
+            for moving in groups:
                 last = Solver(replace(objective, moving=moving), self.tol, 50).solve(last.point.x)
                 constrained = last.constrained if moving is coupling else constrained
-            converged = before - last.point.value <= self.tol
+            converged = previous_value - last.point.value <= self.tol
         point = objective.evaluate(last.point.x, curvature=True)
         assert point.hessian is not None
-        own = inverse_information(separate, first.point, first.normals) * ~shared[:, None]
-        later = inverse_information(replace(objective, moving=shared), point, last.normals)
+        first_inverse = inverse_information(separate, first.point, first.normals) * ~shared[:, None]
+        second_inverse = inverse_information(replace(objective, moving=shared), point, last.normals)
         solution = replace(
             first, point=point, converged=first.converged and converged, constrained=constrained
         )
-        influence = np.hstack([own - later @ point.hessian @ own, later])
+        influence = np.hstack(
+            [first_inverse - second_inverse @ point.hessian @ first_inverse, second_inverse]
+        )
         equations = [(separate, first.point), (objective, point)]
         return Estimate(objective, solution, equations, influence)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A solution, and the estimating equations ``(objective, point)`` that it solves."""
+
+    objective: Objective
+    solution: Solution
+    equations: list[tuple[Objective, Point]]
+    #: Maps the equations' mean scores, laid side by side, to the error of the estimate.
+    influence: Array | None = None
+
+    @cached_property
+    def inverse_information(self) -> Array:
+        """The inverse information of the first equations, which determine the coefficients."""
+        return inverse_information(*self.equations[0], self.solution.normals)
+
+    def covariance(self, clusters: AnySample | None, prior: sparse.csr_array) -> Array:
+        """The covariance of ``x``: model-based, or the sandwich over the units of ``clusters``.
+
+        ``prior`` is the precision of the coefficients that are random effects. It is part of the
+        Hessian already. It is added to the sandwich's middle too, since robust intervals would
+        otherwise ignore the shrinkage.
+        """
+        weight = self.objective.sample.total_weight
+        if self.influence is None and clusters is None:
+            return self.inverse_information / weight
+        influence = self.inverse_information if self.influence is None else self.influence
+        if clusters is None:
+            score_cov = linalg.block_diag(*(dense(p.hessian) for _, p in self.equations)) * weight
+            if len(self.equations) > 1:
+                first, point = self.equations[0]
+                score_cov[: len(point.x), : len(point.x)] += cross_target_covariance(first, point)
+        else:
+            score_cov = score_products(
+                [(replace(o, sample=clusters), p.x) for o, p in self.equations]
+            )
+            score_cov[: prior.shape[0], : prior.shape[0]] += prior.toarray() if prior.nnz else 0.0
+        return np.asarray(influence @ score_cov @ influence.T / weight**2)
+
+
+def inverse_information(objective: Objective, point: Point, normals: Array) -> Array:
+    """The inverse Hessian, allowing for bounds and for active constraints with these normals."""
+    assert point.hessian is not None
+    interior = objective.moving & ~objective.layout.has_no_standard_error(point.x)
+    # Only the coefficients of monotone terms keep a standard error on a bound.
+    on_bound = np.flatnonzero(interior & objective.layout.on_bound(point.x))
+    bound_normals = (np.arange(len(interior)) == on_bound[:, None]).astype(float)
+    inverse = invert_information(point.hessian, interior, np.vstack([normals, bound_normals]))
+    constrained = np.zeros(len(interior), dtype=bool)
+    for family in objective.likelihood.row_constraints:
+        constrained |= family(objective).scaled & normals.any(axis=0)
+    if not constrained.any():
+        return inverse
+    # The likelihood still rises across the boundary, so its curvature that way is arbitrary, and
+    # would leak into every standard error. The other parameters get the standard errors that they
+    # have with the constrained ones fixed.
+    conditional = invert_information(point.hessian, interior & ~constrained, bound_normals)
+    return np.asarray(conditional + inverse * np.outer(constrained, constrained))
+
+
+def pilot_sample(sample: AnySample, n_parameters: int) -> AnySample:
+    """A sample that locates the optimum well at a small share of the cost, or all the rows."""
+    n_rows = max(30_000, 300 * n_parameters)
+    return sample.draw(n_rows) if sample.n_rows > 4 * n_rows and sample.n_units > 1000 else sample
+
+
+def _on_pilot(objective: Objective) -> Objective:
+    """The objective on the pilot sample, or itself if there are too few rows for one."""
+    layout = objective.layout
+    pilot = pilot_sample(objective.sample, layout.size)
+    if pilot is objective.sample:
+        return objective
+    # A weak ridge penalty keeps the effect finite for a level that has no claims in the pilot.
+    weak_ridge = sparse.diags_array(0.1 * (layout.column_of > 0) / pilot.total_weight)
+    return replace(
+        objective,
+        sample=pilot,
+        penalty_matrix=sparse.csr_array(objective.penalty_matrix + weak_ridge),
+    )

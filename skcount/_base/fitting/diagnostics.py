@@ -60,7 +60,7 @@ def diagnose(problem: Problem, estimate: Estimate, cov: Array | None) -> Diagnos
     notes = [*own[requested], *_shared_notes(estimate, unknown)]
     full = None if cov is None else _listed_cov(problem, estimate, cov, requested, notes)
     return Diagnostics(
-        requested, notes, full, bool(objective.ridge.nnz or np.any(layout.directions))
+        requested, notes, full, bool(objective.penalty_matrix.nnz or np.any(layout.directions))
     )
 
 
@@ -113,7 +113,7 @@ def _shared_notes(estimate: Estimate, unknown: Array) -> Array:
     notes = np.where(unknown, UNIDENTIFIED, "").astype(object)
     notes[_towards_limits(estimate)] = AT_LIMIT
     notes[estimate.solution.constrained] = BINDING
-    for i in np.flatnonzero(layout.without_error(x)):
+    for i in np.flatnonzero(layout.has_no_standard_error(x)):
         block = layout.entries[i - layout.n_coefficients][0]
         notes[i] = ON_BOUND
         if block.limits[int(x[i] >= layout.bounds[1, i])]:
@@ -133,13 +133,13 @@ def coefficient_freedom(estimate: Estimate) -> Array:
     layout, n = objective.layout, objective.layout.n_coefficients
     is_tied = layout.on_bound(point.x)
     freedom = 1.0 * ~is_tied[:n]
-    if objective.ridge.nnz:
+    if objective.penalty_matrix.nnz:
         assert point.hessian is not None
         inverse = estimate.inverse_information
         if is_tied[:n].any():
             free = objective.moving & ~is_tied
             inverse = invert_information(point.hessian, free, estimate.solution.normals)
-        freedom -= np.ravel(objective.ridge.multiply(inverse[:n, :n]).sum(axis=1))
+        freedom -= np.ravel(objective.penalty_matrix.multiply(inverse[:n, :n]).sum(axis=1))
     return freedom
 
 

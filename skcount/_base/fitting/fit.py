@@ -247,7 +247,7 @@ def _measure(
     objective, point = estimate.objective, estimate.solution.point
     n_rows = training.rows.total_weight
     n_params = objective.moving[len(freedom) :].sum() + freedom.sum()
-    n_params = float(n_params) if objective.ridge.nnz else int(n_params)
+    n_params = float(n_params) if objective.penalty_matrix.nnz else int(n_params)
     maximum = float(objective.penalty(point.x) - point.value) * n_rows
     assessed = model.assess(objective, point.x, maximum)
     return {

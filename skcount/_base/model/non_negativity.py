@@ -23,7 +23,7 @@ from skcount._likelihood.sarmanov import (
 )
 from skcount._numerics.jet import Jet
 from skcount._numerics.linalg import Matrix
-from skcount._optimize.chain_rule import Chain
+from skcount._optimize.chain_rule import ChainRule
 from skcount._optimize.constraints import NEARLY_ACTIVE
 from skcount._optimize.objective import ConstraintFamily, Objective
 from skcount._optimize.sample import Shard
@@ -90,7 +90,7 @@ class NonNegativity(ConstraintFamily):
 
     def _factors(
         self, x: Array, keys: list[Any], order: int, multipliers: Array | None = None
-    ) -> tuple[Array, Chain]:
+    ) -> tuple[Array, ChainRule]:
         """Evaluate each key on a copy of its own unit."""
         units, within, choices = (np.array(part) for part in zip(*keys, strict=True))
         shard = self.objective.sample.shard(units)
@@ -120,4 +120,4 @@ class NonNegativity(ConstraintFamily):
 
     def curvature(self, x: Array, keys: list[Any], multipliers: Array) -> Matrix:
         chain = self._factors(x, keys, 2, multipliers)[1]
-        return self.layout.reduce_hessian(x, chain.gradient(), chain.wide_hessian())
+        return self.layout.reduce_hessian(x, chain.gradient(), chain.full_hessian())
