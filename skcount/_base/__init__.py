@@ -1,1 +1,1 @@
-"""What all estimators share: a thin scikit-learn face over fitting, prediction and storage."""
+"""What all estimators share: scikit-learn's interface, fitting, prediction and storage."""

@@ -20,7 +20,10 @@ from skcount.distributions._grid import support
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class CountRegressor(BaseRegressor):
-    """There is no ``classes_`` on purpose: with it, ``cross_val_predict`` would relabel counts."""
+    """The base class of the estimators for counts.
+
+    There is no ``classes_`` on purpose: with it, ``cross_val_predict`` would relabel counts.
+    """
 
     max_count: Any = None
     split_periods: bool = False
@@ -126,7 +129,7 @@ class CountRegressor(BaseRegressor):
         ----------
         X, **row_inputs
             As in `fit`. The rows' own exposure may be left out. It is then 1, and so is the
-            default of ``exposure_lag``. A cover that is not held is taken as held, at 1.
+            default of ``exposure_lag``. A cover that is not in force is given the exposure 1.
 
         Returns
         -------

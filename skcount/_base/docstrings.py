@@ -22,7 +22,8 @@ smooth : list, optional
     Columns of numbers that each get a penalised cubic spline, flat beyond the training range.
 shrink : list, optional
     Columns that are factors whose levels are drawn towards the average, as credibility does. An
-    unseen level gets the average. The strengths of both options are estimated for each target.
+    unseen level gets the average. These variance components, like the smoothing parameters of
+    ``smooth``, are estimated for each target.
 monotonic_cst : dict, optional
     From column to 1 (rising) or -1 (falling), for a number, a smooth or an ordered categorical.
 interactions : list of pairs, optional
@@ -66,7 +67,8 @@ params_ : Series
     Every parameter, labelled as in `summary`.
 terms_ : DataFrame
     For each ``target`` and ``term``: its ``kind``, its effective degrees of freedom ``edf``, a
-    smooth or shrunk term's ``strength``, and the ``std`` of a shrunk factor's log effects.
+    smooth or shrunk term's smoothing parameter ``strength``, and the ``std`` of a shrunk factor's
+    log effects.
 importances_ : ndarray of shape (n_features_in_,)
     For each column of ``X``, the standard deviation of its effect on the log rates, combined over
     targets. Role columns get the largest. It is meant for a selector's ``importance_getter``.

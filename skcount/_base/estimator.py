@@ -52,6 +52,7 @@ def _are_directions(value: Any) -> bool:
     )
 
 
+#: The rules for the options that all estimators have.
 _RULES = {
     "smooth": Rule("a list of columns", _are_columns),
     "shrink": Rule("a list of columns", _are_columns),
@@ -137,11 +138,12 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
             Dask frames, a model for counts is fitted where the rows are, and stores no history.
         y : data frame or array of shape (n, m) or (n,)
         sample_weight : array of shape (n,), optional
-            Weights count as repeated rows. With a long memory they must be constant within an id.
+            Weights count as repeated rows. In a model that is conditional on the full history, they
+            must be constant within an id.
         y_lag : array of shape (n, m) or (n, lags, m), optional
             Past counts, most recent first. NaN is unknown.
         exposure : float or array of shape (n,) or (n, m), optional
-            Zero means that the cover is not held.
+            Zero means that the cover is not in force.
         ids, time : arrays of shape (n,), optional
             Each row's subject and period, by which its past is looked up when there is no
             ``y_lag``.
@@ -174,9 +176,11 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         else:
             schema, rows = self._reader(model).read_training(X, y, sample_weight, inputs)
             data = InMemory(rows)
-        model = model.with_lags(data.first(lambda own: len(own.lags or ())))
+        model = model.with_lags(data.first(lambda partition: len(partition.lags or ())))
         previous = self._current() if self.warm_start and self.__sklearn_is_fitted__() else None
-        return self._adopt(fit_model(model, schema, data, self._fit_options(model), previous))
+        return self._set_fitted_attributes(
+            fit_model(model, schema, data, self._fit_options(model), previous)
+        )
 
     def predict(
         self,
@@ -268,7 +272,9 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         predictor = self._predictor()
         data = predictor.read(X, y, row_inputs, with_keys=True, keys_beside_lags=True)
         data.design.check_finite()
-        return self._keep(replace(self._result, history=predictor.updated(data).fitted.history))
+        return self._set_result(
+            replace(self._result, history=predictor.updated(data).fitted.history)
+        )
 
     def clear_history(self) -> Self:
         """Drop the stored ids, times and counts, for example before the model is shared.
@@ -277,7 +283,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         -------
         self
         """
-        return self._keep(replace(self._fitted(), history=None))
+        return self._set_result(replace(self._fitted(), history=None))
 
     def simulate(self, X: Any, random_state: Any = None, **row_inputs: Any) -> Array:
         """Draw the targets of a whole panel, each period given those before it.
@@ -296,7 +302,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         rng = generator(random_state)
         predictor = self._predictor()
         data = predictor.read(X, None, row_inputs)
-        draws = simulate(predictor.with_open_counts(data), rng).T
+        draws = simulate(predictor.with_pending_counts(data), rng).T
         dtype = np.int64 if self._result.model.count_limit else float
         return self._like_y(draws.astype(dtype, order="C"))
 
@@ -331,11 +337,11 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         levels = check_levels(quantiles, "quantiles")
         predictor = self._predictor()
         data = predictor.read(X, None, row_inputs, keys_beside_lags=True)
-        mean, spread = forecast_rows(
+        mean, values = forecast_rows(
             predictor, data, levels, self._quantiles, n_paths, random_state
         )
         names, index = list(self._result.targets), data.design.table.index
-        return Forecast(self._like_y(mean), self._like_y(spread), levels, names, index)
+        return Forecast(self._like_y(mean), self._like_y(values), levels, names, index)
 
     # The fitted parameters
 
@@ -352,7 +358,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
 
     @property
     def terms_(self) -> pd.DataFrame:
-        """Each term's effective degrees of freedom and, if it is smooth or shrunk, its strength."""
+        """Each term's effective degrees of freedom, and any smoothing parameter that it has."""
         return summary.terms_table(self._current())
 
     @property
@@ -367,7 +373,8 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         ----------
         level : float, default=0.95
             The intervals' coverage. They stay in each parameter's range; a shape's is formed in
-            logs, a borrowing weight's in ``log1p``, and risk factors' correlation's in ``arctanh``.
+            logs, a borrowing weight's in ``log1p``, and that of a correlation between random
+            effects in ``arctanh``.
 
         Returns
         -------
@@ -407,7 +414,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
             The output of `get_fitted_params`; or just the parameters that the options call for,
             keyed by attribute without the underscore, with optional ``feature_names`` and
             ``target_names``. An omega beyond its bound is kept, and scaled down only in the rows
-            that it would make invalid.
+            where it would make a probability negative.
 
         Returns
         -------
@@ -422,7 +429,9 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
                 "Parameters given by name have plain numbers for features, so smooth, shrink and "
                 "interactions cannot apply. Unset them, or pass the output of get_fitted_params."
             )
-        return self._adopt(storage.from_params(params, model, self._public_name(), options))
+        return self._set_fitted_attributes(
+            storage.from_params(params, model, self._public_name(), options)
+        )
 
     # The protocols of scikit-learn and of pickle
 
@@ -455,8 +464,8 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
     def _new_model(self) -> Model:
         """Check all the options, and build the model that they describe."""
         rules = self._model_class.rules()
-        own = {"split_periods": FLAG} if hasattr(self, "split_periods") else {}
-        check_options(self, _RULES | own | rules)
+        count_rules = {"split_periods": FLAG} if hasattr(self, "split_periods") else {}
+        check_options(self, _RULES | count_rules | rules)
         given = {name: getattr(self, name) for name in rules}
         plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in given.items()}
         return self._model_class(**plain)
@@ -483,15 +492,15 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
             n_jobs=self.n_jobs,
         )
 
-    def _adopt(self, fitted: Fitted) -> Self:
+    def _set_fitted_attributes(self, fitted: Fitted) -> Self:
         """Keep the result, and show it in the public attributes."""
         for name in [k for k in vars(self) if k.endswith("_") and not k.startswith("_")]:
             delattr(self, name)
         for name, value in fitted.attributes().items():
             setattr(self, name + "_", value)
-        return self._keep(fitted)
+        return self._set_result(fitted)
 
-    def _keep(self, fitted: Fitted) -> Self:
+    def _set_result(self, fitted: Fitted) -> Self:
         self._result: Fitted = fitted
         return self
 
@@ -513,7 +522,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
 
     @abstractmethod
     def _quantiles(self, rows: RowsWithPast, levels: Array) -> Array:
-        """``(levels, n, m)``."""
+        """The quantiles of each row given its past, ``(levels, n, m)``."""
 
     def _predictor(self) -> Predictor:
         fitted = self._fitted()
@@ -524,4 +533,5 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         return None
 
     def _like_y(self, values: Array) -> Array:
+        """Drop the targets' axis if the model was fitted to a 1-D ``y``."""
         return values[..., 0] if self._result.schema.y_ndim == 1 else values

@@ -69,10 +69,10 @@ def forecast_rows(
     """The means ``(n, m)`` and the quantiles ``(levels, n, m)``."""
     if not whole(1).allows(n_paths):
         raise ValueError(f"n_paths must be a whole number from 1, not {n_paths!r}.")
-    rows, rule = _place(predictor, data), predictor.fitted.model.mean_rule
+    rows, rule = _rows_to_forecast(predictor, data), predictor.fitted.model.mean_rule
     quantiles = np.zeros((0, rows.n_rows, rows.n_targets))
     if rows.timeline is None or rule == "direct":
-        rows = rows.without_own_rows() if rows.timeline else rows
+        rows = rows.removed_from_timeline() if rows.timeline else rows
         return predictor.means(rows), one_step_quantiles(rows, levels) if len(levels) else quantiles
     if len(levels) or rule == "simulated":
         rng = generator(random_state)
@@ -82,11 +82,12 @@ def forecast_rows(
     return mean, quantiles
 
 
-def _place(predictor: Predictor, data: Data) -> RowsWithPast:
+def _rows_to_forecast(predictor: Predictor, data: Data) -> RowsWithPast:
+    """The rows to forecast, each with its past, which includes the earlier ones of them."""
     needs_past = predictor.fitted.model.memory.is_needed
     if needs_past and data.lags is not None and data.is_timed:
         return predictor.from_declared_start(data)
-    rows, keys = predictor.with_open_counts(data), data.keys
+    rows, keys = predictor.with_pending_counts(data), data.keys
     if needs_past and data.lags is None and keys and keys.n_subjects < len(keys.periods):
         predictor.warn_if_no_history()  # unlike a scored panel, these rows hold no counts
     return rows

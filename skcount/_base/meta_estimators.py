@@ -88,25 +88,29 @@ def predictor_of(model: Any) -> Predictor:
 
 
 def _through_steps(pipeline: Any, X: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """``X`` as a Pipeline's transformers leave it, and the metadata for its last step."""
     steps = [step for _, step in pipeline.steps[:-1] if step not in (None, "passthrough")]
     if not inputs or not get_config()["enable_metadata_routing"]:
         for step in steps:
             X = step.transform(X)
         return X, inputs
     given = {k: v.values if isinstance(v, StandIn) else v for k, v in inputs.items()}
-    taken: set[str] = set()
+    consumed: set[str] = set()
     for step in steps:
         X = step.transform(X, **_routed(step, "transform", given))
-        taken |= get_routing_for_object(step).consumes("transform", given)
+        consumed |= get_routing_for_object(step).consumes("transform", given)
     last = pipeline.steps[-1][1]
     requested = get_routing_for_object(last).consumes("predict", inputs)
-    rest = {k: v for k, v in inputs.items() if k not in taken | requested or k == "sample_weight"}
+    passed_on = {
+        k: v for k, v in inputs.items() if k not in consumed | requested or k == "sample_weight"
+    }
     if _inner(last) is not None:  # it resolves its own aliases
-        return X, rest | {name: inputs[name] for name in requested}
-    return X, rest | _routed(last, "predict", {name: inputs[name] for name in requested})
+        return X, passed_on | {name: inputs[name] for name in requested}
+    return X, passed_on | _routed(last, "predict", {name: inputs[name] for name in requested})
 
 
 def _routed(step: Any, method: str, metadata: dict[str, Any]) -> dict[str, Any]:
+    """The metadata that a step's ``method`` requests, under the step's names for them."""
     mapping = MethodMapping().add(caller="predict", callee=method)
     router = MetadataRouter(owner="Pipeline").add(step=step, method_mapping=mapping)
     return dict(router.route_params(caller="predict", params=metadata)["step"][method])

@@ -16,10 +16,10 @@ _KEYS = ("estimator", "options", "fitted")
 
 def _estimators(base: Any = BaseRegressor) -> dict[str, Any]:
     """By name, the package's own estimators: a file can ask for no other class."""
-    found = {base.__name__: base} if base.__module__.startswith("skcount._estimators") else {}
+    classes = {base.__name__: base} if base.__module__.startswith("skcount._estimators") else {}
     for subclass in base.__subclasses__():
-        found |= _estimators(subclass)
-    return found
+        classes |= _estimators(subclass)
+    return classes
 
 
 def _plain(value: Any) -> Any:
@@ -29,6 +29,7 @@ def _plain(value: Any) -> Any:
 
 
 def model_text(model: Any, history: bool = True) -> str:
+    """The JSON text that `save_model` writes."""
     if type(model) not in _estimators().values():
         raise TypeError(
             f"Only skcount's own estimators are saved as JSON, not {type(model).__name__}. Pass a "

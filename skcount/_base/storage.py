@@ -1,6 +1,9 @@
 """Stored models: plain values for JSON, and pickles that name none of the private classes.
 
-Check parameters that are given by name: stored ones, published ones or a user's own.
+`to_params` and `from_params` serve ``get_fitted_params`` and ``set_fitted_params``. The parameters
+may be stored ones, published ones or a user's own, so all are checked. `to_state` and
+`take_from_state` serve pickle. A function whose name has "take" removes what it reads from its
+dict.
 """
 
 from __future__ import annotations
@@ -22,87 +25,8 @@ from skcount._optimize.layout import SharedParameter
 from skcount._utils.arrays import Array
 from skcount.distributions._grid import grid_tops, shrink_to_cells
 
-
-def take_values(
-    given: dict[str, Any], model: Model, schema: Schema, fit_intercept: bool
-) -> dict[str, Array]:
-    """Take the model's parameters out of ``given``."""
-    coefficients, blocks = model.coefficients(schema), model.shared_parameters(schema.target_names)
-    values = coefficients.views(np.zeros(coefficients.shape))
-    for name, view in values.items():
-        optional = not view.size or (name == "intercept" and not fit_intercept)
-        view[...] = _numbers(name, given.pop(name, view if optional else None), view.shape)
-        if not np.isfinite(view).all():
-            raise ValueError(f"{name} must be finite.")
-    return values | {b.name: _shared_from(b, given.pop(b.name, None)) for b in blocks}
-
-
-def _numbers(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    if value is None:
-        raise ValueError(f"With these options the model needs {name}, of shape {shape}.")
-    array = np.asarray(value, dtype=float)
-    same = [n for n in array.shape if n != 1] == [n for n in shape if n != 1]
-    if not same and (array.size or np.prod(shape)):
-        raise ValueError(f"{name} must have the shape {shape}, not {array.shape}.")
-    return array.reshape(shape)
-
-
-def _shared_from(block: SharedParameter, value: Any) -> Array:
-    n_free = len(block.entries)
-    if value is None and not n_free:
-        return block.to_attribute([])
-    if (
-        value is not None
-        and block.tie != "none"
-        and np.ndim(value) < 2
-        and np.size(value) == n_free
-    ):
-        value = block.to_attribute(block.flip(np.asarray(value, float).ravel()))
-    array = _numbers(block.name, value, block.shape)
-    free = block.from_attribute(array)
-    low, high = block.domain or block.bounds
-    if not np.all(np.isfinite(free) & (low <= free) & (free <= high)):
-        low, high = sorted(block.flip(np.array([low, high])))
-        raise ValueError(f"{block.name} must lie between {low:g} and {high:g}, not at {value!r}.")
-    expected = block.to_attribute(free)
-    if not np.allclose(expected, array, rtol=1e-12, atol=0.0):
-        raise ValueError(
-            f"{block.name}={value!r} has entries that this model's options leave no room for: "
-            f"they would make it {expected.tolist()}. Change the options or the values."
-        )
-    return array
-
-
-def unpack_schema(stored: dict[str, Any]) -> Schema:
-    return Schema(**{**stored, "features": [Feature(**feature) for feature in stored["features"]]})
-
-
-def take_schema(given: dict[str, Any]) -> Schema:
-    """Take the description of the input out of ``given``, or infer it from the parameters."""
-    features, targets = given.pop("feature_names", None), given.pop("target_names", None)
-    if "inputs" in given:
-        schema = unpack_schema(given.pop("inputs"))
-        for names, own in ((features, schema.design_names), (targets, schema.target_names)):
-            if names is not None and list(names) != own:
-                raise ValueError(f'The names {names} contradict "inputs", which has {own}.')
-        return schema
-    intercept, coef = given.get("intercept"), given.get("coef", [])
-    m = len(np.atleast_2d(coef)) if intercept is None else int(np.size(intercept))
-    p = np.size(coef) // max(m, 1)
-    for option, names, size in (("feature_names", features, p), ("target_names", targets, m)):
-        if names is not None and not len(names) == len(set(names)) == size:
-            raise ValueError(f"{option} must have {size} distinct names, to match the parameters.")
-    return Schema(
-        [Feature(f"x{i}" if features is None else str(features[i])) for i in range(p)],
-        features_named=features is not None,
-        target_names=[f"y{j}" if targets is None else str(targets[j]) for j in range(m)],
-        targets_named=targets is not None,
-        y_ndim=1 if m == 1 and np.asarray(intercept).ndim == 0 else 2,
-    )
-
-
 #: Raise this with any change to what is stored, and migrate the older formats here.
-#: 2 added the exposures of a short memory's history, and the report's "composite".
+#: 2 added the exposures in the history of a model with lags, and the report's "composite".
 #: 3 added the terms: the features' curves, shrinkage and bases, and the report's "terms".
 FORMAT_VERSION = 3
 
@@ -178,7 +102,7 @@ def take_from_state(state: dict[str, Any], model_class: type[Model]) -> Fitted:
     schema, history = unpack_schema(state.pop("_schema")), state.pop("_history")
     coefficients = model.coefficients(schema)
     names = [*coefficients.views(np.zeros(coefficients.shape))]
-    names += [block.name for block in model.shared_parameters(schema.target_names)]
+    names += [parameter.name for parameter in model.shared_parameters(schema.target_names)]
     return Fitted(
         model.with_stored_fields(public),
         schema,
@@ -199,6 +123,7 @@ def _check_format(version: Any) -> None:
 
 
 def _check_owner(name: str, options: dict[str, Any], estimator: str, model: Model) -> None:
+    """Refuse parameters that were stored by another estimator, or under other options."""
     if name != estimator or any(model.options.get(k) != v for k, v in options.items()):
         call = ", ".join(f"{option}={value!r}" for option, value in options.items())
         raise ValueError(f"These parameters belong to {name}({call}). Set them on that model.")
@@ -218,7 +143,7 @@ def _take_parameters(given: dict[str, Any], model: Model, options: FitOptions) -
     requested = np.ones(model.coefficients(schema).shape, dtype=bool)
     requested[:m, 0] = options.fit_intercept
     n_params = int(requested.sum()) + sum(
-        len(b.entries) for b in model.shared_parameters(schema.target_names)
+        len(parameter.entries) for parameter in model.shared_parameters(schema.target_names)
     )
     blank = Diagnostics(requested, [""] * n_params)
     fitted = Fitted(model, schema, values, max_count, blank, {"n_params": n_params})
@@ -226,16 +151,110 @@ def _take_parameters(given: dict[str, Any], model: Model, options: FitOptions) -
     return fitted
 
 
+def take_schema(given: dict[str, Any]) -> Schema:
+    """Take the description of the input out of ``given``, or infer it from the parameters."""
+    features, targets = given.pop("feature_names", None), given.pop("target_names", None)
+    if "inputs" in given:
+        schema = unpack_schema(given.pop("inputs"))
+        for names, stored_names in (
+            (features, schema.design_names),
+            (targets, schema.target_names),
+        ):
+            if names is not None and list(names) != stored_names:
+                raise ValueError(
+                    f'The names {names} contradict "inputs", which has {stored_names}.'
+                )
+        return schema
+    intercept, coef = given.get("intercept"), given.get("coef", [])
+    m = len(np.atleast_2d(coef)) if intercept is None else int(np.size(intercept))
+    p = np.size(coef) // max(m, 1)
+    for option, names, size in (("feature_names", features, p), ("target_names", targets, m)):
+        if names is not None and not len(names) == len(set(names)) == size:
+            raise ValueError(f"{option} must have {size} distinct names, to match the parameters.")
+    return Schema(
+        [Feature(f"x{i}" if features is None else str(features[i])) for i in range(p)],
+        features_named=features is not None,
+        target_names=[f"y{j}" if targets is None else str(targets[j]) for j in range(m)],
+        targets_named=targets is not None,
+        y_ndim=1 if m == 1 and np.asarray(intercept).ndim == 0 else 2,
+    )
+
+
+def unpack_schema(stored: dict[str, Any]) -> Schema:
+    return Schema(**{**stored, "features": [Feature(**feature) for feature in stored["features"]]})
+
+
+def take_values(
+    given: dict[str, Any], model: Model, schema: Schema, fit_intercept: bool
+) -> dict[str, Array]:
+    """Take the model's parameters out of ``given``."""
+    coefficients, shared = model.coefficients(schema), model.shared_parameters(schema.target_names)
+    values = coefficients.views(np.zeros(coefficients.shape))
+    for name, view in values.items():
+        optional = not view.size or (name == "intercept" and not fit_intercept)
+        view[...] = _as_array(name, given.pop(name, view if optional else None), view.shape)
+        if not np.isfinite(view).all():
+            raise ValueError(f"{name} must be finite.")
+    return values | {
+        parameter.name: _check_shared_parameter(parameter, given.pop(parameter.name, None))
+        for parameter in shared
+    }
+
+
+def _as_array(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """``value`` as an array of this ``shape``, up to axes of length 1."""
+    if value is None:
+        raise ValueError(f"With these options the model needs {name}, of shape {shape}.")
+    array = np.asarray(value, dtype=float)
+    same = [n for n in array.shape if n != 1] == [n for n in shape if n != 1]
+    if not same and (array.size or np.prod(shape)):
+        raise ValueError(f"{name} must have the shape {shape}, not {array.shape}.")
+    return array.reshape(shape)
+
+
+def _check_shared_parameter(parameter: SharedParameter, value: Any) -> Array:
+    """A shared parameter's attribute, checked. A tied one may be given by its free entries."""
+    n_free = len(parameter.entries)
+    if value is None and not n_free:
+        return parameter.to_attribute([])
+    if (
+        value is not None
+        and parameter.tie != "none"
+        and np.ndim(value) < 2
+        and np.size(value) == n_free
+    ):
+        value = parameter.to_attribute(parameter.flip(np.asarray(value, float).ravel()))
+    array = _as_array(parameter.name, value, parameter.shape)
+    free = parameter.from_attribute(array)
+    low, high = parameter.domain or parameter.bounds
+    if not np.all(np.isfinite(free) & (low <= free) & (free <= high)):
+        low, high = sorted(parameter.flip(np.array([low, high])))
+        raise ValueError(
+            f"{parameter.name} must lie between {low:g} and {high:g}, not at {value!r}."
+        )
+    expected = parameter.to_attribute(free)
+    if not np.allclose(expected, array, rtol=1e-12, atol=0.0):
+        raise ValueError(
+            f"{parameter.name}={value!r} has entries that this model's options leave no room for: "
+            f"they would make it {expected.tolist()}. Change the options or the values."
+        )
+    return array
+
+
 def _with_fit(fitted: Fitted, fit: dict[str, Any]) -> Fitted:
     """Add a fit's statistics, unless the parameters were edited: they say nothing of others."""
     statistics = {name: fit[name] for name in _STATISTICS if name in fit}
-    whole = replace(fitted, diagnostics=_unpack_diagnostics(fit["report"]), statistics=statistics)
-    return whole if np.array_equal(np.asarray(fit["params"], float), whole.params()) else fitted
+    restored = replace(
+        fitted, diagnostics=_unpack_diagnostics(fit["report"]), statistics=statistics
+    )
+    return (
+        restored if np.array_equal(np.asarray(fit["params"], float), restored.params()) else fitted
+    )
 
 
 def _with_history(fitted: Fitted, history: dict[str, Any]) -> Fitted:
-    moved = not np.array_equal(history["coef"], fitted.coefficient_matrix())
-    if moved and "eta" in history["columns"]:
+    coef_changed = not np.array_equal(history["coef"], fitted.coefficient_matrix())
+    if coef_changed and "eta" in history["columns"]:
         raise ValueError(
             "The stored history holds rates from other coefficients than these. Leave "
             '"history" out, and give the rows to update(X, y).'

@@ -85,8 +85,7 @@ def maximise_penalised(
         last, updated = _alternate(search, estimate, penalty, rounds, min_gain, is_approximate)
         if updated is penalty or estimate.influence is None:
             return last, updated
-        # The model has estimating equations of its own, so it must solve them under the new
-        # penalty.
+        # The model has its own estimating equations, and must solve them under the new penalty.
         x, penalty, n = estimate.solution.point.x.copy(), updated, objective.layout.n_coefficients
         x[:n] = last.solution.point.x[:n]
         estimate = maximise(search, penalty.on(estimate.objective), x, True)

@@ -1,12 +1,12 @@
-"""The design of a fit, and the way from its coefficients to those of ``coef_``.
+"""The design of a fit, and the map from its coefficients to those of ``coef_``.
 
-``coef_`` states each effect against a base. A penalty must not favour that base, and a monotone
-term needs its steps as coefficients, so the fit has columns of its own that span the same effects.
-
-The columns in which a feature is fitted, which never depend on its base level.
+``coef_`` states each effect against a base level. A penalty must not favour that base, and a
+monotone term needs its steps as coefficients. So the fit uses other columns, which span the same
+effects and never depend on the base.
 
 A feature spans some elementary functions: a factor's indicators, a curve's B-splines, or 1 and a
-number. A `Basis` combines them into the columns that suit its penalty and its constraint.
+number. A `Basis` combines them into the columns that suit its penalty and its constraint. A
+`FittedTerm` has a basis for each of its features, and a `Coding` lays all the terms side by side.
 """
 
 from __future__ import annotations
@@ -30,6 +30,8 @@ from skcount._utils.parallel import Partitions
 
 @dataclass(frozen=True)
 class Basis:
+    """The columns in which one feature is fitted, as combinations of its elementary functions."""
+
     feature: Feature
     #: ``(elementary functions, columns)``.
     table: sparse.csr_array
@@ -51,6 +53,7 @@ class Basis:
         return [f"{name}={level_name(levels[i])}" for i in self.table.tocsc().indices]
 
     def part(self, values: Array) -> Part:
+        """The design's columns for these values of the feature."""
         if self.feature.levels is not None:
             return Levels(values, self.table)
         if self.feature.knots is not None:
@@ -59,15 +62,15 @@ class Basis:
         return Numbers(values if (shift, slope) == (0, 1) else shift + slope * values)
 
     def in_contrasts(self) -> sparse.csr_array:
-        """``(1 + contrasts, columns)``: each column from 1 and the feature's own contrasts."""
+        """``(1 + contrasts, columns)``: each column in terms of 1 and the feature's contrasts."""
         if self.feature.is_number:
             return self.table
-        first, n_others = self.table[[0]], self.table.shape[0] - 1
-        others = self.table[1:] - sparse.csr_array(np.ones((n_others, 1))) @ first
+        constant, n_contrasts = self.table[[0]], self.table.shape[0] - 1
+        contrasts = self.table[1:] - sparse.csr_array(np.ones((n_contrasts, 1))) @ constant
         if self.feature.knots is not None:
             at_base = splines_at(np.array(self.feature.knots), self.feature.base)
-            first = sparse.csr_array(at_base[None] @ self.table)
-        return sparse.csr_array(sparse.vstack([first, others], format="csr"))
+            constant = sparse.csr_array(at_base[None] @ self.table)
+        return sparse.csr_array(sparse.vstack([constant, contrasts], format="csr"))
 
 
 def identity(size: int) -> sparse.csr_array:
@@ -78,16 +81,16 @@ def factor_basis(feature: Feature, penalised: bool) -> Basis:
     """Under a penalty every level has a column; without, all but the most frequent."""
     assert feature.levels is not None
     if feature.direction:
-        return _steps(feature, penalised)
+        return _step_basis(feature, penalised)
     levels = feature.levels
-    places = sorted(range(len(levels)), key=lambda i: natural_order(levels[i]))
+    order = sorted(range(len(levels)), key=lambda i: natural_order(levels[i]))
     if penalised:
-        return Basis(feature, identity(len(levels))[:, places], identity(len(levels)))
-    return Basis(feature, identity(len(levels))[:, [i for i in places if i != feature.usual]])
+        return Basis(feature, identity(len(levels))[:, order], identity(len(levels)))
+    return Basis(feature, identity(len(levels))[:, [i for i in order if i != feature.usual]])
 
 
-def _steps(feature: Feature, penalised: bool) -> Basis:
-    """A column for each step up to a level that was seen, and a free one for missing."""
+def _step_basis(feature: Feature, penalised: bool) -> Basis:
+    """A monotone factor's basis: a step up to each level seen, and a free column for missing."""
     assert feature.levels is not None and feature.order is not None
     size, order = len(feature.levels), np.array(feature.order, dtype=int)
     is_seen = np.arange(size) < size - feature.n_unseen
@@ -106,15 +109,15 @@ def _steps(feature: Feature, penalised: bool) -> Basis:
 
 
 def curve_basis(feature: Feature, middle: float) -> Basis:
-    """A straight line and then the bends, all 0 at ``middle``; or, if monotone, steps."""
+    """A straight line and then the nonlinear columns, all 0 at ``middle``; if monotone, steps."""
     knots = np.array(feature.knots)
     roughness, size = roughness_operator(knots), len(knots) - 4
     if feature.direction:  # a spline is monotone everywhere if its coefficients are
         table = np.tri(size, size - 1, -1)
         root = sparse.csr_array(roughness @ table)
     else:
-        _, sizes, vectors = linalg.svd(roughness, full_matrices=False)
-        table = np.column_stack([straight_line(knots), vectors.T / sizes])
+        _, singular_values, vectors = linalg.svd(roughness, full_matrices=False)
+        table = np.column_stack([straight_line(knots), vectors.T / singular_values])
         root = identity(size - 1)[1:]
     centred = table - splines_at(knots, middle) @ table
     return Basis(feature, sparse.csr_array(centred), root, feature.direction)
@@ -131,10 +134,10 @@ class FittedTerm:
 
     term: Term
     bases: Sequence[Basis] = ()
-    #: As in `Basis`. Without a strength of its own, the term's penalty is ``alpha``.
+    #: As in `Basis`. A term without a smoothing parameter of its own is penalised by ``alpha``.
     root: sparse.csr_array | None = None
     #: A column that repeats others by construction, and is left out.
-    spare: int | None = None
+    redundant: int | None = None
 
     @property
     def width(self) -> int:
@@ -152,16 +155,74 @@ class FittedTerm:
         return self.bases[0].directions if self.bases else self.term.features[0].direction
 
     def part(self, values: Sequence[Array]) -> Part:
-        own = [values[i] for i in self.term.members]
+        member_values = [values[i] for i in self.term.members]
         if not self.bases:
-            return Numbers(own[0])
-        parts = [basis.part(each) for basis, each in zip(self.bases, own, strict=True)]
+            return Numbers(member_values[0])
+        parts = [
+            basis.part(column) for basis, column in zip(self.bases, member_values, strict=True)
+        ]
         return parts[0] if len(parts) == 1 else Product(*parts)
+
+
+def _main_effect(term: Term, data: Partitions[Data], ridge: bool) -> FittedTerm:
+    (feature,), (index,) = term.features, term.members
+    if feature.is_number:
+        return FittedTerm(term, (), identity(1) if ridge else None)
+    if feature.levels is None:
+        basis = curve_basis(feature, _mean(data, index))
+    else:
+        basis = factor_basis(feature, ridge or feature.shrunk)
+    return FittedTerm(term, [basis], basis.root)
+
+
+def _interaction(term: Term, data: Partitions[Data], ridge: bool) -> FittedTerm:
+    """Each level's own slope or curve, or each combination's own effect."""
+    penalised, bases = ridge or term.is_penalised, []
+    for feature, index in zip(term.features, term.members, strict=True):
+        if feature.levels is not None:
+            bases.append(factor_basis(feature, penalised))
+        elif feature.knots is not None:
+            bases.append(curve_basis(feature, _mean(data, index)))
+        else:
+            unit = _standard_deviation(data, index) if term.is_penalised else 1.0
+            bases.append(number_basis(feature, _mean(data, index), unit))
+    if term.kind != "smooth":
+        return FittedTerm(
+            term, bases, identity(bases[0].width * bases[1].width) if penalised else None
+        )
+    # The levels' straight lines are unpenalised, so the most frequent level's repeats the main
+    # effect's.
+    lines = [
+        0 if b.feature.levels is None else b.table[[b.feature.usual]].indices[0] for b in bases
+    ]
+    root = sparse.csr_array(sparse.kron(bases[0].root, bases[1].root, "csr"))
+    return FittedTerm(term, bases, root, int(lines[0] * bases[1].width + lines[1]))
+
+
+def _mean(data: Partitions[Data], i: int, function: Callable[[Array], Array] = np.asarray) -> float:
+    """The weighted mean of feature ``i``, or of a ``function`` of it."""
+
+    def sums(partition: Data) -> Array:
+        values = function(partition.design.feature_values(i).astype(float))
+        weights = np.ones(len(values)) if partition.weights is None else partition.weights
+        return np.array([(values * weights).sum(), weights.sum()])
+
+    return float(np.divide(*data.reduce(sums)))
+
+
+def _standard_deviation(data: Partitions[Data], i: int) -> float:
+    """The weighted standard deviation of feature ``i``; 1 if the feature is constant."""
+    mean = _mean(data, i)
+    deviation = float(np.sqrt(_mean(data, i, lambda values: (values - mean) ** 2)))
+    return deviation if deviation > 1e-14 * abs(mean) else 1.0
 
 
 @dataclass(frozen=True)
 class Coding:
-    """Columns are numbered as in the design: 0 is the intercept, and lag regressors come last."""
+    """All the columns of a fit, term by term.
+
+    They are numbered as in the design: 0 is the intercept, and the lag regressors come last.
+    """
 
     schema: Schema
     terms: Sequence[FittedTerm]
@@ -169,10 +230,9 @@ class Coding:
 
     @classmethod
     def of(cls, schema: Schema, data: Partitions[Data], ridge: bool, n_lag_columns: int) -> Coding:
-        """With ``ridge``, the terms without a strength of their own are penalised too."""
-        moments = _Moments(data)
+        """With ``ridge``, the terms that are neither smooth nor shrunk are penalised too."""
         terms = [
-            (_own_effect if len(term.members) == 1 else _interaction)(term, moments, ridge)
+            (_main_effect if len(term.members) == 1 else _interaction)(term, data, ridge)
             for term in schema.terms
         ]
         return cls(schema, terms, n_lag_columns)
@@ -191,15 +251,16 @@ class Coding:
         return [name for term in self.terms for name in term.names]
 
     def design(self, reported: Design) -> Design:
+        """The same rows in the fit's columns."""
         if reported.values is None:
             return reported
         return replace(reported, parts=[term.part(reported.values) for term in self.terms])
 
-    def by_column(self, of_terms: Array, other: bool | int) -> Array:
-        """Spread values ``(..., terms)`` over the columns; the rest get ``other``."""
-        spread = np.repeat(of_terms, [term.width for term in self.terms], axis=-1)
-        ends = [(0, 0)] * (spread.ndim - 1) + [(1, self.n_lag_columns)]
-        return np.pad(spread, ends, constant_values=other)
+    def by_column(self, of_terms: Array, fill: bool | int) -> Array:
+        """Repeat values ``(..., terms)`` for each term's columns; the others get ``fill``."""
+        repeated = np.repeat(of_terms, [term.width for term in self.terms], axis=-1)
+        ends = [(0, 0)] * (repeated.ndim - 1) + [(1, self.n_lag_columns)]
+        return np.pad(repeated, ends, constant_values=fill)
 
     @cached_property
     def directions(self) -> Array:
@@ -209,27 +270,34 @@ class Coding:
         return out
 
     @cached_property
-    def spare(self) -> list[int]:
+    def redundant(self) -> list[int]:
         pairs = zip(self.terms, self.columns, strict=True)
-        return [columns.start + term.spare for term, columns in pairs if term.spare is not None]
+        return [
+            columns.start + term.redundant for term, columns in pairs if term.redundant is not None
+        ]
 
     @cached_property
-    def restating(self) -> sparse.csr_array:
-        """``(columns of coef_, columns of the fit)``, with the intercept and the lags."""
+    def to_reported(self) -> sparse.csr_array:
+        """The map from the fit's coefficients to those of ``coef_``, with intercept and lags."""
         n_reported, lags = 1 + len(self.schema.design_names), np.arange(self.n_lag_columns)
-        same = [(0, 0), *zip(n_reported + lags, self.n_columns - len(lags) + lags, strict=True)]
+        unchanged = [
+            (0, 0),
+            *zip(n_reported + lags, self.n_columns - len(lags) + lags, strict=True),
+        ]
         entries = []
         for number, (term, columns) in enumerate(zip(self.terms, self.columns, strict=True)):
             if not term.bases:
-                same.append((self.schema.term_columns[number].start, columns.start))
+                unchanged.append((self.schema.term_columns[number].start, columns.start))
                 continue
             parts = [basis.in_contrasts() for basis in term.bases]
             matrix = sparse.coo_array(parts[0] if len(parts) == 1 else sparse.kron(*parts, "coo"))
             rows = self._reported_columns(number)[matrix.row]
             entries.append((matrix.data, rows, columns.start + matrix.col))
-        entries.append((np.ones(len(same)), np.array(same)[:, 0], np.array(same)[:, 1]))
-        values, *places = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((values, (*places,)), (n_reported + len(lags), self.n_columns))
+        entries.append(
+            (np.ones(len(unchanged)), np.array(unchanged)[:, 0], np.array(unchanged)[:, 1])
+        )
+        values, *indices = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, (*indices,)), (n_reported + len(lags), self.n_columns))
 
     def _reported_columns(self, number: int) -> Array:
         """Where the products of 1 and the contrasts of a term's features stand in ``coef_``."""
@@ -247,61 +315,3 @@ class Coding:
         grid[1:, 0], grid[0, 1:] = left, right
         grid[1:, 1:] = contrasts(number).reshape(len(left), len(right))
         return grid.ravel()
-
-
-@dataclass(frozen=True)
-class _Moments:
-    data: Partitions[Data]
-
-    def _average(self, i: int, function: Callable[[Array], Array]) -> float:
-        def sums(own: Data) -> Array:
-            values = function(own.design.feature_values(i).astype(float))
-            weights = np.ones(len(values)) if own.weights is None else own.weights
-            return np.array([(values * weights).sum(), weights.sum()])
-
-        return float(np.divide(*self.data.reduce(sums)))
-
-    def mean(self, i: int) -> float:
-        return self._average(i, np.asarray)
-
-    def deviation(self, i: int) -> float:
-        mean = self.mean(i)
-        deviation = float(np.sqrt(self._average(i, lambda values: (values - mean) ** 2)))
-        return deviation if deviation > 1e-14 * abs(mean) else 1.0
-
-
-_ONE = identity(1)
-
-
-def _own_effect(term: Term, moments: _Moments, ridge: bool) -> FittedTerm:
-    (feature,), (place,) = term.features, term.members
-    if feature.is_number:
-        return FittedTerm(term, (), _ONE if ridge else None)
-    if feature.levels is None:
-        basis = curve_basis(feature, moments.mean(place))
-    else:
-        basis = factor_basis(feature, ridge or feature.shrunk)
-    return FittedTerm(term, [basis], basis.root)
-
-
-def _interaction(term: Term, moments: _Moments, ridge: bool) -> FittedTerm:
-    """Each level's own slope or curve, or each combination's own effect."""
-    penalised, bases = ridge or term.is_penalised, []
-    for feature, place in zip(term.features, term.members, strict=True):
-        if feature.levels is not None:
-            bases.append(factor_basis(feature, penalised))
-        elif feature.knots is not None:
-            bases.append(curve_basis(feature, moments.mean(place)))
-        else:
-            unit = moments.deviation(place) if term.is_penalised else 1.0
-            bases.append(number_basis(feature, moments.mean(place), unit))
-    if term.kind != "smooth":
-        return FittedTerm(
-            term, bases, identity(bases[0].width * bases[1].width) if penalised else None
-        )
-    # The levels' straight lines are free, so the most frequent level's is the main curve's.
-    lines = [
-        0 if b.feature.levels is None else b.table[[b.feature.usual]].indices[0] for b in bases
-    ]
-    root = sparse.csr_array(sparse.kron(bases[0].root, bases[1].root, "csr"))
-    return FittedTerm(term, bases, root, int(lines[0] * bases[1].width + lines[1]))

@@ -1,10 +1,11 @@
-"""What a fit has to say: the covariance of its parameters, and notes on them.
+"""What a fit reports beside its estimates.
 
-What a fit finds out about each whole term: its degrees of freedom, strength, size and test.
-
-Digests by which two fits are known to rest on the same data, without keeping the data.
-
-Neither depends on the order of the rows or of the targets, and a weight equals repeated rows.
+- For each parameter, `diagnose` gives its covariance and a note on any trouble with it.
+- For each whole term, `term_figures` and `with_spreads` give its effective degrees of freedom, its
+  smoothing parameter, its test and its size.
+- `fingerprint` and `signatures` are digests by which two fits are known to rest on the same data,
+  without keeping the data. Neither depends on the order of the rows or of the targets, and a weight
+  counts as repeated rows.
 """
 
 from __future__ import annotations
@@ -41,26 +42,30 @@ from skcount._optimize.strategy import Estimate
 from skcount._utils.arrays import Array, Selection, select, slices
 from skcount._utils.parallel import ordered_map
 
+#: The rows of the subsample on which the terms' standard deviations are measured.
+_SPREAD_ROWS = 50_000
+
 
 def diagnose(problem: Problem, estimate: Estimate, cov: Array | None) -> Diagnostics:
-    """``cov`` is that of the solver's vector."""
+    """The listed parameters' notes and covariance. ``cov`` is that of the solver's vector."""
     objective, x = estimate.objective, estimate.solution.point.x
-    layout, shape = (
-        objective.layout,
-        (len(problem.layout.active), problem.coding.restating.shape[0]),
-    )
-    requested = problem.request.listed(problem.coding.schema, shape)
-    unknown = np.zeros(len(x), dtype=bool)
+    layout = objective.layout
+    shape = (len(problem.layout.active), problem.coding.to_reported.shape[0])
+    requested = problem.specification.requested_coefficients(problem.coding.schema, shape)
+    is_unidentified = np.zeros(len(x), dtype=bool)
     if cov is not None:
-        unknown = (np.diag(cov) == 0) & ~layout.on_bound(x)
-    own = _coefficient_notes(problem.sources, estimate, unknown).reshape(shape)
-    own[:, 0] = np.where(own[:, 0] == MONOTONE, "", own[:, 0])
-    if _towards_limits(estimate).any():  # an intercept then runs along with a shape
-        own[:, 0] = np.where(own[:, 0] == UNBOUNDED, AT_LIMIT, own[:, 0])
-    notes = [*own[requested], *_shared_notes(estimate, unknown)]
-    full = None if cov is None else _listed_cov(problem, estimate, cov, requested, notes)
+        is_unidentified = (np.diag(cov) == 0) & ~layout.on_bound(x)
+    coef_notes = _coefficient_notes(problem.sources, estimate, is_unidentified).reshape(shape)
+    coef_notes[:, 0] = np.where(coef_notes[:, 0] == MONOTONE, "", coef_notes[:, 0])
+    if _towards_limits(estimate).any():  # an intercept then diverges along with a shape
+        coef_notes[:, 0] = np.where(coef_notes[:, 0] == UNBOUNDED, AT_LIMIT, coef_notes[:, 0])
+    notes = [*coef_notes[requested], *_shared_notes(estimate, is_unidentified)]
+    listed_cov = None if cov is None else _listed_cov(problem, estimate, cov, requested, notes)
     return Diagnostics(
-        requested, notes, full, bool(objective.penalty_matrix.nnz or np.any(layout.directions))
+        requested,
+        notes,
+        listed_cov,
+        bool(objective.penalty_matrix.nnz or np.any(layout.directions)),
     )
 
 
@@ -75,95 +80,96 @@ def _listed_cov(
     out = np.empty((jacobian.shape[0],) * 2)
     for rows in slices(len(out), 256):  # a wide model has no room for a whole copy in between
         out[rows] = (jacobian @ (jacobian[rows] @ cov).T).T
-    # A coefficient that the data leave open has a vast variance, unless rounding has lost it.
+    # A coefficient without a finite estimate has a vast variance, unless rounding has lost it.
     for i, value in enumerate(to_listed @ x[: layout.n_coefficients]):
         if notes[i] == UNIDENTIFIED or (notes[i] == UNBOUNDED and out[i, i] < value**2):
             out[i], out[:, i] = 0.0, 0.0
     return out
 
 
-def _coefficient_notes(sources: sparse.csr_array, estimate: Estimate, unknown: Array) -> Array:
+def _coefficient_notes(
+    sources: sparse.csr_array, estimate: Estimate, is_unidentified: Array
+) -> Array:
     """A reported coefficient takes its note from those of the fit that it is made of."""
     solution, n = estimate.solution, sources.shape[1]
     layout, x = estimate.objective.layout, solution.point.x
     sizes, notes = abs(sources), np.full(sources.shape[0], "", dtype=object)
     notes[sizes @ layout.on_bound(x)[:n] > 0] = MONOTONE
-    notes[sizes @ unknown[:n] > 0] = UNIDENTIFIED
+    notes[sizes @ is_unidentified[:n] > 0] = UNIDENTIFIED
     if solution.converged:
-        drift = np.where(np.abs(solution.last_step[:n]) > 0.2, solution.last_step[:n], 0.0)
-        # A slope can get so far that rounding hides both its curvature and its next step.
-        is_gone = unknown[:n] & (np.abs(x[:n]) > 5) & (layout.column_of > 0)
-        drift = np.where(is_gone, np.sign(x[:n]), drift)
-        notes[np.abs(sources @ drift) > 0.1 * (sizes @ np.abs(drift))] = UNBOUNDED
+        divergence = np.where(np.abs(solution.last_step[:n]) > 0.2, solution.last_step[:n], 0.0)
+        # A coefficient can grow so large that rounding hides its curvature and its next step.
+        has_diverged = is_unidentified[:n] & (np.abs(x[:n]) > 5) & (layout.column_of > 0)
+        divergence = np.where(has_diverged, np.sign(x[:n]), divergence)
+        notes[np.abs(sources @ divergence) > 0.1 * (sizes @ np.abs(divergence))] = UNBOUNDED
     notes[sizes @ np.ones(n) == 0] = REDUNDANT
     return notes
 
 
 def _towards_limits(estimate: Estimate) -> Array:
-    """The shared entries that were still on their way to a limit when the gains ran out."""
+    """The shared entries that were still on their way to a limit when the fit converged."""
     layout, step = estimate.objective.layout, estimate.solution.last_step
     limits = np.zeros((layout.size, 2), dtype=bool)
-    limits[layout.n_coefficients :] = np.reshape([b.limits for b, _ in layout.entries], (-1, 2))
+    limits[layout.n_coefficients :] = np.reshape(
+        [parameter.limits for parameter, _ in layout.entries], (-1, 2)
+    )
     is_running = (limits[:, 0] & (step < -0.2)) | (limits[:, 1] & (step > 0.2))
     return np.asarray(is_running & estimate.solution.converged)
 
 
-def _shared_notes(estimate: Estimate, unknown: Array) -> Array:
+def _shared_notes(estimate: Estimate, is_unidentified: Array) -> Array:
     layout, x = estimate.objective.layout, estimate.solution.point.x
-    notes = np.where(unknown, UNIDENTIFIED, "").astype(object)
+    notes = np.where(is_unidentified, UNIDENTIFIED, "").astype(object)
     notes[_towards_limits(estimate)] = AT_LIMIT
     notes[estimate.solution.constrained] = BINDING
     for i in np.flatnonzero(layout.has_no_standard_error(x)):
-        block = layout.entries[i - layout.n_coefficients][0]
+        parameter = layout.entries[i - layout.n_coefficients][0]
         notes[i] = ON_BOUND
-        if block.limits[int(x[i] >= layout.bounds[1, i])]:
-            # Limits are on a log scale, where the slope is about all that is left to gain.
+        if parameter.limits[int(x[i] >= layout.bounds[1, i])]:
+            # Limits are on a log scale, where the derivative is about all that is left to gain.
             gain = abs(estimate.solution.point.gradient[i]) * estimate.objective.sample.total_weight
             notes[i] = LIMIT_BINDS if gain > 1.0 else AT_LIMIT
     notes[~estimate.objective.moving] = NO_PAST
     return notes[layout.n_coefficients :]
 
 
-_PROBE_ROWS = 50_000
-
-
-def coefficient_freedom(estimate: Estimate) -> Array:
+def coefficient_edf(estimate: Estimate) -> Array:
     """Each coefficient's effective degrees of freedom: 1, less what a penalty or a bound takes."""
     objective, point = estimate.equations[0]
     layout, n = objective.layout, objective.layout.n_coefficients
-    is_tied = layout.on_bound(point.x)
-    freedom = 1.0 * ~is_tied[:n]
+    on_bound = layout.on_bound(point.x)
+    edf = 1.0 * ~on_bound[:n]
     if objective.penalty_matrix.nnz:
         assert point.hessian is not None
         inverse = estimate.inverse_information
-        if is_tied[:n].any():
-            free = objective.moving & ~is_tied
+        if on_bound[:n].any():
+            free = objective.moving & ~on_bound
             inverse = invert_information(point.hessian, free, estimate.solution.normals)
-        freedom -= np.ravel(objective.penalty_matrix.multiply(inverse[:n, :n]).sum(axis=1))
-    return freedom
+        edf -= np.ravel(objective.penalty_matrix.multiply(inverse[:n, :n]).sum(axis=1))
+    return edf
 
 
 def term_figures(
-    problem: Problem, estimate: Estimate, penalty: Penalty, freedom: Array, cov: Array | None
+    problem: Problem, estimate: Estimate, penalty: Penalty, edf: Array, cov: Array | None
 ) -> TermFigures:
-    """All but the spreads. ``cov`` is that of the solver's vector."""
-    uses, x = problem.request.uses, estimate.solution.point.x
+    """The terms' figures, all but ``spread``. ``cov`` is that of the solver's vector."""
+    uses, x = problem.specification.uses, estimate.solution.point.x
     figures = TermFigures(*np.full((5, *uses.shape), np.nan))
     by_column = np.zeros(problem.layout.active.shape)
-    by_column[problem.layout.active] = freedom
+    by_column[problem.layout.active] = edf
     for t, columns in enumerate(problem.coding.columns):
         figures.edf[:, t] = by_column[:, columns].sum(axis=1).clip(min=0.0)
     figures.edf[~uses] = np.nan
-    for own, root, strength in zip(
+    for pair, root, smoothing in zip(
         problem.penalised_terms, penalty.roots, penalty.smoothing_parameters, strict=True
     ):
-        figures.strength[own] = strength
+        figures.strength[pair] = smoothing
         if cov is not None:
-            places = problem.places(*own)
-            block, root = np.ix_(places, places), root[:, places]
+            indices = problem.term_indices(*pair)
+            block, root = np.ix_(indices, indices), root[:, indices]
             posterior = estimate.inverse_information[block] / estimate.objective.sample.total_weight
-            test = _penalised_wald(x[places], posterior, cov[block], strength * (root.T @ root))
-            figures.statistic[own], figures.p_value[own] = test
+            test = _penalised_wald(x[indices], posterior, cov[block], smoothing * (root.T @ root))
+            figures.statistic[pair], figures.p_value[pair] = test
     return figures
 
 
@@ -172,9 +178,10 @@ def _penalised_wald(
 ) -> tuple[float, float]:
     """The statistic ``effects' posterior^-1 effects``, and the p-value of there being no effect.
 
-    The estimated strength is the one that flatters the term most, so a test at it would reject 8%
-    of true hypotheses at 5%. Tests at three strengths that do not depend on the counts are combined
-    instead, by the Cauchy rule (Liu and Xie 2020), which allows for their dependence.
+    The estimated smoothing parameter is the one that favours the term most, so a test at that value
+    would reject 8% of true hypotheses at the 5% level. Tests at three values that do not depend on
+    the counts are combined instead, by the Cauchy rule (Liu and Xie 2020), which allows for their
+    dependence.
     """
     try:
         precision = linalg.cho_solve(linalg.cho_factor(posterior), np.eye(len(effects)))
@@ -188,10 +195,11 @@ def _penalised_wald(
     is_shrunk = (prior > 0) & (information > 1e-12)
     if not is_shrunk.any():
         return np.nan, np.nan
-    halving = information[is_shrunk] / prior[is_shrunk]  # the strength that halves each effect
+    # The smoothing parameter that would halve each effect.
+    halving = information[is_shrunk] / prior[is_shrunk]
     p_values = [
-        _quadratic_test(scores, variances, 1.0 / (information + strength * prior))
-        for strength in np.geomspace(10 * halving.max(), np.median(halving), 3)
+        _quadratic_test(scores, variances, 1.0 / (information + smoothing * prior))
+        for smoothing in np.geomspace(10 * halving.max(), np.median(halving), 3)
     ]
     # One p-value of 1 would outweigh any others.
     combined = stats.cauchy.sf(stats.cauchy.isf(np.clip(p_values, 1e-300, 0.999)).mean())
@@ -199,7 +207,7 @@ def _penalised_wald(
 
 
 def _quadratic_test(scores: Array, variances: Array, weights: Array) -> float:
-    """The p-value of ``weights @ scores**2``, whose law is matched by three moments (Pearson)."""
+    """The p-value of ``weights @ scores**2``, by Pearson's three-moment approximation."""
     weighted = weights[:, None] * variances
     first, second = np.trace(weighted), (weighted * weighted.T).sum()
     third = ((weighted @ weighted) * weighted.T).sum()
@@ -212,14 +220,14 @@ def _quadratic_test(scores: Array, variances: Array, weights: Array) -> float:
 def with_spreads(
     figures: TermFigures, schema: Schema, coef: Array, sample: AnySample
 ) -> TermFigures:
-    """Measure the spreads in the columns of ``coef_``, on a sample of a large book's rows."""
-    probe = sample.draw(_PROBE_ROWS)
+    """Add each term's standard deviation, in the columns of ``coef_``; on a subsample if large."""
+    probe = sample.draw(_SPREAD_ROWS)
     design = Design(probe.design.table, probe.design.positions)
     rows = probe.in_use(np.arange(design.table.n_rows))
     weights = np.ones(len(rows)) if probe.data.weights is None else probe.data.weights[rows]
     weights = weights / weights.sum()
     if probe.design.values is None:
-        spread = np.abs(coef[:, 1 : design.n_columns]) * _deviations(design, rows, weights)
+        spread = np.abs(coef[:, 1 : design.n_columns]) * _standard_deviations(design, rows, weights)
     else:
         spread = np.zeros(figures.edf.shape)
         for t, (term, columns) in enumerate(zip(schema.terms, schema.term_columns, strict=True)):
@@ -229,8 +237,8 @@ def with_spreads(
     return replace(figures, spread=spread)
 
 
-def _deviations(design: Design, rows: Array, weights: Array) -> Array:
-    """Of a matrix's columns."""
+def _standard_deviations(design: Design, rows: Array, weights: Array) -> Array:
+    """The weighted standard deviations of the features, where they are a plain matrix."""
     design, sums = design.centred(rows[:64]), np.zeros((2, design.n_columns))
     for part in slices(len(rows), 1 << 16 if design.is_sparse else 2**19 // design.n_columns):
         block = design.block(rows[part])
@@ -238,7 +246,8 @@ def _deviations(design: Design, rows: Array, weights: Array) -> Array:
     return np.asarray(np.sqrt((sums[1] - sums[0] ** 2).clip(min=0.0))[1:])
 
 
-def _parts(sample: Sample, size: int) -> list[Selection]:
+def _row_chunks(sample: Sample, size: int) -> list[Selection]:
+    """The rows in use, ``size`` at a time."""
     return [p if sample.rows is None else sample.rows[p] for p in slices(sample.n_rows, size)]
 
 
@@ -256,10 +265,10 @@ def _hashes(sample: Sample, rows: Selection, targets: Sequence[str]) -> tuple[Ar
 def fingerprint(sample: AnySample, targets: Sequence[str]) -> str:
     """A digest of the fitted targets."""
 
-    def hash_sum(own: Sample) -> Array:
+    def hash_sum(partition: Sample) -> Array:
         digest = np.zeros(1, dtype=np.uint64)
-        for rows in _parts(own, 1 << 16):
-            hashes, weights = _hashes(own, rows, targets)
+        for rows in _row_chunks(partition, 1 << 16):
+            hashes, weights = _hashes(partition, rows, targets)
             repeats = np.round(np.minimum(weights, 1e12) * 2**20).astype(np.uint64)
             digest += (hashes * repeats).sum(keepdims=True)
         return digest
@@ -270,12 +279,11 @@ def fingerprint(sample: AnySample, targets: Sequence[str]) -> str:
 def signatures(
     sample: AnySample, targets: Sequence[str], columns: Sequence[str], n_jobs: int | None
 ) -> dict[str, float]:
-    """For each design column and exposure, a number that only a shift or a scaling leaves alone.
+    """For each design column and exposure, a digest that a shift or a scaling does not change.
 
-    It is the size of the column's covariance with the targets' hash, per standard deviation.
+    It is the absolute covariance of the column with the targets' hash, per standard deviation.
     """
-
-    totals = sample.reduce(lambda own: _column_sums(own, targets, n_jobs))
+    totals = sample.reduce(lambda partition: _column_sums(partition, targets, n_jobs))
     mean, product, square = totals / sample.total_weight
     variance = np.where(square - mean**2 > 1e-10 * square, square - mean**2, np.inf)
     values = np.abs(product - mean * product[0]) / np.sqrt(variance)
@@ -287,7 +295,7 @@ def signatures(
 
 
 def _column_sums(sample: Sample, targets: Sequence[str], n_jobs: int | None) -> Array:
-    """Of each column and exposure: itself, its product with the targets' hash, and its square."""
+    """For each column and exposure, sum it, its product with the targets' hash, and its square."""
 
     def sums(rows: Selection) -> Array:
         hashes, weights = _hashes(sample, rows, targets)
@@ -296,4 +304,4 @@ def _column_sums(sample: Sample, targets: Sequence[str], n_jobs: int | None) -> 
         return np.hstack([np.vstack([b.project(probes), b.squares(weights)]) for b in blocks])
 
     size = 1 << 16 if sample.design.is_sparse else max(2**18 // sample.design.n_columns, 512)
-    return np.asarray(sum(ordered_map(sums, _parts(sample, size), n_jobs)))
+    return np.asarray(sum(ordered_map(sums, _row_chunks(sample, size), n_jobs)))

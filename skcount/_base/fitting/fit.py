@@ -1,4 +1,8 @@
-"""From validated data to a fitted model, in a few named steps."""
+"""From validated data to a fitted model.
+
+`fit_model` sets up the `Problem`, chooses a start, maximises the penalised likelihood, gathers the
+results in a `Fitted`, and warns of what the user should know.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ import numpy as np
 
 from skcount._base.fitting.coding import Coding
 from skcount._base.fitting.diagnostics import (
-    coefficient_freedom,
+    coefficient_edf,
     diagnose,
     fingerprint,
     signatures,
@@ -20,7 +24,7 @@ from skcount._base.fitting.diagnostics import (
     with_spreads,
 )
 from skcount._base.fitting.fit_warnings import missed_dependence, warn_of_estimates
-from skcount._base.fitting.problem import Problem, Request
+from skcount._base.fitting.problem import Problem, Specification
 from skcount._base.fitting.training import (
     TrainingSamples,
     check_no_target_among,
@@ -75,7 +79,7 @@ def fit_model(
         serial_blas() if len(schema.design_names) < 300 else nullcontext(),
     ):
         progress = Progress(options.verbose)
-        problem, training = _pose(model, schema, data, options)
+        problem, training = _set_up_problem(model, schema, data, options)
         model, search = problem.model, Search(options.tol, options.max_iter, progress)
         progress.say(
             f"{options.estimator}: {problem.layout.size:,} parameters, "
@@ -85,71 +89,53 @@ def fit_model(
             model.maximise, search, problem.objective, *_choose_start(problem, previous)
         )
         progress.say("standard errors and checks")
-        fitted = _describe(problem, training, estimate, penalty, options)
+        fitted = _collect_results(problem, training, estimate, penalty, options)
         fitted = replace(
             fitted,
             statistics=fitted.statistics | {"n_iter": search.n_iter},
-            history=_keep_history(fitted, data, options.n_jobs),
+            history=_history_to_store(fitted, data, options.n_jobs),
         )
         x = estimate.solution.point.x
-        missed = missed_dependence(model, estimate.objective, x, fitted.targets)
+        dependence_message = missed_dependence(model, estimate.objective, x, fitted.targets)
     progress.say(f"done: log-likelihood {fitted.statistics['log_likelihood']:,.2f}")
-    _warn_of_lost_columns(problem)
+    _warn_of_dropped_columns(problem)
     warn_of_estimates(fitted, training.sample, options.estimator)
-    if missed:
-        warn(missed, DependenceWarning)
+    if dependence_message:
+        warn(dependence_message, DependenceWarning)
     return fitted
 
 
-def _pose(
+def _set_up_problem(
     model: Model, schema: Schema, data: Partitions[Data], options: FitOptions
 ) -> tuple[Problem, TrainingSamples]:
-    """What is to be maximised, and its rows."""
+    """Check the options against the data, and build the objective and the training samples."""
     schema = with_empty_cells(schema, data)
     check_no_target_among(schema, data)
-    request = _check_request(model, schema, data, options)
-    schema = request.with_bases_kept(schema)
+    specification = _check_specification(model, schema, data, options)
+    schema = specification.with_bases_kept(schema)
     n_lag_columns = model.coefficients(schema).shape[1] - 1 - len(schema.design_names)
     coding = Coding.of(schema, data, options.alpha > 0, n_lag_columns)
     training = prepare_training(
         data, coding, model.memory, options.estimator, options.fit_intercept, options.cov_type
     )
     model = model.for_sample(training.sample)
-    problem = Problem.of(model, coding, request, training.sample, options.alpha, options.n_jobs)
+    problem = Problem.of(
+        model, coding, specification, training.sample, options.alpha, options.n_jobs
+    )
     return problem, training
 
 
-def _describe(
-    problem: Problem,
-    training: TrainingSamples,
-    estimate: Estimate,
-    penalty: Penalty,
-    options: FitOptions,
-) -> Fitted:
-    model, schema = problem.model, problem.coding.schema
-    coef, freedom = _read_coefficients(problem, estimate), coefficient_freedom(estimate)
-    found = _diagnose(problem, training, estimate, penalty, freedom, options)
-    assert found.terms is not None
-    shared = estimate.objective.layout.attributes(estimate.solution.point.x)
-    return Fitted(
-        model,
-        schema,
-        model.coefficients(schema).views(coef) | shared,
-        _choose_max_count(model, schema, training.sample, options.max_count),
-        replace(found, terms=with_spreads(found.terms, schema, coef, training.rows)),
-        _measure(model, schema, training, estimate, freedom),
-    )
-
-
-def _check_request(
+def _check_specification(
     model: Model, schema: Schema, data: Partitions[Data], options: FitOptions
-) -> Request:
-    """Refuse what can be refused before the work starts."""
+) -> Specification:
+    """Each linear predictor's terms, after the checks that can be made before the fit."""
     if options.max_count is not None:
         grid_tops(options.max_count, schema.target_names)
     model.shared_parameters(schema.target_names)  # refuses too many targets
     coefficients = model.coefficients(schema)
-    uses = coefficients.uses(schema, data.first(lambda own: own.design.positions), options.features)
+    uses = coefficients.uses(
+        schema, data.first(lambda partition: partition.design.positions), options.features
+    )
     size = int(np.prod(coefficients.shape))
     check_table_size(
         size**2, f"The Hessian of {size:,} coefficients", "Use fewer features or factor levels."
@@ -161,55 +147,90 @@ def _check_request(
                 "the intercept. Set fit_intercept=True."
             )
     has_intercept = options.fit_intercept | (np.arange(len(uses)) >= len(schema.target_names))
-    return Request(uses, has_intercept)
+    return Specification(uses, has_intercept)
 
 
 def _choose_start(problem: Problem, previous: Fitted | None) -> tuple[Penalty, tuple[Array, bool]]:
     """The first penalty, where the solver starts, and whether that is the previous fit."""
     model, objective, coding = problem.model, problem.objective, problem.coding
     pilot = pilot_sample(objective.sample, objective.layout.size)
-    at_zero = coding.by_column(np.array([t.term.is_penalised for t in coding.terms], bool), False)
-    cold = _point(objective, *model.start(pilot, objective.layout.active & ~at_zero, problem.alpha))
+    starts_at_zero = coding.by_column(
+        np.array([t.term.is_penalised for t in coding.terms], bool), False
+    )
+    cold = _starting_vector(
+        objective, *model.start(pilot, objective.layout.active & ~starts_at_zero, problem.alpha)
+    )
     if (
         previous is None
         or previous.model.options != model.options
         or previous.coefficients != model.coefficients(coding.schema)
     ):
         return problem.penalty(), (cold, False)
-    warm = _point(objective, problem.from_reported(previous.coefficient_matrix()), previous.values)
+    warm = _starting_vector(
+        objective, problem.from_reported(previous.coefficient_matrix()), previous.values
+    )
     # On other data, the previous fit may lie so far off that the likelihood is flat there.
-    rough, terms = replace(objective, sample=pilot), previous.diagnostics.terms
-    if rough.log_likelihood(warm) > rough.log_likelihood(cold):
+    on_pilot, terms = replace(objective, sample=pilot), previous.diagnostics.terms
+    if on_pilot.log_likelihood(warm) > on_pilot.log_likelihood(cold):
         return problem.penalty(None if terms is None else terms.strength), (warm, True)
     return problem.penalty(), (cold, False)
 
 
-def _point(objective: Objective, coef: Array, given: Mapping[str, Array]) -> Array:
+def _starting_vector(objective: Objective, coef: Array, given: Mapping[str, Array]) -> Array:
     """The solver's vector, with the default start for the shared parameters not ``given``."""
     layout = objective.layout
     shared: list[float] = []
-    for block in layout.shared_parameters:
-        default = [entry.start for entry in block.entries]
-        shared.extend(block.from_attribute(given[block.name]) if block.name in given else default)
+    for parameter in layout.shared_parameters:
+        default = [entry.start for entry in parameter.entries]
+        shared.extend(
+            parameter.from_attribute(given[parameter.name]) if parameter.name in given else default
+        )
     moving = objective.moving[layout.n_coefficients :]
-    neutral = [block.neutral for block, _ in layout.entries]
+    neutral = [parameter.neutral for parameter, _ in layout.entries]
     return layout.pack(coef, np.where(moving, shared, neutral))
 
 
-def _read_coefficients(problem: Problem, estimate: Estimate) -> Array:
-    own = estimate.solution.point.x[: problem.layout.n_coefficients]
-    return np.asarray(problem.to_reported @ own).reshape(len(problem.layout.active), -1)
+def _collect_results(
+    problem: Problem,
+    training: TrainingSamples,
+    estimate: Estimate,
+    penalty: Penalty,
+    options: FitOptions,
+) -> Fitted:
+    """The record of a fit: its estimates, diagnostics and statistics."""
+    model, schema = problem.model, problem.coding.schema
+    coef, edf = _reported_coefficients(problem, estimate), coefficient_edf(estimate)
+    diagnostics = _diagnose(problem, training, estimate, penalty, edf, options)
+    assert diagnostics.terms is not None
+    shared = estimate.objective.layout.attributes(estimate.solution.point.x)
+    return Fitted(
+        model,
+        schema,
+        model.coefficients(schema).views(coef) | shared,
+        _choose_max_count(model, schema, training.sample, options.max_count),
+        replace(diagnostics, terms=with_spreads(diagnostics.terms, schema, coef, training.rows)),
+        _fit_statistics(model, schema, training, estimate, edf),
+    )
+
+
+def _reported_coefficients(problem: Problem, estimate: Estimate) -> Array:
+    """The matrix of all coefficients, in the columns of ``coef_``."""
+    solver_coef = estimate.solution.point.x[: problem.layout.n_coefficients]
+    return np.asarray(problem.to_reported @ solver_coef).reshape(len(problem.layout.active), -1)
 
 
 def _choose_max_count(model: Model, schema: Schema, sample: AnySample, choice: Any) -> Array | None:
+    """Each target's top level in ``predict_proba``: as chosen, or else from the training counts."""
     if model.count_limit is None:
         return None
     if choice is None:
-        size = 1 + sample.reduce(lambda own: int(own.y.max()), max)
+        size = 1 + sample.reduce(lambda partition: int(partition.y.max()), max)
 
-        def frequencies(own: Sample) -> Array:
-            weights = None if own.data.weights is None else own.in_use(own.data.weights)
-            return np.array([np.bincount(own.in_use(y), weights, size) for y in own.y])
+        def frequencies(partition: Sample) -> Array:
+            weights = (
+                None if partition.data.weights is None else partition.in_use(partition.data.weights)
+            )
+            return np.array([np.bincount(partition.in_use(y), weights, size) for y in partition.y])
 
         choice = default_tops(sample.reduce(frequencies))
     return grid_tops(choice, schema.target_names)
@@ -220,12 +241,12 @@ def _diagnose(
     training: TrainingSamples,
     estimate: Estimate,
     penalty: Penalty,
-    freedom: Array,
+    edf: Array,
     options: FitOptions,
 ) -> Diagnostics:
     coding, cov = problem.coding, None
     if options.cov_type is not None:
-        clusters = training.clusters and training.clusters.with_design(problem.columns.design)
+        clusters = training.clusters and training.clusters.with_design(problem.design)
         cov = estimate.covariance(clusters, penalty.estimated())
     return replace(
         diagnose(problem, estimate, cov),
@@ -233,20 +254,20 @@ def _diagnose(
             training.sample, coding.schema.target_names, coding.names, options.n_jobs
         ),
         composite=training.is_composite,
-        terms=term_figures(problem, estimate, penalty, freedom, cov),
+        terms=term_figures(problem, estimate, penalty, edf, cov),
     )
 
 
-def _measure(
+def _fit_statistics(
     model: Model,
     schema: Schema,
     training: TrainingSamples,
     estimate: Estimate,
-    freedom: Array,
+    edf: Array,
 ) -> dict[str, Any]:
     objective, point = estimate.objective, estimate.solution.point
     n_rows = training.rows.total_weight
-    n_params = objective.moving[len(freedom) :].sum() + freedom.sum()
+    n_params = objective.moving[len(edf) :].sum() + edf.sum()
     n_params = float(n_params) if objective.penalty_matrix.nnz else int(n_params)
     maximum = float(objective.penalty(point.x) - point.value) * n_rows
     assessed = model.assess(objective, point.x, maximum)
@@ -261,7 +282,8 @@ def _measure(
     }
 
 
-def _keep_history(fitted: Fitted, rows: Partitions[Data], n_jobs: int | None) -> History | None:
+def _history_to_store(fitted: Fitted, rows: Partitions[Data], n_jobs: int | None) -> History | None:
+    """The training rows as the past of later ones, if they are in memory and have times."""
     if not fitted.model.memory.is_needed or not isinstance(rows, InMemory):
         return None
     data, keys = rows.item, rows.item.keys
@@ -271,11 +293,11 @@ def _keep_history(fitted: Fitted, rows: Partitions[Data], n_jobs: int | None) ->
     return History(keys.labels, keys.time_unit, as_timeline(fitted, data, n_jobs))
 
 
-def _warn_of_lost_columns(problem: Problem) -> None:
-    if lost := [*compress(problem.coding.names, problem.columns.lost[1:])]:
+def _warn_of_dropped_columns(problem: Problem) -> None:
+    if dropped := [*compress(problem.coding.names, problem.too_collinear[1:])]:
         warn(
-            f"The columns {lost} are left out: they differ from a combination of earlier ones, but "
-            "by too little to be fitted. Centre a number before you take its powers, or name "
+            f"The columns {dropped} are left out: they differ from a combination of earlier ones, "
+            "but by too little to be fitted. Centre a number before you take its powers, or name "
             "it in " + option_name("smooth") + ".",
             CollinearityWarning,
         )

@@ -1,6 +1,8 @@
 """The warnings that end a fit whose estimates the user should not take as they stand.
 
-Whether a fitted Sarmanov coupling misses nearly all of the dependence in the data.
+`warn_of_estimates` covers a fit that did not converge, parameters that the data do not determine,
+and heavy tails. `missed_dependence` checks whether a fitted Sarmanov coupling misses nearly all of
+the dependence in the data.
 """
 
 from __future__ import annotations
@@ -21,6 +23,9 @@ from skcount._utils.arrays import Array
 from skcount._utils.messages import join, phrase, warn
 from skcount.exceptions import HeavyTailWarning, SinglePeriodWarning, UnboundedEstimateWarning
 
+#: The rows of the subsample on which fitted and observed correlations are compared.
+_CORRELATION_ROWS = 5000
+
 
 def warn_of_estimates(fitted: Fitted, sample: AnySample, estimator: str) -> None:
     if not fitted.statistics["converged"]:
@@ -34,32 +39,35 @@ def warn_of_estimates(fitted: Fitted, sample: AnySample, estimator: str) -> None
             ConvergenceWarning,
         )
         return
-    _warn_of_open_parameters(fitted, sample)
+    _warn_of_undetermined_parameters(fitted, sample)
     if message := fitted.model.heavy_tail_message(fitted.values, fitted.targets):
         warn(message, HeavyTailWarning)
 
 
-def _warn_of_open_parameters(fitted: Fitted, sample: AnySample) -> None:
-    """Tell the user of the parameters that the data leave open, if there are any."""
+def _warn_of_undetermined_parameters(fitted: Fitted, sample: AnySample) -> None:
+    """Warn of the parameters that the data do not determine, if there are any."""
     labels, targets, sentences = fitted.params().index, fitted.targets, []
-    has_claims = sample.reduce(lambda own: np.array([(own.in_use(y) > 0).any() for y in own.y]))
+    has_claims = sample.reduce(
+        lambda partition: np.array([(partition.in_use(y) > 0).any() for y in partition.y])
+    )
     empty = [*compress(targets, ~has_claims)]
     if empty:
         sentences.append(
-            f"There are no claims at all for {_some(empty)}, so nothing can be learned about "
+            f"There are no claims at all for {_short_list(empty)}, so nothing can be learned about "
             "them. Drop such a target, or add it to another."
         )
     noted = {
         note: [
             label
-            for label, own in zip(labels, fitted.diagnostics.notes, strict=True)
-            if own == note and not any(f"[{t}," in label or f"[{t}]" in label for t in empty)
+            for label, parameter_note in zip(labels, fitted.diagnostics.notes, strict=True)
+            if parameter_note == note
+            and not any(f"[{t}," in label or f"[{t}]" in label for t in empty)
         ]
         for note in (UNBOUNDED, AT_LIMIT, LIMIT_BINDS, NO_PAST)
     }
     if noted[UNBOUNDED]:
         sentences.append(
-            f"There is no finite estimate of {_some(noted[UNBOUNDED])}. The usual cause is a "
+            f"There is no finite estimate of {_short_list(noted[UNBOUNDED])}. The usual cause is a "
             "factor level or a group of rows with no claims, whose premium is then nearly 0"
             + phrase("no_extra_zeros", " (or, for zero_intercept, no extra zeros)")
             + ". Merge rare levels, or "
@@ -68,14 +76,15 @@ def _warn_of_open_parameters(fitted: Fitted, sample: AnySample) -> None:
         )
     if noted[AT_LIMIT]:
         sentences.append(
-            f"The estimate of {_some(noted[AT_LIMIT])} ran to a limit, beyond which the "
+            f"The estimate of {_short_list(noted[AT_LIMIT])} ran to a limit, beyond which the "
             "likelihood hardly changes. A simpler family fits as well, and such a value means "
             "little by itself."
         )
     if noted[LIMIT_BINDS]:
         sentences.append(
-            f"The estimate of {_some(noted[LIMIT_BINDS])} ran to a limit while the likelihood was "
-            "still rising. The predictions depend on that limit: compare another family."
+            f"The estimate of {_short_list(noted[LIMIT_BINDS])} ran to a limit while the "
+            "likelihood was still rising. The predictions depend on that limit: compare another "
+            "family."
         )
     if sentences:
         warn(join("\n", sentences), UnboundedEstimateWarning)
@@ -83,21 +92,18 @@ def _warn_of_open_parameters(fitted: Fitted, sample: AnySample) -> None:
         noted[NO_PAST] = ["the lags' coefficients"]
     if noted[NO_PAST]:
         warn(
-            f"No row has a known past, so {_some(noted[NO_PAST])} could not be estimated and "
-            "are left out of the model. Fit to two periods or more.",
+            f"No row has a known past, so {_short_list(noted[NO_PAST])} could not be estimated "
+            "and are left out of the model. Fit to two periods or more.",
             SinglePeriodWarning,
         )
 
 
-def _some(names: Sequence[str]) -> str:
+def _short_list(names: Sequence[str]) -> str:
     return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 
-_PROBE_ROWS = 5000
-
-
 def missed_dependence(model: Model, objective: Objective, x: Array, targets: Sequence[str]) -> str:
-    """What the user should be told, if anything.
+    """A warning's text if the coupling is far weaker than the residuals' correlation, else "".
 
     The kernels fall off as ``exp(-count)``, so among large counts they are all but constant.
     """
@@ -116,29 +122,35 @@ def missed_dependence(model: Model, objective: Objective, x: Array, targets: Seq
         rows = np.vstack([residuals, weights])
         return [(rows[:, counted], (cov / deviation / deviation[:, None])[..., counted])]
 
-    probe = replace(objective, sample=objective.sample.draw(_PROBE_ROWS))
+    probe = replace(objective, sample=objective.sample.draw(_CORRELATION_ROWS))
     rows, fitted = (np.concatenate(p, -1) for p in zip(*probe.over_shards(moments, 1), strict=True))
-    found = []
+    missed_pairs = []
     for j, k in combinations(range(len(targets)), 2):
-        held = np.isfinite(rows[[j, k]]).all(axis=0)
-        if gap := _gap(rows[j, held], rows[k, held], fitted[j, k, held], rows[-1, held]):
-            found.append(f"{targets[j]} and {targets[k]} ({gap[0]:.2g} against {gap[1]:.2f})")
-    if not found:
+        covered = np.isfinite(rows[[j, k]]).all(axis=0)
+        if gap := _correlation_gap(
+            rows[j, covered], rows[k, covered], fitted[j, k, covered], rows[-1, covered]
+        ):
+            missed_pairs.append(
+                f"{targets[j]} and {targets[k]} ({gap[0]:.2g} against {gap[1]:.2f})"
+            )
+    if not missed_pairs:
         return ""
     return (
         "The Sarmanov coupling is all but independence here: it gives a far weaker correlation "
-        f"than the residuals have, for {', '.join(found[:3])}. Its range is narrow, above all "
-        "among large counts. Joint probabilities and the spread of totals are therefore wrong. Use "
-        "CredibilityGLM or MultivariateNegativeBinomial."
+        f"than the residuals have, for {', '.join(missed_pairs[:3])}. Its range is narrow, "
+        "above all among large counts. Joint probabilities and the spread of totals are therefore "
+        "wrong. Use CredibilityGLM or MultivariateNegativeBinomial."
     )
 
 
-def _gap(a: Array, b: Array, fitted: Array, weights: Array) -> tuple[float, float] | None:
+def _correlation_gap(
+    a: Array, b: Array, fitted: Array, weights: Array
+) -> tuple[float, float] | None:
     """The fitted and the observed correlation, if the second is clear and far the stronger."""
     size = np.sqrt((weights @ a**2) * (weights @ b**2))
     if not size > 0:
         return None
-    observed, given = weights @ (a * b) / size, np.average(fitted, weights=weights)
+    observed, implied = weights @ (a * b) / size, np.average(fitted, weights=weights)
     error = np.sqrt(weights @ (a * b - observed * size / weights.sum()) ** 2) / size
     is_clear = abs(observed) > max(4 * error, 0.1)
-    return (given, observed) if is_clear and abs(given) < 0.1 * abs(observed) else None
+    return (implied, observed) if is_clear and abs(implied) < 0.1 * abs(observed) else None

@@ -1,8 +1,9 @@
-"""From validated data to what the fitting layer takes.
+"""From validated data to the samples that a fit works on.
 
-Merge and sort a sample's rows for the solver's speed, which changes no sum.
-
-What only all the training rows together can show.
+`prepare_training` gives each row its past, and groups the rows into the units of the likelihood and
+the clusters of a robust covariance. It also merges equal units and sorts the rows, which speeds up
+the solver and changes no sum. The last functions here find what only all the training rows together
+can show: the empty cells of interactions, and a target left among the features.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ import pandas as pd
 from scipy import sparse
 
 from skcount._base.fitting.coding import Coding
-from skcount._base.model.model import WAYS_TO_PASS_A_PAST, Memory
+from skcount._base.model.model import HOW_TO_PASS_THE_PAST, Memory
 from skcount._data.design.matrix import Design
 from skcount._data.design.schema import Schema
 from skcount._data.history.keys import Keys, check_spacing
@@ -30,129 +31,25 @@ from skcount._utils.messages import phrase
 from skcount._utils.parallel import Partitions
 from skcount.exceptions import InputError
 
+#: The rows of the subsample that shows whether merging equal rows may pay.
 _DUPLICATE_PROBE_ROWS = 4096
-#: Longer histories are hardly ever equal.
-_LONGEST = 40
+#: The longest histories that are merged. Longer ones are hardly ever equal.
+_MAX_MERGED_HISTORY = 40
 
-
-def arranged(sample: Sample) -> Sample:
-    sample = sorted_by_levels(merged(sample))
-    return sorted_by_work(sample) if sample.n_rows > 100_000 else sample
-
-
-def is_repetitive(sample: AnySample) -> bool:
-    """Whether a probe has so many equal rows that merging may pay."""
-    design = sample.design
-    if sample.n_rows < 2 * _DUPLICATE_PROBE_ROWS or (design.parts is None and design.is_sparse):
-        return False
-    return _groups(sample.draw(_DUPLICATE_PROBE_ROWS), 0.7) is not None
-
-
-def merged(sample: Sample) -> Sample:
-    """Equal units as one with their summed weight, if that pays."""
-    if not is_repetitive(sample) or (groups := _groups(sample, 0.6)) is None:
-        return sample
-    starts, own = np.arange(sample.n_units), sample.in_use(np.arange(sample.y.shape[1]))
-    if sample.bounds is not None:
-        if sample.longest_history() > _LONGEST:
-            return sample
-        starts, groups = sample.bounds[:-1], _equal_histories(groups, sample.bounds)
-    units = np.empty(groups.max() + 1, dtype=np.intp)
-    units[groups] = np.arange(sample.n_units)
-    if len(units) > 0.8 * sample.n_units:
-        return sample
-    totals = np.bincount(
-        groups, None if sample.data.weights is None else sample.data.weights[own[starts]]
-    )
-    rows, bounds = sample.locate(units := np.sort(units))
-    weights = np.zeros(sample.y.shape[1])
-    weights[rows] = np.repeat(totals[groups[units]], np.diff(bounds))
-    kept = None if sample.bounds is None else bounds
-    data = replace(sample.data, weights=weights)
-    return replace(sample, data=data, rows=np.asarray(rows), bounds=kept)
-
-
-def _equal_histories(groups: Array, bounds: Array) -> Array:
-    """Number the subjects, alike where their rows' ``groups`` are, one by one."""
-    lengths, numbers = np.diff(bounds), np.zeros(len(bounds) - 1, dtype=np.int64)
-    for place in range(lengths.max()):
-        own = np.where(place < lengths, 1 + groups.take(bounds[:-1] + place, mode="clip"), 0)
-        numbers = pd.factorize(numbers * (len(groups) + 1) + own)[0]
-    return numbers
-
-
-def sorted_by_work(sample: Sample) -> Sample:
-    """Put together the rows with an unknown or uneven past, and those with claims after claims.
-
-    Both need extra work, which the shards of the other rows, the great majority, then skip.
-    """
-    if sample.data.lags is None or sample.declared or sample.design.lag_regressors is not None:
-        return sample
-    kind = (sample.data.lags.exposure != sample.data.exposure).any(axis=(0, 1)).astype(np.uint8)
-    for lags in sample.data.lags.counts:
-        for lag, y in zip(lags, sample.y, strict=True):
-            kind |= np.isnan(lag) + 2 * ((lag > 0) & (y > 0)).view(np.uint8)
-    order = np.argsort(sample.in_use(kind), kind="stable")
-    return replace(sample, rows=order if sample.rows is None else sample.rows[order])
-
-
-def sorted_by_levels(sample: Sample) -> Sample:
-    """Under a long memory, put together the units that share their large factors' levels."""
-    design = sample.design
-    if not (sample.uses_full_history and design.is_thin.any()):
-        return sample
-    first = sample.in_use(np.arange(sample.y.shape[1]))
-    first = first if sample.bounds is None else first[sample.bounds[:-1]]
-    factors = [values[first] for values in design.values or () if values.dtype == np.int32]
-    rows, bounds = sample.locate(np.lexsort(sorted(factors, key=np.max)))
-    return replace(sample, rows=np.asarray(rows), bounds=None if sample.bounds is None else bounds)
-
-
-def _groups(sample: Sample, share: float) -> Array | None:
-    """Number the distinct rows; None as soon as they exceed this share of all rows."""
-    design = sample.design
-    features = [design.feature_values(i) for i in range(len(design.positions))]
-    past = (
-        () if sample.data.lags is None else (*sample.data.lags.counts, *sample.data.lags.exposure)
-    )
-    lags = [column for lag in past for column in lag]
-    time = [] if sample.time is None else [sample.time]
-    groups, n_groups = np.zeros(sample.n_rows, dtype=np.int64), 1
-    for column in [*features, *sample.data.exposure, *sample.y, *lags, *time]:
-        codes, n_values = _value_codes(column if sample.rows is None else column[sample.rows])
-        if n_values > share * sample.n_rows:
-            return None
-        if n_groups * n_values >= 2**62:
-            groups, n_groups = _value_codes(groups)
-        groups *= n_values
-        groups += codes
-        n_groups *= n_values
-    groups, distinct = pd.factorize(groups)
-    return groups if len(distinct) <= share * sample.n_rows else None
-
-
-def _value_codes(values: Array) -> tuple[Array, int]:
-    """Equal codes for equal values, and a bound on the codes."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        small = values.astype(np.uint8)
-    if (small == values).all():  # counts and indicators need no hashing
-        return small, int(small.max()) + 1
-    codes, distinct = pd.factorize(values)
-    return codes + 1, len(distinct) + 1
-
-
-_PROBE_ROWS = 512
+#: The rows of the subsample on which the columns are centred.
+_CENTRING_ROWS = 512
 
 
 @dataclass(frozen=True)
 class TrainingSamples:
-    """The rows of a fit."""
+    """The rows of a fit, in three arrangements."""
 
     #: The rows that are fitted, each with its past.
     rows: AnySample
     #: The same, merged and sorted for the solver's speed.
     sample: AnySample
-    #: The same, in the units that a robust covariance takes as independent; None for no such.
+    #: The same, in the units that a robust covariance takes as independent; None if the covariance
+    #: is not robust.
     clusters: AnySample | None
     #: Whether rows that share a period are each scored given the earlier periods alone.
     is_composite: bool
@@ -170,26 +67,33 @@ def prepare_training(
     # The rows of one period are not independent, so the Hessian would understate the errors.
     is_robust = cov_type == "robust" or (is_split and cov_type is not None)
 
-    def three_ways(own: Data) -> tuple[Sample, Sample, Sample]:
-        rows = _with_past(replace(own, design=coding.design(own.design)), memory)
+    def arrangements(partition: Data) -> tuple[Sample, Sample, Sample]:
+        """One partition's ``rows``, ``sample`` and ``clusters``, as in `TrainingSamples`."""
+        rows = _with_past(replace(partition, design=coding.design(partition.design)), memory)
         if not rows.n_rows:
             return rows, rows, rows
-        return rows, arranged(rows), _clusters(rows, own.keys) if is_robust else rows
+        return (
+            rows,
+            _merged_and_sorted(rows),
+            _clusters(rows, partition.keys) if is_robust else rows,
+        )
 
     def make_design(values: Sequence[Array], n_rows: int) -> Design:
         return coding.design(Design.of_values(values, pd.RangeIndex(n_rows)))
 
-    ways = data.map(three_ways).stored()
-    if not ways.reduce(lambda own: own[0].n_rows):
+    by_partition = data.map(arrangements).stored()
+    if not by_partition.reduce(lambda samples: samples[0].n_rows):
         raise ValueError(
             'initial="condition" fits only rows with a fully known past, and there are none. Use '
             'initial="stationary", or add earlier periods.'
         )
-    rows, sample, clusters = (as_one_sample(ways.map(itemgetter(i)), make_design) for i in range(3))
+    rows, sample, clusters = (
+        as_one_sample(by_partition.map(itemgetter(i)), make_design) for i in range(3)
+    )
     if is_robust:
         _check_several_clusters(clusters.n_units, is_split, has_ids)
-    sample = replace(sample, needs_last_hessian=cov_type is not None and is_repetitive(rows))
-    sample = sample.with_design(_centred(rows)) if fit_intercept else sample
+    sample = replace(sample, needs_last_hessian=cov_type is not None and _is_repetitive(rows))
+    sample = sample.with_design(_centred_design(rows)) if fit_intercept else sample
     return TrainingSamples(
         rows, sample, clusters if is_robust else None, is_split and memory.is_needed
     )
@@ -198,24 +102,18 @@ def prepare_training(
 def _check_keys(data: Partitions[Data], memory: Memory, estimator: str) -> tuple[bool, bool]:
     """Whether some rows share an id and a time, and whether there are ids."""
 
-    def look(own: Data) -> Array:
-        if keys := own.keys:
+    def inspect(partition: Data) -> Array:
+        if keys := partition.keys:
             keys.check_repeats()
-        found = [keys and keys.is_split, keys and keys.labels is not None, own.is_timed]
-        return np.array([*map(bool, found), own.lags is not None])
+        flags = [keys and keys.is_split, keys and keys.labels is not None, partition.is_timed]
+        return np.array([*map(bool, flags), partition.lags is not None])
 
-    is_split, has_ids, is_timed, has_lags = np.any(data.each(look), axis=0).tolist()
+    is_split, has_ids, is_timed, has_lags = np.any(data.each(inspect), axis=0).tolist()
     if memory.is_needed and not (has_lags or is_timed):
-        raise ValueError(f"{estimator} needs each row's past. {WAYS_TO_PASS_A_PAST}")
+        raise ValueError(f"{estimator} needs each row's past. {HOW_TO_PASS_THE_PAST}")
     if is_timed and not has_lags and (memory.is_needed or memory.condition):
         check_spacing(data.map(attrgetter("keys")))
     return is_split, has_ids
-
-
-def _centred(rows: AnySample) -> Design:
-    own = rows.draw(_PROBE_ROWS)  # one long series may be far more
-    probe = own.in_use(np.arange(own.y.shape[1]))[:: 1 + own.n_rows // (8 * _PROBE_ROWS)]
-    return own.design.centred(probe)
 
 
 def _with_past(data: Data, memory: Memory) -> Sample:
@@ -244,7 +142,7 @@ def _with_past(data: Data, memory: Memory) -> Sample:
 
 
 def _is_fully_known(lags: Lags, exposure: Array) -> Array:
-    """Whether each row has a past, in which no cover that it holds is unknown."""
+    """Whether each row has a past, with known counts for every cover that is in force in it."""
     missing = np.isnan(lags.counts)
     return np.asarray(~(missing & (exposure > 0)).any(axis=(0, 1)) & ~missing.all(axis=(0, 1)))
 
@@ -256,9 +154,24 @@ def _look_up_lags(keys: Keys, y: Array, exposure: Array, depth: int) -> Lags:
     for part in slices(y.shape[1], 1 << 16):
         rows = part if keys.order is None else keys.order[part]
         stop = keys.periods.of_row[part] if keys.is_split else np.arange(part.start, part.stop)
-        found = timeline.lags(keys.code[rows], keys.time[rows], stop, depth, select(exposure, rows))
-        lags.counts[..., rows], lags.exposure[..., rows] = found.counts, found.exposure
+        part_lags = timeline.lags(
+            keys.code[rows], keys.time[rows], stop, depth, select(exposure, rows)
+        )
+        lags.counts[..., rows], lags.exposure[..., rows] = part_lags.counts, part_lags.exposure
     return lags
+
+
+def _check_constant_weights(data: Data, keys: Keys) -> None:
+    if data.weights is None:
+        return
+    first = np.empty(keys.n_subjects)
+    first[keys.code[::-1]] = data.weights[::-1]
+    Column(data.weights, "sample_weight", data.design.table.index).refuse(
+        data.weights != first[keys.code],
+        "varies within an id",
+        "In a model conditional on the full history, a weight repeats a whole subject: give its "
+        "rows one weight.",
+    )
 
 
 def _by_subject(sample: Sample, keys: Keys, used: Array | None) -> Sample:
@@ -298,16 +211,121 @@ def _check_several_clusters(n_clusters: int, is_split: bool, has_ids: bool) -> N
         )
 
 
-def _check_constant_weights(data: Data, keys: Keys) -> None:
-    if data.weights is None:
-        return
-    first = np.empty(keys.n_subjects)
-    first[keys.code[::-1]] = data.weights[::-1]
-    Column(data.weights, "sample_weight", data.design.table.index).refuse(
-        data.weights != first[keys.code],
-        "varies within an id",
-        "With a long memory a weight repeats a whole subject: give its rows one weight.",
+def _centred_design(rows: AnySample) -> Design:
+    """The design, with its columns centred on a subsample."""
+    subsample = rows.draw(_CENTRING_ROWS)  # one long series may be far more
+    probe = subsample.in_use(np.arange(subsample.y.shape[1]))[
+        :: 1 + subsample.n_rows // (8 * _CENTRING_ROWS)
+    ]
+    return subsample.design.centred(probe)
+
+
+def _merged_and_sorted(sample: Sample) -> Sample:
+    sample = _sorted_by_levels(merged(sample))
+    return _sorted_by_past(sample) if sample.n_rows > 100_000 else sample
+
+
+def _is_repetitive(sample: AnySample) -> bool:
+    """Whether a subsample has so many equal rows that merging may pay."""
+    design = sample.design
+    if sample.n_rows < 2 * _DUPLICATE_PROBE_ROWS or (design.parts is None and design.is_sparse):
+        return False
+    return _equal_rows(sample.draw(_DUPLICATE_PROBE_ROWS), 0.7) is not None
+
+
+def merged(sample: Sample) -> Sample:
+    """Replace equal units by one with their summed weight, if that pays."""
+    if not _is_repetitive(sample) or (groups := _equal_rows(sample, 0.6)) is None:
+        return sample
+    starts, rows_in_use = np.arange(sample.n_units), sample.in_use(np.arange(sample.y.shape[1]))
+    if sample.bounds is not None:
+        if sample.longest_history() > _MAX_MERGED_HISTORY:
+            return sample
+        starts, groups = sample.bounds[:-1], _equal_histories(groups, sample.bounds)
+    units = np.empty(groups.max() + 1, dtype=np.intp)
+    units[groups] = np.arange(sample.n_units)
+    if len(units) > 0.8 * sample.n_units:
+        return sample
+    totals = np.bincount(
+        groups, None if sample.data.weights is None else sample.data.weights[rows_in_use[starts]]
     )
+    rows, bounds = sample.locate(units := np.sort(units))
+    weights = np.zeros(sample.y.shape[1])
+    weights[rows] = np.repeat(totals[groups[units]], np.diff(bounds))
+    kept_bounds = None if sample.bounds is None else bounds
+    data = replace(sample.data, weights=weights)
+    return replace(sample, data=data, rows=np.asarray(rows), bounds=kept_bounds)
+
+
+def _equal_rows(sample: Sample, share: float) -> Array | None:
+    """Number the distinct rows; None as soon as they exceed this share of all rows."""
+    design = sample.design
+    features = [design.feature_values(i) for i in range(len(design.positions))]
+    past = (
+        () if sample.data.lags is None else (*sample.data.lags.counts, *sample.data.lags.exposure)
+    )
+    lags = [column for lag in past for column in lag]
+    time = [] if sample.time is None else [sample.time]
+    groups, n_groups = np.zeros(sample.n_rows, dtype=np.int64), 1
+    for column in [*features, *sample.data.exposure, *sample.y, *lags, *time]:
+        codes, n_values = _value_codes(column if sample.rows is None else column[sample.rows])
+        if n_values > share * sample.n_rows:
+            return None
+        if n_groups * n_values >= 2**62:
+            groups, n_groups = _value_codes(groups)
+        groups *= n_values
+        groups += codes
+        n_groups *= n_values
+    groups, distinct = pd.factorize(groups)
+    return groups if len(distinct) <= share * sample.n_rows else None
+
+
+def _value_codes(values: Array) -> tuple[Array, int]:
+    """Equal codes for equal values, and a bound on the codes."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        small = values.astype(np.uint8)
+    if (small == values).all():  # counts and indicators need no hashing
+        return small, int(small.max()) + 1
+    codes, distinct = pd.factorize(values)
+    return codes + 1, len(distinct) + 1
+
+
+def _equal_histories(groups: Array, bounds: Array) -> Array:
+    """Number the subjects, so that two share a number if their rows' ``groups`` all agree."""
+    lengths, numbers = np.diff(bounds), np.zeros(len(bounds) - 1, dtype=np.int64)
+    for position in range(lengths.max()):
+        group_at_position = np.where(
+            position < lengths, 1 + groups.take(bounds[:-1] + position, mode="clip"), 0
+        )
+        numbers = pd.factorize(numbers * (len(groups) + 1) + group_at_position)[0]
+    return numbers
+
+
+def _sorted_by_levels(sample: Sample) -> Sample:
+    """For a full-history model, put together the units that share their large factors' levels."""
+    design = sample.design
+    if not (sample.uses_full_history and design.is_thin.any()):
+        return sample
+    first = sample.in_use(np.arange(sample.y.shape[1]))
+    first = first if sample.bounds is None else first[sample.bounds[:-1]]
+    factors = [values[first] for values in design.values or () if values.dtype == np.int32]
+    rows, bounds = sample.locate(np.lexsort(sorted(factors, key=np.max)))
+    return replace(sample, rows=np.asarray(rows), bounds=None if sample.bounds is None else bounds)
+
+
+def _sorted_by_past(sample: Sample) -> Sample:
+    """Put together the rows with an unknown or uneven past, and those with claims after claims.
+
+    Both need extra work, which the shards of the other rows, the great majority, then skip.
+    """
+    if sample.data.lags is None or sample.declared or sample.design.lag_regressors is not None:
+        return sample
+    kind = (sample.data.lags.exposure != sample.data.exposure).any(axis=(0, 1)).astype(np.uint8)
+    for lags in sample.data.lags.counts:
+        for lag, y in zip(lags, sample.y, strict=True):
+            kind |= np.isnan(lag) + 2 * ((lag > 0) & (y > 0)).view(np.uint8)
+    order = np.argsort(sample.in_use(kind), kind="stable")
+    return replace(sample, rows=order if sample.rows is None else sample.rows[order])
 
 
 def with_empty_cells(schema: Schema, data: Partitions[Data]) -> Schema:
@@ -322,9 +340,9 @@ def _empty_cells(schema: Schema, data: Partitions[Data], pair: Sequence[int]) ->
     width, size = len(right.levels), len(left.levels) * len(right.levels)
     check_table_size(size**2, f"The Hessian of {size:,} combinations", "Use fewer levels.")
 
-    def frequencies(own: Data) -> Array:
-        rows, columns = map(own.design.feature_values, pair)
-        return np.bincount(rows.astype(np.intp) * width + columns, own.weights, size)
+    def frequencies(partition: Data) -> Array:
+        rows, columns = map(partition.design.feature_values, pair)
+        return np.bincount(rows.astype(np.intp) * width + columns, partition.weights, size)
 
     return [*map(int, np.flatnonzero(data.reduce(frequencies) == 0))]
 
@@ -338,9 +356,9 @@ def check_no_target_among(schema: Schema, data: Partitions[Data]) -> None:
         if feature.name.rpartition("__")[2] in schema.target_names:
             raise InputError(column_label(feature.name, "X"), "is also a target.", remedy)
     numbers = [i for i, feature in enumerate(schema.features) if feature.levels is None]
-    differs = data.reduce(lambda own: _differs(own, numbers))
+    differs = data.reduce(lambda partition: _differs(partition, numbers))
     for j, k in np.argwhere(~differs):
-        if _is_telling(data, j):
+        if _is_distinctive(data, j):
             name = schema.features[numbers[k]].name
             column = name if schema.features_named else int(name.removeprefix("x"))
             target = repr(schema.target_names[j]) if schema.targets_named else j
@@ -348,7 +366,7 @@ def check_no_target_among(schema: Schema, data: Partitions[Data]) -> None:
 
 
 def _differs(data: Data, features: Sequence[int]) -> Array:
-    """``(targets, features)``."""
+    """``(targets, features)``: whether the feature differs from the target in some row."""
     assert data.y is not None
     out = np.ones((len(data.y), len(features)), dtype=bool)
     for j, counts in enumerate(() if sparse.issparse(data.design.table.data) else data.y):
@@ -358,12 +376,12 @@ def _differs(data: Data, features: Sequence[int]) -> Array:
     return out
 
 
-def _is_telling(data: Partitions[Data], target: int) -> bool:
-    """Whether a feature could not equal this target by chance."""
+def _is_distinctive(data: Partitions[Data], target: int) -> bool:
+    """Whether this target varies enough that no feature could equal it by chance."""
 
-    def sums(own: Data) -> Array:
-        assert own.y is not None
-        counts = own.y[target].astype(float)
+    def sums(partition: Data) -> Array:
+        assert partition.y is not None
+        counts = partition.y[target].astype(float)
         return np.array([len(counts), (counts > 0).sum(), counts.min(), counts.max()])
 
     n_rows, n_positive, lowest, highest = np.transpose(data.each(sums))

@@ -19,6 +19,8 @@ from skcount._numerics.jet import Jet
 from skcount._optimize.layout import SharedParameter
 from skcount._utils.arrays import Array
 
+# The notes on single parameters. Saved models hold this text, so it must not change. To reword a
+# note for users, add it to ``_DISPLAYED_NOTES`` in `skcount._base.summary`.
 REDUNDANT = "redundant (collinear): fixed at 0"
 ON_BOUND = "on the boundary of its range"
 AT_LIMIT = "on the boundary: ran to a limit"
@@ -32,26 +34,34 @@ NO_PAST = "not identified: no row has a past"
 
 @dataclass(frozen=True)
 class TermFigures:
-    """Each is ``(predictors, terms)``, and NaN where it does not apply."""
+    """Statistics of whole terms, each ``(predictors, terms)``, and NaN where it does not apply."""
 
+    #: The effective degrees of freedom.
     edf: Array
+    #: The smoothing parameter; for a shrunk factor, the reciprocal of its variance component.
     strength: Array
     #: The standard deviation, over the training rows, of the term's share of the predictor.
     spread: Array
-    #: The test of a term with a strength. Its law needs the penalty, which is not stored.
+    #: The test of a smooth or shrunk term. It is kept because its null distribution needs the
+    #: penalty, which is not stored.
     statistic: Array
     p_value: Array
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """The listed parameters are the ``requested`` coefficients, then the shared entries."""
+    """What a fit found out about its parameters, beyond their values.
 
+    ``notes`` and ``cov`` run over the listed parameters, which are those of ``params_``: the
+    ``requested`` coefficients, and then the shared entries.
+    """
+
+    #: ``(predictors, columns)``: the coefficients that the options ask for.
     requested: Array
     notes: list[str]
     cov: Array | None = None
     penalised: bool = False
-    #: What tells the fitted features and exposures from others of the same name.
+    #: Digests that tell the fitted features and exposures from others of the same name.
     signatures: dict[str, float] = field(default_factory=dict)
     #: Whether the likelihood is the composite one of split periods.
     composite: bool = False
@@ -60,14 +70,14 @@ class Diagnostics:
 
     @property
     def places(self) -> Array:
-        """Each coefficient's place among the listed parameters, or -1."""
+        """Each coefficient's index among the listed parameters, or -1."""
         listed = self.requested
         return np.where(listed, listed.cumsum().reshape(listed.shape) - 1, -1)
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """Names here are those of the estimator's attributes, without the underscore."""
+    """A fitted model. Its dicts are keyed by the estimator's attributes, without the underscore."""
 
     model: Model
     schema: Schema
@@ -98,27 +108,36 @@ class Fitted:
     def parameters(self) -> Parameters:
         """The shared parameters as the model takes them."""
         out = {}
-        for block in self.shared_parameters:
-            pairs = zip(block.entries, block.from_attribute(self.values[block.name]), strict=True)
-            out[block.key] = {e.position: Jet(v) for e, v in pairs if v != block.neutral}
+        for parameter in self.shared_parameters:
+            pairs = zip(
+                parameter.entries,
+                parameter.from_attribute(self.values[parameter.name]),
+                strict=True,
+            )
+            out[parameter.key] = {e.position: Jet(v) for e, v in pairs if v != parameter.neutral}
         return out
 
     def params(self) -> pd.Series:
         """Every parameter, labelled as in the summary."""
         listed = self.diagnostics.requested
         labels, values = [*self.coefficients.labels()[listed]], [*self.coefficient_matrix()[listed]]
-        for block in self.shared_parameters:
-            labels += [f"{block.name}[{e.label}]" if e.label else block.name for e in block.entries]
-            values += [self.values[block.name][entry.position] for entry in block.entries]
+        for parameter in self.shared_parameters:
+            labels += [
+                f"{parameter.name}[{e.label}]" if e.label else parameter.name
+                for e in parameter.entries
+            ]
+            values += [self.values[parameter.name][entry.position] for entry in parameter.entries]
         return pd.Series(values, index=pd.Index(labels, name="parameter"), dtype=float)
 
     def values_from(self, params: Array) -> dict[str, Array]:
-        """The `values` that go with other `params`."""
+        """The inverse of `params`: the ``values`` for this vector of listed parameters."""
         listed, matrix = self.diagnostics.requested, self.coefficient_matrix()
-        matrix[listed], rest = params[: listed.sum()], iter(params[listed.sum() :])
+        matrix[listed], shared_values = params[: listed.sum()], iter(params[listed.sum() :])
         values = self.coefficients.views(matrix)
-        for block in self.shared_parameters:
-            values[block.name] = block.to_attribute(block.flip([next(rest) for _ in block.entries]))
+        for parameter in self.shared_parameters:
+            values[parameter.name] = parameter.to_attribute(
+                parameter.flip([next(shared_values) for _ in parameter.entries])
+            )
         return values
 
     def predictive_attributes(self) -> dict[str, Any]:
@@ -129,7 +148,7 @@ class Fitted:
         return out | {name: copy(getattr(self.model, name)) for name in self.model.stored_fields}
 
     def attributes(self) -> dict[str, Any]:
-        """All that the estimator shows."""
+        """All the estimator's fitted attributes."""
         schema = self.schema
         out = {**self.predictive_attributes(), **self.statistics}
         out |= {"target_names": list(self.targets), "coef_names": schema.design_names}

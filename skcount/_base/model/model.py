@@ -1,8 +1,8 @@
-"""What a model states about itself: its options, its parameters and its law.
+"""What a model states about itself: its options, its parameters and its distribution.
 
-How a model uses a row's past.
-
-What the models with normal random effects share: the nodes, and a check on them.
+Every estimator has a subclass of `Model`, whose `Memory` says how much of a row's past it reads.
+`NormalEffectsModel` is the base of those that integrate over normal random effects: it chooses the
+number of quadrature nodes, and checks that they suffice.
 """
 
 from __future__ import annotations
@@ -32,17 +32,28 @@ from skcount._utils.arrays import Array
 from skcount._utils.messages import warn
 from skcount.exceptions import ApproximationWarning
 
-WAYS_TO_PASS_A_PAST = (
+HOW_TO_PASS_THE_PAST = (
     "Pass y_lag= (NaN for a new customer) or set lag_cols; or have it looked up, with id_col and "
     "time_col (or ids= and time=). In a search or cross-validation, only the columns reach the "
     "scorer, unless metadata routing is enabled."
 )
 
+#: How the mean several periods ahead is found. "recursive": the one-step mean is linear in the
+#: past, so means stand in for the unknown counts. "direct": leaving the periods between out of
+#: the past is the same as averaging over them. "simulated": there is no closed form.
+MeanRule = Literal["recursive", "direct", "simulated"]
+
+_N_NODES_RULE = Rule(
+    "None or a whole number from 3 to 200", lambda v: v is None or (whole(3).allows(v) and v <= 200)
+)
+
 
 @dataclass(frozen=True)
 class Memory:
-    """How a model uses a row's past: not at all, its last few periods, or the whole of it."""
+    """How a model uses a row's past: not at all, its last few periods, or its full history."""
 
+    #: "lags" hands the last ``order`` periods to the model, "regressors" adds them to the design,
+    #: and "history" conditions on the full history.
     kind: Literal["none", "lags", "regressors", "history"] = "none"
     order: int = 0
     #: Whether only the rows with all of those periods known are fitted.
@@ -62,12 +73,6 @@ class Memory:
                 f"{len(lags)}. Add the older ones, with NaN where they are unknown."
             )
         return lags.latest(self.order)
-
-
-#: How the mean several periods ahead is found. "recursive": the one-step mean is linear in the
-#: past, so means stand in for the unknown counts. "direct": leaving the periods between out of
-#: the past is the same as averaging over them. "simulated": there is no closed form.
-MeanRule = Literal["recursive", "direct", "simulated"]
 
 
 def option(rule: Rule) -> Any:
@@ -144,23 +149,25 @@ class Model(ABC):
     # The fit
 
     def integration_points(self, m: int) -> int | None:
-        """Set by a model that integrates numerically; see `Likelihood`."""
+        """The points per row, for a model that integrates numerically; see `Likelihood`."""
         return None
 
     def log_likelihood(
         self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
     ) -> Jet:
+        """The terms that a fit maximises; see `Likelihood.terms`."""
         terms = self.distribution(parameters, rows).log_pmf(y)
         return terms if counted is None else terms * counted.astype(float)
 
     def scored_log_likelihood(
         self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
     ) -> Jet:
-        """The terms that ``score`` gives a fit's rows, for a model that maximises others."""
+        """The terms that ``score`` gives the training rows, where the fit maximises other ones."""
         past = rows.past and rows.past.pooled()
         return Model.log_likelihood(self, parameters, replace(rows, past=past), y, counted)
 
     def corners(self, parameters: Parameters, rows: Rows, at: Array | None) -> Corners | None:
+        """What `NonNegativity` needs to know of these rows; None without a Sarmanov coupling."""
         return self.distribution(parameters, rows).corners(at)
 
     def likelihood(self, sample: AnySample) -> Likelihood:
@@ -177,9 +184,9 @@ class Model(ABC):
     ) -> tuple[Array, dict[str, Array]]:
         """Starting coefficients, and any shared starting values by attribute."""
         coef, weight = np.zeros(active.shape), sample.total_weight
-        claims, at_risk, zeros = sample.reduce(_totals)
+        claims, exposure, zeros = sample.reduce(_totals_by_target)
         claims = np.maximum(claims, 0.01 * weight / sample.n_rows)
-        coef[: len(claims), 0] = np.log(claims / np.where(at_risk > 0, at_risk, claims))
+        coef[: len(claims), 0] = np.log(claims / np.where(exposure > 0, exposure, claims))
         # Where the counts are large, extra zeros would take hundreds of steps to grow from 0.
         return coef, {"zero_probability": 0.5 * zeros / weight * (claims > 10 * weight)}
 
@@ -187,7 +194,7 @@ class Model(ABC):
         return search.maximise(objective, x, warm)
 
     def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
-        """The fit's ``log_likelihood``, given its ``maximum``, and any further statistics."""
+        """The fit's ``log_likelihood``, given the ``maximum`` found, and any further statistics."""
         return {"log_likelihood": maximum}
 
     # Simulation
@@ -201,7 +208,7 @@ class Model(ABC):
     def sharing_weights(
         self, means: Array, rates: Array, periods: Periods, rng: np.random.Generator
     ) -> Array:
-        """The weights ``(m, n)`` by which a simulated period's total falls to its rows."""
+        """The weights ``(m, n)`` by which a simulated period's total is divided among its rows."""
         return means
 
     # Checks
@@ -217,7 +224,7 @@ class Model(ABC):
         """Refuse to give a mean that does not exist."""
 
 
-def _totals(sample: Sample) -> tuple[Array, Array, Array]:
+def _totals_by_target(sample: Sample) -> tuple[Array, Array, Array]:
     """By target: the claims, the exposure, and the covered rows without a claim."""
     weights = (
         np.ones(sample.n_rows)
@@ -228,28 +235,26 @@ def _totals(sample: Sample) -> tuple[Array, Array, Array]:
     return y @ weights, exposure @ weights, ((y == 0) & (exposure > 0)) @ weights
 
 
-_NODES = Rule(
-    "None or a whole number from 3 to 200", lambda v: v is None or (whole(3).allows(v) and v <= 200)
-)
-
-
 @dataclass(frozen=True, kw_only=True)
 class NormalEffectsModel(Model):
-    n_nodes: int | None = option(_NODES)
+    """A model that integrates over normal random effects by Gauss-Hermite quadrature."""
+
+    n_nodes: int | None = option(_N_NODES_RULE)
 
     @abstractmethod
     def dimensions(self, m: int) -> int:
         """How many effects one integral runs over; 0 if there is none."""
 
     def nodes(self, m: int) -> int:
+        """The number of nodes per effect."""
         return self.n_nodes or (1, 25, 15, 9)[self.dimensions(m)]
 
     def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
         sample, m = objective.sample, objective.sample.n_targets
         if self.dimensions(m):
             finer = replace(self, n_nodes=3 * self.nodes(m) // 2 + 1).likelihood(sample)
-            better = replace(objective, likelihood=finer).log_likelihood(x)
-            self.warn_if_coarse(objective, abs(better - maximum))
+            finer_value = replace(objective, likelihood=finer).log_likelihood(x)
+            self.warn_if_coarse(objective, abs(finer_value - maximum))
         return {"log_likelihood": maximum}
 
     def warn_if_coarse(self, objective: Objective, error: float) -> None:

@@ -30,7 +30,7 @@ from skcount._optimize.sample import Shard
 from skcount._utils.arrays import Array, expand
 
 #: How many corners one scan hands to the solver.
-_MOST_NEW = 32
+_MAX_NEW_CORNERS = 32
 
 #: `Model.corners`.
 FindCorners = Callable[[Parameters, Rows, Array | None], Corners | None]
@@ -38,10 +38,13 @@ FindCorners = Callable[[Parameters, Rows, Array | None], Corners | None]
 Corner = tuple[float, Hashable]
 
 
-def _lowest(some: list[Corner], more: list[Corner]) -> list[Corner]:
-    """Equal rows give equal values, and one of them will do. What is not finite comes first."""
-    by_value = {value if np.isfinite(value) else -np.inf: key for value, key in (*some, *more)}
-    return [(value, by_value[value]) for value in sorted(by_value)[:_MOST_NEW]]
+def _lowest(left: list[Corner], right: list[Corner]) -> list[Corner]:
+    """The corners of both lists with the lowest ``F``, with any that is not finite first.
+
+    Equal rows give equal values, and only one of them is kept.
+    """
+    by_value = {value if np.isfinite(value) else -np.inf: key for value, key in (*left, *right)}
+    return [(value, by_value[value]) for value in sorted(by_value)[:_MAX_NEW_CORNERS]]
 
 
 class NonNegativity(ConstraintFamily):
@@ -61,7 +64,7 @@ class NonNegativity(ConstraintFamily):
         coef = self.layout.coefficients(x)
         parameters = self.layout.parameters(x, self.objective.moving, 0)
 
-        def worst(shard: Shard, first_unit: int) -> list[Corner]:
+        def lowest_in_shard(shard: Shard, first_unit: int) -> list[Corner]:
             corners = self._corners(parameters, shard.rows(coef, 0), None)
             assert corners is not None
             bounds = ranges(corners)
@@ -70,34 +73,36 @@ class NonNegativity(ConstraintFamily):
             factors = corner_factors(corners.omega, bounds)
             if shard.counted is not None and factors.shape[1] > 1:
                 factors = np.where(shard.counted, factors, np.inf)
-            found: list[Corner] = []
+            nearly_active: list[Corner] = []
             for corner, row in enumerate(factors.argmin(axis=1)):
                 if not factors[corner, row] > NEARLY_ACTIVE:
-                    tops = np.unravel_index(corner, (2,) * len(bounds))
+                    at_highest = np.unravel_index(corner, (2,) * len(bounds))
                     choice = tuple(
-                        -1.0 if top else float(extremes.at[row] if np.ndim(extremes.at) else 0)
-                        for top, extremes in zip(tops, corners.extremes, strict=True)
+                        -1.0
+                        if is_highest
+                        else float(extremes.at[row] if np.ndim(extremes.at) else 0)
+                        for is_highest, extremes in zip(at_highest, corners.extremes, strict=True)
                     )
                     unit = int(np.searchsorted(shard.bounds, row, side="right")) - 1
                     key = (first_unit + unit, int(row - shard.bounds[unit]), choice)
-                    found.append((factors[corner, row], key))
-            return found
+                    nearly_active.append((factors[corner, row], key))
+            return nearly_active
 
-        found = dict(_lowest(self.objective.over_shards(worst, 1, _lowest), []))
-        if not np.isfinite(list(found)).all():
+        key_by_value = dict(_lowest(self.objective.over_shards(lowest_in_shard, 1, _lowest), []))
+        if not np.isfinite(list(key_by_value)).all():
             return 0.0, []
-        return float(valid_scale(min(found, default=1.0))), list(found.values())
+        return float(valid_scale(min(key_by_value, default=1.0))), list(key_by_value.values())
 
-    def _factors(
+    def _slack(
         self, x: Array, keys: list[Any], order: int, multipliers: Array | None = None
     ) -> tuple[Array, ChainRule]:
-        """Evaluate each key on a copy of its own unit."""
-        units, within, choices = (np.array(part) for part in zip(*keys, strict=True))
+        """``F - FLOOR`` for each key, evaluated on a copy of its unit; and its derivatives."""
+        units, row_in_unit, choices = (np.array(part) for part in zip(*keys, strict=True))
         shard = self.objective.sample.shard(units)
         rows = shard.rows(self.layout.coefficients(x), order)
         parameters = self.layout.parameters(x, self.objective.moving, order)
-        owner, place = expand(np.diff(shard.bounds))
-        chosen, choices = place == within[owner], choices[owner].T
+        unit_of_row, position = expand(np.diff(shard.bounds))
+        chosen, choices = position == row_in_unit[unit_of_row], choices[unit_of_row].T
         corners = self._corners(parameters, rows, np.maximum(choices, 0.0))
         assert corners is not None
         kernels = [
@@ -105,19 +110,19 @@ class NonNegativity(ConstraintFamily):
             for choice, (low, high, _) in zip(choices, corners.extremes, strict=True)
         ]
         excess: Jet = multilinear(corners.omega, kernels)
-        weights = None if multipliers is None else multipliers[owner]
+        weights = None if multipliers is None else multipliers[unit_of_row]
         return excess.value[chosen] + (1.0 - FLOOR), self.objective.chain(
             excess, rows, shard, weights
         )
 
     def linearise(self, x: Array, keys: list[Any], order: int) -> tuple[Array, Array]:
-        values, chain = self._factors(x, keys, order)
+        values, chain = self._slack(x, keys, order)
         if not order:
             return values, np.zeros((len(keys), 0))
-        wide = chain.unit_gradients()
-        wide = wide.toarray() if sparse.issparse(wide) else wide
-        return values, self.layout.reduce_gradient(x, wide)
+        gradients = chain.unit_gradients()
+        gradients = gradients.toarray() if sparse.issparse(gradients) else gradients
+        return values, self.layout.reduce_gradient(x, gradients)
 
     def curvature(self, x: Array, keys: list[Any], multipliers: Array) -> Matrix:
-        chain = self._factors(x, keys, 2, multipliers)[1]
+        chain = self._slack(x, keys, 2, multipliers)[1]
         return self.layout.reduce_hessian(x, chain.gradient(), chain.full_hessian())

@@ -1,6 +1,8 @@
-"""Shared parameters that several models have in common.
+"""The parameters that several models have in common.
 
-The matrix of all coefficients, ``(predictors, design columns)``: its attributes and labels.
+The first functions here declare shared parameters, such as the shapes and the Sarmanov coupling,
+and the next ones read them back from a model's `Parameters`. `Coefficients` describes the matrix of
+all regression coefficients, ``(predictors, design columns)``, with its attributes and labels.
 """
 
 from __future__ import annotations
@@ -24,11 +26,13 @@ from skcount._utils.arrays import Array
 #: The largest probability that a fit tries, so that ``log(1 - p)`` stays finite.
 ALMOST_ONE = 1.0 - 1e-6
 MAX_COUPLED_TARGETS = 8
-#: Among large counts validity hardly bounds omega, and a few joint zeros would make it run off.
+#: Among large counts the non-negativity constraint hardly bounds omega, and a few joint zeros would
+#: make it diverge.
 _LARGEST_OMEGA = 1e5
 
 
 def per_target(targets: Sequence[str], free: bool, start: float, stage: int = 0) -> list[Entry]:
+    """An entry for each target, or none if the parameter is not ``free``."""
     return [Entry((j,), name, start, stage) for j, name in enumerate(targets) if free]
 
 
@@ -48,22 +52,23 @@ def shape(targets: Sequence[str], free: bool = True, common: bool = False) -> Sh
 def coupling(
     targets: Sequence[str], free: bool = False, three_way: bool = False
 ) -> list[SharedParameter]:
-    """``omega`` and ``omega3``."""
+    """The Sarmanov coefficients of pairs of targets, ``omega``, and of triples, ``omega3``."""
     m = len(targets)
     if free and m > MAX_COUPLED_TARGETS:
         raise ValueError(
             f"A Sarmanov coupling takes at most {MAX_COUPLED_TARGETS} targets, since each row has "
-            f'2^m validity corners; y has {m}. Add up related targets, or set dependence="none".'
+            f"2^m non-negativity constraints; y has {m}. Add up related targets, or set "
+            'dependence="none".'
         )
-    blocks = []
+    parameters = []
     for name, size, present in (("omega", 2, free), ("omega3", 3, free and three_way)):
         groups = combinations(range(m), size) if present else ()
         entries = [Entry(g, ", ".join(targets[j] for j in g), stage=size) for g in groups]
         bounds, domain = (-_LARGEST_OMEGA, _LARGEST_OMEGA), (-np.inf, np.inf)
-        blocks.append(
+        parameters.append(
             SharedParameter(name, (m,) * size, entries, bounds, domain=domain, tie="symmetric")
         )
-    return blocks
+    return parameters
 
 
 def zero_probability(targets: Sequence[str], free: bool) -> SharedParameter:
@@ -88,7 +93,10 @@ def positive(
 
 
 def deviation(name: str, targets: Sequence[str], free: bool = True) -> SharedParameter:
-    """A normal effect's standard deviation, estimated as a variance, whose slope at 0 is not 0."""
+    """A normal random effect's standard deviation.
+
+    It is estimated as a variance, in which the likelihood's derivative at 0 does not vanish.
+    """
     entries = per_target(targets, free, 0.7)
     return SharedParameter(
         name, (len(targets),), entries, (1e-4, 10.0), domain=(0.0, np.inf), link=SQUARE
@@ -121,7 +129,11 @@ def margins(
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Rows: a predictor per target for each prefix. Columns: intercept, features, then lags."""
+    """The layout of the matrix of all coefficients.
+
+    It has a row for each prefix and target. Its columns are the intercept, the features, and then
+    the lags.
+    """
 
     targets: Sequence[str]
     columns: Sequence[str]
@@ -172,14 +184,12 @@ class Coefficients:
         return np.array(rows, dtype=object)
 
     def uses(self, schema: Schema, positions: Sequence[int], choices: Mapping[str, Any]) -> Array:
-        """``(predictors, terms)``: what the options ``<prefix>features`` ask for.
+        """``(predictors, terms)``: the terms that the options ``<prefix>features`` ask for.
 
         A predictor has an interaction if it has both of its features.
         """
-        finder, m = (
-            FeatureFinder(schema.columns, schema.n_columns or 0, positions),
-            len(self.targets),
-        )
+        finder = FeatureFinder(schema.columns, schema.n_columns or 0, positions)
+        m = len(self.targets)
         chosen = np.ones((self.shape[0], len(positions)), dtype=bool)
         for prefix, choice in choices.items():
             option, first = f"{prefix}features", m * self.prefixes.index(prefix)

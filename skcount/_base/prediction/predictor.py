@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skcount._base.model.fitted import Fitted
-from skcount._base.model.model import WAYS_TO_PASS_A_PAST
+from skcount._base.model.model import HOW_TO_PASS_THE_PAST
 from skcount._base.prediction.rows import RowsWithPast, declared_timeline
 from skcount._data.dask_frames.frames import Frames, Partition, as_frame
 from skcount._data.dask_frames.reading import read_partition
@@ -49,6 +49,7 @@ def linear_predictors(design: Design, coef: Array, n_jobs: int | None) -> Array:
 def rows_without_past(
     fitted: Fitted, eta: Array, exposure: Array, n_jobs: int | None
 ) -> RowsWithPast:
+    """Rows with these linear predictors and exposures, whose past is still to be attached."""
     model, m = fitted.model.for_values(fitted.values), len(fitted.targets)
     lag_coef = fitted.coefficient_matrix()[:, 1 + len(fitted.coefficients.columns) :]
     points = model.integration_points(m)
@@ -88,7 +89,7 @@ class Predictor:
     def read(
         self, X: Any, y: Any, inputs: Mapping[str, Any], sample_weight: Any = None, **needs: bool
     ) -> Data:
-        """Read new rows. By default, ids and times are read only if the model has a memory."""
+        """Read new rows. By default, ids and times are read only if the model uses the past."""
         needs.setdefault("with_keys", self.fitted.model.memory.is_needed)
         return self.reader.read(self.fitted.schema, X, y, sample_weight, inputs, **needs)
 
@@ -107,47 +108,47 @@ class Predictor:
         if data.lags is not None:
             rows = replace(rows, lags=memory.given_lags(data.lags))
         else:
-            rows = self._looked_up(rows, data)
+            rows = self._look_up_past(rows, data)
         if memory.kind == "history" and data.keys and data.keys.may_split and data.keys.is_split:
             rows = replace(rows, period=data.keys.period_numbers())
         if memory.kind == "regressors":
             self._warn_of_unlearned_gaps(rows)
         return rows
 
-    def with_open_counts(self, data: Data) -> RowsWithPast:
+    def with_pending_counts(self, data: Data) -> RowsWithPast:
         """The rows placed in their own timeline, with counts that are still to be filled in."""
         return self.with_past(replace(data, y=np.zeros((len(self.fitted.targets), data.n_rows))))
 
     def from_declared_start(self, data: Data) -> RowsWithPast:
-        """`with_open_counts`, after the ``y_lag`` of each subject's first row."""
+        """`with_pending_counts`, where the ``y_lag`` of each subject's first row is its past."""
         rows, keys = self.with_past(data), data.keys
         assert keys is not None and keys.time is not None and rows.lags is not None
         lags = rows.lags
         open_counts = replace(data, y=np.zeros(lags.counts.shape[1:]))
-        own = as_timeline(self.fitted, open_counts, self.n_jobs, rows.eta)
+        new_rows = as_timeline(self.fitted, open_counts, self.n_jobs, rows.eta)
         first = keys.sorted_rows()[offsets(np.bincount(keys.code))[:-1]]
         _check_only_starts_have_lags(data, lags, first[keys.code])
         past = declared_timeline(lags.take(first), select(rows.eta, first))
-        timeline = replace(past, time=past.time + keys.time[first][past.codes()]).merge(own)
+        timeline = replace(past, time=past.time + keys.time[first][past.codes()]).merge(new_rows)
         return replace(rows, lags=None).placed_in(timeline, keys)
 
     def means(self, rows: RowsWithPast) -> Array:
-        """``(n, m)``."""
+        """Each row's mean given its past, ``(n, m)``."""
         rows.model.check_mean(rows.parameters, self.fitted.targets)
         return rows.means()
 
     def experience_factors(self, rows: RowsWithPast) -> Array:
-        """``(n, m)``: the means over those without a past."""
-        is_held = rows.exposure.T > 0
+        """The means divided by those of new customers, ``(n, m)``."""
+        is_covered = rows.exposure.T > 0
         with np.errstate(invalid="ignore"):
             factors = self.means(rows) / self.means(rows.as_new())
-        if is_held.all():
+        if is_covered.all():
             return np.asarray(factors)
-        all_held = replace(rows, exposure=np.where(is_held.T, rows.exposure, 1.0))
-        return np.where(is_held, factors, self.experience_factors(all_held))
+        all_covered = replace(rows, exposure=np.where(is_covered.T, rows.exposure, 1.0))
+        return np.where(is_covered, factors, self.experience_factors(all_covered))
 
     def log_likelihoods(self, data: Data) -> Array:
-        """``(n,)``."""
+        """Each row's log-likelihood given its past, ``(n,)``."""
         y = data.y
         if y is None:
             raise ValueError("A log-likelihood needs the observed y, but y is None.")
@@ -173,11 +174,15 @@ class Predictor:
                 "update stores counts by id and time. Pass y, and set id_col and time_col (or "
                 "pass ids= and time=)."
             )
-        own = as_timeline(self.fitted, data, self.n_jobs)
-        known = self._stored_rows(data)  # refuses ids or times of another kind than in fit
+        new_rows = as_timeline(self.fitted, data, self.n_jobs)
+        stored_rows = self._stored_rows(data)  # refuses ids or times of another kind than in fit
         if keys.may_split:
-            _warn_of_lost_parts(keys, own, known.replaced_by(own))
-        history = stored.updated(keys, own) if stored else History(keys.labels, keys.time_unit, own)
+            _warn_of_replaced_periods(keys, new_rows, stored_rows.replaced_by(new_rows))
+        history = (
+            stored.updated(keys, new_rows)
+            if stored
+            else History(keys.labels, keys.time_unit, new_rows)
+        )
         return replace(self, fitted=replace(self.fitted, history=history))
 
     def warn_if_no_history(self) -> None:
@@ -190,7 +195,11 @@ class Predictor:
             )
 
     def predict_frames(self, frames: Frames) -> Any:
-        """No row needs another, so none moves. The first few show at once what is amiss."""
+        """The means as a lazy Dask frame.
+
+        No row needs another, so there is no shuffle. The first few rows are predicted at once, so
+        that bad input fails here.
+        """
 
         def means(rows: Partition) -> Any:
             with on_worker(ignored=NoHistoryWarning):
@@ -201,8 +210,10 @@ class Predictor:
         )
 
     def score_frames(self, frames: Frames) -> float:
+        """The mean log-likelihood of Dask frames, whose rows are shuffled by subject."""
+
         def sums(data: Data) -> tuple[float, float, int]:
-            """The third is the number of periods that have an earlier one among these rows."""
+            """The log-likelihood, the weight, and how many periods follow an earlier one here."""
             keys = data.keys
             with on_worker(ignored=NoHistoryWarning):
                 totals = self.total_log_likelihood(data)
@@ -222,21 +233,24 @@ class Predictor:
         table = pd.DataFrame(means, rows.X.index, schema.target_names)
         return table.iloc[:, 0] if schema.y_ndim == 1 else table
 
-    def _looked_up(self, rows: RowsWithPast, data: Data) -> RowsWithPast:
+    def _look_up_past(self, rows: RowsWithPast, data: Data) -> RowsWithPast:
+        """The rows with their past from the stored history, and from ``data`` if it has y."""
         keys = data.keys
         if keys is None or keys.time is None:
             raise ValueError(
                 f"This {self.reader.estimator} needs each row's past, but is called without. "
-                + WAYS_TO_PASS_A_PAST
+                + HOW_TO_PASS_THE_PAST
             )
         timeline = self._stored_rows(data)
         if data.y is not None:
-            own = as_timeline(self.fitted, data, self.n_jobs, rows.eta)
+            new_rows = as_timeline(self.fitted, data, self.n_jobs, rows.eta)
             if keys.may_split:
-                lost = timeline.replaced_by(own)
-                lost[own.bounds[1:] - 1] = False  # a subject's last period is no row's past
-                _warn_of_lost_parts(keys, own, lost)
-            timeline = timeline.merge(own)
+                replaced = timeline.replaced_by(new_rows)
+                replaced[new_rows.bounds[1:] - 1] = (
+                    False  # a subject's last period is no row's past
+                )
+                _warn_of_replaced_periods(keys, new_rows, replaced)
+            timeline = timeline.merge(new_rows)
         # A panel's counts are its own past, but a single period has none unless it is stored.
         if data.y is None or keys.n_subjects == len(keys.periods):
             self.warn_if_no_history()
@@ -255,7 +269,7 @@ class Predictor:
         return Timeline(np.zeros(keys.n_subjects + 1, np.intp), np.zeros(0, np.int64), columns)
 
     def _warn_of_unlearned_gaps(self, rows: RowsWithPast) -> None:
-        """Lags as regressors know what an unknown period means only if the fit saw one."""
+        """With lags as regressors, an unknown period has an effect only if the fit saw one."""
         values = self.fitted.values
         unlearned = np.abs(values["lag_unknown_coef"]).max(axis=1) < 1e-8
         unlearned &= np.abs(values["lag_coef"]).max(axis=(1, 2)) >= 1e-8
@@ -273,21 +287,27 @@ class Predictor:
             )
 
 
-def _warn_of_lost_parts(keys: Keys, own: Timeline, replaced: Array) -> None:
-    """Rows carry no identity within a period, so new parts cannot be told from corrected ones."""
+def _warn_of_replaced_periods(keys: Keys, new_rows: Timeline, replaced: Array) -> None:
+    """Warn that stored split periods are replaced as a whole.
+
+    Rows have no identity within a period, so further rows cannot be told from corrected ones.
+    """
     if replaced.any():
         row = keys.sorted_rows()[keys.periods.first[replaced.argmax()]]
         warn(
-            f"{replaced.sum():,} of these {len(own.time):,} periods, first that of row {row}, are "
-            "stored with another exposure. The rows given here replace the whole stored period, "
-            "and are not added to it. Pass all the rows of an id and period together, and split "
-            "by time or by id.",
+            f"{replaced.sum():,} of these {len(new_rows.time):,} periods, first that of row {row}, "
+            "are stored with another exposure. The rows given here replace the whole stored "
+            "period, and are not added to it. Pass all the rows of an id and period together, and "
+            "split by time or by id.",
             ReplacedHistoryWarning,
         )
 
 
 def _check_only_starts_have_lags(data: Data, lags: Lags, first: Array) -> None:
-    """``first`` is the first row of each row's subject, whose period's rows may repeat its lags."""
+    """Refuse lags after a subject's first period, whose rows must all have the same.
+
+    ``first`` is the first row of each row's subject.
+    """
     assert data.keys is not None and data.keys.time is not None
     largest = np.fmax.reduce(lags.counts, axis=(0, 1))
     repeats = (data.keys.time == data.keys.time[first]) & lags.equals(lags.take(first))

@@ -1,4 +1,8 @@
-"""Rows to predict, each with its past, from which their laws are built on demand."""
+"""Rows to predict, each with its past, from which their distributions are built on demand.
+
+`RowsWithPast` holds them. `PooledPeriods` joins the rows of a split period, where they share a
+random effect. `PredictedRows` keeps them together with the input that they came from.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +39,7 @@ def _no_rows() -> Array:
 
 @dataclass(frozen=True)
 class RowsWithPast(ChunkedRows[ConditionalDistribution]):
-    """The past is either given as ``lags``, or looked up in a ``timeline``, or not needed."""
+    """Rows whose past is given as ``lags``, or looked up in a ``timeline``, or not needed."""
 
     model: Model
     parameters: Parameters
@@ -54,7 +58,7 @@ class RowsWithPast(ChunkedRows[ConditionalDistribution]):
     past_end: Array = field(default_factory=_no_rows)
     #: Sorts the rows by subject and time; None if they are sorted.
     order: Array | None = None
-    #: Set if some rows share the risk of a long memory: a number for each subject's period.
+    #: Set if the rows of a split period share a random effect: a number for each subject's period.
     period: Array | None = None
 
     @property
@@ -63,11 +67,11 @@ class RowsWithPast(ChunkedRows[ConditionalDistribution]):
 
     @property
     def chunk_order(self) -> Array | None:
-        """A subject's whole history is worked through once for each chunk that has its rows."""
+        """By subject for a full-history model, which repeats a history's work in each chunk."""
         return self.order if self.model.memory.kind == "history" else None
 
     def means(self) -> Array:
-        """``(n, m)``."""
+        """Each row's mean given its past, ``(n, m)``."""
         return self.gather(lambda distribution, _: distribution.mean())
 
     def placed_in(self, timeline: Timeline, keys: Keys) -> RowsWithPast:
@@ -100,18 +104,18 @@ class RowsWithPast(ChunkedRows[ConditionalDistribution]):
     def as_new(self) -> RowsWithPast:
         """The same rows for new customers, whose whole past is unknown."""
         memory = self.model.memory
-        nothing = Lags.none_known(max(memory.order, 1), self.n_targets, self.n_rows)
-        return replace(self, lags=nothing if memory.is_needed else None, timeline=None, period=None)
+        unknown = Lags.none_known(max(memory.order, 1), self.n_targets, self.n_rows)
+        return replace(self, lags=unknown if memory.is_needed else None, timeline=None, period=None)
 
-    def without_own_rows(self) -> RowsWithPast:
-        """Take the rows out of the timeline that they were placed in."""
+    def removed_from_timeline(self) -> RowsWithPast:
+        """Take these rows out of the timeline that they were placed in."""
         assert self.timeline is not None
         timeline = self.timeline.without(self.past_end)
         past_end = timeline.locate(self.subject, self.time, self.order)
         return replace(self, timeline=timeline, past_end=past_end)
 
     def recent(self, rows: Selection) -> Lags | None:
-        """The rows' lags: those given, or for a short memory those looked up."""
+        """The rows' lags: those given or, unless the model reads the full history, looked up."""
         if self.timeline and self.model.memory.kind != "history":
             where = (self.subject[rows], self.time[rows], self.past_end[rows])
             return self.timeline.lags(*where, self.model.memory.order, select(self.exposure, rows))
@@ -121,6 +125,7 @@ class RowsWithPast(ChunkedRows[ConditionalDistribution]):
         return self.model.distribution(self.parameters, self.for_model(rows))
 
     def for_model(self, rows: Selection) -> Rows:
+        """Some of the rows, in the form that `Model.distribution` takes."""
         eta = select(self.eta, rows)
         exposure = np.broadcast_to(select(self.exposure, rows), (self.n_targets, eta.shape[1]))
         lags = self.recent(rows)
@@ -148,6 +153,7 @@ def _constants(eta: Array) -> tuple[Jet, ...]:
 
 
 def as_past(timeline: Timeline, code: Array, n_earlier: Array, now: Array) -> Past:
+    """The past of rows at times ``now``: the first ``n_earlier`` periods of subjects ``code``."""
     columns = timeline.columns
     return Past(
         _constants(columns["eta"]),
@@ -174,8 +180,11 @@ def _declared_past(lags: Lags, eta: Array) -> Past:
 
 
 @dataclass(frozen=True)
-class Pooled:
-    """Rows with a long memory. A period's total has the law of one row with all its exposure."""
+class PooledPeriods:
+    """The rows of a full-history model, pooled by subject and period.
+
+    A period's total has the distribution of one row with all of the period's exposure.
+    """
 
     #: A row for each period.
     totals: RowsWithPast
@@ -187,14 +196,15 @@ class Pooled:
     rates: Array
 
     @classmethod
-    def of(cls, rows: RowsWithPast) -> Pooled:
+    def of(cls, rows: RowsWithPast) -> PooledPeriods:
         assert rows.period is not None
         order = np.argsort(rows.period, kind="stable")
         periods, rows = Periods.of(rows.period[order], rows.period[order]), rows.take(order)
         if rows.lags and not rows.lags.equals(rows.lags.take(periods.first[periods.of_row])).all():
             raise ValueError(
-                "Rows of one id and period share their risk, and so need one past, but their y_lag "
-                "differ. Give them the same, or store the past with update(X, y) and leave it out."
+                "Rows of one id and period share their random effects, and so need one past, but "
+                "their y_lag differ. Give them the same, or store the past with update(X, y) and "
+                "leave it out."
             )
         totals = replace(
             rows.take(periods.first),
@@ -220,14 +230,14 @@ def _with_means(totals: RowsWithPast, means: Array) -> RowsWithPast:
     They are so already wherever a mean is in proportion to the exposure; under a copula it is not.
     """
     for _ in range(100):
-        own = totals.means().T
-        factor = np.divide(means, own, out=np.ones(means.shape), where=own > 0)
+        current_means = totals.means().T
+        factor = np.divide(means, current_means, out=np.ones(means.shape), where=current_means > 0)
         if np.abs(factor - 1.0).max() < 1e-6:
             return totals
         totals = replace(totals, exposure=totals.exposure * np.clip(factor, 1e-3, 1e3))
     raise ValueError(
-        "No law of a split period's total has the mean of its rows. Add up the period's rows, or "
-        "use a model with risk factors, such as RandomEffectsGLM."
+        "No distribution of a split period's total has the mean of its rows. Add up the period's "
+        "rows, or use a model with random effects, such as RandomEffectsGLM."
     )
 
 
@@ -238,6 +248,8 @@ def joint_distribution(rows: RowsWithPast, schema: Schema) -> JointDistribution:
 
 @dataclass(frozen=True)
 class PredictedRows:
+    """Rows with their past, and the input that they were read from."""
+
     data: Data
     rows: RowsWithPast
     schema: Schema
@@ -259,11 +271,13 @@ class PredictedRows:
 
     @property
     def shares_random_effect(self) -> bool:
-        """Whether the model holds some of the rows dependent, as parts of one period."""
+        """Whether some of the rows are dependent under the model, as parts of one period."""
         return self.rows.period is not None
 
     def independent_parts(self) -> tuple[JointDistribution, Array]:
-        """The law of each group of rows that is independent of the others, and each row's group."""
+        """The distribution of each independent group of rows' total, and each row's group."""
         if not self.shares_random_effect:
             return self.joint, np.arange(self.rows.n_rows)
-        return joint_distribution(Pooled.of(self.rows).totals, self.schema), self.period_of_row
+        return joint_distribution(
+            PooledPeriods.of(self.rows).totals, self.schema
+        ), self.period_of_row

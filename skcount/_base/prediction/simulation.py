@@ -8,12 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from skcount._base.prediction.rows import Pooled, RowsWithPast
+from skcount._base.prediction.rows import PooledPeriods, RowsWithPast
 from skcount._data.history.periods import Periods
 from skcount._likelihood.base import Past
 from skcount._numerics.jet import Jet
 from skcount._utils.arrays import Array, expand, group_runs, offsets, select
 
+#: About how many rows, over all paths, are simulated at a time.
 _BLOCK_ROWS = 1 << 19
 
 
@@ -40,13 +41,13 @@ def _steps(panel: RowsWithPast) -> Iterator[Array]:
     """Chunks of whole periods: every subject's first, then every subject's second, and so on."""
     if panel.timeline is None:  # no row is the past of another
         period = np.arange(panel.n_rows) if panel.period is None else panel.period
-        turn = np.zeros(panel.n_rows, dtype=np.intp)
+        step = np.zeros(panel.n_rows, dtype=np.intp)
     else:
         _, first, period = np.unique(panel.past_end, return_index=True, return_inverse=True)
-        turn = expand(np.bincount(panel.subject[first]))[1][period]
-    in_turn = np.lexsort((period, turn))
-    for rows in np.split(in_turn, np.cumsum(np.bincount(turn))[:-1]):
-        bounds = Periods.of(period[rows], turn[rows]).bounds
+        step = expand(np.bincount(panel.subject[first]))[1][period]
+    order = np.lexsort((period, step))
+    for rows in np.split(order, np.cumsum(np.bincount(step))[:-1]):
+        bounds = Periods.of(period[rows], step[rows]).bounds
         for chunk in group_runs(bounds, panel.chunk_rows):
             yield rows[bounds[chunk.start] : bounds[chunk.stop]]
 
@@ -55,26 +56,26 @@ def simulate(panel: RowsWithPast, rng: np.random.Generator) -> Array:
     """Draw all the rows, ``(m, n)``; they must be in the panel's timeline."""
     if panel.timeline and panel.model.draws_whole_paths:
         order = np.argsort(panel.past_end, kind="stable")
-        place = expand(np.bincount(panel.subject))[1]
-        if (
-            np.diff(panel.past_end[order])[place[1:] > 0] <= 1
-        ).all():  # no stored period lies between
-            return select(_whole_paths(panel.take(order), place, rng), np.argsort(order))
+        position = expand(np.bincount(panel.subject))[1]
+        # A whole path can be drawn only if no stored period lies between its rows.
+        if (np.diff(panel.past_end[order])[position[1:] > 0] <= 1).all():
+            return select(_whole_paths(panel.take(order), position, rng), np.argsort(order))
     return run_forward(panel, partial(draw, rng=rng))
 
 
-def _whole_paths(panel: RowsWithPast, place: Array, rng: np.random.Generator) -> Array:
+def _whole_paths(panel: RowsWithPast, position: Array, rng: np.random.Generator) -> Array:
+    """Draw by `Model.draw_paths`. ``position`` numbers each subject's rows from 0."""
     exposure = np.broadcast_to(panel.exposure, (panel.n_targets, panel.n_rows))
-    paths = Past.of_fit((*map(Jet, panel.eta),), exposure, 0 * exposure, panel.time, place)
+    paths = Past.of_fit((*map(Jet, panel.eta),), exposure, 0 * exposure, panel.time, position)
     with np.errstate(all="ignore"):
-        first = panel.for_model(np.flatnonzero(place == 0))
+        first = panel.for_model(np.flatnonzero(position == 0))
         return panel.model.draw_paths(panel.parameters, first, paths, rng)
 
 
 def draw(panel: RowsWithPast, rows: Array, rng: np.random.Generator) -> Array:
     """Draw some whole periods, ``(m, rows)``."""
     if panel.period is not None:
-        return Pooled.of(panel.take(rows)).draw(rng)
+        return PooledPeriods.of(panel.take(rows)).draw(rng)
     return panel.distribution(rows).draw(rng)
 
 
@@ -97,9 +98,9 @@ def sample_paths(
         def step(panel: RowsWithPast, where: Array, means: Array = means) -> Array:
             if not with_mean:
                 return draw(panel, where, rng)
-            distribution = panel.distribution(
-                where
-            )  # only lags as regressors need this, and they share no risk
+            # Only models with lags as regressors need the mean, and they have no random effect
+            # that a period's rows would share.
+            distribution = panel.distribution(where)
             means[:, where] = distribution.mean()
             return distribution.draw(rng)
 
