@@ -12,6 +12,34 @@ from skcount._utils.arrays import Array, check_table_size
 _COVERAGE, _MOST_CELLS = 0.999, 1000
 
 
+def default_target_names(n_targets: int) -> list[str]:
+    """The names of targets that were given without any."""
+    return [f"y{j}" for j in range(n_targets)]
+
+
+def read_per_target(
+    values: Any, targets: Sequence[str], name: str, error: str
+) -> list[Any] | Array:
+    """The argument ``name`` as one entry for each target, in the targets' order.
+
+    ``values`` is one scalar for all targets, a sequence in their order, or a mapping or Series
+    whose keys are their names or positions. With any other number of entries, ``error`` is the
+    message. The entries themselves are for the caller to check.
+    """
+    entries: list[Any] | Array
+    if hasattr(values, "keys"):
+        by_position = {find_target(key, targets, name): value for key, value in values.items()}
+        entries = [by_position[j] for j in sorted(by_position)]
+    elif isinstance(values, list | tuple):  # its entries may be too unlike to form an array
+        entries = list(values)
+    else:
+        array = np.asarray(values)
+        entries = array if array.ndim else [values] * len(targets)
+    if len(entries) != len(targets):
+        raise ValueError(error)
+    return entries
+
+
 def shrink_to_cells(tops: Sequence[int], n_cells: int = _MOST_CELLS) -> list[int]:
     """Lower the highest top levels until the grid has at most ``n_cells``."""
     tops = [min(int(top), n_cells) for top in tops]
@@ -35,16 +63,14 @@ def support(tops: Array) -> Array:
 
 def grid_sizes(max_count: Any, targets: Sequence[str]) -> list[int]:
     """The number of levels per target, from a top count for all, for each, or by name."""
-    if hasattr(max_count, "keys"):
-        by_target = {find_target(key, targets, "max_count"): top for key, top in max_count.items()}
-        max_count = [by_target[j] for j in sorted(by_target)]
-    tops = np.asarray(max_count)
-    if tops.dtype.kind not in "iu" or tops.shape not in ((), (len(targets),)) or (tops < 0).any():
-        raise ValueError(
-            f"max_count must be a whole number from 0, or one for each of the {len(targets)} "
-            f"targets, not {max_count!r}."
-        )
-    sizes = [int(top) + 1 for top in np.broadcast_to(tops, len(targets))]
+    error = (
+        f"max_count must be a whole number from 0, or one for each of the {len(targets)} "
+        f"targets, not {max_count!r}."
+    )
+    tops = np.asarray(read_per_target(max_count, targets, "max_count", error))
+    if tops.dtype.kind not in "iu" or tops.ndim != 1 or (tops < 0).any():
+        raise ValueError(error)
+    sizes = [int(top) + 1 for top in tops]
     cells = math.prod(sizes)
     check_table_size(cells * len(sizes), f"A grid of {cells:,} count vectors", "Lower max_count.")
     return sizes

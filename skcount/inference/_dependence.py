@@ -13,6 +13,7 @@ from skcount._base.meta_estimators import route_to_estimator
 from skcount._data.validation.table import Table
 from skcount._data.validation.values import CountLimit, generator, read_counts
 from skcount._utils.arrays import Array, slices
+from skcount.distributions._grid import default_target_names
 
 
 def _chi_square(
@@ -53,7 +54,7 @@ def dependence_tests(y: Any, *, n_resamples: int = 1999, random_state: Any = Non
     if table.n_columns < 2 or n_resamples < 1:
         raise ValueError("dependence_tests needs at least two columns of counts, and a resample.")
     counts = read_counts(table.columns(), CountLimit())
-    names = table.names or [f"y{j}" for j in range(len(counts))]
+    names = table.names or default_target_names(len(counts))
     for column, values in zip(table.columns(), counts, strict=True):
         if values.min() == values.max():
             raise ValueError(f"{column.label} is constant, so it has no dependence. Drop it.")

@@ -59,10 +59,8 @@ class Evaluation:
         self.predicted = predict_rows(model, X, y, row_inputs, with_keys)
         self.joint = self.predicted.joint
         self.targets, self.index = self.joint.target_names, index_of(X)
-        named = self.targets != [f"y{j}" for j in range(len(self.targets))]
-        columns = target_columns(
-            table, self.targets, named or set(table.names or ()) == {*self.targets}
-        )
+        by_name = self.predicted.schema.targets_named or set(table.names or ()) == {*self.targets}
+        columns = target_columns(table, self.targets, by_name)
         #: ``(n, m)``
         self.y = np.column_stack([column.numbers() for column in columns]).astype(np.int64)
         weights = read_sample_weight(table, sample_weight)

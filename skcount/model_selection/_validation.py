@@ -28,7 +28,7 @@ from skcount._data.validation.table import Table
 from skcount._data.validation.values import CountLimit, read_counts
 from skcount._utils.arrays import Array, check_table_size, slices
 from skcount._utils.messages import Progress
-from skcount.distributions._grid import default_tops, grid_tops, support
+from skcount.distributions._grid import default_target_names, default_tops, grid_tops, support
 from skcount.metrics._evaluation import Evaluation, index_of
 from skcount.model_selection._folds import Dataset, Split, on_fold
 
@@ -241,7 +241,7 @@ def cross_val_predict_proba(
     """
     rows = Dataset.of(X, y, row_inputs)
     targets, tops = Table(rows.y, "y", vector=True), None
-    names = targets.names or [f"y{j}" for j in range(targets.n_columns)]
+    names = targets.names or default_target_names(targets.n_columns)
     if counts is not None:
         cells = read_count_vectors(counts, names, by_name=targets.names is not None)
     else:

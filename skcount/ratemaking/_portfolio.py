@@ -116,7 +116,7 @@ def portfolio_distribution(
     factor = read_period_risk(period_risk, model, target)
     joint, part = predicted.independent_parts()
     if claim_cost is not None:
-        costs = Costs.read(claim_cost, claim_cost_variance, X, joint.target_names)
+        costs = Costs.read(claim_cost, claim_cost_variance, X, joint)
         if predicted.shares_random_effect:
             costs = costs.pooled(predicted.joint.mean(), part)
         portfolio = _in_money(joint, target, costs)

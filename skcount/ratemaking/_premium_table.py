@@ -14,9 +14,19 @@ from skcount._data.reader import FULL_PERIODS, broadcast_periods
 from skcount._data.validation.roles import OPTIONS, StandIn, flatten, is_by_target
 from skcount._data.validation.table import Table, as_pandas, collected
 from skcount._utils.arrays import Array
+from skcount.distributions._grid import read_per_target
 from skcount.metrics._evaluation import with_total
 from skcount.model_selection._folds import take_rows
-from skcount.ratemaking._premiums import by_target, moments
+from skcount.ratemaking._premiums import moments
+
+
+def _number_per_target(values: Any, targets: Sequence[str], name: str) -> Array:
+    """`read_per_target` for an argument whose entries are numbers, ``(m,)``."""
+    error = f"{name} must be one number, or one for each of {list(targets)}."
+    numbers = np.asarray(read_per_target(values, targets, name, error), dtype=float)
+    if numbers.ndim != 1:
+        raise ValueError(error)
+    return numbers
 
 
 def _declared(histories: Any, targets: Sequence[str]) -> tuple[list[Any], list[Array]]:
@@ -29,9 +39,11 @@ def _declared(histories: Any, targets: Sequence[str]) -> tuple[list[Any], list[A
     pasts = []
     for history in histories.values() if isinstance(histories, Mapping) else histories:
         if isinstance(history := as_pandas(history), pd.DataFrame):
-            history = [by_target(period, targets, "histories") for _, period in history.iterrows()]
+            history = [
+                _number_per_target(period, targets, "histories") for _, period in history.iterrows()
+            ]
         elif hasattr(history, "keys"):
-            history = by_target(history, targets, "histories")
+            history = _number_per_target(history, targets, "histories")
         past = np.asarray(history, dtype=float)
         if past.size and (past.ndim > 2 or (m > 1 and past.shape[-1:] != (m,))):
             raise ValueError(
@@ -83,9 +95,11 @@ def _labelled(given: Any) -> Any:
 def period_exposures(given: Any, n_periods: int, targets: Sequence[str]) -> Array:
     """One history's ``exposure_lag`` as ``(periods, m)``: for all, by target, or by period."""
     if isinstance(given := _labelled(given), pd.DataFrame):
-        given = [by_target(period, targets, "exposure_lag") for _, period in given.iterrows()]
+        given = [
+            _number_per_target(period, targets, "exposure_lag") for _, period in given.iterrows()
+        ]
     elif isinstance(given, Mapping) or is_by_target(given, targets):
-        given = by_target(given, targets, "exposure_lag")[None]
+        given = _number_per_target(given, targets, "exposure_lag")[None]
     elif isinstance(given, pd.Series):
         given = given.to_numpy()[:, None]
     sizes = {"n": n_periods, "l": 1, "m": len(targets)}
@@ -170,7 +184,7 @@ def premium_table(
     if exposure_lag is not None:
         past_exposure = for_each_profile(_past_exposures(exposure_lag, names, pasts, targets))
     X = take_rows(profiles, np.repeat(np.arange(len(labels)), len(names)))
-    at_risk = by_target(1.0 if exposure is None else exposure, targets, "exposure")
+    at_risk = _number_per_target(1.0 if exposure is None else exposure, targets, "exposure")
     at_risk = np.tile(at_risk, (len(labels) * len(names), 1))
     is_common = (at_risk == at_risk[:, :1]).all()
     joint = predict_distribution(

@@ -17,11 +17,11 @@ from sklearn.utils import _safe_indexing
 
 from skcount._base.meta_estimators import predict_distribution
 from skcount._data.reader import target_columns
-from skcount._data.validation.roles import find_target
 from skcount._data.validation.table import Column, Table, as_pandas, collected
 from skcount._data.validation.values import read_non_negative
 from skcount._utils.arrays import Array
 from skcount.distributions import JointDistribution
+from skcount.distributions._grid import read_per_target
 from skcount.metrics._evaluation import index_of, with_total
 
 
@@ -33,10 +33,11 @@ class Costs:
     variance: Array
 
     @classmethod
-    def read(cls, cost: Any, variance: Any, X: Any, targets: Sequence[str]) -> Costs:
+    def read(cls, cost: Any, variance: Any, X: Any, joint: JointDistribution) -> Costs:
         """``X`` is what the user passed, before any Pipeline's steps."""
-        mean = _Option("claim_cost", X, targets).read(cost)
-        spread = _Option("claim_cost_variance", X, targets).read(variance)
+        targets, targets_named = joint.target_names, joint._named
+        mean = _Option("claim_cost", X, targets, targets_named).read(cost)
+        spread = _Option("claim_cost_variance", X, targets, targets_named).read(variance)
         for target, own, own_spread in zip(targets, mean.T, spread.T, strict=True):
             Column(own_spread, f"claim_cost_variance of {target!r}").refuse(
                 (own == 0) & (own_spread > 0),
@@ -63,45 +64,40 @@ class _Option:
     name: str
     X: Any
     targets: Sequence[str]
+    targets_named: bool
 
     def read(self, given: Any) -> Array:
         table, m = Table(self.X, "X"), len(self.targets)
-        if (each := self._by_target(given, table.n_rows)) is not None:
-            pairs = zip(self.targets, each, strict=True)
+        if self._is_per_target(given, table.n_rows):
+            error = (
+                f"{self.name} must be one number, or one for each of {list(self.targets)}, or one "
+                "for each row, or a fitted regressor."
+            )
+            entries = read_per_target(given, self.targets, self.name, error)
+            pairs = zip(self.targets, entries, strict=True)
             columns = [self._one(table, own, f"{self.name}[{k!r}]") for k, own in pairs]
         else:
             found = self._table(table, given, self.name)
-            by_name = self.targets != [f"y{j}" for j in range(m)]
             columns = found.columns() * m
             if found.n_columns > 1:
-                columns = target_columns(found, [*self.targets], by_name)
+                columns = target_columns(found, [*self.targets], self.targets_named)
         remedy = "Costs and their variances must be finite and not negative."
         return np.column_stack([read_non_negative(c, "value", remedy) for c in columns])
 
-    def _by_target(self, given: Any, n_rows: int) -> list[Any] | None:
-        """The entry of each target; None if ``given`` is one thing for all of them."""
-        m = len(self.targets)
-        is_labelled = isinstance(given, pd.Series) and (
-            len(given) != n_rows or {*given.index} in ({*self.targets}, {*range(m)})
-        )
-        if isinstance(given, Mapping) or (is_labelled and len(given) <= m):
-            found = {find_target(k, self.targets, self.name): own for k, own in given.items()}
-            if len(found) < m:
-                raise self._misshapen()
-            return [found[j] for j in range(m)]
-        if isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim == 1):
-            is_square = n_rows == m and all(isinstance(own, list | tuple) for own in given)
-            if len(given) == m and not is_square:
-                return list(given)
-            if len(given) != n_rows:
-                raise self._misshapen()
-        return None
+    def _is_per_target(self, given: Any, n_rows: int) -> bool:
+        """Whether ``given`` has an entry for each target, and is not one thing for all of them.
 
-    def _misshapen(self) -> ValueError:
-        return ValueError(
-            f"{self.name} must be one number, or one for each of {list(self.targets)}, or one for "
-            "each row, or a fitted regressor."
-        )
+        A sequence that has the length of neither the targets nor the rows counts as one, so that
+        `read_per_target` refuses it.
+        """
+        m = len(self.targets)
+        if isinstance(given, pd.Series):
+            is_labelled = len(given) != n_rows or {*given.index} in ({*self.targets}, {*range(m)})
+            return is_labelled and len(given) <= m
+        if isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim == 1):
+            is_square = n_rows == m and all(isinstance(entry, list | tuple) for entry in given)
+            return len(given) != n_rows or (len(given) == m and not is_square)
+        return isinstance(given, Mapping)
 
     def _one(self, table: Table, given: Any, name: str) -> Column:
         found = self._table(table, given, name)
@@ -154,17 +150,6 @@ def moments(joint: JointDistribution, costs: Costs | None = None) -> tuple[Array
     return np.column_stack([mean, mean.sum(axis=1)]), variance
 
 
-def by_target(values: Any, targets: Sequence[str], name: str) -> Array:
-    """A number for all targets, one for each in order, or one for each by name."""
-    if hasattr(values, "keys"):
-        given = {find_target(key, targets, name): value for key, value in values.items()}
-        values = [given[j] for j in sorted(given)]
-    array = np.asarray(values, dtype=float)
-    if array.shape not in ((), (len(targets),)):
-        raise ValueError(f"{name} must be one number, or one for each of {list(targets)}.")
-    return np.broadcast_to(array, len(targets))
-
-
 _PRINCIPLES = {
     "expected_value": lambda mean, variance: mean,
     "variance": lambda mean, variance: variance,
@@ -189,7 +174,7 @@ class Principle:
 
     def premiums(self, joint: JointDistribution, X: Any) -> Array:
         """Of each target and of their total, ``(n, m + 1)``."""
-        costs = Costs.read(self.claim_cost, self.claim_cost_variance, X, joint.target_names)
+        costs = Costs.read(self.claim_cost, self.claim_cost_variance, X, joint)
         mean, variance = moments(joint, costs)
         return (
             mean + self.loading * _PRINCIPLES[self.name](mean, variance) if self.loading else mean
