@@ -25,6 +25,7 @@ from skcount._cli.page import Html, paragraph
 from skcount._cli.study import ENDS, TIE, Study
 from skcount._utils.messages import redirected
 from skcount.distributions import PortfolioDistribution
+from skcount.ratemaking._rating_table import BASE_RATE
 
 
 def interval(claims: PortfolioDistribution) -> str:
@@ -219,7 +220,7 @@ def _tariff(study: Study, figures: Mapping[str, bytes]) -> Html:
     parameters["p-value"] = parameters["p-value"].map(_p_value)
     numbers: dict[str, Any] = dict.fromkeys(parameters.columns[1:-1], significant)
     by_target = study.rating_table.groupby("target", sort=False)
-    base = study.rating_table[study.rating_table["factor"] == "(base rate)"]
+    base = study.rating_table[study.rating_table["factor"] == BASE_RATE]
     rates = ", ".join(f"{k} {significant(v)}" for k, v in base[["target", "relativity"]].to_numpy())
     return page.section(
         "The tariff",

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from skcount._base.meta_estimators import unwrap
+from skcount._base.model.fitted import NO_PAST, REDUNDANT
 from skcount._estimators.credibility import CredibilityGLM
 from skcount._estimators.experience import DynamicSarmanov, StationarySarmanov
 
@@ -26,7 +27,8 @@ _ON_BOUNDARY = {
 }
 #: Parameters that the smaller model reaches only in a limit, where others lose their meaning.
 _IRREGULAR = {"a", "b", "zero_intercept", "zero_sigma"}
-_NOT_ESTIMATED = "redundant|no row has a past"
+#: The notes of parameters that a summary lists, but that the fit did not estimate.
+_NOT_ESTIMATED = (REDUNDANT, NO_PAST)
 
 
 @dataclass(frozen=True, repr=False)
@@ -115,7 +117,7 @@ def _check_is_maximum(estimator: Any) -> None:
 
 def _extra_parameters(null: Any, alternative: Any) -> list[str]:
     small, large = (model.summary()["note"] for model in (null, alternative))
-    kept = small.index[~small.str.contains(_NOT_ESTIMATED)]
+    kept = small.index[~small.isin(_NOT_ESTIMATED)]
     own, theirs = _meanings(null), _meanings(alternative)
     if lost := [
         p for p in kept if p not in large.index or own.get(_name(p)) != theirs.get(_name(p))
@@ -125,7 +127,7 @@ def _extra_parameters(null: Any, alternative: Any) -> list[str]:
             "Pass the smaller model first, make it from the larger one's class by its options, "
             "or use compare_models."
         )
-    extra = [p for p in large.index[~large.str.contains(_NOT_ESTIMATED)] if p not in kept]
+    extra = [p for p in large.index[~large.isin(_NOT_ESTIMATED)] if p not in kept]
     names = {_name(label) for label in extra}
     needs_shape = names & {"discount", "borrowing"} or (
         "omega" in names and theirs["omega"] == "frailty"

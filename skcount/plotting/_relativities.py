@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from skcount._base.meta_estimators import predictor_of
-from skcount._base.model.fitted import UNBOUNDED
+from skcount._base.model.fitted import NO_PAST, REDUNDANT, UNBOUNDED, UNIDENTIFIED
 from skcount._base.summary import normal_quantile
 from skcount._data.design.factors import level_name
 from skcount._data.design.terms import Feature
@@ -30,10 +30,12 @@ from skcount.plotting._display import (
 )
 from skcount.ratemaking import relativities
 from skcount.ratemaking._rating_table import read_book
-from skcount.ratemaking._tariff import Axis, Tariff, TermLevels, grid
+from skcount.ratemaking._tariff import PER_UNIT, Axis, Tariff, TermLevels, grid
 
 #: A number with up to so many values is drawn as levels, and an interaction gets as many panels.
 _FEW = 6
+#: The notes of coefficients that have no estimate. In `relativities`, such a note comes first.
+_NO_ESTIMATE = (REDUNDANT, UNBOUNDED, UNIDENTIFIED, NO_PAST)
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ def panels_of_table(table: pd.DataFrame) -> list[Panel]:
     """From `relativities` alone, which knows neither the bases nor the numbers' ranges."""
     parts = table.index.get_level_values("feature").str.partition("=")
     factor, level = parts.get_level_values(0), parts.get_level_values(2)
-    rows = table.reset_index().assign(level=level.where(level != "", "per unit"))
+    rows = table.reset_index().assign(level=level.where(level != "", PER_UNIT))
     panels = []
     for name, own in rows.groupby(np.asarray(factor), sort=False):
         wide = own.pivot(index="level", columns="target").reindex(own["level"].unique())
@@ -196,7 +198,7 @@ class RelativityDisplay(Display):
         if unknown := [name for name in flatten(factors) if name not in names]:
             raise ValueError(f"factors mentions {unknown}, but the model has {names[:30]}.")
         chosen = range(len(names)) if factors is None else map(names.index, flatten(factors))
-        display = cls(table[~table["note"].str.contains("redundant|no finite|not identified")])
+        display = cls(table[~table["note"].str.startswith(_NO_ESTIMATE)])
         panels = (panel for t in chosen for panel in panels_of_term(tariff, t, data, z))
         display._panels = [panel for panel in panels if panel.relativity.notna().any(axis=None)]
         if reason := next(filter(None, map(tariff.reason, range(len(tariff.fitted.targets)))), ""):
