@@ -1,4 +1,9 @@
-"""The grid of count vectors that a probability table covers."""
+"""The grid of count vectors that a probability table covers, and arguments given by target.
+
+A grid has the levels 0 to a top count for each target, and that top level means "or more". The tops
+come from the training counts or from ``max_count``. That argument, like every other that has a
+value for each target, is read by `read_per_target`.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -9,7 +14,9 @@ import numpy as np
 from skcount._data.validation.roles import find_target
 from skcount._utils.arrays import Array, check_table_size
 
-_COVERAGE, _MOST_CELLS = 0.999, 1000
+#: The share of each target's counts that lies below its default top level.
+_COVERAGE = 0.999
+_MAX_CELLS = 1000
 
 
 def default_target_names(n_targets: int) -> list[str]:
@@ -40,7 +47,7 @@ def read_per_target(
     return entries
 
 
-def shrink_to_cells(tops: Sequence[int], n_cells: int = _MOST_CELLS) -> list[int]:
+def shrink_to_cells(tops: Sequence[int], n_cells: int = _MAX_CELLS) -> list[int]:
     """Lower the highest top levels until the grid has at most ``n_cells``."""
     tops = [min(int(top), n_cells) for top in tops]
     while math.prod(top + 1 for top in tops) > n_cells:
@@ -71,8 +78,10 @@ def grid_sizes(max_count: Any, targets: Sequence[str]) -> list[int]:
     if tops.dtype.kind not in "iu" or tops.ndim != 1 or (tops < 0).any():
         raise ValueError(error)
     sizes = [int(top) + 1 for top in tops]
-    cells = math.prod(sizes)
-    check_table_size(cells * len(sizes), f"A grid of {cells:,} count vectors", "Lower max_count.")
+    n_cells = math.prod(sizes)
+    check_table_size(
+        n_cells * len(sizes), f"A grid of {n_cells:,} count vectors", "Lower max_count."
+    )
     return sizes
 
 

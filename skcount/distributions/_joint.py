@@ -15,7 +15,7 @@ from skcount._data.validation.table import Table, collected
 from skcount._likelihood.base import ConditionalCountDistribution
 from skcount._utils.arrays import Array, Selection, check_table_size
 from skcount.distributions._grid import grid_sizes
-from skcount.distributions._source import ChunkedRows, against_rows, as_counts, draw
+from skcount.distributions._source import ChunkedRows, as_counts, broadcast_to_rows, draw
 from skcount.distributions._univariate import CountDistribution
 
 
@@ -58,9 +58,9 @@ class JointDistribution:
     def corr(self) -> Array:
         """The correlation matrices, ``(n, m, m)``; a certain count is uncorrelated with any."""
         cov = self.cov()
-        deviation = np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
-        deviation = np.where((deviation > 0) & np.isfinite(deviation), deviation, 1.0)
-        corr = cov / deviation[:, :, None] / deviation[:, None, :]
+        std = np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
+        std = np.where((std > 0) & np.isfinite(std), std, 1.0)
+        corr = cov / std[:, :, None] / std[:, None, :]
         return np.where(np.eye(cov.shape[1], dtype=bool), 1.0, corr)
 
     def logpmf(self, counts: Any) -> Array:
@@ -84,15 +84,15 @@ class JointDistribution:
             counts = counts[..., None]
         if counts.shape[-1:] != (m,):
             raise ValueError(f"counts has the shape {counts.shape}; it must end in {m} targets.")
-        vectors, shape = against_rows(counts, self.n_rows, trailing=1)
+        vectors, shape = broadcast_to_rows(counts, self.n_rows, trailing=1)
 
-        def work(
-            distribution: ConditionalCountDistribution, times: slice, rows: Selection
+        def chunk_logpmf(
+            distribution: ConditionalCountDistribution, repeats: slice, rows: Selection
         ) -> Array:
-            y, possible = as_counts(np.ascontiguousarray(vectors[times, rows].reshape(-1, m).T))
+            y, possible = as_counts(np.ascontiguousarray(vectors[repeats, rows].reshape(-1, m).T))
             return np.where(possible.all(axis=0), distribution.log_pmf(y).value, -np.inf)
 
-        return self._source.repeat(work, len(vectors)).reshape(shape)
+        return self._source.repeat(chunk_logpmf, len(vectors)).reshape(shape)
 
     def pmf(self, counts: Any) -> Array:
         """The probability of vectors of counts; see `logpmf`."""
@@ -104,14 +104,14 @@ class JointDistribution:
         Each target's top level means "or more", so every row sums to 1.
         """
         sizes = grid_sizes(max_count, self.target_names)
-        cells = math.prod(sizes)
+        n_cells = math.prod(sizes)
         check_table_size(
-            self.n_rows * cells,
-            f"A table of {self.n_rows:,} rows and {cells:,} count vectors",
+            self.n_rows * n_cells,
+            f"A table of {self.n_rows:,} rows and {n_cells:,} count vectors",
             "Lower max_count, pass the counts of interest, or predict fewer rows at a time.",
         )
         return self._source.gather(
-            lambda distribution, _: distribution.grid(sizes).reshape(cells, -1), cells
+            lambda distribution, _: distribution.grid(sizes).reshape(n_cells, -1), n_cells
         )
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skcount._utils.arrays import Array
-from skcount.distributions._aggregate import Atoms, CommonFactor, convolved
+from skcount.distributions._aggregate import DiscreteDistribution, PeriodShock, convolve_counts
 
 
 class PortfolioDistribution:
@@ -33,41 +33,45 @@ class PortfolioDistribution:
     _moments: tuple[float, float] | None = None
 
     def __init__(self, parts: Iterable[tuple[int, Array]]) -> None:
-        self.counts, self.probabilities = convolved(parts)
+        self.counts, self.probabilities = convolve_counts(parts)
 
     @classmethod
-    def _of(cls, atoms: Atoms, mean: float, variance: float, in_money: bool = False) -> Self:
-        new = cls([])
-        new.counts, new.probabilities = atoms
-        new._moments, new.in_money = (float(mean), float(variance)), in_money
-        return new
+    def _from_discrete(
+        cls, discrete: DiscreteDistribution, mean: float, variance: float, in_money: bool = False
+    ) -> Self:
+        """From a discretised distribution, and the exact moments of the one that it stands for."""
+        portfolio = cls([])
+        portfolio.counts, portfolio.probabilities = discrete
+        portfolio._moments, portfolio.in_money = (float(mean), float(variance)), in_money
+        return portfolio
 
     @property
-    def _atoms(self) -> Atoms:
-        return Atoms(self.counts, self.probabilities)
+    def _discrete(self) -> DiscreteDistribution:
+        return DiscreteDistribution(self.counts, self.probabilities)
 
-    def _under(self, factor: CommonFactor) -> Self:
-        """The distribution of these claims times a factor that is independent of them."""
-        variance = self.var() + factor.var() * self.mean() ** 2
-        variance += factor.var() * self.var() if factor.var() else 0.0
-        atoms = factor.times(self._atoms, whole=not self.in_money)
-        new = self._of(atoms, self.mean(), variance, self.in_money)
-        new.period_risk = factor.log_deviation
-        return new
+    def _with_shock(self, shock: PeriodShock) -> Self:
+        """The distribution of these claims times a shock that is independent of them."""
+        variance = self.var() + shock.var() * self.mean() ** 2
+        variance += shock.var() * self.var() if shock.var() else 0.0
+        discrete = shock.times(self._discrete, whole=not self.in_money)
+        shocked = self._from_discrete(discrete, self.mean(), variance, self.in_money)
+        shocked.period_risk = shock.log_deviation
+        return shocked
 
     def mean(self) -> float:
         """The expected count or amount."""
-        return self._atoms.mean() if self._moments is None else self._moments[0]
+        return self._discrete.mean() if self._moments is None else self._moments[0]
 
     def var(self) -> float:
         """The variance."""
-        return self._atoms.var() if self._moments is None else self._moments[1]
+        return self._discrete.var() if self._moments is None else self._moments[1]
 
     def std(self) -> float:
         """The standard deviation."""
         return float(np.sqrt(self.var()))
 
     def _n_at_most(self, counts: Any) -> Any:
+        """How many of the support's values are at most ``counts``."""
         if np.isnan(counts := np.asarray(counts, dtype=float)).any():
             raise ValueError("The distribution cannot be evaluated at NaN.")
         # Sums of costs are rounded, and 0.1 + 0.2 should count as 0.3.
@@ -75,9 +79,9 @@ class PortfolioDistribution:
 
     def pmf(self, counts: Any) -> Any:
         """The probability of ``counts``."""
-        place = np.maximum(self._n_at_most(counts) - 1, 0)
-        is_there = np.isclose(self.counts[place], counts, rtol=1e-13 * self.in_money, atol=0.0)
-        return self.probabilities[place] * is_there
+        position = np.maximum(self._n_at_most(counts) - 1, 0)
+        in_support = np.isclose(self.counts[position], counts, rtol=1e-13 * self.in_money, atol=0.0)
+        return self.probabilities[position] * in_support
 
     def cdf(self, counts: Any) -> Any:
         """The probability of at most ``counts``."""
@@ -93,7 +97,7 @@ class PortfolioDistribution:
         """The smallest count or amount whose `cdf` is at least ``q``, for ``0 < q < 1``."""
         if not np.all((np.asarray(q) > 0) & (np.asarray(q) < 1)):
             raise ValueError(f"q must lie strictly between 0 and 1, not {q!r}.")
-        return self._atoms.ppf(q)[()]
+        return self._discrete.ppf(q)[()]
 
     def summary(self, quantiles: Sequence[float] = (0.005, 0.05, 0.5, 0.95, 0.995)) -> pd.Series:
         """The mean, the standard deviation and some quantiles."""

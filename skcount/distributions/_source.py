@@ -1,6 +1,8 @@
-"""Where a distribution gets its rows' laws from, a bounded number of rows at a time.
+"""Evaluate a predictive distribution a bounded number of rows at a time.
 
-SciPy's conventions for arguments: broadcasting against the rows, and impossible counts.
+`ChunkedRows` builds the distribution of each chunk of rows on demand and joins the results, and
+`draw` samples from it. `broadcast_to_rows` and `as_counts` give arguments SciPy's conventions: they
+broadcast against the rows, and an impossible count has the probability 0.
 """
 
 from __future__ import annotations
@@ -21,7 +23,7 @@ AnyDistribution = TypeVar("AnyDistribution", bound=ConditionalDistribution, cova
 
 
 class ChunkedRows(ABC, Generic[AnyDistribution]):
-    """Rows whose laws are built on demand, ``chunk_rows`` at a time, to bound the memory."""
+    """Rows whose distributions are built on demand, ``chunk_rows`` at a time, to bound memory."""
 
     chunk_rows: int
     n_jobs: int | None
@@ -37,7 +39,7 @@ class ChunkedRows(ABC, Generic[AnyDistribution]):
 
     @abstractmethod
     def distribution(self, rows: Selection) -> AnyDistribution:
-        """The law of some of the rows."""
+        """The distribution of some of the rows."""
 
     def gather(
         self,
@@ -45,9 +47,10 @@ class ChunkedRows(ABC, Generic[AnyDistribution]):
         cells: int = 1,
         serial: bool = False,
     ) -> Array:
-        """Join ``work(law, rows)``, which has ``cells`` values per row and the rows last.
+        """Join the results of ``work(distribution, rows)`` over all the chunks.
 
-        The result has the rows first.
+        ``work`` returns ``cells`` values per row, with the rows on the last axis. The result has
+        the rows first.
         """
         size, order = min(self.chunk_rows, 2**20 // cells), self.chunk_order
         chunks = [s if order is None else order[s] for s in slices(self.n_rows, size)]
@@ -71,19 +74,22 @@ class ChunkedRows(ABC, Generic[AnyDistribution]):
     ) -> Array:
         """Evaluate every row ``n_times``, into ``(n_times, n_rows, ...)``.
 
-        ``work(law, times, rows)`` gets the law of ``rows``, tiled once for each of ``times``.
+        ``work(distribution, repeats, rows)`` gets the distribution of ``rows``, tiled once for each
+        of the ``repeats``.
         """
 
         def tiled(distribution: Any, rows: Selection) -> Array:
             n, parts = rows.stop - rows.start if isinstance(rows, slice) else len(rows), []
-            for times in slices(n_times, self.chunk_rows // n):
-                copies = times.stop - times.start
+            for repeats in slices(n_times, self.chunk_rows // n):
+                n_copies = repeats.stop - repeats.start
                 part = work(
-                    distribution if copies == 1 else distribution.take(np.tile(range(n), copies)),
-                    times,
+                    distribution
+                    if n_copies == 1
+                    else distribution.take(np.tile(range(n), n_copies)),
+                    repeats,
                     rows,
                 )
-                parts.append(part.reshape(*part.shape[:-1], copies, n))
+                parts.append(part.reshape(*part.shape[:-1], n_copies, n))
             return np.moveaxis(np.concatenate(parts, axis=-2), -2, 0)
 
         return np.swapaxes(self.gather(tiled, max(n_times // 8, 1), serial), 0, 1)
@@ -98,17 +104,17 @@ def draw(
     """Independent draws of every row's ``m`` counts, ``(*size, n, m)``."""
     rng = generator(random_state)
     shape = () if size is None else tuple(np.atleast_1d(size).tolist())
-    result = (*shape, source.n_rows, m)
-    check_table_size(math.prod(result), "The sample", "Draw fewer at a time.")
+    sample_shape = (*shape, source.n_rows, m)
+    check_table_size(math.prod(sample_shape), "The sample", "Draw fewer at a time.")
     if not math.prod(shape):
-        return np.zeros(result, dtype=np.int64)
+        return np.zeros(sample_shape, dtype=np.int64)
     draws = source.repeat(
         lambda distribution, *_: distribution.draw(rng), math.prod(shape), serial=True
     )
-    return draws.reshape(result)
+    return draws.reshape(sample_shape)
 
 
-def against_rows(values: Any, n_rows: int, trailing: int = 0) -> tuple[Array, tuple[int, ...]]:
+def broadcast_to_rows(values: Any, n_rows: int, trailing: int = 0) -> tuple[Array, tuple[int, ...]]:
     """``values`` as ``(k, n_rows, ...)``, and the shape that the result should have.
 
     The last ``trailing`` axes are kept as they are.
@@ -117,16 +123,18 @@ def against_rows(values: Any, n_rows: int, trailing: int = 0) -> tuple[Array, tu
     if np.isnan(values).any():
         raise ValueError("The distribution cannot be evaluated at NaN.")
     split = values.ndim - trailing
-    leading, kept = values.shape[:split], values.shape[split:]
-    if not values.size or (leading and n_rows != 1 and leading[-1] not in (1, n_rows)):
+    leading_shape, trailing_shape = values.shape[:split], values.shape[split:]
+    if not values.size or (leading_shape and n_rows != 1 and leading_shape[-1] not in (1, n_rows)):
         raise ValueError(
             f"An argument of shape {values.shape} does not broadcast against {n_rows:,} rows. "
             "Give one value for all rows, one for each row, or values[:, None] to evaluate every "
             "row at every value."
         )
-    shape = np.broadcast_shapes(leading, (n_rows,))
+    shape = np.broadcast_shapes(leading_shape, (n_rows,))
     check_table_size(np.prod(shape, dtype=float), "The result", "Evaluate fewer rows at a time.")
-    return np.broadcast_to(values, shape + kept).reshape(-1, n_rows, *kept), shape
+    return np.broadcast_to(values, shape + trailing_shape).reshape(
+        -1, n_rows, *trailing_shape
+    ), shape
 
 
 def as_counts(values: Array) -> tuple[Array, Array]:

@@ -1,4 +1,9 @@
-"""The predictive distribution of one count: a single target, or the total over the targets."""
+"""The predictive distribution of one count: a single target, or the total over the targets.
+
+Most methods read their values from a table of each row's pmf. The functions below the class
+lengthen that table until it reaches the counts asked for, or until the rest of its tail is
+negligible.
+"""
 
 from __future__ import annotations
 
@@ -10,9 +15,14 @@ import numpy as np
 from skcount._likelihood.base import ConditionalCountDistribution
 from skcount._numerics.pmf import Tabulate, exhausted, growing_tables, quantiles
 from skcount._utils.arrays import Array, Selection
-from skcount.distributions._aggregate import MIXTURE_CELLS, Atoms, rough_tables, sums_by_group
+from skcount.distributions._aggregate import (
+    MIXTURE_CELLS,
+    DiscreteDistribution,
+    rough_tables,
+    sums_by_group,
+)
 from skcount.distributions._portfolio import PortfolioDistribution
-from skcount.distributions._source import ChunkedRows, against_rows, as_counts, draw
+from skcount.distributions._source import ChunkedRows, as_counts, broadcast_to_rows, draw
 
 
 class _HasTargets(Protocol):
@@ -67,7 +77,8 @@ class CountDistribution:
         return lambda rows, size: distribution.take(rows).margin_table(target, size)
 
     def _from_tables(self, values: Any, read: Callable[[Tabulate, Array], Array]) -> Array:
-        points, shape = against_rows(values, self._source.n_rows)
+        """Broadcast ``values`` against the rows, and ``read`` each from its row's pmf table."""
+        points, shape = broadcast_to_rows(values, self._source.n_rows)
         out = self._source.gather(
             lambda distribution, rows: read(self._tabulate(distribution), points[:, rows]),
             len(points),
@@ -79,15 +90,15 @@ class CountDistribution:
         if (target := self._target) is None:
             with np.errstate(divide="ignore"):
                 return np.asarray(np.log(self._from_tables(counts, _pmf)))
-        points, shape = against_rows(counts, self._source.n_rows)
+        points, shape = broadcast_to_rows(counts, self._source.n_rows)
 
-        def work(
-            distribution: ConditionalCountDistribution, times: slice, rows: Selection
+        def chunk_logpmf(
+            distribution: ConditionalCountDistribution, repeats: slice, rows: Selection
         ) -> Array:
-            y, possible = as_counts(points[times, rows].ravel())
+            y, possible = as_counts(points[repeats, rows].ravel())
             return np.where(possible, distribution.margin_log_pmf(target, y), -np.inf)
 
-        return self._source.repeat(work, len(points)).reshape(shape)
+        return self._source.repeat(chunk_logpmf, len(points)).reshape(shape)
 
     def pmf(self, counts: Any) -> Array:
         """The probability of ``counts``."""
@@ -116,24 +127,26 @@ class CountDistribution:
 
     def sum(self) -> PortfolioDistribution:
         """The distribution of the sum over all rows, taken as independent."""
-        atoms = self._sums(np.zeros(self._source.n_rows, dtype=np.intp))[0]
-        return PortfolioDistribution._of(atoms, self.mean().sum(), self.var().sum())
+        discrete = self._sums_by_group(np.zeros(self._source.n_rows, dtype=np.intp))[0]
+        return PortfolioDistribution._from_discrete(discrete, self.mean().sum(), self.var().sum())
 
-    def _sums(self, group: Array) -> dict[int, Atoms]:
+    def _sums_by_group(self, group: Array) -> dict[int, DiscreteDistribution]:
+        """The distribution of the sum over each ``group`` of rows, taken as independent."""
         return sums_by_group(self._source, self._target, group)
 
     def _scores_to_average(self, counts: Array) -> Array:
         """`ranked_probability_score` for a mean over the rows, in which sampling errors cancel."""
 
-        def work(distribution: ConditionalCountDistribution, rows: Selection) -> Array:
+        def chunk_scores(distribution: ConditionalCountDistribution, rows: Selection) -> Array:
             return _ranked_probability_score(
                 rough_tables(distribution, self._target), counts[None, rows]
             )
 
-        return self._source.gather(work, MIXTURE_CELLS)[:, 0]
+        return self._source.gather(chunk_scores, MIXTURE_CELLS)[:, 0]
 
 
 def _look_up(table: Array, counts: Array) -> Array:
+    """Each row's entries of ``table`` at ``counts``, which are clipped to its length."""
     return np.take_along_axis(table, np.clip(counts, 0, len(table) - 1).astype(np.intp), axis=0)
 
 
@@ -157,23 +170,27 @@ def _cdf(table: Tabulate, points: Array) -> Array:
 
 
 def _sf(table: Tabulate, points: Array) -> Array:
-    difference = 1.0 - _cdf(table, points)
-    out = difference.copy()
-    # Where that difference has lost its digits, add up the tail itself.
-    far = (out < 1e-5) & np.isfinite(points)
-    counts, pending = np.where(far, np.floor(points), 0.0), np.asarray(far.any(axis=0))
+    complement = 1.0 - _cdf(table, points)
+    out = complement.copy()
+    # Where 1 - cdf has lost its digits to cancellation, add up the tail itself.
+    in_far_tail = (out < 1e-5) & np.isfinite(points)
+    counts, pending = (
+        np.where(in_far_tail, np.floor(points), 0.0),
+        np.asarray(in_far_tail.any(axis=0)),
+    )
     for rows, pmf in growing_tables(table, pending):
         tail = np.vstack([np.cumsum(pmf[::-1], axis=0)[::-1], np.zeros(len(rows))])
-        summed, rest = _look_up(tail, counts[:, rows] + 1), tail[3 * len(pmf) // 4]
-        settled = (rest <= 1e-9 * summed) & (tail[0] > 0.999)
-        # A table of integrals misses 1 by their error, which no open tail could explain.
+        tail_sum, last_quarter = _look_up(tail, counts[:, rows] + 1), tail[3 * len(pmf) // 4]
+        converged = (last_quarter <= 1e-9 * tail_sum) & (tail[0] > 0.999)
+        # A table of numerical integrals misses 1 by their error. A gap far larger than the
+        # remaining tail is that error, so the tail's sum is the better value.
         reached = (counts[:, rows] < len(pmf) // 2) & (tail[0] > 0.999)
-        is_off = reached & (np.abs(difference[:, rows] - summed) > 100.0 * rest)
-        better = far[:, rows] & (settled | is_off)
-        out[:, rows] = np.where(better, summed, difference[:, rows])
-        # A tail that is still open this far out is heavy, and the difference is good enough.
-        hopeful = len(pmf) < np.minimum(64 * (counts[:, rows].max(axis=0) + 1), 1 << 20)
-        pending[rows] = (far[:, rows] & ~settled).any(axis=0) & hopeful
+        is_table_error = reached & (np.abs(complement[:, rows] - tail_sum) > 100.0 * last_quarter)
+        use_tail_sum = in_far_tail[:, rows] & (converged | is_table_error)
+        out[:, rows] = np.where(use_tail_sum, tail_sum, complement[:, rows])
+        # A tail whose sum has not converged this far out is heavy, and 1 - cdf is good enough.
+        may_converge = len(pmf) < np.minimum(64 * (counts[:, rows].max(axis=0) + 1), 1 << 20)
+        pending[rows] = (in_far_tail[:, rows] & ~converged).any(axis=0) & may_converge
     return np.asarray(out)
 
 

@@ -16,24 +16,6 @@ from skcount._utils.arrays import Array, slices
 from skcount.distributions._grid import default_target_names
 
 
-def _chi_square(
-    a: Array, b: Array, n_resamples: int, rng: np.random.Generator
-) -> tuple[float, float]:
-    """Against random tables with the same margins, since most cells expect almost nothing."""
-    table = stats.contingency.crosstab(a, b).count
-    expected = stats.contingency.expected_freq(table)
-
-    def statistic(tables: Array) -> Array:
-        return np.asarray(((tables - expected) ** 2 / expected).sum(axis=(-2, -1)))
-
-    observed, reached = float(statistic(table)), 0
-    for part in slices(n_resamples, 2**22 // table.size):
-        size = part.stop - part.start
-        tables = stats.random_table.rvs(table.sum(1), table.sum(0), size=size, random_state=rng)
-        reached += int((statistic(tables) >= observed * (1 - 1e-12)).sum())
-    return observed, (reached + 1) / (n_resamples + 1)
-
-
 def dependence_tests(y: Any, *, n_resamples: int = 1999, random_state: Any = None) -> pd.DataFrame:
     """Test each pair of raw counts for independence, taking the rows as independent.
 
@@ -70,14 +52,25 @@ def dependence_tests(y: Any, *, n_resamples: int = 1999, random_state: Any = Non
     return pd.DataFrame(list(results.values()), index, ["statistic", "p_value"])
 
 
-def t_plot_values(model: Any, X: Any, y: Any, random_state: Any, **row_inputs: Any) -> pd.DataFrame:
-    estimator, X, inputs = route_to_estimator(model, X, row_inputs)
-    if not hasattr(estimator, "t_plot_values"):
-        raise TypeError(f"The t-plot is for LongitudinalCopulaGLM, not {type(estimator).__name__}.")
-    values = estimator.t_plot_values(X, y, random_state, **inputs)
-    if values.isna().all().any():
-        raise ValueError("The t-plot needs subjects with at least two periods, and there are none.")
-    return values
+def _chi_square(
+    a: Array, b: Array, n_resamples: int, rng: np.random.Generator
+) -> tuple[float, float]:
+    """Pearson's statistic for the independence of two counts, and its Monte Carlo p-value.
+
+    The reference is random tables with the same margins, since most cells expect almost nothing.
+    """
+    table = stats.contingency.crosstab(a, b).count
+    expected = stats.contingency.expected_freq(table)
+
+    def statistic(tables: Array) -> Array:
+        return np.asarray(((tables - expected) ** 2 / expected).sum(axis=(-2, -1)))
+
+    observed, n_as_extreme = float(statistic(table)), 0
+    for batch in slices(n_resamples, 2**22 // table.size):
+        size = batch.stop - batch.start
+        tables = stats.random_table.rvs(table.sum(1), table.sum(0), size=size, random_state=rng)
+        n_as_extreme += int((statistic(tables) >= observed * (1 - 1e-12)).sum())
+    return observed, (n_as_extreme + 1) / (n_resamples + 1)
 
 
 def t_plot_test(
@@ -101,3 +94,14 @@ def t_plot_test(
     values = t_plot_values(model, X, y, random_state, **row_inputs)
     rows = [(*stats.kstest(v.dropna(), "uniform"), v.count()) for _, v in values.items()]
     return pd.DataFrame(rows, values.columns, ["statistic", "p_value", "n_subjects"])
+
+
+def t_plot_values(model: Any, X: Any, y: Any, random_state: Any, **row_inputs: Any) -> pd.DataFrame:
+    """The estimator's ``t_plot_values``, through any Pipeline or search."""
+    estimator, X, inputs = route_to_estimator(model, X, row_inputs)
+    if not hasattr(estimator, "t_plot_values"):
+        raise TypeError(f"The t-plot is for LongitudinalCopulaGLM, not {type(estimator).__name__}.")
+    values = estimator.t_plot_values(X, y, random_state, **inputs)
+    if values.isna().all().any():
+        raise ValueError("The t-plot needs subjects with at least two periods, and there are none.")
+    return values

@@ -21,14 +21,14 @@ class PanelDescription:
     Attributes
     ----------
     frequencies : DataFrame
-        For each (period, count), how many subjects had it on each target that they held.
+        For each (period, count), how many subjects had it on each target in force.
     by_period : DataFrame
-        For each (target, period), over the subjects that held the target: ``n_subjects``,
+        For each (target, period), over the subjects covered for it: ``n_subjects``,
         ``exposure``, ``claims``, the claims per unit of exposure as ``frequency``, and the counts'
         ``mean`` and ``variance``.
     correlations : DataFrame
         For each (lag, target), its counts' correlation with each target's counts that many
-        periods before, over all subjects and periods that held both.
+        periods before, over all subjects and periods with both in force.
     """
 
     frequencies: pd.DataFrame
@@ -67,18 +67,18 @@ def describe_panel(
     -------
     PanelDescription
     """
-    for name, value, least in (("lags", lags, 0), ("max_count", max_count, 1)):
-        if not whole(least).allows(value):
-            raise ValueError(f"{name} must be a whole number from {least}, not {value!r}.")
+    for name, value, minimum in (("lags", lags, 0), ("max_count", max_count, 1)):
+        if not whole(minimum).allows(value):
+            raise ValueError(f"{name} must be a whole number from {minimum}, not {value!r}.")
     panel = RawPanel.read(X, y, id_col, time_col, freq, exposure_col, split_periods)
     timeline, names = panel.timeline, panel.names
     exposure = np.broadcast_to(timeline.columns["exposure"], timeline.columns["y"].shape)
     counts = pd.DataFrame(timeline.columns["y"].T, columns=names, dtype=float).where(exposure.T > 0)
-    labels = PanelSplit(time_col, freq=freq)._labels(panel.table.data, None)
+    labels = PanelSplit(time_col, freq=freq)._period_labels(panel.table.data, None)
     period = labels[np.unique(timeline.time, return_inverse=True)[1]]
     stop, tables = np.arange(len(period)), {0: _correlations(counts, counts.to_numpy().T)}
-    before = timeline.lags(timeline.codes(), timeline.time, stop, max(lags, 1), exposure).counts
-    tables |= {lag + 1: _correlations(counts, before[lag]) for lag in range(lags)}
+    lagged = timeline.lags(timeline.codes(), timeline.time, stop, max(lags, 1), exposure).counts
+    tables |= {lag + 1: _correlations(counts, lagged[lag]) for lag in range(lags)}
     return PanelDescription(
         _frequencies(counts, period, max_count),
         _by_period(counts, exposure, period),
@@ -90,7 +90,7 @@ def _frequencies(counts: pd.DataFrame, period: pd.Index, top: int) -> pd.DataFra
     levels = [*map(str, range(top)), f"{top}+"]
     is_level = {name: counts.clip(upper=top) == k for k, name in enumerate(levels)}
     table = pd.concat(
-        {k: own.groupby(period).sum() for k, own in is_level.items()}, names=["count"]
+        {k: indicator.groupby(period).sum() for k, indicator in is_level.items()}, names=["count"]
     )
     return table.swaplevel().reindex(
         pd.MultiIndex.from_product(
@@ -101,8 +101,8 @@ def _frequencies(counts: pd.DataFrame, period: pd.Index, top: int) -> pd.DataFra
 
 def _by_period(counts: pd.DataFrame, exposure: Array, period: pd.Index) -> pd.DataFrame:
     tables = {}
-    for (name, own), at_risk in zip(counts.items(), exposure, strict=True):
-        table = own.groupby(period).agg(
+    for (name, target_counts), at_risk in zip(counts.items(), exposure, strict=True):
+        table = target_counts.groupby(period).agg(
             n_subjects="count", claims="sum", mean="mean", variance="var"
         )
         table.insert(1, "exposure", pd.Series(at_risk).groupby(period).sum())
@@ -111,7 +111,8 @@ def _by_period(counts: pd.DataFrame, exposure: Array, period: pd.Index) -> pd.Da
     return pd.concat(tables, names=["target"])
 
 
-def _correlations(counts: pd.DataFrame, others: Array) -> pd.DataFrame:
+def _correlations(counts: pd.DataFrame, lagged: Array) -> pd.DataFrame:
+    """The correlation of each column of ``counts`` with each row of ``lagged``, ``(m, m)``."""
     m = counts.shape[1]
-    both = pd.DataFrame(np.column_stack([counts, others.T])).corr().to_numpy()
+    both = pd.DataFrame(np.column_stack([counts, lagged.T])).corr().to_numpy()
     return pd.DataFrame(both[:m, m:], counts.columns, counts.columns)

@@ -57,95 +57,6 @@ class LikelihoodRatioTest:
         )
 
 
-def _name(label: str) -> str:
-    return label.partition("[")[0]
-
-
-def _meanings(estimator: Any) -> dict[str, Any]:
-    """What sets apart parameters of one name in different models."""
-    options = estimator.get_params()
-    has_factor = isinstance(estimator, DynamicSarmanov | StationarySarmanov)
-    has_factor |= options.get("family") == "poisson_gamma"
-    coupling = options.get("kernel", "counts")
-    if has_factor:
-        coupling = "filtered factors" if "dynamic" in options else "stationary factors"
-    return {
-        "shape": "gamma factor" if has_factor else "negative binomial",
-        "sigma": isinstance(estimator, CredibilityGLM),
-        "omega": coupling,
-        "omega3": coupling,
-        "discount": options.get("mean_reversion"),
-        "rho": (options.get("correlation"), options.get("method")),
-    }
-
-
-def _report(estimator: Any) -> Any:
-    return estimator.get_fitted_params(history=False)["fit"]["report"]
-
-
-def _check_same_data(null: Any, alternative: Any) -> None:
-    if null.fingerprint_ != alternative.fingerprint_:
-        raise ValueError(
-            "The models are not nested: they were fitted to different rows. Fit both to the same "
-            "data, with the same initial rule."
-        )
-    own, theirs = (_report(model)["signatures"] for model in (null, alternative))
-    if differ := [k for k in own if k in theirs and abs(float(own[k]) - float(theirs[k])) > 1e-7]:
-        raise ValueError(
-            f"The models are not nested: {differ[0]} has other values in one fit than in the "
-            "other. Give both the same exposure, and a feature the same name (in arrays, the same "
-            "place) in both."
-        )
-
-
-def _check_is_maximum(estimator: Any) -> None:
-    name = type(estimator).__name__
-    if not getattr(estimator, "converged_", False):
-        raise ValueError(f"The test needs two converged fits, and this {name} is not one.")
-    if _report(estimator)["composite"]:
-        raise ValueError(
-            f"This {name} was fitted to split periods, whose composite likelihood ratio has no "
-            "chi-square law. Use the tests in summary(), or compare_models."
-        )
-    if _report(estimator)["penalised"] or getattr(estimator, "method", None) == "two_step":
-        raise ValueError(
-            f"This {name} is not a maximum of the likelihood. Fit it with alpha=0, without smooth, "
-            'shrink or monotonic_cst and, for SarmanovGLM, with method="ml"; or use term_tests or '
-            "compare_models."
-        )
-
-
-def _extra_parameters(null: Any, alternative: Any) -> list[str]:
-    small, large = (model.summary()["note"] for model in (null, alternative))
-    kept = small.index[~small.isin(_NOT_ESTIMATED)]
-    own, theirs = _meanings(null), _meanings(alternative)
-    if lost := [
-        p for p in kept if p not in large.index or own.get(_name(p)) != theirs.get(_name(p))
-    ]:
-        raise ValueError(
-            f"The models are not nested: the second has no parameter like the first's {lost[:3]}. "
-            "Pass the smaller model first, make it from the larger one's class by its options, "
-            "or use compare_models."
-        )
-    extra = [p for p in large.index[~large.isin(_NOT_ESTIMATED)] if p not in kept]
-    names = {_name(label) for label in extra}
-    needs_shape = names & {"discount", "borrowing"} or (
-        "omega" in names and theirs["omega"] == "frailty"
-    )
-    needs_shape = needs_shape or ("omega" in names and theirs["shape"] == "gamma factor")
-    needs_sigma = names & {"persistence", "correlation"}
-    if (
-        names & _IRREGULAR
-        or ("shape" in names and needs_shape)
-        or ("sigma" in names and needs_sigma)
-    ):
-        raise ValueError(
-            "The models are not nested in the way that this test needs: some of the second's "
-            "parameters have no meaning under the first. Use compare_models."
-        )
-    return extra
-
-
 def likelihood_ratio_test(null: Any, alternative: Any) -> LikelihoodRatioTest:
     """Test a fitted model against a larger one that contains it.
 
@@ -169,15 +80,15 @@ def likelihood_ratio_test(null: Any, alternative: Any) -> LikelihoodRatioTest:
     _check_is_maximum(alternative)
     _check_same_data(null, alternative)
     extra = _extra_parameters(null, alternative)
-    boundary = [label for label in extra if _name(label) in _ON_BOUNDARY]
+    boundary = [label for label in extra if _parameter_name(label) in _ON_BOUNDARY]
     df, k = alternative.n_params_ - null.n_params_, len(boundary)
     if df < max(k, 1):
         raise ValueError("The models are not nested: the second has no more parameters.")
     statistic = 2.0 * (alternative.log_likelihood_ - null.log_likelihood_)
-    noise = 0.01 + 10 * getattr(alternative, "log_likelihood_se_", 0.0)
+    tolerance = 0.01 + 10 * getattr(alternative, "log_likelihood_se_", 0.0)
     if isinstance(alternative, CredibilityGLM):  # it reports a finer likelihood than it maximises
-        noise += 1.0 + np.sqrt(alternative.n_samples_fit_) / 50
-    if statistic < -noise:
+        tolerance += 1.0 + np.sqrt(alternative.n_samples_fit_) / 50
+    if statistic < -tolerance:
         raise ValueError(
             f"The larger model fits worse, by {-statistic / 2:.3g}, so the models are not nested. "
             "Check that both have the same features, exposures and pasts."
@@ -189,3 +100,110 @@ def likelihood_ratio_test(null: Any, alternative: Any) -> LikelihoodRatioTest:
         pvalue = float(stats.binom.pmf(np.arange(k + 1), k, 0.5) @ tails)
     interior = [label for label in extra if label not in boundary]
     return LikelihoodRatioTest(statistic, df, pvalue, boundary, interior)
+
+
+def _check_is_maximum(estimator: Any) -> None:
+    name = type(estimator).__name__
+    if not getattr(estimator, "converged_", False):
+        raise ValueError(f"The test needs two converged fits, and this {name} is not one.")
+    if _fit_report(estimator)["composite"]:
+        raise ValueError(
+            f"This {name} was fitted to split periods, whose composite likelihood ratio has no "
+            "chi-square distribution. Use the tests in summary(), or compare_models."
+        )
+    if _fit_report(estimator)["penalised"] or getattr(estimator, "method", None) == "two_step":
+        raise ValueError(
+            f"This {name} is not a maximum of the likelihood. Fit it with alpha=0, without smooth, "
+            'shrink or monotonic_cst and, for SarmanovGLM, with method="ml"; or use term_tests or '
+            "compare_models."
+        )
+
+
+def _check_same_data(null: Any, alternative: Any) -> None:
+    if null.fingerprint_ != alternative.fingerprint_:
+        raise ValueError(
+            "The models are not nested: they were fitted to different rows. Fit both to the same "
+            "data, with the same initial rule."
+        )
+    null_signatures, alternative_signatures = (
+        _fit_report(model)["signatures"] for model in (null, alternative)
+    )
+    if differing := [
+        name
+        for name in null_signatures
+        if name in alternative_signatures
+        and abs(float(null_signatures[name]) - float(alternative_signatures[name])) > 1e-7
+    ]:
+        raise ValueError(
+            f"The models are not nested: {differing[0]} has other values in one fit than in the "
+            "other. Give both the same exposure, and a feature the same name (in arrays, the same "
+            "place) in both."
+        )
+
+
+def _extra_parameters(null: Any, alternative: Any) -> list[str]:
+    """The labels of the parameters that only ``alternative`` estimates, if the two are nested."""
+    null_notes, alternative_notes = (model.summary()["note"] for model in (null, alternative))
+    estimated = null_notes.index[~null_notes.isin(_NOT_ESTIMATED)]
+    null_meanings, alternative_meanings = _meanings(null), _meanings(alternative)
+    if unmatched := [
+        p
+        for p in estimated
+        if p not in alternative_notes.index
+        or null_meanings.get(_parameter_name(p)) != alternative_meanings.get(_parameter_name(p))
+    ]:
+        raise ValueError(
+            "The models are not nested: the second has no parameter like the first's "
+            f"{unmatched[:3]}. Pass the smaller model first, make it from the larger one's class "
+            "by its options, or use compare_models."
+        )
+    extra = [
+        p
+        for p in alternative_notes.index[~alternative_notes.isin(_NOT_ESTIMATED)]
+        if p not in estimated
+    ]
+    names = {_parameter_name(label) for label in extra}
+    needs_shape = names & {"discount", "borrowing"} or (
+        "omega" in names and alternative_meanings["omega"] == "frailty"
+    )
+    needs_shape = needs_shape or (
+        "omega" in names and alternative_meanings["shape"] == "gamma effect"
+    )
+    needs_sigma = names & {"persistence", "correlation"}
+    if (
+        names & _IRREGULAR
+        or ("shape" in names and needs_shape)
+        or ("sigma" in names and needs_sigma)
+    ):
+        raise ValueError(
+            "The models are not nested in the way that this test needs: some of the second's "
+            "parameters have no meaning under the first. Use compare_models."
+        )
+    return extra
+
+
+def _meanings(estimator: Any) -> dict[str, Any]:
+    """By parameter name, a tag that differs between models in which it means different things."""
+    options = estimator.get_params()
+    has_gamma_effect = isinstance(estimator, DynamicSarmanov | StationarySarmanov)
+    has_gamma_effect |= options.get("family") == "poisson_gamma"
+    coupling = options.get("kernel", "counts")
+    if has_gamma_effect:
+        coupling = "filtered effects" if "dynamic" in options else "stationary effects"
+    return {
+        "shape": "gamma effect" if has_gamma_effect else "negative binomial",
+        "sigma": isinstance(estimator, CredibilityGLM),
+        "omega": coupling,
+        "omega3": coupling,
+        "discount": options.get("mean_reversion"),
+        "rho": (options.get("correlation"), options.get("method")),
+    }
+
+
+def _parameter_name(label: str) -> str:
+    """The name in a parameter's label: ``omega`` for ``omega[fire, water]``."""
+    return label.partition("[")[0]
+
+
+def _fit_report(estimator: Any) -> Any:
+    return estimator.get_fitted_params(history=False)["fit"]["report"]

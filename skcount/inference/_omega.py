@@ -19,7 +19,7 @@ from skcount.distributions._source import ChunkedRows
 
 
 def omega_bounds(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:
-    """For each pair of targets, the interval of omega that keeps all these rows valid.
+    """For each pair of targets, the omegas that keep all these rows' probabilities non-negative.
 
     The other omegas and all other parameters stay as they are. The correlations at its ends show
     how much dependence the coupling can express.
@@ -34,8 +34,9 @@ def omega_bounds(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:
     -------
     DataFrame
         For each (first, second): ``omega``, ``lower`` and ``upper``; and the two counts'
-        correlation, averaged over the rows that hold both, at each of those: ``corr``,
-        ``corr_lower`` and ``corr_upper``. The ends are NaN if the other omegas leave no valid one.
+        correlation, averaged over the rows with both in force, at each of those: ``corr``,
+        ``corr_lower`` and ``corr_upper``. The ends are NaN if, given the other omegas, every value
+        makes some probability negative.
 
     Examples
     --------
@@ -71,25 +72,35 @@ def _with_omega(rows: RowsWithPast, pair: tuple[int, ...], value: float) -> Rows
 
 
 def _interval(rows: RowsWithPast, pair: tuple[int, ...]) -> list[float]:
-    """At each corner, the factor is a straight line in this omega, and must not be negative."""
+    """The range of this pair's omega that meets the non-negativity constraint in every row.
 
-    def ends(distribution: ConditionalDistribution, chunk: Selection) -> Array:
+    At each corner of the box that the kernels range over, the Sarmanov factor is linear in this
+    omega, and must not be negative.
+    """
+
+    def chunk_ends(distribution: ConditionalDistribution, chunk: Selection) -> Array:
         corners = distribution.corners()
         assert corners is not None
-        bounds, others = ranges(corners), {k: v for k, v in corners.omega.items() if k != pair}
-        level = corner_factors(others, bounds)
+        bounds, other_omegas = (
+            ranges(corners),
+            {k: v for k, v in corners.omega.items() if k != pair},
+        )
+        intercept = corner_factors(other_omegas, bounds)
         slope = corner_factors({pair: Jet(1.0)}, bounds, constant=0.0)
-        lower = np.where(slope > 0, -level / slope, np.where(level + slope < 0, np.inf, -np.inf))
+        lower = np.where(
+            slope > 0, -intercept / slope, np.where(intercept + slope < 0, np.inf, -np.inf)
+        )
         lower = np.where(slope < 0, -np.inf, lower).max(axis=0)
-        upper = np.where(slope < 0, -level / slope, np.inf).min(axis=0)
+        upper = np.where(slope < 0, -intercept / slope, np.inf).min(axis=0)
         return np.broadcast_to([lower, upper], (2, len(rows.eta[0, chunk])))
 
-    found = rows.gather(ends, cells=2**rows.n_targets)
-    lower, upper = float(found[:, 0].max()), float(found[:, 1].min())
+    row_ends = rows.gather(chunk_ends, cells=2**rows.n_targets)
+    lower, upper = float(row_ends[:, 0].max()), float(row_ends[:, 1].min())
     return [lower, upper] if lower <= upper else [np.nan, np.nan]
 
 
 def _correlation(rows: RowsWithPast, pair: tuple[int, ...], omega: float) -> float:
+    """The pair's correlation at this ``omega``, averaged over the rows in which both vary."""
     if not np.isfinite(omega):
         return np.nan
     coupled = cast(ChunkedRows[ConditionalCountDistribution], _with_omega(rows, pair, omega))

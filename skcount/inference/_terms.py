@@ -16,9 +16,9 @@ from skcount._utils.arrays import Array
 def term_tests(model: Any) -> pd.DataFrame:
     """Test that each whole factor, number, smooth or interaction has no effect on each target.
 
-    The statistic of a smooth or shrunk term is no chi-square, since its strength was chosen to suit
-    the data. Its p-value combines tests at three fixed strengths; it is conservative if the term is
-    monotone.
+    The statistic of a smooth or shrunk term is no chi-square, since its smoothing parameter was
+    chosen to suit the data. Its p-value combines tests at three fixed smoothing parameters; it is
+    conservative if the term is monotone.
 
     Parameters
     ----------
@@ -41,36 +41,40 @@ def term_tests(model: Any) -> pd.DataFrame:
         for t, term in enumerate(fitted.schema.terms):
             places = fitted.diagnostics.places[k, fitted.schema.term_columns[t]]
             if (places >= 0).any():
-                rows[target, prefix + term.name] = _test(fitted, k, t, places)
+                rows[target, prefix + term.name] = _test_term(fitted, k, t, places)
     index = pd.MultiIndex.from_tuples(rows, names=["target", "term"])
     return pd.DataFrame([*rows.values()], index, ["statistic", "df", "p_value", "note"])
 
 
-def _test(fitted: Fitted, k: int, t: int, places: Array) -> tuple[float, float, float, str]:
-    schema, found = fitted.schema, fitted.diagnostics
+def _test_term(fitted: Fitted, k: int, t: int, places: Array) -> tuple[float, float, float, str]:
+    """The row of `term_tests` for term ``t`` of linear predictor ``k``.
+
+    ``places`` has the positions of its coefficients in ``params_``, or -1.
+    """
+    schema, diagnostics = fitted.schema, fitted.diagnostics
     term, used = schema.terms[t], places[places >= 0]
     notes = [f"at the base of {name}" for name in schema.partners(t) if not term.is_penalised]
-    if any(found.notes[i] == UNBOUNDED for i in used):
+    if any(diagnostics.notes[i] == UNBOUNDED for i in used):
         notes.append("some level has no finite estimate, which this test cannot see")
-    if term.is_penalised and found.terms is not None:
-        figures = found.terms
+    if term.is_penalised and diagnostics.terms is not None:
+        figures = diagnostics.terms
         return figures.statistic[k, t], figures.edf[k, t], figures.p_value[k, t], "; ".join(notes)
-    assert found.cov is not None
+    assert diagnostics.cov is not None
     contrasts = np.eye(len(used))
     if len(term.members) == 1 and term.features[0].keeps_base and places[0] >= 0:
         contrasts = contrasts[1:] - contrasts[0]
-    effects = contrasts @ fitted.coefficient_matrix()[found.requested][used]
-    statistic, df = _wald(effects, contrasts @ found.cov[np.ix_(used, used)] @ contrasts.T)
+    effects = contrasts @ fitted.coefficient_matrix()[diagnostics.requested][used]
+    statistic, df = _wald(effects, contrasts @ diagnostics.cov[np.ix_(used, used)] @ contrasts.T)
     if not df:
-        return np.nan, 0, np.nan, found.notes[used[0]]
+        return np.nan, 0, np.nan, diagnostics.notes[used[0]]
     return statistic, df, float(stats.chi2.sf(statistic, df)), "; ".join(notes)
 
 
 def _wald(effects: Array, cov: Array) -> tuple[float, int]:
     """The statistic and its degrees of freedom, over the directions that have a variance."""
     free = np.diag(cov) > 0
-    size = np.sqrt(np.diag(cov)[free])
-    values, vectors = np.linalg.eigh(cov[np.ix_(free, free)] / size / size[:, None])
-    kept = values > 1e-10
-    scores = (effects[free] / size) @ vectors[:, kept]
-    return float((scores**2 / values[kept]).sum()), int(kept.sum())
+    std = np.sqrt(np.diag(cov)[free])
+    eigenvalues, eigenvectors = np.linalg.eigh(cov[np.ix_(free, free)] / std / std[:, None])
+    kept = eigenvalues > 1e-10
+    scores = (effects[free] / std) @ eigenvectors[:, kept]
+    return float((scores**2 / eigenvalues[kept]).sum()), int(kept.sum())

@@ -1,9 +1,8 @@
-"""Observed against expected frequencies, and their chi-square test.
+"""Observed against expected frequencies of counts, and their chi-square test.
 
-The cells of a frequency table, chosen by the model alone.
-
-Cells chosen for having been observed often would exceed their expectation by construction, and a
-chi-square on them would reject the true model.
+`frequency_table` tabulates them and `goodness_of_fit` tests them. The cells are chosen by the model
+alone, mostly from its simulated counts. Cells chosen for having been observed often would exceed
+their expectation by construction, and a chi-square on them would reject the true model.
 """
 
 from __future__ import annotations
@@ -25,45 +24,8 @@ from skcount.distributions._grid import shrink_to_cells
 from skcount.exceptions import DependenceWarning
 from skcount.metrics._evaluation import Evaluation
 
-_DRAWS = 50_000
-
-
-def _draws(
-    distribution: CountDistribution | JointDistribution, weights: Array
-) -> tuple[Array, Array]:
-    """Simulated counts ``(draws, targets)``, the same every time, and their weights."""
-    n_times = -(-_DRAWS // len(weights))
-    draws = distribution.rvs(n_times, random_state=0).reshape(n_times * len(weights), -1)
-    return draws, np.tile(weights, n_times) / n_times
-
-
-def likely_vectors(joint: JointDistribution, weights: Array, n_cells: int) -> Array:
-    """Rather more than ``n_cells`` vectors, among which are the most probable ones."""
-    draws, weights = _draws(joint, weights)
-    seen = pd.Series(weights).groupby(list(draws.T)).sum().nlargest(n_cells + n_cells // 2 + 2)
-    return np.array(seen.index.tolist()).reshape(len(seen), -1)
-
-
-def likely_counts(margin: CountDistribution, weights: Array, n_cells: int) -> Array:
-    """Consecutive counts: from 0 unless those are rare, up to where nothing is expected."""
-    draws, weights = _draws(margin, weights)
-    start = 0
-    if weights[draws[:, 0] < n_cells].sum() < 0.25 * weights.sum():
-        start = max(int(_quantiles(draws, weights, np.array(0.5))) - n_cells // 2, 0)
-    last = int(_quantiles(draws, weights, np.array(max(1 - 0.1 / weights.sum(), 0.99))))
-    return np.arange(start, min(start + n_cells, last + 1))
-
-
-def range_ends(margin: CountDistribution, weights: Array) -> Array:
-    """The last count of each range but the open one: single counts, where those are frequent."""
-    n_ranges = int(np.clip(weights.sum() / 10, 2, 50))
-    tail = 1 - np.geomspace(1 / n_ranges, min(2 / weights.sum(), 1 / n_ranges), 12)
-    levels = np.append(np.arange(1, n_ranges) / n_ranges, tail)
-    return np.unique(_quantiles(*_draws(margin, weights), levels))
-
-
-def _quantiles(draws: Array, weights: Array, levels: Array) -> Array:
-    return np.asarray(np.quantile(draws[:, 0], levels, weights=weights, method="inverted_cdf"))
+#: About how many counts are simulated to choose the cells.
+_N_DRAWS = 50_000
 
 
 def frequency_table(
@@ -105,24 +67,31 @@ def frequency_table(
 
 
 def _tabulate(evaluation: Evaluation, target: Any, counts: Any, n_cells: int) -> pd.DataFrame:
+    """The table of `frequency_table`, for the cells ``counts`` or else the likeliest ones."""
     weights, names, observed = evaluation.weights, evaluation.targets, evaluation.y
     if target is not None:
         margin, values = evaluation.margin(target)
         names, observed = [str(target)], values[:, None]
-    seen = pd.Series(weights).groupby(list(observed.T)).sum()
-    frequency = dict(zip(seen.index if len(names) > 1 else zip(seen.index), seen, strict=True))
+    observed_weights = pd.Series(weights).groupby(list(observed.T)).sum()
+    frequency = dict(
+        zip(
+            observed_weights.index if len(names) > 1 else zip(observed_weights.index),
+            observed_weights,
+            strict=True,
+        )
+    )
     if counts is not None:
         cells = read_count_vectors(counts, names, by_name=target is None)
         if len(np.unique(cells, axis=0)) < len(cells):
             raise ValueError("counts lists a cell twice. List each once.")
     elif target is None:
-        cells = likely_vectors(evaluation.joint, weights, n_cells)
+        cells = _likely_vectors(evaluation.joint, weights, n_cells)
     else:
-        cells = likely_counts(margin, weights, n_cells)[:, None]
+        cells = _likely_counts(margin, weights, n_cells)[:, None]
     probability = evaluation.joint.pmf(cells[:, None]) if target is None else margin.pmf(cells)
     if counts is None and target is None:
-        most = np.argsort(-probability @ weights, kind="stable")[:n_cells]
-        cells, probability = cells[most], probability[most]
+        likeliest = np.argsort(-probability @ weights, kind="stable")[:n_cells]
+        cells, probability = cells[likeliest], probability[likeliest]
     keys = [tuple(cell) for cell in cells.tolist()]
     table = np.column_stack([[frequency.get(key, 0.0) for key in keys], probability @ weights])
     table = np.vstack([table, np.maximum(weights.sum() - table.sum(axis=0), 0.0)])
@@ -215,6 +184,7 @@ def goodness_of_fit(
 
 
 def _model_table(model: Any, X: Any, y: Any, target: Any, inputs: dict[str, Any]) -> pd.DataFrame:
+    """The frequencies to test: over the model's grid, or over the ranges or cells of one margin."""
     weights, cells = (
         None if target is None else inputs.pop(name, None) for name in ("sample_weight", "counts")
     )
@@ -235,8 +205,9 @@ def _model_table(model: Any, X: Any, y: Any, target: Any, inputs: dict[str, Any]
 
 
 def _range_table(evaluation: Evaluation, target: Any) -> pd.DataFrame:
+    """The frequencies of one margin, in the ranges of `_range_ends`."""
     (margin, counts), weights = evaluation.margin(target), evaluation.weights
-    ends = range_ends(margin, weights)
+    ends = _range_ends(margin, weights)
     below = np.concatenate([[0.0], margin.cdf(ends[:, None]) @ weights, [weights.sum()]])
     observed = np.bincount(np.searchsorted(ends, counts), weights, len(ends) + 1)
     pairs = zip([0, *(ends[:-1] + 1).tolist()], ends.tolist(), strict=True)
@@ -246,13 +217,14 @@ def _range_table(evaluation: Evaluation, target: Any) -> pd.DataFrame:
 
 
 def _grid_table(evaluation: Evaluation, max_count: Array) -> pd.DataFrame:
+    """The frequencies of the count vectors on a grid, whose top levels mean "or more"."""
     tops = np.array(shrink_to_cells(list(max_count), max(10**8 // len(evaluation.y), 8)))
     cell = np.ravel_multi_index(tuple(np.minimum(evaluation.y, tops).T), tops + 1)
     labels = [
         "("
-        + ", ".join(f"{k}+" if k == top else str(k) for k, top in zip(at, tops, strict=True))
+        + ", ".join(f"{k}+" if k == top else str(k) for k, top in zip(vector, tops, strict=True))
         + ")"
-        for at in np.ndindex(*(tops + 1))
+        for vector in np.ndindex(*(tops + 1))
     ]
     expected = evaluation.joint.grid(tops).sum(axis=0)
     observed = np.bincount(cell, minlength=len(expected))
@@ -260,6 +232,7 @@ def _grid_table(evaluation: Evaluation, max_count: Array) -> pd.DataFrame:
 
 
 def _pooled(table: pd.DataFrame, min_expected: float) -> pd.DataFrame:
+    """Pool the cells that expect too little; if they still do, add the next smallest to them."""
     expected = table["expected"].to_numpy()
     small = (expected < min_expected) | (expected == 0)
     if not small.any():
@@ -267,3 +240,43 @@ def _pooled(table: pd.DataFrame, min_expected: float) -> pd.DataFrame:
     if (expected[small].sum() < min_expected or not expected[small].any()) and not small.all():
         small[np.argmin(np.where(small, np.inf, expected))] = True
     return pd.concat([table[~small], table[small].sum().to_frame("pooled").T])
+
+
+def _likely_vectors(joint: JointDistribution, weights: Array, n_cells: int) -> Array:
+    """Rather more than ``n_cells`` vectors, among which are the most probable ones."""
+    draws, weights = _simulated_counts(joint, weights)
+    most_frequent = (
+        pd.Series(weights).groupby(list(draws.T)).sum().nlargest(n_cells + n_cells // 2 + 2)
+    )
+    return np.array(most_frequent.index.tolist()).reshape(len(most_frequent), -1)
+
+
+def _likely_counts(margin: CountDistribution, weights: Array, n_cells: int) -> Array:
+    """Consecutive counts: from 0 unless those are rare, up to where nothing is expected."""
+    draws, weights = _simulated_counts(margin, weights)
+    start = 0
+    if weights[draws[:, 0] < n_cells].sum() < 0.25 * weights.sum():
+        start = max(int(_weighted_quantiles(draws, weights, np.array(0.5))) - n_cells // 2, 0)
+    last = int(_weighted_quantiles(draws, weights, np.array(max(1 - 0.1 / weights.sum(), 0.99))))
+    return np.arange(start, min(start + n_cells, last + 1))
+
+
+def _range_ends(margin: CountDistribution, weights: Array) -> Array:
+    """The last count of each range but the open-ended one. A frequent count is its own range."""
+    n_ranges = int(np.clip(weights.sum() / 10, 2, 50))
+    tail = 1 - np.geomspace(1 / n_ranges, min(2 / weights.sum(), 1 / n_ranges), 12)
+    levels = np.append(np.arange(1, n_ranges) / n_ranges, tail)
+    return np.unique(_weighted_quantiles(*_simulated_counts(margin, weights), levels))
+
+
+def _simulated_counts(
+    distribution: CountDistribution | JointDistribution, weights: Array
+) -> tuple[Array, Array]:
+    """Simulated counts ``(draws, targets)``, the same every time, and their weights."""
+    n_times = -(-_N_DRAWS // len(weights))
+    draws = distribution.rvs(n_times, random_state=0).reshape(n_times * len(weights), -1)
+    return draws, np.tile(weights, n_times) / n_times
+
+
+def _weighted_quantiles(draws: Array, weights: Array, levels: Array) -> Array:
+    return np.asarray(np.quantile(draws[:, 0], levels, weights=weights, method="inverted_cdf"))

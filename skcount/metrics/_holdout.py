@@ -1,6 +1,7 @@
-"""Measures of a model's predictions on held-out rows, as means per row.
+"""Measures of a model's predictions on held-out rows, and its randomised quantile residuals.
 
-Randomised quantile residuals.
+`MEASURES` defines each measure for single rows, and `measure` takes its mean over the rows. The
+public functions and the scorers all go through those two.
 """
 
 from __future__ import annotations
@@ -28,17 +29,17 @@ MEASURES: dict[str, Callable[[CountDistribution, Array], Array]] = {
 
 
 def measure(name: str, evaluation: Evaluation, labels: Sequence[str] | None = None) -> pd.Series:
-    """One of `MEASURES` for these labels; by default for each target and the total."""
-    values, of_rows = {}, MEASURES[name]
+    """The mean of one of `MEASURES` for these labels; by default each target and the total."""
+    values, row_measure = {}, MEASURES[name]
     if name == "ranked_probability_score" and not np.ptp(evaluation.weights):
-        of_rows = CountDistribution._scores_to_average
+        row_measure = CountDistribution._scores_to_average
     for label in labels or with_total(evaluation.targets):
         if name == "log_likelihood" and label not in evaluation.targets:
             values[label] = evaluation.average(evaluation.joint.logpmf(evaluation.y))
         elif len(evaluation.targets) == len(values) == 1:
             values[label] = next(iter(values.values()))  # the total of one target
         else:
-            values[label] = evaluation.average(of_rows(*evaluation.margin(label)))
+            values[label] = evaluation.average(row_measure(*evaluation.margin(label)))
     return pd.Series(values, name=name)
 
 
@@ -104,7 +105,7 @@ def quantile_residuals(
     """The normal quantile of a uniform draw between ``cdf(y - 1)`` and ``cdf(y)``.
 
     Under the true model each target's residuals are independent and standard normal. Amounts
-    need no randomisation, and a missing one gives NaN. So does a cover that is not held.
+    need no randomisation, and a missing one gives NaN. So does a cover that is not in force.
 
     Parameters
     ----------
@@ -124,11 +125,17 @@ def quantile_residuals(
     evaluation, rng, residuals = Evaluation(model, X, y, row_inputs), generator(random_state), {}
     for target in evaluation.targets:
         distribution, counts = evaluation.margin(target)
-        share, log_p = rng.uniform(1e-12, 1 - 1e-12, len(counts)), distribution.logpmf(counts)
+        uniform, log_p = rng.uniform(1e-12, 1 - 1e-12, len(counts)), distribution.logpmf(counts)
         # Each tail is summed from its own end and in logs, so that an outlier stays finite.
         with np.errstate(divide="ignore"):
-            below = np.logaddexp(np.log(distribution.cdf(counts - 1)), np.log(share) + log_p)
-            above = np.logaddexp(np.log(distribution.sf(counts)), np.log1p(-share) + log_p)
-        residual = special.ndtri_exp(np.minimum(below, above)) * np.sign(above - below)
+            log_lower_tail = np.logaddexp(
+                np.log(distribution.cdf(counts - 1)), np.log(uniform) + log_p
+            )
+            log_upper_tail = np.logaddexp(
+                np.log(distribution.sf(counts)), np.log1p(-uniform) + log_p
+            )
+        residual = special.ndtri_exp(np.minimum(log_lower_tail, log_upper_tail)) * np.sign(
+            log_upper_tail - log_lower_tail
+        )
         residuals[target] = np.where(evaluation.exposure(target) > 0, residual, np.nan)
     return pd.DataFrame(residuals, index=evaluation.index)

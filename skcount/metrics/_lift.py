@@ -1,8 +1,8 @@
-"""How well a model ranks risks: the ordered Lorenz curve and its Gini index.
+"""How well a model ranks and prices risks, judged on groups of rows.
 
-Observed against predicted frequencies, in bins of one prediction or of the ratio of two.
-
-Actual against expected claims, by the levels or the bins of one column.
+`gini` is the Gini index of the ordered Lorenz curve. `decile_table` and `double_lift_table` set
+observed against predicted frequencies, in bins of one prediction or of the ratio of two.
+`actual_vs_expected` compares the claims by the levels or the bins of one column.
 """
 
 from __future__ import annotations
@@ -16,26 +16,17 @@ from scipy import stats
 from skcount._base.summary import normal_quantile
 from skcount._data.design.factors import level_name, natural_order
 from skcount._data.validation.table import Column, Table, collected, require_column
-from skcount.metrics._evaluation import Evaluation, by_group, by_row, choose, equal_bins, ranks
+from skcount.metrics._evaluation import (
+    Evaluation,
+    claims_by_group,
+    claims_by_row,
+    dense_ranks,
+    equal_exposure_bins,
+    target_label,
+)
 
-
-def lorenz_curve(evaluation: Evaluation, target: Any) -> pd.DataFrame:
-    """The running shares of ``exposure`` and ``claims``, from the lowest predicted frequency."""
-    rows = by_row(evaluation, target).rename(columns={"observed": "claims"})
-    ties = rows.groupby(ranks(rows["expected"] / rows["exposure"]))[["exposure", "claims"]].sum()
-    shares = ties.cumsum() / ties.sum()
-    return pd.DataFrame(np.vstack([[0.0, 0.0], shares]), columns=shares.columns)
-
-
-def area_index(curve: pd.DataFrame) -> float:
-    """Twice the area between the diagonal and the curve."""
-    if len(curve) < 2:
-        return np.nan
-    return float(1.0 - 2.0 * np.trapezoid(curve["claims"], curve["exposure"]))
-
-
-def gini_of(evaluation: Evaluation, target: Any) -> float:
-    return area_index(lorenz_curve(evaluation, target))
+#: A column of numbers with up to so many distinct values is read as levels.
+_MAX_LEVELS = 20
 
 
 def gini(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **row_inputs: Any) -> pd.Series:
@@ -68,11 +59,35 @@ def gini(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **row_inputs:
     return pd.Series({name: gini_of(evaluation, name) for name in evaluation.targets}, name="gini")
 
 
+def gini_of(evaluation: Evaluation, target: Any) -> float:
+    return gini_of_curve(lorenz_curve(evaluation, target))
+
+
+def lorenz_curve(evaluation: Evaluation, target: Any) -> pd.DataFrame:
+    """The running shares of ``exposure`` and ``claims``, from the lowest predicted frequency."""
+    rows = claims_by_row(evaluation, target).rename(columns={"observed": "claims"})
+    ties = rows.groupby(dense_ranks(rows["expected"] / rows["exposure"]))[
+        ["exposure", "claims"]
+    ].sum()
+    shares = ties.cumsum() / ties.sum()
+    return pd.DataFrame(np.vstack([[0.0, 0.0], shares]), columns=shares.columns)
+
+
+def gini_of_curve(curve: pd.DataFrame) -> float:
+    """The Gini index of a Lorenz curve: twice the area between the diagonal and the curve."""
+    if len(curve) < 2:
+        return np.nan
+    return float(1.0 - 2.0 * np.trapezoid(curve["claims"], curve["exposure"]))
+
+
 def decile_table(evaluation: Evaluation, target: Any, n_bins: int) -> pd.DataFrame:
-    """A row per bin. Rows without exposure have no frequency, and are in none."""
-    rows = by_row(evaluation, target)
-    bins = equal_bins(rows["expected"] / rows["exposure"], rows["exposure"], n_bins)
-    sums = by_group(evaluation, target, rows, bins).rename(columns={"expected": "predicted"})
+    """Observed and predicted frequencies, in bins of the predicted one.
+
+    Rows without exposure have no frequency, and are in no bin.
+    """
+    rows = claims_by_row(evaluation, target)
+    bins = equal_exposure_bins(rows["expected"] / rows["exposure"], rows["exposure"], n_bins)
+    sums = claims_by_group(evaluation, target, rows, bins).rename(columns={"expected": "predicted"})
     table = sums[["predicted", "observed"]].div(sums["exposure"], axis=0)
     error = np.sqrt(sums["variance"]) / sums["exposure"]
     return table.assign(n_rows=sums["n_rows"], std_error=error, exposure=sums["exposure"])
@@ -81,25 +96,21 @@ def decile_table(evaluation: Evaluation, target: Any, n_bins: int) -> pd.DataFra
 def double_lift_table(
     first: Evaluation, second: Evaluation, target: Any, n_bins: int
 ) -> pd.DataFrame:
-    """A row per bin of the first model's prediction over the second's."""
-    rows = by_row(first, target)
-    other = (second.margin(target)[0].mean() * second.weights)[rows.index]
-    if not other.all():
+    """Observed and predicted frequencies, in bins of the first prediction over the second."""
+    rows = claims_by_row(first, target)
+    second_expected = (second.margin(target)[0].mean() * second.weights)[rows.index]
+    if not second_expected.all():
         raise ValueError(
-            f"The second model gives row {rows.index[np.argmin(other)]} no exposure, and the first "
-            "does. Give both the same exposure."
+            f"The second model gives row {rows.index[np.argmin(second_expected)]} no exposure, "
+            "and the first does. Give both the same exposure."
         )
-    bins = equal_bins(rows["expected"] / other, rows["exposure"], n_bins)
-    sums = by_group(first, target, rows.assign(second=other), bins)
+    bins = equal_exposure_bins(rows["expected"] / second_expected, rows["exposure"], n_bins)
+    sums = claims_by_group(first, target, rows.assign(second=second_expected), bins)
     sums = sums.rename(columns={"expected": "first"})
     table = sums[["observed", "first", "second"]].div(sums["exposure"], axis=0)
     error = np.sqrt(sums["variance"]) / sums["exposure"]
     ratio = sums["first"] / sums["second"]
     return table.assign(ratio=ratio, std_error=error, exposure=sums["exposure"])
-
-
-#: A column of numbers with up to so many distinct values is read as levels.
-_MOST_LEVELS = 20
 
 
 def actual_vs_expected(
@@ -145,15 +156,18 @@ def actual_vs_expected(
     evaluation = Evaluation(model, X, y, row_inputs, sample_weight)
     column, name = _read_column(Table(X, "X"), by)
     at_risk = evaluation.predicted.exposure.max(axis=1) * evaluation.weights
-    groups, tables = _groups(column, pd.Series(at_risk), n_bins), {}
-    for label in evaluation.targets if target is None else [choose(target, evaluation.targets)]:
-        rows = by_row(evaluation, label)
-        sums = by_group(evaluation, label, rows, groups[rows.index])
-        tables[label] = _ratios(sums, level).set_axis(pd.Index([*sums.index], dtype=object))
+    groups, tables = _levels_or_bins(column, pd.Series(at_risk), n_bins), {}
+    for label in (
+        evaluation.targets if target is None else [target_label(target, evaluation.targets)]
+    ):
+        rows = claims_by_row(evaluation, label)
+        sums = claims_by_group(evaluation, label, rows, groups[rows.index])
+        tables[label] = _ratio_table(sums, level).set_axis(pd.Index([*sums.index], dtype=object))
     return pd.concat(tables, names=["target", name])
 
 
 def _read_column(table: Table, by: Any) -> tuple[Column, str]:
+    """The column that ``by`` names or holds, and the name for its levels in the result."""
     if isinstance(by, str | int | np.integer):
         position = require_column(by, table.names, table.n_columns, "by")
     else:
@@ -163,26 +177,29 @@ def _read_column(table: Table, by: Any) -> tuple[Column, str]:
     return table.column(position), table.names[position] if table.names else "level"
 
 
-def _groups(column: Column, exposure: pd.Series, n_bins: int | None) -> pd.Series:
+def _levels_or_bins(column: Column, exposure: pd.Series, n_bins: int | None) -> pd.Series:
     """Each row's level or bin, as an ordered categorical with missing last."""
     values = pd.Series(column.values).reset_index(drop=True)
-    if column.is_numeric and (n_bins is not None or values.nunique() > _MOST_LEVELS):
+    if column.is_numeric and (n_bins is not None or values.nunique() > _MAX_LEVELS):
         numbers = pd.Series(column.numbers(), dtype=float)[values.notna() & (exposure > 0)]
-        bins = equal_bins(numbers, exposure[numbers.index], 10 if n_bins is None else n_bins)
+        bins = equal_exposure_bins(
+            numbers, exposure[numbers.index], 10 if n_bins is None else n_bins
+        )
         ends = numbers.groupby(bins).agg(["min", "max"])
         codes = pd.Series(ends.index.get_indexer(bins), bins.index)
         codes = codes.reindex(values.index, fill_value=-1).to_numpy()
         levels = [pd.Interval(low, high, closed="both") for low, high in ends.to_numpy().tolist()]
     else:
         is_text = pd.api.types.infer_dtype(values) in ("string", "mixed", "mixed-integer")
-        codes, found = pd.factorize(values, sort=not is_text)
-        levels = sorted(found, key=natural_order) if is_text else list(found)
-        codes = np.append(pd.Index(levels).get_indexer(found), -1)[codes] if is_text else codes
+        codes, distinct = pd.factorize(values, sort=not is_text)
+        levels = sorted(distinct, key=natural_order) if is_text else list(distinct)
+        codes = np.append(pd.Index(levels).get_indexer(distinct), -1)[codes] if is_text else codes
     labels = pd.Index([*levels, level_name(None)], dtype=object, tupleize_cols=False)
     return pd.Series(pd.Categorical.from_codes(codes % len(labels), labels, ordered=True))
 
 
-def _ratios(sums: pd.DataFrame, level: float) -> pd.DataFrame:
+def _ratio_table(sums: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Frequencies and their ratio, with the exact Poisson interval scaled by the dispersion."""
     table = sums[["observed", "expected"]].div(sums["exposure"], axis=0)
     dispersion = sums["variance"] / sums["expected"]
     events, scale = sums["observed"] / dispersion, dispersion / sums["expected"]

@@ -11,7 +11,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from skcount._base.meta_estimators import route_to_estimator
 from skcount._data.validation.roles import OPTIONS
-from skcount.metrics._evaluation import Evaluation, choose
+from skcount.metrics._evaluation import Evaluation, target_label
 from skcount.metrics._holdout import MEASURES, measure
 from skcount.metrics._lift import gini_of
 
@@ -39,7 +39,7 @@ class CountScorer:
             return float(estimator.score(X, y, **inputs))
         evaluation = Evaluation(estimator, X, y, row_inputs, sample_weight)
         targets = evaluation.targets
-        labels = targets if self.target is None else [choose(self.target, targets)]
+        labels = targets if self.target is None else [target_label(self.target, targets)]
         if self.measure == "gini":
             return float(np.mean([gini_of(evaluation, label) for label in labels]))
         value = float(measure(self.measure, evaluation, labels).mean())

@@ -29,7 +29,7 @@ def take_rows(values: Any, rows: Array) -> Any:
 
 @dataclass(frozen=True)
 class Dataset:
-    """``X``, ``y``, and the row inputs with ``sample_weight``."""
+    """``X``, ``y``, and the row inputs with ``sample_weight``. Indexing takes rows of them all."""
 
     X: Any
     y: Any
@@ -50,6 +50,7 @@ class Dataset:
         return Dataset(cut(self.X), cut(self.y), inputs)
 
     def _is_for_all_rows(self, name: str) -> bool:
+        """Whether this input is common to all the rows, and so is not cut with them."""
         values = self.inputs[name]
         if values is None or np.isscalar(values) or getattr(values, "ndim", None) == 0:
             return True
@@ -71,8 +72,8 @@ class Dataset:
             return key
         return max((name for name in names if key.endswith(f"__{name}")), key=len, default=key)
 
-    def by_time(self, models: Sequence[Any]) -> PanelSplit | None:
-        """The splitter for the first of the models that knows the times."""
+    def time_splitter(self, models: Sequence[Any]) -> PanelSplit | None:
+        """A `PanelSplit` on the times of the first model that knows them; None if none does."""
         estimators = [final_estimator(model) for model in models]
         timed = [e for e in estimators if e.time_col is not None or "time" in self.inputs]
         if not timed:
@@ -84,6 +85,7 @@ class Dataset:
         return PanelSplit(self._before_renaming(timed[0].time_col), freq=timed[0].freq)
 
     def splits(self, cv: Any, groups: Any, models: Sequence[Any]) -> list[Split]:
+        """The splits of ``cv``: by default by time, or else 5 shuffled folds."""
         if any(map(is_frozen, models)):
             warn(
                 "A FrozenEstimator is not fitted again for each fold. If it was fitted to these "
@@ -91,13 +93,14 @@ class Dataset:
                 ModelSelectionWarning,
             )
         if cv is None:
-            cv = self.by_time(models) or KFold(shuffle=True, random_state=0)
+            cv = self.time_splitter(models) or KFold(shuffle=True, random_state=0)
         if isinstance(cv, PanelSplit) and groups is None:
             groups = self.inputs.get("time")
         return list(check_cv(cv).split(self.X, self.y, groups))
 
 
-def on_fold(
-    model: Any, dataset: Dataset, split: Split, work: Callable[[Any, Dataset], Result]
+def fit_and_evaluate(
+    model: Any, dataset: Dataset, split: Split, evaluate: Callable[[Any, Dataset], Result]
 ) -> Result:
-    return work(dataset[split[0]].fit(model), dataset[split[1]])
+    """Fit a clone to the training rows of ``split``, and ``evaluate`` it on the test rows."""
+    return evaluate(dataset[split[0]].fit(model), dataset[split[1]])

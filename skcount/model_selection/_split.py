@@ -57,7 +57,7 @@ class PanelSplit(BaseCrossValidator):  # type: ignore[misc]
             return Table(time, "time", vector=True).column(0)
         return Table(X, "X").beside(time, "time").column(0)
 
-    def _labels(self, X: Any, time: Any) -> pd.Index:
+    def _period_labels(self, X: Any, time: Any) -> pd.Index:
         """All the periods in order, each by its number or by its first date."""
         times = self._times(X, time)
         periods, unit = read_time(times, self.freq)
@@ -84,8 +84,8 @@ class PanelSplit(BaseCrossValidator):  # type: ignore[misc]
         self, X: Any, y: Any = None, groups: Any = None, time: Any = None
     ) -> Iterator[tuple[Array, Array]]:
         """Yield the positions of the training rows and of the test rows, oldest test first."""
-        periods, tested = self._periods(X, groups if time is None else time)
-        for period in tested:
+        periods, test_periods = self._periods(X, groups if time is None else time)
+        for period in test_periods:
             yield np.flatnonzero(periods < period), np.flatnonzero(periods == period)
 
     def get_n_splits(

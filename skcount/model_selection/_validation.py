@@ -1,6 +1,8 @@
-"""Cross-validated comparisons and probabilities.
+"""Cross-validated comparisons of models, and out-of-fold probabilities.
 
-The mean of a cross-validation's scores, and its standard error.
+`compare_models` scores every test row with `row_scores`, and `scores_table` reduces those scores to
+each model's mean and its gap to the best. Their standard errors are clustered by `_ClusteredFolds`.
+`cross_val_predict_proba` runs on the same kind of folds.
 """
 
 from __future__ import annotations
@@ -30,121 +32,10 @@ from skcount._utils.arrays import Array, check_table_size, slices
 from skcount._utils.messages import Progress
 from skcount.distributions._grid import default_target_names, default_tops, grid_tops, support
 from skcount.metrics._evaluation import Evaluation, index_of
-from skcount.model_selection._folds import Dataset, Split, on_fold
-
-
-@dataclass(frozen=True)
-class TestedRows:
-    """For each fold: its rows' weights, and their clusters, which are independent evidence.
-
-    A cluster is a row, however many folds test it, together with the rest of its split period.
-    """
-
-    weights: Sequence[Array]
-    clusters: Sequence[Array]
-
-    @classmethod
-    def of(cls, tested: Sequence[Array], periods: Sequence[Array], weights: Array) -> TestedRows:
-        """``tested`` has each fold's rows, and ``periods`` their numbers within that fold."""
-        firsts = []
-        for rows, period in zip(tested, periods, strict=True):
-            _, first, place = np.unique(period, return_index=True, return_inverse=True)
-            firsts.append(rows[first[place]])
-        ends = np.concatenate(tested), np.concatenate(firsts)
-        links = coo_array((np.ones(len(ends[0])), ends), shape=(len(weights),) * 2)
-        cluster = csgraph.connected_components(links, directed=False)[1]
-        return cls([weights[rows] for rows in tested], [cluster[rows] for rows in tested])
-
-    def mean_and_error(self, folds: Sequence[Array]) -> tuple[float, float]:
-        """Of the mean over the folds of each one's weighted mean."""
-        means, shares = [], []
-        for terms, w in zip(folds, self.weights, strict=True):
-            terms, w = terms[w > 0], w[w > 0]
-            with np.errstate(invalid="ignore"):
-                means.append(np.average(terms, weights=w))
-                shares.append(w * (terms - means[-1]) / np.sqrt(w.sum() * max(w.sum() - 1, 1)))
-        weights = np.concatenate(self.weights)
-        cluster = np.unique(np.concatenate(self.clusters)[weights > 0], return_inverse=True)[1]
-        repeats = np.bincount(cluster, weights[weights > 0]) / np.bincount(cluster)
-        variance = (np.bincount(cluster, np.concatenate(shares)) ** 2 / repeats).sum()
-        return float(np.mean(means)), float(np.sqrt(variance) / len(folds))
-
+from skcount.model_selection._folds import Dataset, Split, fit_and_evaluate
 
 #: From delayed jobs and their labels to their results.
-Run = Callable[[Iterable[Any], Sequence[str]], list[Any]]
-
-
-def row_scores(model: Any, rows: Dataset) -> Array:
-    """Each row's term, and the number of its period: a split period's rows are dependent."""
-    estimator, X, inputs = route_to_estimator(model, rows.X, rows.row_inputs)
-    if getattr(estimator, "split_periods", False):
-        fold = Evaluation(estimator, X, rows.y, inputs)
-        return np.stack([fold.joint.logpmf(fold.y), fold.predicted.period_of_row])
-    terms = estimator.pointwise_log_likelihood(X, rows.y, **inputs)
-    return np.stack([terms, np.arange(len(terms))])
-
-
-def _fit_statistics(model: Any, rows: Dataset) -> dict[str, Any]:
-    try:
-        estimator = unwrap(model)
-    except NotFittedError:
-        if rows.X is None:
-            raise
-        estimator = unwrap(rows.fit(model))
-    names = ("log_likelihood", "n_params", "aic", "bic", "fingerprint", "n_samples_fit")
-    if not hasattr(estimator, "log_likelihood_"):
-        raise ValueError(
-            "Parameters set by hand have no log-likelihood. Pass a clone to be fitted."
-        )
-    return {name: getattr(estimator, name + "_") for name in names}
-
-
-def _fits_table(models: Mapping[str, Any], rows: Dataset, run: Run) -> pd.DataFrame:
-    fits = (delayed(_fit_statistics)(model, rows) for model in models.values())
-    table = pd.DataFrame(run(fits, [f"{name}, all rows" for name in models]))
-    sizes = dict(zip(models, table.pop("n_samples_fit"), strict=True))
-    if table.pop("fingerprint").nunique() > 1:
-        raise ValueError(
-            "These models were fitted to different rows, so their log-likelihoods and AICs do "
-            f"not compare (rows fitted: {sizes}). Fit them to the same rows, with the same "
-            "initial rule, or pass in_sample=False."
-        )
-    return table
-
-
-def _row_weights(rows: Dataset) -> Array:
-    features = Table(rows.X, "X")
-    given = read_sample_weight(features, rows.inputs.get("sample_weight"))
-    return np.ones(features.n_rows) if given is None else given
-
-
-def _cross_validate(
-    models: Mapping[str, Any], rows: Dataset, splits: Sequence[Split], run: Run
-) -> pd.DataFrame:
-    weights = _row_weights(rows)
-    if not all(weights[np.asarray(test)].any() for _, test in splits):
-        raise ValueError("A fold has no test row with a positive weight. Pass another cv.")
-    cases = list(product(models, range(len(splits))))
-    scores = run(
-        (delayed(on_fold)(models[name], rows, splits[k], row_scores) for name, k in cases),
-        [f"{name}, fold {k + 1}" for name, k in cases],
-    )
-    return scores_table([scores[own] for own in slices(len(scores), len(splits))], rows, splits)
-
-
-def scores_table(
-    scores: Sequence[Sequence[Array]], rows: Dataset, splits: Sequence[Split]
-) -> pd.DataFrame:
-    """From the `row_scores` of each model in each fold."""
-    weights, folds = _row_weights(rows), [[fold[0] for fold in own] for own in scores]
-    periods = [min((fold[1] for fold in same), key=np.max) for same in zip(*scores, strict=True)]
-    tested = [np.arange(len(weights))[np.asarray(test)] for _, test in splits]
-    evidence = TestedRows.of(tested, periods, weights)
-    table = pd.DataFrame(map(evidence.mean_and_error, folds), columns=["cv_score", "cv_se"])
-    best = folds[int(np.argmax(table["cv_score"]))]
-    gaps = [[a - b for a, b in zip(own, best, strict=True)] for own in folds]
-    table[["cv_gap", "cv_gap_se"]] = [*map(evidence.mean_and_error, gaps)]
-    return table
+RunJobs = Callable[[Iterable[Any], Sequence[str]], list[Any]]
 
 
 def compare_models(
@@ -204,9 +95,127 @@ def compare_models(
     return table.sort_values("aic" if X is None else "cv_score", ascending=X is None, kind="stable")
 
 
-def _probabilities(model: Any, rows: Dataset, tops: Array | None, cells: Array) -> Array:
-    joint = predict_distribution(model, rows.X, y=rows.y, **rows.row_inputs)
-    return joint.pmf(cells[:, None]).T if tops is None else joint.grid(tops)
+def _fits_table(models: Mapping[str, Any], rows: Dataset, run: RunJobs) -> pd.DataFrame:
+    fits = (delayed(_fit_statistics)(model, rows) for model in models.values())
+    table = pd.DataFrame(run(fits, [f"{name}, all rows" for name in models]))
+    sizes = dict(zip(models, table.pop("n_samples_fit"), strict=True))
+    if table.pop("fingerprint").nunique() > 1:
+        raise ValueError(
+            "These models were fitted to different rows, so their log-likelihoods and AICs do "
+            f"not compare (rows fitted: {sizes}). Fit them to the same rows, with the same "
+            "initial rule, or pass in_sample=False."
+        )
+    return table
+
+
+def _fit_statistics(model: Any, rows: Dataset) -> dict[str, Any]:
+    """The log-likelihood, AIC and so on of ``model``, which is fitted to ``rows`` if need be."""
+    try:
+        estimator = unwrap(model)
+    except NotFittedError:
+        if rows.X is None:
+            raise
+        estimator = unwrap(rows.fit(model))
+    names = ("log_likelihood", "n_params", "aic", "bic", "fingerprint", "n_samples_fit")
+    if not hasattr(estimator, "log_likelihood_"):
+        raise ValueError(
+            "Parameters set by hand have no log-likelihood. Pass a clone to be fitted."
+        )
+    return {name: getattr(estimator, name + "_") for name in names}
+
+
+def _cross_validate(
+    models: Mapping[str, Any], rows: Dataset, splits: Sequence[Split], run: RunJobs
+) -> pd.DataFrame:
+    weights = _row_weights(rows)
+    if not all(weights[np.asarray(test)].any() for _, test in splits):
+        raise ValueError("A fold has no test row with a positive weight. Pass another cv.")
+    cases = list(product(models, range(len(splits))))
+    scores = run(
+        (delayed(fit_and_evaluate)(models[name], rows, splits[k], row_scores) for name, k in cases),
+        [f"{name}, fold {k + 1}" for name, k in cases],
+    )
+    return scores_table(
+        [scores[model_folds] for model_folds in slices(len(scores), len(splits))], rows, splits
+    )
+
+
+def row_scores(model: Any, rows: Dataset) -> Array:
+    """Each row's log-likelihood and the number of its period, ``(2, n)``.
+
+    The number is there because the rows of a split period are dependent.
+    """
+    estimator, X, inputs = route_to_estimator(model, rows.X, rows.row_inputs)
+    if getattr(estimator, "split_periods", False):
+        evaluation = Evaluation(estimator, X, rows.y, inputs)
+        return np.stack([evaluation.joint.logpmf(evaluation.y), evaluation.predicted.period_of_row])
+    log_likelihoods = estimator.pointwise_log_likelihood(X, rows.y, **inputs)
+    return np.stack([log_likelihoods, np.arange(len(log_likelihoods))])
+
+
+def scores_table(
+    scores: Sequence[Sequence[Array]], rows: Dataset, splits: Sequence[Split]
+) -> pd.DataFrame:
+    """Each model's mean score and its gap to the best, from its `row_scores` in each fold."""
+    weights, folds = (
+        _row_weights(rows),
+        [[fold[0] for fold in model_folds] for model_folds in scores],
+    )
+    periods = [
+        min((fold[1] for fold in same_fold), key=np.max) for same_fold in zip(*scores, strict=True)
+    ]
+    test_rows = [np.arange(len(weights))[np.asarray(test)] for _, test in splits]
+    clustered = _ClusteredFolds.of(test_rows, periods, weights)
+    table = pd.DataFrame(map(clustered.mean_and_error, folds), columns=["cv_score", "cv_se"])
+    best = folds[int(np.argmax(table["cv_score"]))]
+    gaps = [[a - b for a, b in zip(model_folds, best, strict=True)] for model_folds in folds]
+    table[["cv_gap", "cv_gap_se"]] = [*map(clustered.mean_and_error, gaps)]
+    return table
+
+
+def _row_weights(rows: Dataset) -> Array:
+    features = Table(rows.X, "X")
+    given = read_sample_weight(features, rows.inputs.get("sample_weight"))
+    return np.ones(features.n_rows) if given is None else given
+
+
+@dataclass(frozen=True)
+class _ClusteredFolds:
+    """For each fold, the weights of its test rows and their clusters, which count as independent.
+
+    A cluster is a row, however many folds test it, together with the rest of its split period.
+    """
+
+    weights: Sequence[Array]
+    clusters: Sequence[Array]
+
+    @classmethod
+    def of(
+        cls, test_rows: Sequence[Array], periods: Sequence[Array], weights: Array
+    ) -> _ClusteredFolds:
+        """``test_rows`` has each fold's rows, and ``periods`` their period numbers in that fold."""
+        first_rows = []
+        for rows, period in zip(test_rows, periods, strict=True):
+            _, first, inverse = np.unique(period, return_index=True, return_inverse=True)
+            first_rows.append(rows[first[inverse]])
+        edges = np.concatenate(test_rows), np.concatenate(first_rows)
+        graph = coo_array((np.ones(len(edges[0])), edges), shape=(len(weights),) * 2)
+        cluster = csgraph.connected_components(graph, directed=False)[1]
+        return cls([weights[rows] for rows in test_rows], [cluster[rows] for rows in test_rows])
+
+    def mean_and_error(self, folds: Sequence[Array]) -> tuple[float, float]:
+        """The mean over the folds of each one's weighted mean, and its clustered standard error."""
+        means, influences = [], []
+        for scores, w in zip(folds, self.weights, strict=True):
+            scores, w = scores[w > 0], w[w > 0]
+            with np.errstate(invalid="ignore"):
+                means.append(np.average(scores, weights=w))
+                influences.append(w * (scores - means[-1]) / np.sqrt(w.sum() * max(w.sum() - 1, 1)))
+        weights = np.concatenate(self.weights)
+        cluster = np.unique(np.concatenate(self.clusters)[weights > 0], return_inverse=True)[1]
+        cluster_weights = np.bincount(cluster, weights[weights > 0]) / np.bincount(cluster)
+        variance = (np.bincount(cluster, np.concatenate(influences)) ** 2 / cluster_weights).sum()
+        return float(np.mean(means)), float(np.sqrt(variance) / len(folds))
 
 
 def cross_val_predict_proba(
@@ -245,23 +254,30 @@ def cross_val_predict_proba(
     if counts is not None:
         cells = read_count_vectors(counts, names, by_name=targets.names is not None)
     else:
-        choice = getattr(final_estimator(model), "max_count", None)
-        if choice is None:
-            choice = default_tops(map(np.bincount, read_counts(targets.columns(), CountLimit())))
-        tops = grid_tops(choice, names)
+        max_count = getattr(final_estimator(model), "max_count", None)
+        if max_count is None:
+            max_count = default_tops(map(np.bincount, read_counts(targets.columns(), CountLimit())))
+        tops = grid_tops(max_count, names)
         cells = support(tops)
     splits = rows.splits(cv, groups, [model])
-    tested = np.concatenate([test for _, test in splits])
-    if len(np.unique(tested)) < len(tested):
+    test_rows = np.concatenate([test for _, test in splits])
+    if len(np.unique(test_rows)) < len(test_rows):
         raise ValueError(
             "Some rows are tested in several folds. Use test sets that do not overlap."
         )
-    check_table_size(len(tested) * len(cells), "The table", "Lower max_count, or pass counts.")
-    work = partial(_probabilities, tops=tops, cells=cells)
-    parts = Parallel(n_jobs=n_jobs)(delayed(on_fold)(model, rows, s, work) for s in splits)
-    order, index = np.argsort(tested), index_of(X)
+    check_table_size(len(test_rows) * len(cells), "The table", "Lower max_count, or pass counts.")
+    evaluate = partial(_probabilities, tops=tops, cells=cells)
+    parts = Parallel(n_jobs=n_jobs)(
+        delayed(fit_and_evaluate)(model, rows, s, evaluate) for s in splits
+    )
+    order, index = np.argsort(test_rows), index_of(X)
     return pd.DataFrame(
         np.concatenate(parts)[order],
-        index=tested[order] if index is None else index[tested[order]],
+        index=test_rows[order] if index is None else index[test_rows[order]],
         columns=pd.MultiIndex.from_arrays(list(cells.T), names=names),
     )
+
+
+def _probabilities(model: Any, rows: Dataset, tops: Array | None, cells: Array) -> Array:
+    joint = predict_distribution(model, rows.X, y=rows.y, **rows.row_inputs)
+    return joint.pmf(cells[:, None]).T if tops is None else joint.grid(tops)

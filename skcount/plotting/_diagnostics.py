@@ -19,6 +19,7 @@ class _AgainstDiagonal(Display):
     _labels: ClassVar[tuple[str, str]]
 
     def _reference(self, levels: Array) -> Array:
+        """The reference distribution's quantiles at ``levels``; by default the uniform's."""
         return levels
 
     def _draw(self, ax: Any) -> None:

@@ -12,7 +12,7 @@ import pandas as pd
 from skcount._utils.arrays import Array
 
 #: The colour of what was observed, in every display.
-OBSERVED = "#b2372b"
+OBSERVED_COLOR = "#b2372b"
 
 
 class Display(ABC):
@@ -67,12 +67,12 @@ def label_levels(ax: Any, labels: Sequence[Any], width: float) -> None:
     """Name the places 0, 1, ... on the x axis, as far as ``width`` inches have room for them."""
     texts = [str(label) for label in labels]
     texts = [plain_text(t if len(t) <= 18 else t[:17] + "\N{HORIZONTAL ELLIPSIS}") for t in texts]
-    every = 1 if len(texts) <= 30 else -(-len(texts) // max(int(4.5 * width), 1))
+    stride = 1 if len(texts) <= 30 else -(-len(texts) // max(int(4.5 * width), 1))
     is_crowded = len(texts) * (max(map(len, texts), default=0) + 1) > 11 * width
     style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
     ax.set_xticks(
-        range(0, len(texts), every),
-        texts[::every],
+        range(0, len(texts), stride),
+        texts[::stride],
         fontsize=8 if len(texts) > 15 else None,
         **style,
     )
@@ -80,17 +80,17 @@ def label_levels(ax: Any, labels: Sequence[Any], width: float) -> None:
 
 def exposure_bars(ax: Any, places: Array, exposure: Array, widths: Any, labelled: bool) -> Any:
     """Grey bars in the lower part of ``ax``, behind all else, on an axis of their own."""
-    back = ax.twinx()
-    back.bar(places, exposure, widths, color="0.87", linewidth=0, label="exposure")
+    bar_ax = ax.twinx()
+    bar_ax.bar(places, exposure, widths, color="0.87", linewidth=0, label="exposure")
     top = float(np.max(np.asarray(exposure), initial=0.0)) or 1.0
-    back.set_ylim(0, 2.5 * top)
-    back.set_yticks([tick for tick in back.get_yticks() if 0 < tick <= 1.3 * top] * labelled)
-    back.yaxis.set_major_formatter("{x:,g}")
-    back.tick_params(colors="0.5")
-    back.set_ylabel("exposure" * labelled, color="0.5", loc="bottom")
-    ax.set_zorder(back.get_zorder() + 1)
+    bar_ax.set_ylim(0, 2.5 * top)
+    bar_ax.set_yticks([tick for tick in bar_ax.get_yticks() if 0 < tick <= 1.3 * top] * labelled)
+    bar_ax.yaxis.set_major_formatter("{x:,g}")
+    bar_ax.tick_params(colors="0.5")
+    bar_ax.set_ylabel("exposure" * labelled, color="0.5", loc="bottom")
+    ax.set_zorder(bar_ax.get_zorder() + 1)
     ax.patch.set_visible(False)
-    return back
+    return bar_ax
 
 
 def plain_log_axis(axis: Any) -> None:

@@ -12,7 +12,7 @@ from skcount._data.validation.roles import find_target
 from skcount.metrics import frequency_table
 from skcount.metrics._evaluation import Evaluation
 from skcount.metrics._lift import decile_table
-from skcount.plotting._display import OBSERVED, Display, plain_log_axis
+from skcount.plotting._display import OBSERVED_COLOR, Display, plain_log_axis
 
 
 class FrequencyDisplay(Display):
@@ -31,16 +31,16 @@ class FrequencyDisplay(Display):
         return cls(frequency_table(model, X, y, **options)).plot(ax)
 
     def _draw(self, ax: Any) -> None:
-        place = np.arange(len(self.table))
+        x = np.arange(len(self.table))
         labels = [
             str(np.ravel(cell)[0] if np.size(cell) == 1 else cell) for cell in self.table.index
         ]
-        ax.bar(place, self.table["observed"], color="#a9c4de", label="observed")
-        ax.plot(place, self.table["expected"], "D", color=OBSERVED, label="expected")
+        ax.bar(x, self.table["observed"], color="#a9c4de", label="observed")
+        ax.plot(x, self.table["expected"], "D", color=OBSERVED_COLOR, label="expected")
         ax.set_yscale("symlog", linthresh=1, linscale=0.3)
         ax.yaxis.set_major_formatter("{x:,g}")
         slanted = {"rotation": 45, "ha": "right"} if max(map(len, labels)) > 4 else {}
-        ax.set_xticks(place, labels, **slanted)
+        ax.set_xticks(x, labels, **slanted)
         ax.set(xlabel=f"claims: {self.table.index.name}", ylabel="rows (log scale)")
         ax.set_ylim(0, 2 * self.table.max(axis=None))
         ax.legend()
@@ -87,12 +87,12 @@ class JointProbabilityDisplay(Display):
         from matplotlib.colors import LogNorm
 
         cells = self.table.to_numpy()
-        least = float(np.clip(cells.min(), 1e-9, 0.1))
-        norm = LogNorm(least, 1.0, clip=True)
-        image = ax.imshow(np.maximum(cells, least), "Blues", norm, origin="lower", aspect="auto")
+        floor = float(np.clip(cells.min(), 1e-9, 0.1))
+        norm = LogNorm(floor, 1.0, clip=True)
+        image = ax.imshow(np.maximum(cells, floor), "Blues", norm, origin="lower", aspect="auto")
         for (row, column), p in np.ndenumerate(cells) if len(cells) <= 8 else ():
-            text, dark = f"{p:.2g}" if p >= 1e-3 else f"{p:.0e}", norm(max(p, least)) > 0.6
-            ax.text(column, row, text, ha="center", va="center", color="w" if dark else "k")
+            text, is_dark = f"{p:.2g}" if p >= 1e-3 else f"{p:.0e}", norm(max(p, floor)) > 0.6
+            ax.text(column, row, text, ha="center", va="center", color="w" if is_dark else "k")
         ax.set_xticks(range(len(cells)), self.table.columns)
         ax.set_yticks(range(len(cells)), self.table.index)
         ax.set(
@@ -133,11 +133,13 @@ class DecileDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         table, predicted = self.table, self.table["predicted"]
-        reach = 2 * table["std_error"]
-        low = np.maximum(predicted - reach, predicted / 5)
-        ax.fill_between(table.index, low, predicted + reach, alpha=0.2, label="± 2 standard errors")
+        half_width = 2 * table["std_error"]
+        low = np.maximum(predicted - half_width, predicted / 5)
+        ax.fill_between(
+            table.index, low, predicted + half_width, alpha=0.2, label="± 2 standard errors"
+        )
         ax.plot(table.index, predicted, label="predicted")
-        ax.plot(table.index, table["observed"], "o", color=OBSERVED, label="observed")
+        ax.plot(table.index, table["observed"], "o", color=OBSERVED_COLOR, label="observed")
         ax.set(xlabel="bin of the prediction, lowest first", xticks=table.index)
         ax.set_ylabel(f"claims per unit of exposure: {table.columns.name}")
         means = table[["predicted", "observed"]].to_numpy()

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from skcount.metrics import actual_vs_expected
-from skcount.metrics._evaluation import Evaluation, choose
-from skcount.metrics._lift import area_index, double_lift_table, lorenz_curve
+from skcount.metrics._evaluation import Evaluation, target_label
+from skcount.metrics._lift import double_lift_table, gini_of_curve, lorenz_curve
 from skcount.plotting._display import (
-    OBSERVED,
+    OBSERVED_COLOR,
     Display,
     exposure_bars,
     label_levels,
@@ -20,11 +20,11 @@ from skcount.plotting._display import (
 )
 from skcount.ratemaking import backtest
 
-_FREQUENCY = "claims per unit of exposure"
+_FREQUENCY_LABEL = "claims per unit of exposure"
 _LEGEND_ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 3, "frameon": False}
 
 
-def _of_target(words: str, target: Any) -> str:
+def _axis_label(words: str, target: Any) -> str:
     """An axis label, which names the target unless it is the sum of all."""
     return words if target in (None, "total") else f"{words}: {plain_text(target)}"
 
@@ -65,24 +65,24 @@ class OneWayDisplay(Display):
         return float(np.clip(0.2 * len(self.table), 6.8, 12.0)), 4.4
 
     def _draw(self, ax: Any) -> None:
-        table, place = self.table, np.arange(len(self.table))
+        table, x = self.table, np.arange(len(self.table))
         levels, is_many = table.index.get_level_values(-1), len(table) > 60
         low, high = (table[end] * table["expected"] for end in ("ci_lower", "ci_upper"))
         is_ordered = not any(isinstance(level, str) for level in levels[:-1]) and len(table) > 2
         line = "-" if is_ordered and not is_many else ""
-        ax.plot(
-            place, table["expected"], "s" + line, markersize=2 if is_many else 7, label="expected"
-        )
-        style = {"color": OBSERVED, "markersize": 2 if is_many else 5}
-        ax.plot(place, table["observed"], "o", label="observed, with its interval", **style)
-        ax.vlines(place, low, high, color=OBSERVED, linewidth=1, alpha=0.15 if is_many else 0.7)
-        exposure_bars(ax, place, table["exposure"], 0.8, labelled=True)
+        ax.plot(x, table["expected"], "s" + line, markersize=2 if is_many else 7, label="expected")
+        style = {"color": OBSERVED_COLOR, "markersize": 2 if is_many else 5}
+        ax.plot(x, table["observed"], "o", label="observed, with its interval", **style)
+        ax.vlines(x, low, high, color=OBSERVED_COLOR, linewidth=1, alpha=0.15 if is_many else 0.7)
+        exposure_bars(ax, x, table["exposure"], 0.8, labelled=True)
         # The interval of a level with hardly any exposure must not flatten all the others.
         typical = np.average(table["expected"], weights=table["exposure"])
         top = max(table["expected"].max(), table["observed"].quantile(0.98), 1.3 * typical)
         ax.set_ylim(0, 1.08 * max(top, min(high.max(), 1.5 * top)))
         label_levels(ax, [*map(_level_text, levels)], self._size()[0] - 1.5)
-        ax.set(xlabel=plain_text(levels.name), ylabel=_of_target(_FREQUENCY, table.index[0][0]))
+        ax.set(
+            xlabel=plain_text(levels.name), ylabel=_axis_label(_FREQUENCY_LABEL, table.index[0][0])
+        )
         ax.legend(**_LEGEND_ABOVE)
 
 
@@ -111,9 +111,11 @@ class LorenzDisplay(Display):
             One target, or ``"total"``. By default each target.
         ax : matplotlib Axes, optional
         """
-        found = Evaluation(model, X, y, row_inputs, sample_weight)
-        labels = found.targets if target is None else [choose(target, found.targets)]
-        curves = {label: lorenz_curve(found, label) for label in labels}
+        evaluation = Evaluation(model, X, y, row_inputs, sample_weight)
+        labels = (
+            evaluation.targets if target is None else [target_label(target, evaluation.targets)]
+        )
+        curves = {label: lorenz_curve(evaluation, label) for label in labels}
         return cls(pd.concat(curves, names=["target", "point"])).plot(ax)
 
     def _size(self) -> tuple[float, float]:
@@ -121,7 +123,7 @@ class LorenzDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         for target, curve in self.table.groupby(level="target", sort=False):
-            label = f"{plain_text(target)}: Gini {area_index(curve):.3f}"
+            label = f"{plain_text(target)}: Gini {gini_of_curve(curve):.3f}"
             ax.plot(curve["exposure"], curve["claims"], label=label)
         ax.plot([0, 1], [0, 1], "--", color="0.4", linewidth=1, label="a flat rate")
         ax.set(xlim=(0, 1), xlabel="share of the exposure, lowest predicted frequency first")
@@ -164,25 +166,32 @@ class DoubleLiftDisplay(Display):
             The bins have equal exposure.
         ax : matplotlib Axes, optional
         """
-        first, second = (Evaluation(own, X, y, row_inputs, sample_weight) for own in (model, other))
-        label = choose(target, first.targets)
+        first, second = (
+            Evaluation(estimator, X, y, row_inputs, sample_weight) for estimator in (model, other)
+        )
+        label = target_label(target, first.targets)
         table = double_lift_table(first, second, label, n_bins)
         table = table.rename(columns={"first": names[0], "second": names[1]})
         return cls(table.rename_axis(columns=label)).plot(ax)
 
     def _draw(self, ax: Any) -> None:
-        table, place = self.table, np.arange(len(self.table))
+        table, x = self.table, np.arange(len(self.table))
         names = [*map(plain_text, table.columns[1:3])]
         for column, name, marker in zip((1, 2), names, "s^", strict=True):
-            ax.plot(place, table.iloc[:, column], marker=marker, markersize=4, label=name)
-        style = {"fmt": "o", "color": OBSERVED, "elinewidth": 1, "label": "observed ± 2 errors"}
-        ax.errorbar(place, table["observed"], 2 * table["std_error"], **style)
+            ax.plot(x, table.iloc[:, column], marker=marker, markersize=4, label=name)
+        style = {
+            "fmt": "o",
+            "color": OBSERVED_COLOR,
+            "elinewidth": 1,
+            "label": "observed ± 2 errors",
+        }
+        ax.errorbar(x, table["observed"], 2 * table["std_error"], **style)
         if (means := table.iloc[:, :3].to_numpy()).max() > 10 * means.min() > 0:
             ax.set(yscale="log", ylim=(means.min() / 1.5, means.max() * 1.5))
             plain_log_axis(ax.yaxis)
-        ax.set_xticks(place, [f"{ratio:.2f}" for ratio in table["ratio"]])
+        ax.set_xticks(x, [f"{ratio:.2f}" for ratio in table["ratio"]])
         ax.set_xlabel(f"{names[0]} over {names[1]}, in bins of equal exposure")
-        ax.set_ylabel(_of_target(_FREQUENCY, table.columns.name))
+        ax.set_ylabel(_axis_label(_FREQUENCY_LABEL, table.columns.name))
         ax.legend(**_LEGEND_ABOVE)
 
 
@@ -205,18 +214,18 @@ class BacktestDisplay(Display):
         return 7.4, 4.4
 
     def _draw(self, ax: Any) -> None:
-        shares, place = self.table.div(self.table["expected"], axis=0), np.arange(len(self.table))
+        shares, x = self.table.div(self.table["expected"], axis=0), np.arange(len(self.table))
         ax.use_sticky_edges = False
         for prefix, width, color, label in (
             ("", 0.5, "#c9dbec", "interval with period risk"),
             ("independent_", 0.2, "#6f9fcb", "with independent policies"),
         ):
             low, high = shares[prefix + "lower"], shares[prefix + "upper"]
-            ax.bar(place, high - low, width, bottom=low, color=color, label=label)
-        ax.plot(place, shares["observed"], "o", color=OBSERVED, label="observed")
+            ax.bar(x, high - low, width, bottom=low, color=color, label=label)
+        ax.plot(x, shares["observed"], "o", color=OBSERVED_COLOR, label="observed")
         ax.axhline(1.0, color="0.3", linewidth=1)
         label_levels(ax, [str(period).removesuffix(" 00:00:00") for period in shares.index], 6.0)
-        ax.set(xlim=(-0.7, len(place) - 0.3), xlabel="period, predicted from those before it")
-        ax.set_ylabel(_of_target("claims over those expected", self.table.columns.name))
+        ax.set(xlim=(-0.7, len(x) - 0.3), xlabel="period, predicted from those before it")
+        ax.set_ylabel(_axis_label("claims over those expected", self.table.columns.name))
         ax.yaxis.set_major_formatter("{x:.0%}")
         ax.legend(**_LEGEND_ABOVE)

@@ -1,6 +1,8 @@
 """The display of a tariff's relativities.
 
-The figures in each panel of `RelativityDisplay`: one factor's levels, or one curve.
+A `Panel` holds the figures of one subplot: one factor's levels, or one curve. `RelativityDisplay`
+builds its panels from a fitted model's terms, or from a table alone, and the functions at the end
+draw them.
 """
 
 from __future__ import annotations
@@ -29,18 +31,33 @@ from skcount.plotting._display import (
     plain_text,
 )
 from skcount.ratemaking import relativities
-from skcount.ratemaking._rating_table import read_book
-from skcount.ratemaking._tariff import PER_UNIT, Axis, Tariff, TermLevels, grid
+from skcount.ratemaking._rating_table import read_rows
+from skcount.ratemaking._tariff import PER_UNIT, FeatureLevels, PriceFactors, TermLevels, round_grid
 
 #: A number with up to so many values is drawn as levels, and an interaction gets as many panels.
-_FEW = 6
+_FEW_LEVELS = 6
 #: The notes of coefficients that have no estimate. In `relativities`, such a note comes first.
 _NO_ESTIMATE = (REDUNDANT, UNBOUNDED, UNIDENTIFIED, NO_PAST)
+#: A factor with more levels is sorted by its relativities, and drawn without its labels.
+_MAX_LABELS = 30
+_MAX_PANELS = 48
+#: In inches.
+_PANEL_SIZE = (3.7, 2.7)
+_BASE_MARKER: dict[str, Any] = {
+    "marker": "o",
+    "ms": 10,
+    "fillstyle": "none",
+    "color": "k",
+    "ls": "",
+}
 
 
 @dataclass(frozen=True)
 class Panel:
-    """``relativity``, ``lower`` and ``upper`` have a row per level and a column per target."""
+    """The figures of one subplot.
+
+    ``relativity``, ``lower`` and ``upper`` have a row per level and a column per target.
+    """
 
     title: str
     relativity: pd.DataFrame
@@ -50,101 +67,6 @@ class Panel:
     #: The level or the number whose relativity is 1.
     base: Any = None
     exposure: Array | None = None
-
-
-def panels_of_table(table: pd.DataFrame) -> list[Panel]:
-    """From `relativities` alone, which knows neither the bases nor the numbers' ranges."""
-    parts = table.index.get_level_values("feature").str.partition("=")
-    factor, level = parts.get_level_values(0), parts.get_level_values(2)
-    rows = table.reset_index().assign(level=level.where(level != "", PER_UNIT))
-    panels = []
-    for name, own in rows.groupby(np.asarray(factor), sort=False):
-        wide = own.pivot(index="level", columns="target").reindex(own["level"].unique())
-        columns = (wide[k].astype(float) for k in ("relativity", "ci_lower", "ci_upper"))
-        panels.append(Panel(str(name), next(columns), next(columns), next(columns)))
-    return panels
-
-
-def panels_of_term(tariff: Tariff, t: int, data: Data | None, z: float) -> Iterator[Panel]:
-    """An interaction has a panel for each level of its smaller factor, or one for them all."""
-    term = tariff.fitted.schema.terms[t]
-    axes = [
-        _axis(feature, None if data is None else data.design.feature_values(i))
-        for feature, i in zip(term.features, term.members, strict=True)
-    ]
-    rows, shape = TermLevels(term, axes), [len(axis.values) for axis in axes]
-    logs, errors = _effects(tariff, t, rows)
-    exposure = None if data is None else rows.totals(data, data.exposure).max(axis=0)
-
-    def panel(title: str, cells: Array, labels: list[Any], axis: Axis | None) -> Panel:
-        with np.errstate(over="ignore"):
-            values = [np.exp(logs + k * z * errors if k else logs)[:, cells].T for k in (0, -1, 1)]
-        index = pd.Index(labels, dtype=object, tupleize_cols=False)
-        middle, lower, upper = (pd.DataFrame(own, index, tariff.fitted.targets) for own in values)
-        is_curve = axis is not None and axis.feature.levels is None and len(labels) > _FEW
-        bars = None if exposure is None else exposure[cells]
-        return Panel(title, middle, lower, upper, is_curve, axis and _base(axis), bars)
-
-    cells = np.arange(logs.shape[1]).reshape(shape)
-    if len(axes) == 1:
-        yield panel(term.name, cells, rows.labels, axes[0])
-        return
-    split = min((0, 1), key=lambda k: (axes[k].feature.levels is None, shape[k]))
-    if shape[split] > _FEW:
-        yield panel(term.name, cells.ravel(), rows.labels, None)
-        return
-    along, across = axes[1 - split], axes[split]
-    for code, label, own in zip(
-        across.values, across.labels, np.moveaxis(cells, split, 0), strict=True
-    ):
-        if code:  # the base level has no interaction
-            title = f"{along.feature.name}, further for {across.feature.name} = {label}"
-            yield panel(title, own, along.labels, along)
-
-
-def _axis(feature: Feature, seen: Array | None) -> Axis:
-    """As in a rating table, but a linear number too is drawn over its range."""
-    if not feature.is_number:
-        return Axis.of(feature)
-    if seen is None:
-        low, high = feature.span or (0.0, 1.0)
-        distinct = np.unique([low, high]) if high - low in (0, 1) else None
-        is_whole = False
-    else:
-        distinct = np.unique(seen.astype(float))
-        low, high, is_whole = distinct[0], distinct[-1], bool((distinct % 1 == 0).all())
-    if distinct is not None and len(distinct) <= _FEW:
-        return Axis.at(replace(feature, base=low), distinct, is_whole=True)
-    points = grid(low, high, is_whole)
-    middle = (low + high) / 2 if seen is None else np.median(seen)
-    return Axis.at(
-        replace(feature, base=points[np.abs(points - middle).argmin()]), points, is_whole
-    )
-
-
-def _base(axis: Axis) -> Any:
-    levels = axis.feature.levels
-    if levels is None:
-        return axis.feature.base
-    return level_name(None) if levels[0] is None else levels[0]
-
-
-def _effects(tariff: Tariff, t: int, rows: TermLevels) -> tuple[Array, Array]:
-    """Against each axis's base; NaN for a level without a finite estimate, or a term not used."""
-    pairs = zip(rows.axes, rows.values, strict=True)
-    values = [own - axis.feature.base if axis.feature.is_number else own for axis, own in pairs]
-    logs, errors = tariff.effects(t, values), tariff.errors(t, values)
-    places = tariff.places[: len(logs), tariff.fitted.schema.term_columns[t]]
-    notes = np.append(tariff.fitted.diagnostics.notes, "")[places]
-    involved = np.abs(rows.term.part(values).dense(slice(None))) > 0
-    hidden = ((notes == UNBOUNDED) @ involved) | (places < 0).all(axis=1, keepdims=True)
-    return np.where(hidden, np.nan, logs), errors
-
-
-#: A factor with more levels is sorted by its relativities, and drawn without its labels.
-_MOST_LABELS = 30
-_PANEL_SIZE, _MOST_PANELS = (3.7, 2.7), 48
-_RING: dict[str, Any] = {"marker": "o", "ms": 10, "fillstyle": "none", "color": "k", "ls": ""}
 
 
 class RelativityDisplay(Display):
@@ -192,25 +114,34 @@ class RelativityDisplay(Display):
         level : float, default=0.95
         ax : matplotlib Axes, optional
         """
-        tariff, table = Tariff(predictor_of(model).fitted), relativities(model, level=level)
-        data, z = read_book(model, X, y, row_inputs), normal_quantile(level)
-        names = [term.name for term in tariff.fitted.schema.terms]
+        price_factors, table = (
+            PriceFactors(predictor_of(model).fitted),
+            relativities(model, level=level),
+        )
+        data, z = read_rows(model, X, y, row_inputs), normal_quantile(level)
+        names = [term.name for term in price_factors.fitted.schema.terms]
         if unknown := [name for name in flatten(factors) if name not in names]:
             raise ValueError(f"factors mentions {unknown}, but the model has {names[:30]}.")
         chosen = range(len(names)) if factors is None else map(names.index, flatten(factors))
         display = cls(table[~table["note"].str.startswith(_NO_ESTIMATE)])
-        panels = (panel for t in chosen for panel in panels_of_term(tariff, t, data, z))
+        panels = (panel for t in chosen for panel in panels_of_term(price_factors, t, data, z))
         display._panels = [panel for panel in panels if panel.relativity.notna().any(axis=None)]
-        if reason := next(filter(None, map(tariff.reason, range(len(tariff.fitted.targets)))), ""):
+        if reason := next(
+            filter(
+                None, map(price_factors.why_not_product, range(len(price_factors.fitted.targets)))
+            ),
+            "",
+        ):
             display._caution = f"These are not ratios of prices: {reason}."
         return display.plot(ax)
 
     def _shown(self) -> list[Panel]:
+        """The panels to draw: if there are too many, those whose relativities vary most."""
         if self._panels is None:
             self._panels = panels_of_table(self.table) if len(self.table) else []
-        if len(self._panels) <= _MOST_PANELS:
+        if len(self._panels) <= _MAX_PANELS:
             return self._panels
-        return sorted(self._panels, key=lambda p: -np.ptp(_limits(p)))[:_MOST_PANELS]
+        return sorted(self._panels, key=lambda p: -np.ptp(_log_limits(p)))[:_MAX_PANELS]
 
     def _grid(self) -> tuple[int, int]:
         n_panels = max(len(self._shown()), 1)
@@ -223,34 +154,145 @@ class RelativityDisplay(Display):
 
     def _draw(self, ax: Any) -> None:
         panels, (n_rows, n_columns) = self._shown(), self._grid()
-        head, *self.axes_ = (
+        legend_ax, *self.axes_ = (
             [ax, ax] if len(panels) == 1 else _subdivide(ax, n_rows, n_columns, len(panels))
         )
         targets = list(dict.fromkeys(target for panel in panels for target in panel.relativity))
-        for i, (own, panel) in enumerate(zip(self.axes_, panels, strict=True)):
-            _draw_panel(own, panel, targets, self._size()[0] / n_columns - 0.6)
-            own.set_ylabel("relativity" if i % n_columns == 0 else "")
+        for i, (panel_ax, panel) in enumerate(zip(self.axes_, panels, strict=True)):
+            _draw_panel(panel_ax, panel, targets, self._size()[0] / n_columns - 0.6)
+            panel_ax.set_ylabel("relativity" if i % n_columns == 0 else "")
         notes = [self._caution] if self._caution else []
         if len(panels) < len(self._panels or ()):
             notes.append(f"The {len(panels)} strongest factors; choose others with factors=.")
-        _add_legend(head, targets, panels, " ".join(notes if panels else ["No rating factors."]))
+        _add_legend(
+            legend_ax, targets, panels, " ".join(notes if panels else ["No rating factors."])
+        )
+
+
+def panels_of_table(table: pd.DataFrame) -> list[Panel]:
+    """The panels of a `relativities` table, which has neither the bases nor the numbers' ranges."""
+    parts = table.index.get_level_values("feature").str.partition("=")
+    factor, level = parts.get_level_values(0), parts.get_level_values(2)
+    rows = table.reset_index().assign(level=level.where(level != "", PER_UNIT))
+    panels = []
+    for name, factor_rows in rows.groupby(np.asarray(factor), sort=False):
+        wide = factor_rows.pivot(index="level", columns="target").reindex(
+            factor_rows["level"].unique()
+        )
+        columns = (wide[k].astype(float) for k in ("relativity", "ci_lower", "ci_upper"))
+        panels.append(Panel(str(name), next(columns), next(columns), next(columns)))
+    return panels
+
+
+def panels_of_term(
+    price_factors: PriceFactors, t: int, data: Data | None, z: float
+) -> Iterator[Panel]:
+    """The panels of term ``t``.
+
+    A main effect has one. An interaction has one for each level of its smaller factor, or one for
+    them all.
+    """
+    term = price_factors.fitted.schema.terms[t]
+    axes = [
+        _plotted_levels(feature, None if data is None else data.design.feature_values(i))
+        for feature, i in zip(term.features, term.members, strict=True)
+    ]
+    levels, shape = TermLevels(term, axes), [len(axis.values) for axis in axes]
+    logs, errors = _effects(price_factors, t, levels)
+    exposure = None if data is None else levels.totals(data, data.exposure).max(axis=0)
+
+    def panel(title: str, cells: Array, labels: list[Any], axis: FeatureLevels | None) -> Panel:
+        with np.errstate(over="ignore"):
+            values = [np.exp(logs + k * z * errors if k else logs)[:, cells].T for k in (0, -1, 1)]
+        index = pd.Index(labels, dtype=object, tupleize_cols=False)
+        estimate, lower, upper = (
+            pd.DataFrame(array, index, price_factors.fitted.targets) for array in values
+        )
+        is_curve = axis is not None and axis.feature.levels is None and len(labels) > _FEW_LEVELS
+        bars = None if exposure is None else exposure[cells]
+        return Panel(title, estimate, lower, upper, is_curve, axis and _base_label(axis), bars)
+
+    cells = np.arange(logs.shape[1]).reshape(shape)
+    if len(axes) == 1:
+        yield panel(term.name, cells, levels.labels, axes[0])
+        return
+    split = min((0, 1), key=lambda k: (axes[k].feature.levels is None, shape[k]))
+    if shape[split] > _FEW_LEVELS:
+        yield panel(term.name, cells.ravel(), levels.labels, None)
+        return
+    along, across = axes[1 - split], axes[split]
+    for code, label, level_cells in zip(
+        across.values, across.labels, np.moveaxis(cells, split, 0), strict=True
+    ):
+        if code:  # the base level has no interaction
+            title = f"{along.feature.name}, further for {across.feature.name} = {label}"
+            yield panel(title, level_cells, along.labels, along)
+
+
+def _plotted_levels(feature: Feature, observed: Array | None) -> FeatureLevels:
+    """A feature's levels as in a rating table, except that a linear number spans its range."""
+    if not feature.is_number:
+        return FeatureLevels.of(feature)
+    if observed is None:
+        low, high = feature.span or (0.0, 1.0)
+        distinct = np.unique([low, high]) if high - low in (0, 1) else None
+        is_whole = False
+    else:
+        distinct = np.unique(observed.astype(float))
+        low, high, is_whole = distinct[0], distinct[-1], bool((distinct % 1 == 0).all())
+    if distinct is not None and len(distinct) <= _FEW_LEVELS:
+        return FeatureLevels.at(replace(feature, base=low), distinct, is_whole=True)
+    points = round_grid(low, high, is_whole)
+    middle = (low + high) / 2 if observed is None else np.median(observed)
+    return FeatureLevels.at(
+        replace(feature, base=points[np.abs(points - middle).argmin()]), points, is_whole
+    )
+
+
+def _base_label(axis: FeatureLevels) -> Any:
+    """The label of the level or number whose relativity is 1."""
+    levels = axis.feature.levels
+    if levels is None:
+        return axis.feature.base
+    return level_name(None) if levels[0] is None else levels[0]
+
+
+def _effects(price_factors: PriceFactors, t: int, levels: TermLevels) -> tuple[Array, Array]:
+    """The log relativities against each feature's base, and their standard errors.
+
+    A relativity is NaN for a level without a finite estimate, and for a target that does not use
+    the term.
+    """
+    pairs = zip(levels.axes, levels.values, strict=True)
+    values = [
+        points - axis.feature.base if axis.feature.is_number else points for axis, points in pairs
+    ]
+    logs, errors = price_factors.effects(t, values), price_factors.effect_errors(t, values)
+    places = price_factors.places[: len(logs), price_factors.fitted.schema.term_columns[t]]
+    notes = np.append(price_factors.fitted.diagnostics.notes, "")[places]
+    involved = np.abs(levels.term.part(values).dense(slice(None))) > 0
+    hidden = ((notes == UNBOUNDED) @ involved) | (places < 0).all(axis=1, keepdims=True)
+    return np.where(hidden, np.nan, logs), errors
 
 
 def _subdivide(ax: Any, n_rows: int, n_columns: int, n_panels: int) -> list[Any]:
     """A strip for the legend, and then the panels, in the place of ``ax``."""
     ax.set_axis_off()
-    if (place := ax.get_subplotspec()) is None:
+    if (spec := ax.get_subplotspec()) is None:
         size = np.array([1 / n_columns, 1 / n_rows])
         corners = [(j + 0.15, n_rows - i - 0.75) * size for i, j in np.ndindex(n_rows, n_columns)]
-        return [ax, *(ax.inset_axes([*at, *(size * (0.8, 0.7))]) for at in corners[:n_panels])]
-    cells = place.subgridspec(n_rows + 1, n_columns, height_ratios=[0.001, *[1] * n_rows])
-    head = ax.figure.add_subplot(cells[0, :])
-    head.set_axis_off()
-    return [head, *(ax.figure.add_subplot(cells[n_columns + i]) for i in range(n_panels))]
+        return [
+            ax,
+            *(ax.inset_axes([*corner, *(size * (0.8, 0.7))]) for corner in corners[:n_panels]),
+        ]
+    cells = spec.subgridspec(n_rows + 1, n_columns, height_ratios=[0.001, *[1] * n_rows])
+    legend_ax = ax.figure.add_subplot(cells[0, :])
+    legend_ax.set_axis_off()
+    return [legend_ax, *(ax.figure.add_subplot(cells[n_columns + i]) for i in range(n_panels))]
 
 
 def _draw_panel(ax: Any, panel: Panel, targets: list[str], width: float) -> None:
-    is_many = not panel.is_curve and len(panel.relativity) > _MOST_LABELS
+    is_many = not panel.is_curve and len(panel.relativity) > _MAX_LABELS
     order = np.arange(len(panel.relativity))
     if is_many:
         order = np.argsort(panel.relativity.dropna(axis=1, how="all").iloc[:, 0].to_numpy())
@@ -259,21 +301,22 @@ def _draw_panel(ax: Any, panel: Panel, targets: list[str], width: float) -> None
     for target in panel.relativity:
         k = targets.index(target)
         values = [
-            own[target].to_numpy()[order] for own in (panel.relativity, panel.lower, panel.upper)
+            table[target].to_numpy()[order]
+            for table in (panel.relativity, panel.lower, panel.upper)
         ]
         if panel.is_curve or is_many:
             _draw_band(ax, x, values, f"C{k}", is_line=panel.is_curve)
         else:
-            moved = x + min(0.15, 0.7 / len(targets)) * (k - (len(targets) - 1) / 2)
-            ax.plot(moved, values[0], "o", markersize=4, color=f"C{k}")
-            ax.vlines(moved, *values[1:], color=f"C{k}", linewidth=1.2)
+            dodged = x + min(0.15, 0.7 / len(targets)) * (k - (len(targets) - 1) / 2)
+            ax.plot(dodged, values[0], "o", markersize=4, color=f"C{k}")
+            ax.vlines(dodged, *values[1:], color=f"C{k}", linewidth=1.2)
     ax.axhline(1.0, color="0.4", linewidth=0.8, zorder=1)
     is_base = np.array([panel.base is not None and label == panel.base for label in labels])
-    ax.plot(x[is_base], np.ones(is_base.sum()), **_RING)
+    ax.plot(x[is_base], np.ones(is_base.sum()), **_BASE_MARKER)
     if panel.exposure is not None:
         widths = np.median(np.diff(x)) if panel.is_curve else 1.0 if is_many else 0.7
         exposure_bars(ax, x, panel.exposure[order], widths, labelled=False)
-    ax.set(yscale="log", ylim=np.exp(_limits(panel)))
+    ax.set(yscale="log", ylim=np.exp(_log_limits(panel)))
     plain_log_axis(ax.yaxis)
     title = textwrap.fill(plain_text(panel.title), 40)
     if is_many:
@@ -294,13 +337,16 @@ def _draw_band(ax: Any, x: Array, values: Sequence[Array], color: str, is_line: 
     ax.fill_between(x, *np.clip(values[1:], 1e-9, 1e9), step=step, color=color, alpha=0.18, lw=0)
 
 
-def _limits(panel: Panel) -> Array:
-    """In logs: all the estimates, at least 0.8 to 1.25, and the intervals that are not far out."""
+def _log_limits(panel: Panel) -> Array:
+    """The logs of a panel's y limits.
+
+    They take in all the estimates, at least 0.8 to 1.25, and the intervals that are not far out.
+    """
     with np.errstate(divide="ignore"):
-        middle, lower, upper = (
-            np.log(np.ravel(own)) for own in (panel.relativity, panel.lower, panel.upper)
+        estimate, lower, upper = (
+            np.log(np.ravel(table)) for table in (panel.relativity, panel.lower, panel.upper)
         )
-    low, high = np.fmin.reduce(middle, initial=-0.22), np.fmax.reduce(middle, initial=0.22)
+    low, high = np.fmin.reduce(estimate, initial=-0.22), np.fmax.reduce(estimate, initial=0.22)
     slack = 0.4 * (high - low)
     low = max(np.fmin.reduce(lower, initial=low), low - slack)
     high = min(np.fmax.reduce(upper, initial=high), high + slack)
@@ -316,7 +362,7 @@ def _add_legend(ax: Any, targets: list[str], panels: list[Panel], title: str) ->
         for k, target in enumerate(targets)
     ]
     if any(panel.base is not None for panel in panels):
-        handles.append(Line2D([], [], label="base", **_RING))
+        handles.append(Line2D([], [], label="base", **_BASE_MARKER))
     if any(panel.exposure is not None for panel in panels):
         handles.append(Patch(color="0.87", label="exposure"))
     place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "frameon": False}

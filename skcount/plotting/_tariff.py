@@ -1,4 +1,4 @@
-"""The display of how a tariff answers to claims."""
+"""The display of how a premium responds to claims."""
 
 from __future__ import annotations
 
@@ -46,8 +46,8 @@ class PremiumPathDisplay(Display):
         history = read_count_vectors(claims, targets, by_name=True)
         pasts = {period + 1: history[:period][::-1] for period in range(len(history) + 1)}
         if exposure_lag is not None:
-            covered = period_exposures(exposure_lag, len(history), targets)
-            exposure_lag = {period: covered[: period - 1][::-1] for period in pasts}
+            exposures = period_exposures(exposure_lag, len(history), targets)
+            exposure_lag = {period: exposures[: period - 1][::-1] for period in pasts}
         table = premium_table(model, profile, pasts, exposure=exposure, exposure_lag=exposure_lag)
         means = table["mean"][targets]
         if len(means) != len(pasts):

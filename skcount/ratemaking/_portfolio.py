@@ -1,8 +1,8 @@
-"""The claims of a whole portfolio.
+"""The claims of a whole portfolio in one period, and a backtest of their prediction.
 
-Read ``period_risk``: how far a whole period strays from its prediction.
-
-How the model would have done, each period predicted by a fit to those before it.
+`portfolio_distribution` adds up the policies, in number or in money. Its ``period_risk``, which is
+how far a whole period strays from its prediction, is given or learned from past periods. `backtest`
+shows how the model would have done, with each period predicted by a fit to those before it.
 """
 
 from __future__ import annotations
@@ -24,56 +24,26 @@ from skcount._utils.arrays import Array
 from skcount._utils.messages import Progress
 from skcount.distributions import JointDistribution, PortfolioDistribution
 from skcount.distributions._aggregate import (
-    Atoms,
-    Claims,
-    CommonFactor,
-    amount,
+    CompoundSum,
+    DiscreteDistribution,
+    PeriodShock,
+    aggregate_amount,
+    copula_sum,
     cost_classes,
-    coupled_sum,
 )
 from skcount.exceptions import SinglePeriodWarning
-from skcount.metrics._evaluation import Evaluation, by_group, by_row, choose, margin_of
+from skcount.metrics._evaluation import (
+    Evaluation,
+    claims_by_group,
+    claims_by_row,
+    margin_of,
+    target_label,
+)
 from skcount.model_selection._folds import Dataset, Split
-from skcount.ratemaking._premiums import Costs, amount_covariances
+from skcount.ratemaking._premiums import ClaimCosts, amount_covariances
 
-_WIDEST = 3.0
-
-
-def read_period_risk(given: Any, model: Any, target: Any) -> CommonFactor | None:
-    if given is None:
-        return None
-    if isinstance(given, Real) and not isinstance(given, bool) and 0 <= float(given) <= _WIDEST:
-        return CommonFactor(np.array([float(given)]), np.ones(1))
-    if not isinstance(given, tuple | list) or len(given) not in (2, 3):
-        raise ValueError(
-            f"period_risk must be the standard deviation of a log shock, from 0 to {_WIDEST:g} "
-            f"(0.05 for 5%), or the tuple (X_past, y_past), not {given!r:.60}."
-        )
-    inputs = dict(given[2]) if len(given) == 3 else {}
-    weights = inputs.pop("sample_weight", None)
-    past = Evaluation(model, given[0], given[1], inputs, weights, with_keys=True)
-    return learn_period_risk(past, target)
-
-
-def learn_period_risk(past: Evaluation, target: Any) -> CommonFactor:
-    """Each past row is predicted from its own past, and each period's total is compared."""
-    keys = past.predicted.data.keys
-    if keys is None or keys.time is None:
-        raise ValueError(
-            "period_risk needs the period of each past row. Set time_col, or pass "
-            'period_risk=(X_past, y_past, {"time": ...}).'
-        )
-    rows = by_row(past, target)
-    sums = by_group(past, target, rows, pd.Series(keys.time)[rows.index])
-    sums = sums[np.isfinite(sums["variance"]) & (sums["expected"] >= 1)]
-    if sums.empty:
-        raise ValueError(
-            "period_risk cannot be learned: no past period expects a claim or more with a finite "
-            "variance. Pass a standard deviation instead, such as period_risk=0.1."
-        )
-    ratios = sums["observed"].clip(lower=0.5) / sums["expected"]  # 0 has no logarithm
-    variances = sums["variance"] / sums["expected"] ** 2
-    return CommonFactor.learned(np.log(ratios.to_numpy()), variances.to_numpy())
+#: The largest standard deviation of a log shock that ``period_risk`` may state.
+_MAX_PERIOD_RISK = 3.0
 
 
 def portfolio_distribution(
@@ -96,7 +66,8 @@ def portfolio_distribution(
     model : fitted count estimator, Pipeline or search
     X, **row_inputs
         As in ``predict``, for one period. With ``split_periods``, the rows of a policy share
-        the risk factors of a model with a long memory, and their total has the law of one row.
+        the random effects of a model that conditions on the full history, and their total has
+        the distribution of one row.
     target : str or int, default="total"
         One coverage, or all together.
     claim_cost, claim_cost_variance : optional
@@ -112,11 +83,11 @@ def portfolio_distribution(
     skcount.distributions.PortfolioDistribution
     """
     X = collected(X)
-    predicted = _one_period(model, X, row_inputs)
-    factor = read_period_risk(period_risk, model, target)
+    predicted = _predict_one_period(model, X, row_inputs)
+    shock = _read_period_risk(period_risk, model, target)
     joint, part = predicted.independent_parts()
     if claim_cost is not None:
-        costs = Costs.read(claim_cost, claim_cost_variance, X, joint)
+        costs = ClaimCosts.read(claim_cost, claim_cost_variance, X, joint)
         if predicted.shares_random_effect:
             costs = costs.pooled(predicted.joint.mean(), part)
         portfolio = _in_money(joint, target, costs)
@@ -124,31 +95,11 @@ def portfolio_distribution(
         portfolio = margin_of(joint, target).sum()
     else:
         raise ValueError("claim_cost_variance needs the claims' mean cost. Pass claim_cost too.")
-    return portfolio if factor is None else portfolio._under(factor)
+    return portfolio if shock is None else portfolio._with_shock(shock)
 
 
-def _in_money(joint: JointDistribution, target: Any, costs: Costs) -> PortfolioDistribution:
-    label, names = choose(target, joint.target_names), joint.target_names
-    chosen = [names.index(label)] if label in names else [*range(len(names))]
-    counts, cost = joint.mean(), costs.mean[:, chosen]
-    cov = amount_covariances(counts, joint.cov(), costs).sum(axis=0)[np.ix_(chosen, chosen)]
-    if cost.min() == cost.max() > 0 and not costs.variance[:, chosen].any():
-        claims = margin_of(joint, label).sum()
-        atoms = Atoms(claims.counts * cost.max(), claims.probabilities)
-    else:
-        atoms = coupled_sum([_amount_of(joint, j, counts[:, j], costs) for j in chosen], cov)
-    return PortfolioDistribution._of(atoms, (counts[:, chosen] * cost).sum(), cov.sum(), True)
-
-
-def _amount_of(joint: JointDistribution, j: int, counts: Array, costs: Costs) -> Atoms:
-    own = Costs(costs.mean[:, [j]], costs.variance[:, [j]])
-    number = np.unique(cost_classes(own.mean[:, 0], own.variance[:, 0]), return_inverse=True)[1]
-    pooled, sums = own.pooled(counts[:, None], number), joint.marginal(j)._sums(number)
-    return amount([Claims(sums[k], pooled.mean[k, 0], pooled.variance[k, 0]) for k in sums])
-
-
-def _one_period(model: Any, X: Any, row_inputs: dict[str, Any]) -> PredictedRows:
-    """Refuse an id that occurs twice, unless its rows are parts of one period."""
+def _predict_one_period(model: Any, X: Any, row_inputs: dict[str, Any]) -> PredictedRows:
+    """Predict the rows. Refuse an id that occurs twice, unless its rows are parts of one period."""
     estimator, X, inputs = route_to_count_estimator(model, X, row_inputs)
     predicted = predict_rows(estimator, X, None, inputs)
     specs = {role: getattr(estimator, option) for role, option in OPTIONS.items()}
@@ -166,6 +117,84 @@ def _one_period(model: Any, X: Any, row_inputs: dict[str, Any]) -> PredictedRows
             "one period, set split_periods=True and give their time."
         )
     return predicted
+
+
+def _in_money(joint: JointDistribution, target: Any, costs: ClaimCosts) -> PortfolioDistribution:
+    """The distribution of the amount of ``target``, summed over independent rows."""
+    label, names = target_label(target, joint.target_names), joint.target_names
+    chosen = [names.index(label)] if label in names else [*range(len(names))]
+    counts, cost = joint.mean(), costs.mean[:, chosen]
+    cov = amount_covariances(counts, joint.cov(), costs).sum(axis=0)[np.ix_(chosen, chosen)]
+    if cost.min() == cost.max() > 0 and not costs.variance[:, chosen].any():
+        claims = margin_of(joint, label).sum()
+        amounts = DiscreteDistribution(claims.counts * cost.max(), claims.probabilities)
+    else:
+        amounts = copula_sum([_amount_of(joint, j, counts[:, j], costs) for j in chosen], cov)
+    return PortfolioDistribution._from_discrete(
+        amounts, (counts[:, chosen] * cost).sum(), cov.sum(), True
+    )
+
+
+def _amount_of(
+    joint: JointDistribution, j: int, counts: Array, costs: ClaimCosts
+) -> DiscreteDistribution:
+    """The amount of target ``j``, summed over the rows, whose expected ``counts`` are given."""
+    target_costs = ClaimCosts(costs.mean[:, [j]], costs.variance[:, [j]])
+    cost_class = np.unique(
+        cost_classes(target_costs.mean[:, 0], target_costs.variance[:, 0]), return_inverse=True
+    )[1]
+    pooled, class_counts = (
+        target_costs.pooled(counts[:, None], cost_class),
+        joint.marginal(j)._sums_by_group(cost_class),
+    )
+    return aggregate_amount(
+        [
+            CompoundSum(class_counts[k], pooled.mean[k, 0], pooled.variance[k, 0])
+            for k in class_counts
+        ]
+    )
+
+
+def _read_period_risk(given: Any, model: Any, target: Any) -> PeriodShock | None:
+    """The shock that a ``period_risk`` argument states, or that its past periods show."""
+    if given is None:
+        return None
+    if (
+        isinstance(given, Real)
+        and not isinstance(given, bool)
+        and 0 <= float(given) <= _MAX_PERIOD_RISK
+    ):
+        return PeriodShock(np.array([float(given)]), np.ones(1))
+    if not isinstance(given, tuple | list) or len(given) not in (2, 3):
+        raise ValueError(
+            "period_risk must be the standard deviation of a log shock, from 0 to "
+            f"{_MAX_PERIOD_RISK:g} (0.05 for 5%), or the tuple (X_past, y_past), not {given!r:.60}."
+        )
+    inputs = dict(given[2]) if len(given) == 3 else {}
+    weights = inputs.pop("sample_weight", None)
+    past = Evaluation(model, given[0], given[1], inputs, weights, with_keys=True)
+    return _learn_period_risk(past, target)
+
+
+def _learn_period_risk(past: Evaluation, target: Any) -> PeriodShock:
+    """Estimate the shock from past periods' totals, with each row predicted from its own past."""
+    keys = past.predicted.data.keys
+    if keys is None or keys.time is None:
+        raise ValueError(
+            "period_risk needs the period of each past row. Set time_col, or pass "
+            'period_risk=(X_past, y_past, {"time": ...}).'
+        )
+    rows = claims_by_row(past, target)
+    sums = claims_by_group(past, target, rows, pd.Series(keys.time)[rows.index])
+    sums = sums[np.isfinite(sums["variance"]) & (sums["expected"] >= 1)]
+    if sums.empty:
+        raise ValueError(
+            "period_risk cannot be learned: no past period expects a claim or more with a finite "
+            "variance. Pass a standard deviation instead, such as period_risk=0.1."
+        )
+    ratios = sums["observed"].clip(lower=0.5) / sums["expected"]  # 0 has no logarithm
+    variances = sums["variance"] / sums["expected"] ** 2
+    return PeriodShock.estimate(np.log(ratios.to_numpy()), variances.to_numpy())
 
 
 def backtest(
@@ -209,35 +238,36 @@ def backtest(
     normal_quantile(level)
     if row_inputs.get("sample_weight") is not None:
         raise ValueError("backtest sums the claims of the rows as they stand. Drop sample_weight.")
-    book = Dataset.of(X, y, row_inputs)
-    if (cv := book.by_time([model])) is None:
+    dataset = Dataset.of(X, y, row_inputs)
+    if (cv := dataset.time_splitter([model])) is None:
         raise ValueError("backtest needs each row's period. Set time_col, or pass time=.")
-    labels = cv._labels(book.X, book.inputs.get("time"))
+    labels = cv._period_labels(dataset.X, dataset.inputs.get("time"))
     cv.n_splits = max(len(labels) - 1, 1) if n_periods is None else n_periods
-    splits, ends = book.splits(cv, None, [model]), np.array([1 - level, 1 + level]) / 2
-    jobs = (delayed(_test_period)(model, book, split, target, ends) for split in splits)
-    tested = labels[-len(splits) :]
-    rows = Progress(verbose).run(jobs, [f"period {label}" for label in tested], n_jobs)
-    return pd.DataFrame(rows, index=tested).rename_axis(columns=str(target))
+    splits, quantiles = dataset.splits(cv, None, [model]), np.array([1 - level, 1 + level]) / 2
+    jobs = (delayed(_test_period)(model, dataset, split, target, quantiles) for split in splits)
+    test_periods = labels[-len(splits) :]
+    rows = Progress(verbose).run(jobs, [f"period {label}" for label in test_periods], n_jobs)
+    return pd.DataFrame(rows, index=test_periods).rename_axis(columns=str(target))
 
 
 def _test_period(
-    model: Any, book: Dataset, split: Split, target: Any, ends: Array
+    model: Any, dataset: Dataset, split: Split, target: Any, quantiles: Array
 ) -> dict[str, Any]:
-    before, now = book[split[0]], book[split[1]]
+    """One row of `backtest`; ``quantiles`` are the levels of the interval's two ends."""
+    train, test = dataset[split[0]], dataset[split[1]]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SinglePeriodWarning)  # as the docstring says
-        fitted = before.fit(model)
-    tested = Evaluation(fitted, now.X, now.y, now.row_inputs, with_keys=True)
-    past = Evaluation(fitted, before.X, before.y, before.row_inputs, with_keys=True)
-    independent = margin_of(tested.predicted.independent_parts()[0], target).sum()
-    lower, upper = independent._under(learn_period_risk(past, target)).ppf(ends)
+        fitted = train.fit(model)
+    held_out = Evaluation(fitted, test.X, test.y, test.row_inputs, with_keys=True)
+    past = Evaluation(fitted, train.X, train.y, train.row_inputs, with_keys=True)
+    independent = margin_of(held_out.predicted.independent_parts()[0], target).sum()
+    lower, upper = independent._with_shock(_learn_period_risk(past, target)).ppf(quantiles)
     return {
-        "observed": int(tested.margin(target)[1].sum()),
+        "observed": int(held_out.margin(target)[1].sum()),
         "expected": independent.mean(),
         "lower": lower,
         "upper": upper,
-        "independent_lower": independent.ppf(ends[0]),
-        "independent_upper": independent.ppf(ends[1]),
-        "score": tested.average(tested.joint.logpmf(tested.y)),
+        "independent_lower": independent.ppf(quantiles[0]),
+        "independent_upper": independent.ppf(quantiles[1]),
+        "score": held_out.average(held_out.joint.logpmf(held_out.y)),
     }

@@ -17,109 +17,7 @@ from skcount._utils.arrays import Array
 from skcount.distributions._grid import read_per_target
 from skcount.metrics._evaluation import with_total
 from skcount.model_selection._folds import take_rows
-from skcount.ratemaking._premiums import moments
-
-
-def _number_per_target(values: Any, targets: Sequence[str], name: str) -> Array:
-    """`read_per_target` for an argument whose entries are numbers, ``(m,)``."""
-    error = f"{name} must be one number, or one for each of {list(targets)}."
-    numbers = np.asarray(read_per_target(values, targets, name, error), dtype=float)
-    if numbers.ndim != 1:
-        raise ValueError(error)
-    return numbers
-
-
-def _declared(histories: Any, targets: Sequence[str]) -> tuple[list[Any], list[Array]]:
-    """The histories' labels, and their counts ``(periods, m)``."""
-    m, histories = len(targets), as_pandas(histories)
-    if histories is None:
-        histories = {"new": np.full(m, np.nan)}
-    elif isinstance(histories, pd.DataFrame):
-        histories = dict(histories.iterrows())
-    pasts = []
-    for history in histories.values() if isinstance(histories, Mapping) else histories:
-        if isinstance(history := as_pandas(history), pd.DataFrame):
-            history = [
-                _number_per_target(period, targets, "histories") for _, period in history.iterrows()
-            ]
-        elif hasattr(history, "keys"):
-            history = _number_per_target(history, targets, "histories")
-        past = np.asarray(history, dtype=float)
-        if past.size and (past.ndim > 2 or (m > 1 and past.shape[-1:] != (m,))):
-            raise ValueError(
-                f"A history must have the shape ({m},) or (periods, {m}), not {past.shape}."
-            )
-        pasts.append(past.reshape(-1, m))
-    if isinstance(histories, Mapping):
-        return list(histories), pasts
-    return [
-        " ".join("(" + ", ".join(f"{k:g}" for k in p) + ")" for p in past) for past in pasts
-    ], pasts
-
-
-def _padded(pasts: Sequence[Array], order: int) -> Array:
-    """``(histories, periods, m)``, with unknown periods before each history."""
-    out = np.full((len(pasts), max(order, *map(len, pasts)), pasts[0].shape[1]), np.nan)
-    for padded, past in zip(out, pasts, strict=True):
-        padded[: len(past)] = past
-    return out
-
-
-def _past_exposures(
-    given: Any, labels: Sequence[Any], pasts: Sequence[Array], targets: Sequence[str]
-) -> list[Array]:
-    """``exposure_lag`` in the shape of each history."""
-    given = _labelled(given)
-    if hasattr(given, "keys") and set(given.keys()) & set(labels) - set(targets):
-        if missing := [k for k, p in zip(labels, pasts, strict=True) if len(p) and k not in given]:
-            raise ValueError(f"exposure_lag lacks the histories {missing}. Give each its own.")
-        pairs = zip(labels, pasts, strict=True)
-        return [period_exposures(given[k], len(p), targets) if len(p) else p for k, p in pairs]
-    longest = max(1, *map(len, pasts))
-    if hasattr(given, "keys") or np.ndim(given) < 2:
-        return [period_exposures(given, longest, targets)[: len(past)] for past in pasts]
-    sizes = {"n": len(pasts), "l": longest, "m": len(targets)}
-    axes = "nm" if longest == 1 else "nl" if len(targets) == 1 else "nlm"
-    whole = np.broadcast_to(
-        broadcast_periods(given, sizes, axes, "the histories"), (*sizes.values(),)
-    )
-    return [own[: len(past)] for own, past in zip(whole, pasts, strict=True)]
-
-
-def _labelled(given: Any) -> Any:
-    """Another library's frame as a pandas one; its series have no labels, and become arrays."""
-    own = as_pandas(given)
-    return own.to_numpy() if isinstance(own, pd.Series) and own is not given else own
-
-
-def period_exposures(given: Any, n_periods: int, targets: Sequence[str]) -> Array:
-    """One history's ``exposure_lag`` as ``(periods, m)``: for all, by target, or by period."""
-    if isinstance(given := _labelled(given), pd.DataFrame):
-        given = [
-            _number_per_target(period, targets, "exposure_lag") for _, period in given.iterrows()
-        ]
-    elif isinstance(given, Mapping) or is_by_target(given, targets):
-        given = _number_per_target(given, targets, "exposure_lag")[None]
-    elif isinstance(given, pd.Series):
-        given = given.to_numpy()[:, None]
-    sizes = {"n": n_periods, "l": 1, "m": len(targets)}
-    values = broadcast_periods(given, sizes, "nm", "the history")
-    return np.broadcast_to(values[:, 0], (n_periods, len(targets)))
-
-
-def _with_role_columns(model: Any, profiles: Any) -> Any:
-    """A Pipeline's steps insist on all the columns of the fit, so fill in the roles left out."""
-    estimator = unwrap(model)
-    keys = [str(key) for option in OPTIONS.values() for key in flatten(getattr(estimator, option))]
-    names = [] if model is estimator else list(getattr(model, "feature_names_in_", []))
-    roles = [
-        name for name in names if any(key == name or key.endswith(f"__{name}") for key in keys)
-    ]
-    if not names:
-        return profiles
-    frame = nw.from_native(profiles)
-    frame = frame.with_columns(**{name: nw.lit(1) for name in roles if name not in frame.columns})
-    return (frame.select(names) if set(names) == set(frame.columns) else frame).to_native()
+from skcount.ratemaking._premiums import amount_moments
 
 
 def premium_table(
@@ -175,7 +73,7 @@ def premium_table(
     estimator = unwrap(model)
     targets = estimator.target_names_
     order = max(len(getattr(estimator, name, ())) for name in ("thinning_", "lag_coef_"))
-    names, pasts = _declared(histories, targets)
+    names, pasts = _read_histories(histories, targets)
 
     def for_each_profile(values: Sequence[Array]) -> Array:
         return np.tile(_padded(values, max(order, 1)), (len(labels), 1, 1))
@@ -195,9 +93,115 @@ def premium_table(
         exposure=StandIn(at_risk[:, 0] if is_common else at_risk, exposure is not None),
     )
     return pd.DataFrame(
-        np.hstack(moments(joint)),
+        np.hstack(amount_moments(joint)),
         index=pd.MultiIndex.from_tuples(
             [(label, name) for label in labels for name in names], names=["profile", "history"]
         ),
         columns=pd.MultiIndex.from_product([["mean", "variance"], with_total(targets)]),
     )
+
+
+def _with_role_columns(model: Any, profiles: Any) -> Any:
+    """A Pipeline's steps insist on all the columns of the fit, so fill in the roles left out."""
+    estimator = unwrap(model)
+    keys = [str(key) for option in OPTIONS.values() for key in flatten(getattr(estimator, option))]
+    names = [] if model is estimator else list(getattr(model, "feature_names_in_", []))
+    roles = [
+        name for name in names if any(key == name or key.endswith(f"__{name}") for key in keys)
+    ]
+    if not names:
+        return profiles
+    frame = nw.from_native(profiles)
+    frame = frame.with_columns(**{name: nw.lit(1) for name in roles if name not in frame.columns})
+    return (frame.select(names) if set(names) == set(frame.columns) else frame).to_native()
+
+
+def _read_histories(histories: Any, targets: Sequence[str]) -> tuple[list[Any], list[Array]]:
+    """The labels of the ``histories`` argument, and each one's counts ``(periods, m)``."""
+    m, histories = len(targets), as_pandas(histories)
+    if histories is None:
+        histories = {"new": np.full(m, np.nan)}
+    elif isinstance(histories, pd.DataFrame):
+        histories = dict(histories.iterrows())
+    pasts = []
+    for history in histories.values() if isinstance(histories, Mapping) else histories:
+        if isinstance(history := as_pandas(history), pd.DataFrame):
+            history = [
+                _number_per_target(period, targets, "histories") for _, period in history.iterrows()
+            ]
+        elif hasattr(history, "keys"):
+            history = _number_per_target(history, targets, "histories")
+        past = np.asarray(history, dtype=float)
+        if past.size and (past.ndim > 2 or (m > 1 and past.shape[-1:] != (m,))):
+            raise ValueError(
+                f"A history must have the shape ({m},) or (periods, {m}), not {past.shape}."
+            )
+        pasts.append(past.reshape(-1, m))
+    if isinstance(histories, Mapping):
+        return list(histories), pasts
+    return [
+        " ".join("(" + ", ".join(f"{k:g}" for k in p) + ")" for p in past) for past in pasts
+    ], pasts
+
+
+def _padded(pasts: Sequence[Array], order: int) -> Array:
+    """Stack the histories to ``(histories, periods, m)``, with unknown periods before each."""
+    stacked = np.full((len(pasts), max(order, *map(len, pasts)), pasts[0].shape[1]), np.nan)
+    for padded, past in zip(stacked, pasts, strict=True):
+        padded[: len(past)] = past
+    return stacked
+
+
+def _past_exposures(
+    given: Any, labels: Sequence[Any], pasts: Sequence[Array], targets: Sequence[str]
+) -> list[Array]:
+    """``exposure_lag`` in the shape of each history."""
+    given = _pandas_or_array(given)
+    if hasattr(given, "keys") and set(given.keys()) & set(labels) - set(targets):
+        if missing := [k for k, p in zip(labels, pasts, strict=True) if len(p) and k not in given]:
+            raise ValueError(f"exposure_lag lacks the histories {missing}. Give each its own.")
+        pairs = zip(labels, pasts, strict=True)
+        return [period_exposures(given[k], len(p), targets) if len(p) else p for k, p in pairs]
+    longest = max(1, *map(len, pasts))
+    if hasattr(given, "keys") or np.ndim(given) < 2:
+        return [period_exposures(given, longest, targets)[: len(past)] for past in pasts]
+    sizes = {"n": len(pasts), "l": longest, "m": len(targets)}
+    axes = "nm" if longest == 1 else "nl" if len(targets) == 1 else "nlm"
+    all_exposures = np.broadcast_to(
+        broadcast_periods(given, sizes, axes, "the histories"), (*sizes.values(),)
+    )
+    return [exposures[: len(past)] for exposures, past in zip(all_exposures, pasts, strict=True)]
+
+
+def period_exposures(given: Any, n_periods: int, targets: Sequence[str]) -> Array:
+    """One history's ``exposure_lag`` as ``(periods, m)``: for all, by target, or by period."""
+    if isinstance(given := _pandas_or_array(given), pd.DataFrame):
+        given = [
+            _number_per_target(period, targets, "exposure_lag") for _, period in given.iterrows()
+        ]
+    elif isinstance(given, Mapping) or is_by_target(given, targets):
+        given = _number_per_target(given, targets, "exposure_lag")[None]
+    elif isinstance(given, pd.Series):
+        given = given.to_numpy()[:, None]
+    sizes = {"n": n_periods, "l": 1, "m": len(targets)}
+    values = broadcast_periods(given, sizes, "nm", "the history")
+    return np.broadcast_to(values[:, 0], (n_periods, len(targets)))
+
+
+def _pandas_or_array(given: Any) -> Any:
+    """Another library's frame as a pandas one; its series have no labels, and become arrays."""
+    converted = as_pandas(given)
+    return (
+        converted.to_numpy()
+        if isinstance(converted, pd.Series) and converted is not given
+        else converted
+    )
+
+
+def _number_per_target(values: Any, targets: Sequence[str], name: str) -> Array:
+    """`read_per_target` for an argument whose entries are numbers, ``(m,)``."""
+    error = f"{name} must be one number, or one for each of {list(targets)}."
+    numbers = np.asarray(read_per_target(values, targets, name, error), dtype=float)
+    if numbers.ndim != 1:
+        raise ValueError(error)
+    return numbers

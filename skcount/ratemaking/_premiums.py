@@ -1,8 +1,8 @@
 """Loaded premiums, from the moments of each row's amount.
 
-What one claim costs, for each row and target.
-
-From counts to amounts: values by target, and the moments of a sum of claims.
+`ClaimCosts` holds what one claim costs, for each row and target. `amount_moments` combines those
+costs with the counts' distribution into the mean and the variance of a sum of claims, and
+`PremiumPrinciple` adds the loading.
 """
 
 from __future__ import annotations
@@ -24,161 +24,12 @@ from skcount.distributions import JointDistribution
 from skcount.distributions._grid import read_per_target
 from skcount.metrics._evaluation import index_of, with_total
 
-
-@dataclass(frozen=True)
-class Costs:
-    """The mean and the variance of one claim's cost, each ``(n, m)``."""
-
-    mean: Array
-    variance: Array
-
-    @classmethod
-    def read(cls, cost: Any, variance: Any, X: Any, joint: JointDistribution) -> Costs:
-        """``X`` is what the user passed, before any Pipeline's steps."""
-        targets, targets_named = joint.target_names, joint._named
-        mean = _Option("claim_cost", X, targets, targets_named).read(cost)
-        spread = _Option("claim_cost_variance", X, targets, targets_named).read(variance)
-        for target, own, own_spread in zip(targets, mean.T, spread.T, strict=True):
-            Column(own_spread, f"claim_cost_variance of {target!r}").refuse(
-                (own == 0) & (own_spread > 0),
-                "is positive where claim_cost is 0",
-                "A claim that costs nothing has no variance.",
-            )
-        return cls(mean, spread)
-
-    def pooled(self, counts: Array, part: Array) -> Costs:
-        """Of a claim from each ``part``, which falls to its rows by their expected ``counts``."""
-
-        def by_part(values: Array) -> Array:
-            return np.asarray(pd.DataFrame(values).groupby(part).sum())
-
-        weights = np.where(by_part(counts)[part] > 0, counts, 1.0)
-        weights = weights / by_part(weights)[part]
-        lowest = np.asarray(pd.DataFrame(self.mean).groupby(part).min())
-        mean = lowest + by_part(weights * (self.mean - lowest[part]))  # equal costs stay exact
-        return Costs(mean, by_part(weights * (self.variance + (self.mean - mean[part]) ** 2)))
-
-
-@dataclass(frozen=True)
-class _Option:
-    name: str
-    X: Any
-    targets: Sequence[str]
-    targets_named: bool
-
-    def read(self, given: Any) -> Array:
-        table, m = Table(self.X, "X"), len(self.targets)
-        if self._is_per_target(given, table.n_rows):
-            error = (
-                f"{self.name} must be one number, or one for each of {list(self.targets)}, or one "
-                "for each row, or a fitted regressor."
-            )
-            entries = read_per_target(given, self.targets, self.name, error)
-            pairs = zip(self.targets, entries, strict=True)
-            columns = [self._one(table, own, f"{self.name}[{k!r}]") for k, own in pairs]
-        else:
-            found = self._table(table, given, self.name)
-            columns = found.columns() * m
-            if found.n_columns > 1:
-                columns = target_columns(found, [*self.targets], self.targets_named)
-        remedy = "Costs and their variances must be finite and not negative."
-        return np.column_stack([read_non_negative(c, "value", remedy) for c in columns])
-
-    def _is_per_target(self, given: Any, n_rows: int) -> bool:
-        """Whether ``given`` has an entry for each target, and is not one thing for all of them.
-
-        A sequence that has the length of neither the targets nor the rows counts as one, so that
-        `read_per_target` refuses it.
-        """
-        m = len(self.targets)
-        if isinstance(given, pd.Series):
-            is_labelled = len(given) != n_rows or {*given.index} in ({*self.targets}, {*range(m)})
-            return is_labelled and len(given) <= m
-        if isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim == 1):
-            is_square = n_rows == m and all(isinstance(entry, list | tuple) for entry in given)
-            return len(given) != n_rows or (len(given) == m and not is_square)
-        return isinstance(given, Mapping)
-
-    def _one(self, table: Table, given: Any, name: str) -> Column:
-        found = self._table(table, given, name)
-        if found.n_columns != 1:
-            raise ValueError(f"{name} must give one value for each row, not {found.n_columns}.")
-        return found.column(0)
-
-    def _table(self, table: Table, given: Any, name: str) -> Table:
-        if hasattr(given, "predict"):
-            names = getattr(given, "target_names_", None)
-            given = given.predict(self._features_for(given, table, name))
-            if names and set(names) == {*self.targets}:
-                given = pd.DataFrame(np.asarray(given), table.index, names)
-        elif np.ndim(as_pandas(given)) == 0:
-            given = np.full(table.n_rows, given)
-        return table.beside(given, name)
-
-    def _features_for(self, regressor: Any, table: Table, name: str) -> Any:
-        """The columns of X that the regressor was fitted to."""
-        wanted = getattr(regressor, "feature_names_in_", None)
-        if wanted is not None and table.names:
-            if missing := [column for column in wanted if column not in table.names]:
-                raise ValueError(
-                    f"The regressor in {name} needs the columns {missing}, which X lacks. Pass its "
-                    "predictions instead, one for each row."
-                )
-            return _safe_indexing(self.X, [table.names.index(c) for c in wanted], axis=1)
-        if getattr(regressor, "n_features_in_", table.n_columns) != table.n_columns:
-            raise ValueError(
-                f"The regressor in {name} takes {regressor.n_features_in_} columns, and X has "
-                f"{table.n_columns}. Fit it to named columns of X, or pass its predictions."
-            )
-        return self.X
-
-
-def amount_covariances(counts: Array, cov: Array, costs: Costs) -> Array:
-    """``(n, m, m)``, from the counts' means and covariances."""
-    products = costs.mean[:, :, None] * costs.mean[:, None, :]
-    out = np.where(products > 0, cov, 0.0) * products  # a variance may be infinite
-    out[:, range(counts.shape[1]), range(counts.shape[1])] += counts * costs.variance
-    return np.asarray(out)
-
-
-def moments(joint: JointDistribution, costs: Costs | None = None) -> tuple[Array, Array]:
-    """The mean and the variance of each target's amount and of their sum, ``(n, m + 1)``."""
-    mean, cov = joint.mean(), joint.cov()
-    if costs is not None:
-        mean, cov = mean * costs.mean, amount_covariances(mean, cov, costs)
-    variance = np.column_stack([np.diagonal(cov, axis1=1, axis2=2), cov.sum(axis=(1, 2))])
-    return np.column_stack([mean, mean.sum(axis=1)]), variance
-
-
+#: The measure of risk that each premium principle loads.
 _PRINCIPLES = {
     "expected_value": lambda mean, variance: mean,
     "variance": lambda mean, variance: variance,
     "standard_deviation": lambda mean, variance: np.sqrt(variance),
 }
-
-
-@dataclass(frozen=True)
-class Principle:
-    """How counts become premiums, as `loaded_premiums` is told."""
-
-    name: str
-    loading: float
-    claim_cost: Any
-    claim_cost_variance: Any
-
-    def __post_init__(self) -> None:
-        if self.name not in _PRINCIPLES:
-            raise ValueError(f"principle must be one of {[*_PRINCIPLES]}, not {self.name!r}.")
-        if not 0 <= self.loading < np.inf:
-            raise ValueError(f"loading must be finite and not negative, not {self.loading!r}.")
-
-    def premiums(self, joint: JointDistribution, X: Any) -> Array:
-        """Of each target and of their total, ``(n, m + 1)``."""
-        costs = Costs.read(self.claim_cost, self.claim_cost_variance, X, joint)
-        mean, variance = moments(joint, costs)
-        return (
-            mean + self.loading * _PRINCIPLES[self.name](mean, variance) if self.loading else mean
-        )
 
 
 def loaded_premiums(
@@ -213,6 +64,173 @@ def loaded_premiums(
         covariances, so it is the columns' sum only under the expected value principle. Without a
         loading, these are the pure premiums.
     """
-    rule, X = Principle(principle, loading, claim_cost, claim_cost_variance), collected(X)
+    rule, X = PremiumPrinciple(principle, loading, claim_cost, claim_cost_variance), collected(X)
     joint = predict_distribution(model, X, **row_inputs)
     return pd.DataFrame(rule.premiums(joint, X), index_of(X), with_total(joint.target_names))
+
+
+@dataclass(frozen=True)
+class PremiumPrinciple:
+    """How counts become premiums: the arguments of `loaded_premiums`."""
+
+    name: str
+    loading: float
+    claim_cost: Any
+    claim_cost_variance: Any
+
+    def __post_init__(self) -> None:
+        if self.name not in _PRINCIPLES:
+            raise ValueError(f"principle must be one of {[*_PRINCIPLES]}, not {self.name!r}.")
+        if not 0 <= self.loading < np.inf:
+            raise ValueError(f"loading must be finite and not negative, not {self.loading!r}.")
+
+    def premiums(self, joint: JointDistribution, X: Any) -> Array:
+        """The premium of each target and of their total, ``(n, m + 1)``."""
+        costs = ClaimCosts.read(self.claim_cost, self.claim_cost_variance, X, joint)
+        mean, variance = amount_moments(joint, costs)
+        return (
+            mean + self.loading * _PRINCIPLES[self.name](mean, variance) if self.loading else mean
+        )
+
+
+def amount_moments(
+    joint: JointDistribution, costs: ClaimCosts | None = None
+) -> tuple[Array, Array]:
+    """The mean and the variance of each target's amount and of their sum, ``(n, m + 1)``.
+
+    Without ``costs``, they are those of the counts.
+    """
+    mean, cov = joint.mean(), joint.cov()
+    if costs is not None:
+        mean, cov = mean * costs.mean, amount_covariances(mean, cov, costs)
+    variance = np.column_stack([np.diagonal(cov, axis1=1, axis2=2), cov.sum(axis=(1, 2))])
+    return np.column_stack([mean, mean.sum(axis=1)]), variance
+
+
+def amount_covariances(counts: Array, cov: Array, costs: ClaimCosts) -> Array:
+    """The covariances of the targets' amounts, ``(n, m, m)``, from the counts' moments."""
+    products = costs.mean[:, :, None] * costs.mean[:, None, :]
+    amount_cov = np.where(products > 0, cov, 0.0) * products  # a variance may be infinite
+    amount_cov[:, range(counts.shape[1]), range(counts.shape[1])] += counts * costs.variance
+    return np.asarray(amount_cov)
+
+
+@dataclass(frozen=True)
+class ClaimCosts:
+    """The mean and the variance of one claim's cost, each ``(n, m)``."""
+
+    mean: Array
+    variance: Array
+
+    @classmethod
+    def read(cls, cost: Any, variance: Any, X: Any, joint: JointDistribution) -> ClaimCosts:
+        """From the arguments ``claim_cost`` and ``claim_cost_variance``, for the rows of ``joint``.
+
+        ``X`` is what the user passed, before any Pipeline's steps.
+        """
+        targets, targets_named = joint.target_names, joint._named
+        means = _CostReader("claim_cost", X, targets, targets_named).read(cost)
+        variances = _CostReader("claim_cost_variance", X, targets, targets_named).read(variance)
+        for target, target_mean, target_variance in zip(targets, means.T, variances.T, strict=True):
+            Column(target_variance, f"claim_cost_variance of {target!r}").refuse(
+                (target_mean == 0) & (target_variance > 0),
+                "is positive where claim_cost is 0",
+                "A claim that costs nothing has no variance.",
+            )
+        return cls(means, variances)
+
+    def pooled(self, counts: Array, part: Array) -> ClaimCosts:
+        """The cost of a claim from each ``part``, which is a group of rows.
+
+        The claim falls to one of the part's rows in proportion to their expected ``counts``.
+        """
+
+        def by_part(values: Array) -> Array:
+            return np.asarray(pd.DataFrame(values).groupby(part).sum())
+
+        weights = np.where(by_part(counts)[part] > 0, counts, 1.0)
+        weights = weights / by_part(weights)[part]
+        lowest = np.asarray(pd.DataFrame(self.mean).groupby(part).min())
+        mean = lowest + by_part(weights * (self.mean - lowest[part]))  # equal costs stay exact
+        return ClaimCosts(mean, by_part(weights * (self.variance + (self.mean - mean[part]) ** 2)))
+
+
+@dataclass(frozen=True)
+class _CostReader:
+    """Reads the cost argument ``name`` in any of its forms, for the rows of ``X``."""
+
+    name: str
+    X: Any
+    targets: Sequence[str]
+    targets_named: bool
+
+    def read(self, given: Any) -> Array:
+        """The value for each row and target, ``(n, m)``."""
+        table, m = Table(self.X, "X"), len(self.targets)
+        if self._is_per_target(given, table.n_rows):
+            error = (
+                f"{self.name} must be one number, or one for each of {list(self.targets)}, or one "
+                "for each row, or a fitted regressor."
+            )
+            entries = read_per_target(given, self.targets, self.name, error)
+            pairs = zip(self.targets, entries, strict=True)
+            columns = [
+                self._as_column(table, entry, f"{self.name}[{target!r}]") for target, entry in pairs
+            ]
+        else:
+            costs = self._as_table(table, given, self.name)
+            columns = costs.columns() * m
+            if costs.n_columns > 1:
+                columns = target_columns(costs, [*self.targets], self.targets_named)
+        remedy = "Costs and their variances must be finite and not negative."
+        return np.column_stack([read_non_negative(c, "value", remedy) for c in columns])
+
+    def _is_per_target(self, given: Any, n_rows: int) -> bool:
+        """Whether ``given`` has an entry for each target, and is not one thing for all of them.
+
+        A sequence that has the length of neither the targets nor the rows counts as one, so that
+        `read_per_target` refuses it.
+        """
+        m = len(self.targets)
+        if isinstance(given, pd.Series):
+            is_labelled = len(given) != n_rows or {*given.index} in ({*self.targets}, {*range(m)})
+            return is_labelled and len(given) <= m
+        if isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim == 1):
+            is_square = n_rows == m and all(isinstance(entry, list | tuple) for entry in given)
+            return len(given) != n_rows or (len(given) == m and not is_square)
+        return isinstance(given, Mapping)
+
+    def _as_column(self, table: Table, given: Any, name: str) -> Column:
+        """One target's entry, as a value for each row."""
+        costs = self._as_table(table, given, name)
+        if costs.n_columns != 1:
+            raise ValueError(f"{name} must give one value for each row, not {costs.n_columns}.")
+        return costs.column(0)
+
+    def _as_table(self, table: Table, given: Any, name: str) -> Table:
+        """A number, values by row or a regressor's predictions, in the rows of ``table``."""
+        if hasattr(given, "predict"):
+            names = getattr(given, "target_names_", None)
+            given = given.predict(self._features_for(given, table, name))
+            if names and set(names) == {*self.targets}:
+                given = pd.DataFrame(np.asarray(given), table.index, names)
+        elif np.ndim(as_pandas(given)) == 0:
+            given = np.full(table.n_rows, given)
+        return table.beside(given, name)
+
+    def _features_for(self, regressor: Any, table: Table, name: str) -> Any:
+        """The columns of X that the regressor was fitted to."""
+        wanted = getattr(regressor, "feature_names_in_", None)
+        if wanted is not None and table.names:
+            if missing := [column for column in wanted if column not in table.names]:
+                raise ValueError(
+                    f"The regressor in {name} needs the columns {missing}, which X lacks. Pass its "
+                    "predictions instead, one for each row."
+                )
+            return _safe_indexing(self.X, [table.names.index(c) for c in wanted], axis=1)
+        if getattr(regressor, "n_features_in_", table.n_columns) != table.n_columns:
+            raise ValueError(
+                f"The regressor in {name} takes {regressor.n_features_in_} columns, and X has "
+                f"{table.n_columns}. Fit it to named columns of X, or pass its predictions."
+            )
+        return self.X

@@ -27,7 +27,7 @@ from skcount._data.reader import Data
 from skcount._data.validation.table import Table, as_pandas, is_dask
 from skcount.exceptions import NoHistoryWarning
 from skcount.metrics._evaluation import with_total
-from skcount.ratemaking._premiums import Principle
+from skcount.ratemaking._premiums import PremiumPrinciple
 
 
 def price_book(
@@ -63,9 +63,9 @@ def price_book(
         raise ValueError("A loading or a claim_cost_variance needs a claim_cost, which may be 1.")
     if past is not None and not (isinstance(past, tuple | list) and len(past) == 2):
         raise ValueError("past must be the pair (X, y) of the observed rows.")
-    if any(is_dask(own) != is_dask(X) for own in past or ()):
+    if any(is_dask(part) != is_dask(X) for part in past or ()):
         raise ValueError("X and both parts of past must all be Dask frames, or none of them.")
-    pricer = _Pricer(model, Principle(principle, loading, claim_cost, claim_cost_variance))
+    pricer = _Pricer(model, PremiumPrinciple(principle, loading, claim_cost, claim_cost_variance))
     if not is_dask(X):
         return pricer.prices(as_pandas(X), past and pricer.read_past(*past))
     n_targets = len(route_to_count_estimator(model, None, {}).estimator.target_names_)
@@ -78,17 +78,22 @@ def price_book(
     pricer, frames = deepcopy(pricer), Frames.of({}, X=X)  # the result is lazy, and models change
     assert frames is not None
     if past is not None and pricer.looks_up_past(frames.first):
-        earlier = Frames.of({}, X=past[0], y=past[1])
-        assert earlier is not None
-        return _with_past(pricer, frames, earlier, Categories.of(X, frames.first.X))
-    work = partial(_quietly, pricer.of_partition)
+        past_frames = Frames.of({}, X=past[0], y=past[1])
+        assert past_frames is not None
+        return _price_with_past(pricer, frames, past_frames, Categories.of(X, frames.first.X))
+    price_partition = partial(_without_history_warning, pricer.price_partition)
     return as_frame(
-        frames.partitions.map(work), pricer.of_partition(frames.first), frames.divisions
+        frames.partitions.map(price_partition),
+        pricer.price_partition(frames.first),
+        frames.divisions,
     )
 
 
 def _suits_any_rows(cost: Any, n_targets: int) -> bool:
-    """Values by row would be read anew against each partition."""
+    """Whether ``cost`` applies to any set of rows, as it must for a Dask frame.
+
+    Values by row do not, since they would be read anew against each partition.
+    """
     if is_dask(cost):
         return False
     if isinstance(cost, Mapping):
@@ -96,14 +101,18 @@ def _suits_any_rows(cost: Any, n_targets: int) -> bool:
     is_list = isinstance(cost, list | tuple) or getattr(cost, "ndim", 0) == 1
     if is_list and len(cost) > n_targets:
         return False
-    each = cost if is_list else [cost]
-    return all(hasattr(own, "predict") or not pd.api.types.is_list_like(own) for own in each)
+    entries = cost if is_list else [cost]
+    return all(
+        hasattr(entry, "predict") or not pd.api.types.is_list_like(entry) for entry in entries
+    )
 
 
 @dataclass(frozen=True)
 class _Pricer:
+    """Prices a frame in memory, which may be one partition of a Dask frame."""
+
     model: Any
-    principle: Principle
+    principle: PremiumPrinciple
 
     def prices(self, X: Any, past: Data | None) -> pd.DataFrame:
         estimator, features, _ = route_to_count_estimator(self.model, X, {})
@@ -113,7 +122,7 @@ class _Pricer:
         rows = predictor.with_past(predictor.read(features, None, {}))
         joint = joint_distribution(rows, predictor.fitted.schema)
         names = joint.target_names
-        columns = {f"expected_{k}": own for k, own in zip(names, joint.mean().T, strict=True)}
+        columns = {f"expected_{k}": mean for k, mean in zip(names, joint.mean().T, strict=True)}
         if self.principle.claim_cost is not None:
             premiums = self.principle.premiums(joint, X).T
             columns |= {f"premium_{k}": v for k, v in zip(with_total(names), premiums, strict=True)}
@@ -131,48 +140,54 @@ class _Pricer:
         return predictor_of(estimator).read_partition(replace(rows, X=features), **needs)
 
     def looks_up_past(self, rows: Partition) -> bool:
+        """Whether these rows find their past by id and time, and not in columns of lags."""
         data = self.read_partition(rows)
         return data.is_timed and data.lags is None
 
-    def of_partition(self, rows: Partition) -> pd.DataFrame:
+    def price_partition(self, rows: Partition) -> pd.DataFrame:
         id_col = route_to_count_estimator(self.model, None, {}).estimator.id_col
         return self.prices(rows.located(id_col).X, None).set_axis(rows.X.index)
 
 
-def _quietly(work: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame:
-    """The client has said whether the model lacks a history, or else has a past to give it."""
+def _without_history_warning(work: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame:
+    """Call ``work`` on a worker, ignoring `NoHistoryWarning`.
+
+    The client has already warned if the model lacks a history, or else has a past to give it.
+    """
     with on_worker(ignored=NoHistoryWarning):
         return work(*arguments)
 
 
-def _with_past(pricer: _Pricer, new: Frames, past: Frames, categories: Categories) -> Any:
+def _price_with_past(pricer: _Pricer, new: Frames, past: Frames, categories: Categories) -> Any:
     """Shuffle both sets of rows by id, and price each partition from its own part of the past."""
     read_past = partial(pricer.read_partition, with_keys=True, keys_beside_lags=True)
     first_past = read_past(past.first)
     packing = Packing.of(predictor_of(pricer.model).fitted.schema, first_past)
 
-    def marked(rows: Partition) -> pd.DataFrame:
+    def with_origin(rows: Partition) -> pd.DataFrame:
         keys, n_rows = pricer.read_partition(rows).keys, len(rows.X)
         assert keys is not None
-        marks = dict(zip(ORIGIN, (np.full(n_rows, rows.number), np.arange(n_rows)), strict=True))
+        origin = dict(zip(ORIGIN, (np.full(n_rows, rows.number), np.arange(n_rows)), strict=True))
         if keys.id_column is not None:
-            marks[ID] = plain_ids(keys.id_column, packing.has_text_ids)
-        return categories.plain(rows.X).assign(**marks)
+            origin[ID] = plain_ids(keys.id_column, packing.has_text_ids)
+        return categories.plain(rows.X).assign(**origin)
 
-    def priced(rows: pd.DataFrame, earlier: pd.DataFrame) -> pd.DataFrame | None:
+    def price_shuffled(rows: pd.DataFrame, packed_past: pd.DataFrame) -> pd.DataFrame | None:
         if not len(rows):
             return None
         rows = in_order(rows)
         names = row_names(*(rows[name].to_numpy() for name in ORIGIN), rows.get(ID))  # type: ignore[call-arg]
         X = categories.restored(rows.drop(columns=[ID, *ORIGIN], errors="ignore")).set_axis(names)
-        own = packing.unpack(earlier) if len(earlier) else None
-        return _quietly(pricer.prices, X, own).set_axis(rows.index)
+        partition_past = packing.unpack(packed_past) if len(packed_past) else None
+        return _without_history_warning(pricer.prices, X, partition_past).set_axis(rows.index)
 
-    like = pricer.prices(new.first.X, first_past)
+    meta = pricer.prices(new.first.X, first_past)
     frames = [
-        as_frame(new.partitions.map(marked), marked(new.first)),
+        as_frame(new.partitions.map(with_origin), with_origin(new.first)),
         as_frame(past.partitions.map(read_past).map(packing.pack), packing.pack(first_past)),
     ]
-    size = max(frame.npartitions for frame in frames)
-    pairs = zip(*(as_partitions(together(frame, size)).tasks for frame in frames), strict=True)
-    return as_frame(OnCluster([task(priced, *pair) for pair in pairs]), like)
+    n_partitions = max(frame.npartitions for frame in frames)
+    pairs = zip(
+        *(as_partitions(together(frame, n_partitions)).tasks for frame in frames), strict=True
+    )
+    return as_frame(OnCluster([task(price_shuffled, *pair) for pair in pairs]), meta)

@@ -1,6 +1,8 @@
-"""The tariff as a table, and one policy's price as the product that it is.
+"""Three views of the rating factors' effects on a new customer's price.
 
-The rating factors' effects.
+`rating_table` is the tariff as a table, `explain` is one policy's price as the product of its
+factors, and `relativities` lists the exponentiated coefficients. All three read them from
+`PriceFactors`.
 """
 
 from __future__ import annotations
@@ -16,61 +18,12 @@ from skcount._base.summary import normal_quantile, parameter_table
 from skcount._data.reader import Data
 from skcount._utils.arrays import Array
 from skcount.metrics._evaluation import index_of
-from skcount.ratemaking._tariff import Tariff, TermLevels
+from skcount.ratemaking._tariff import PriceFactors, TermLevels
 
 BASE_RATE = "(base rate)"
-_OWN_COLUMNS = ("base_rate", "experience", "exposure", "prediction", "target")
-
-
-def read_book(model: Any, X: Any, y: Any, inputs: Mapping[str, Any]) -> Data | None:
-    """The rows whose exposure and claims a table shows, if there are any."""
-    if X is None:
-        if y is not None or any(values is not None for values in inputs.values()):
-            raise ValueError("y and the row inputs belong to the rows of X. Pass X too.")
-        return None
-    estimator, X, inputs = route_to_estimator(model, X, inputs)
-    weights = inputs.pop("sample_weight", None)
-    data = predictor_of(estimator).read(X, y, inputs, weights, with_keys=False)
-    data.design.check_finite()
-    return data
-
-
-def level_table(
-    tariff: Tariff, term: int, rows: TermLevels, data: Data | None, z: float
-) -> pd.DataFrame:
-    """One term's part of `rating_table`."""
-    effects, errors = tariff.effects(term, rows.values), tariff.errors(term, rows.values)
-    table = _frame(tariff, rows.term.name, rows.labels, effects, z * errors)
-    if data is None:
-        return table
-    return table.assign(
-        **{k: rows.totals(data, v).ravel() for k, v in _volumes(tariff, data).items()}
-    )
-
-
-def _volumes(tariff: Tariff, data: Data) -> dict[str, Array]:
-    """Each row's weighted exposure and any claims, ``(m, n)``."""
-    weights = np.ones(data.n_rows) if data.weights is None else data.weights
-    exposure = np.broadcast_to(data.exposure, (len(tariff.fitted.targets), data.n_rows))
-    return {"exposure": exposure * weights} | (
-        {} if data.y is None else {"claims": data.y * weights}
-    )
-
-
-def _frame(
-    tariff: Tariff, factor: str, labels: list[Any], logs: Array, reach: Array
-) -> pd.DataFrame:
-    with np.errstate(over="ignore"):
-        relativity, lower, upper = np.exp([logs, logs - reach, logs + reach]).reshape(3, -1)
-    columns = {
-        "target": np.repeat(tariff.fitted.targets, len(labels)),
-        "factor": factor,
-        "level": pd.Series(labels * len(logs), dtype=object),
-        "relativity": relativity,
-        "ci_lower": lower,
-        "ci_upper": upper,
-    }
-    return pd.DataFrame(columns)
+#: The names that `explain` uses besides those of the terms.
+_RESERVED_NAMES = ("base_rate", "experience", "exposure", "prediction", "target")
+_RELATIVITY_COLUMNS = ["relativity", "ci_lower", "ci_upper"]
 
 
 def rating_table(
@@ -120,23 +73,86 @@ def rating_table(
     2         zone     B         3.0
     """
     z = normal_quantile(level)
-    tariff = Tariff(predictor_of(route_to_count_estimator(model, None, {}).estimator).fitted)
-    tariff.check_is_product("rating_table")
+    price_factors = PriceFactors(
+        predictor_of(route_to_count_estimator(model, None, {}).estimator).fitted
+    )
+    price_factors.check_is_product("rating_table")
     weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-    data = read_book(model, X, y, row_inputs | weights)
-    logs, errors = _log_base_rates(tariff)[:, None], tariff.base_rate_errors()[:, None]
-    parts = [_frame(tariff, BASE_RATE, [""], logs, z * errors)]
-    for name, values in ({} if data is None else _volumes(tariff, data)).items():
+    data = read_rows(model, X, y, row_inputs | weights)
+    logs, errors = (
+        _checked_log_base_rates(price_factors)[:, None],
+        price_factors.base_rate_errors()[:, None],
+    )
+    parts = [_relativity_rows(price_factors, BASE_RATE, [""], logs, z * errors)]
+    for name, values in ({} if data is None else _volumes(price_factors, data)).items():
         parts[0][name] = values.sum(axis=1)
-    for t, term in enumerate(tariff.fitted.schema.terms):
-        parts.append(level_table(tariff, t, TermLevels.of(term), data, z))
+    for t, term in enumerate(price_factors.fitted.schema.terms):
+        parts.append(_term_table(price_factors, t, TermLevels.of(term), data, z))
     table = pd.concat(parts, ignore_index=True)
-    place = table["target"].map(tariff.fitted.targets.index)
-    return table.iloc[np.argsort(place, kind="stable")].reset_index(drop=True)
+    target_position = table["target"].map(price_factors.fitted.targets.index)
+    return table.iloc[np.argsort(target_position, kind="stable")].reset_index(drop=True)
 
 
-def _log_base_rates(tariff: Tariff) -> Array:
-    logs = tariff.log_base_rates()
+def read_rows(model: Any, X: Any, y: Any, inputs: Mapping[str, Any]) -> Data | None:
+    """The rows whose exposure and claims a table shows, if there are any."""
+    if X is None:
+        if y is not None or any(values is not None for values in inputs.values()):
+            raise ValueError("y and the row inputs belong to the rows of X. Pass X too.")
+        return None
+    estimator, X, inputs = route_to_estimator(model, X, inputs)
+    weights = inputs.pop("sample_weight", None)
+    data = predictor_of(estimator).read(X, y, inputs, weights, with_keys=False)
+    data.design.check_finite()
+    return data
+
+
+def _term_table(
+    price_factors: PriceFactors, t: int, levels: TermLevels, data: Data | None, z: float
+) -> pd.DataFrame:
+    """One term's part of `rating_table`."""
+    effects, errors = (
+        price_factors.effects(t, levels.values),
+        price_factors.effect_errors(t, levels.values),
+    )
+    table = _relativity_rows(price_factors, levels.term.name, levels.labels, effects, z * errors)
+    if data is None:
+        return table
+    return table.assign(
+        **{k: levels.totals(data, v).ravel() for k, v in _volumes(price_factors, data).items()}
+    )
+
+
+def _relativity_rows(
+    price_factors: PriceFactors, factor: str, labels: list[Any], logs: Array, half_width: Array
+) -> pd.DataFrame:
+    """The table's rows for one factor, from log relativities and their intervals' half-widths."""
+    with np.errstate(over="ignore"):
+        relativity, lower, upper = np.exp([logs, logs - half_width, logs + half_width]).reshape(
+            3, -1
+        )
+    columns = {
+        "target": np.repeat(price_factors.fitted.targets, len(labels)),
+        "factor": factor,
+        "level": pd.Series(labels * len(logs), dtype=object),
+        "relativity": relativity,
+        "ci_lower": lower,
+        "ci_upper": upper,
+    }
+    return pd.DataFrame(columns)
+
+
+def _volumes(price_factors: PriceFactors, data: Data) -> dict[str, Array]:
+    """Each row's weighted exposure and any claims, ``(m, n)``."""
+    weights = np.ones(data.n_rows) if data.weights is None else data.weights
+    exposure = np.broadcast_to(data.exposure, (len(price_factors.fitted.targets), data.n_rows))
+    return {"exposure": exposure * weights} | (
+        {} if data.y is None else {"claims": data.y * weights}
+    )
+
+
+def _checked_log_base_rates(price_factors: PriceFactors) -> Array:
+    """The log base rates, unless one of them would overflow or underflow."""
+    logs = price_factors.log_base_rates()
     if np.abs(logs).max() > 600:
         raise ValueError(
             "The base rate has every linear number at 0, and is too far from 1 to be a number. "
@@ -166,25 +182,22 @@ def explain(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:
     estimator, features, inputs = route_to_count_estimator(model, X, row_inputs)
     predictor = predictor_of(estimator)
     data = predictor.read(features, None, inputs)
-    tariff, rows = Tariff(predictor.fitted), predictor.with_past(data)
-    tariff.check_is_product("explain")
-    columns = {"base_rate": np.exp(_log_base_rates(tariff))[:, None]}
-    for t, term in enumerate(tariff.fitted.schema.terms):
+    price_factors, rows = PriceFactors(predictor.fitted), predictor.with_past(data)
+    price_factors.check_is_product("explain")
+    columns = {"base_rate": np.exp(_checked_log_base_rates(price_factors))[:, None]}
+    for t, term in enumerate(price_factors.fitted.schema.terms):
         values = [data.design.feature_values(i) for i in term.members]
-        name = term.name + " (factor)" * (term.name in _OWN_COLUMNS)
-        columns[name] = np.exp(tariff.effects(t, values))
+        name = term.name + " (factor)" * (term.name in _RESERVED_NAMES)
+        columns[name] = np.exp(price_factors.effects(t, values))
     columns["experience"] = predictor.experience_factors(rows).T
     columns |= {"exposure": data.exposure, "prediction": predictor.means(rows).T}
-    targets, index = tariff.fitted.targets, index_of(X)
+    targets, index = price_factors.fitted.targets, index_of(X)
     index = (pd.RangeIndex(data.n_rows) if index is None else index).repeat(len(targets))
     levels = [*map(index.get_level_values, range(index.nlevels)), np.tile(targets, data.n_rows)]
     flat = {
         k: np.broadcast_to(v, (len(targets), data.n_rows)).T.ravel() for k, v in columns.items()
     }
     return pd.DataFrame(flat, pd.MultiIndex.from_arrays(levels, names=[*index.names, "target"]))
-
-
-_COLUMNS = ["relativity", "ci_lower", "ci_upper"]
 
 
 def relativities(model: Any, *, level: float = 0.95) -> pd.DataFrame:
@@ -203,46 +216,53 @@ def relativities(model: Any, *, level: float = 0.95) -> pd.DataFrame:
     DataFrame
         ``relativity``, ``ci_lower``, ``ci_upper`` and ``note`` for each (target, feature).
     """
-    tariff = Tariff(predictor_of(model).fitted)
-    fitted, parts = tariff.fitted, {}
+    price_factors = PriceFactors(predictor_of(model).fitted)
+    fitted, parts = price_factors.fitted, {}
     parameters = parameter_table(fitted, level).rename(columns={"estimate": "relativity"})
     for j, target in enumerate(fitted.targets):
         for t, term in enumerate(fitted.schema.terms):
             columns = fitted.schema.term_columns[t]
-            listed = tariff.places[j, columns] >= 0
+            listed = price_factors.places[j, columns] >= 0
             if not listed.any():
                 continue
             if any(feature.knots for feature in term.features):
-                part = _on_grid(tariff, t, target, level)
+                part = _relativities_on_grid(price_factors, t, target, level)
             else:
-                rows = parameters.iloc[tariff.places[j, columns][listed]]
+                rows = parameters.iloc[price_factors.places[j, columns][listed]]
                 with np.errstate(over="ignore"):
-                    part = np.exp(rows[_COLUMNS]).assign(note=rows["note"])
+                    part = np.exp(rows[_RELATIVITY_COLUMNS]).assign(note=rows["note"])
                 part.index = np.array(term.column_names)[listed]
-            notes = _notes(tariff, j, t)
-            part["note"] = ["; ".join(filter(None, [own, *notes])) for own in part["note"]]
+            notes = _term_notes(price_factors, j, t)
+            part["note"] = ["; ".join(filter(None, [note, *notes])) for note in part["note"]]
             parts[target, t] = part
     if not parts:
         index = pd.MultiIndex.from_tuples([], names=["target", "feature"])
-        return parameters[[*_COLUMNS, "note"]][:0].set_axis(index)
+        return parameters[[*_RELATIVITY_COLUMNS, "note"]][:0].set_axis(index)
     return pd.concat(parts, names=["target", "term", "feature"]).droplevel("term")
 
 
-def _on_grid(tariff: Tariff, t: int, target: str, level: float) -> pd.DataFrame:
-    rows = TermLevels.of(tariff.fitted.schema.terms[t])
-    table = level_table(tariff, t, rows, None, normal_quantile(level))
-    labels = [f"{rows.term.name}={label}" for label in rows.labels]
-    return table.loc[table["target"] == target, _COLUMNS].set_axis(labels).assign(note="")
+def _relativities_on_grid(
+    price_factors: PriceFactors, t: int, target: str, level: float
+) -> pd.DataFrame:
+    """The rows of `relativities` for a term with a smooth."""
+    levels = TermLevels.of(price_factors.fitted.schema.terms[t])
+    table = _term_table(price_factors, t, levels, None, normal_quantile(level))
+    labels = [f"{levels.term.name}={label}" for label in levels.labels]
+    return (
+        table.loc[table["target"] == target, _RELATIVITY_COLUMNS].set_axis(labels).assign(note="")
+    )
 
 
-def _notes(tariff: Tariff, target: int, t: int) -> list[str]:
+def _term_notes(price_factors: PriceFactors, target: int, t: int) -> list[str]:
     """Why a term's relativities are not plain ratios of prices."""
-    schema, notes = tariff.fitted.schema, []
+    schema, notes = price_factors.fitted.schema, []
     term, columns = schema.terms[t], schema.term_columns[t]
-    if (tariff.departures[target] & tariff.coef[:, columns].any(axis=1)).any():
-        notes.append(f"not a ratio of prices: {tariff.reason(target)}")
+    if (
+        price_factors.is_nonproportional[target] & price_factors.coef[:, columns].any(axis=1)
+    ).any():
+        notes.append(f"not a ratio of prices: {price_factors.why_not_product(target)}")
     if len(term.members) > 1:
         return [*notes, "an interaction: it multiplies the two features' own relativities"]
-    if term.features[0].keeps_base and tariff.places[target, columns.start] >= 0:
+    if term.features[0].keeps_base and price_factors.places[target, columns.start] >= 0:
         notes.append("not a ratio of prices: without an intercept, it is the level's own rate")
     return notes + [f"only at the base of {name}" for name in schema.partners(t)]

@@ -1,6 +1,8 @@
 """A new customer's price as a product: a base rate, times a relativity for each term.
 
-The rows of a rating table: each term's levels, or a grid of its values.
+`PriceFactors` reads those factors and their standard errors from a fitted model, and says when its
+price is no such product. `TermLevels` and `FeatureLevels` are the rows at which a rating table
+shows them: each term's levels, or a grid of its values.
 """
 
 from __future__ import annotations
@@ -19,15 +21,20 @@ from skcount._data.design.terms import Feature, Term
 from skcount._data.reader import Data
 from skcount._utils.arrays import Array
 
-
-def base_value(feature: Feature) -> Array:
-    """The level number or the number at which a feature's relativity is 1."""
-    return np.array([0 if feature.levels is not None else feature.base])
+#: The level under which a linear number's relativity is listed.
+PER_UNIT = "per unit"
+#: Whole numbers get a row each if their range is at most this.
+_MAX_WHOLE_RANGE = 200
+#: Other numbers get at least about so many rows.
+_GRID_POINTS = 50
 
 
 @dataclass(frozen=True)
-class Tariff:
-    """Effects are on the log scale. Errors are NaN where the fit has none."""
+class PriceFactors:
+    """The base rates and the terms' effects of a fitted model, with their standard errors.
+
+    Effects are on the log scale. Standard errors are NaN where the fit has none.
+    """
 
     fitted: Fitted
 
@@ -41,7 +48,7 @@ class Tariff:
         return np.asarray(self.coef[:, 1 : 1 + len(self.fitted.schema.design_names)].any(axis=1))
 
     def _log_means(self, values: Mapping[str, Array], shifts: Array) -> Array:
-        """``(m, n)``, for new customers at exposure 1.
+        """The log means of new customers at exposure 1, ``(m, n)``.
 
         The predictors that vary are set to ``shifts``, and the others keep their intercepts.
         """
@@ -51,30 +58,34 @@ class Tariff:
         return np.log(rows.as_new().means().T)
 
     @cached_property
-    def departures(self) -> Array:
+    def is_nonproportional(self) -> Array:
         """``(m, predictors)``: where a predictor moves a price other than in proportion.
 
         The model's own mean is probed, so a new model needs to declare nothing.
         """
-        m, size = len(self.fitted.targets), len(self.coef)
+        m, n_predictors = len(self.fitted.targets), len(self.coef)
         if self.fitted.model.count_limit is None:  # amounts have a scale
-            return np.zeros((m, size), dtype=bool)
-        logs = self._log_means(self.fitted.values, np.eye(size, size + 1))
-        slopes = logs[:, :size] - logs[:, size:]
-        return np.asarray((np.abs(slopes - np.eye(m, size)) > 1e-10) & self._varies)
+            return np.zeros((m, n_predictors), dtype=bool)
+        logs = self._log_means(self.fitted.values, np.eye(n_predictors, n_predictors + 1))
+        log_ratios = logs[:, :n_predictors] - logs[:, n_predictors:]
+        return np.asarray((np.abs(log_ratios - np.eye(m, n_predictors)) > 1e-10) & self._varies)
 
-    def reason(self, target: int) -> str:
+    def why_not_product(self, target: int) -> str:
         """Why a target's price is no product; empty if it is one."""
-        m, found = len(self.fitted.targets), self.departures[target]
-        if found[m:].any():
+        m, nonproportional = len(self.fitted.targets), self.is_nonproportional[target]
+        if nonproportional[m:].any():
             return "the features move the probability of extra zeros too (zero_features)"
-        if found.any() and np.any(self.fitted.values.get("common_shock", 0.0)):
+        if nonproportional.any() and np.any(self.fitted.values.get("common_shock", 0.0)):
             return "the common shock adds the same claims to every risk"
-        return "full thinning adds a share of the other targets' claims" if found.any() else ""
+        return (
+            "full thinning adds a share of the other targets' claims"
+            if nonproportional.any()
+            else ""
+        )
 
     def check_is_product(self, caller: str) -> None:
         for j, target in enumerate(self.fitted.targets):
-            if reason := self.reason(j):
+            if reason := self.why_not_product(j):
                 raise ValueError(
                     f"{caller} needs a price that is a product of relativities, and that of "
                     f"{target!r} is not: {reason}. Fit without that option, or price chosen "
@@ -97,25 +108,29 @@ class Tariff:
         return row
 
     def log_base_rates(self) -> Array:
-        """``(m,)``."""
-        own = self.coef[: len(self.fitted.targets)] @ self._base_row
-        return np.asarray(own + self._log_scale(self.fitted.values))
+        """The log of each target's base rate, ``(m,)``."""
+        eta = self.coef[: len(self.fitted.targets)] @ self._base_row
+        return np.asarray(eta + self._log_scale(self.fitted.values))
 
     def base_rate_errors(self) -> Array:
-        """By the delta method, over all the parameters that a new customer's mean depends on."""
+        """The standard errors of `log_base_rates`.
+
+        They come from the delta method, over all the parameters that a new customer's mean depends
+        on.
+        """
         cov, m = self.fitted.diagnostics.cov, len(self.fitted.targets)
         if cov is None:
             return np.full(m, np.nan)
-        params, slopes = self.fitted.params().to_numpy(), np.zeros((m, len(cov)))
+        params, jacobian = self.fitted.params().to_numpy(), np.zeros((m, len(cov)))
         in_design = self.places[:m, : 1 + len(self.fitted.schema.design_names)]
         for j, places in enumerate(in_design):
-            slopes[j, places[places >= 0]] = self._base_row[: len(places)][places >= 0]
+            jacobian[j, places[places >= 0]] = self._base_row[: len(places)][places >= 0]
         for i in np.setdiff1d(np.flatnonzero(np.diag(cov) > 0), in_design):
             step = 1e-5 * min(np.sqrt(cov[i, i]), abs(params[i]) or 1.0)
-            ends = [params + sign * step * (np.arange(len(cov)) == i) for sign in (1, -1)]
-            up, down = (self._log_scale(self.fitted.values_from(end)) for end in ends)
-            slopes[:, i] = (up - down) / (2 * step)
-        return np.asarray(np.sqrt(((slopes @ cov) * slopes).sum(axis=1)))
+            perturbed = [params + sign * step * (np.arange(len(cov)) == i) for sign in (1, -1)]
+            up, down = (self._log_scale(self.fitted.values_from(point)) for point in perturbed)
+            jacobian[:, i] = (up - down) / (2 * step)
+        return np.asarray(np.sqrt(((jacobian @ cov) * jacobian).sum(axis=1)))
 
     @cached_property
     def places(self) -> Array:
@@ -125,83 +140,32 @@ class Tariff:
     def _bases(self, term: int) -> list[Array]:
         return [base_value(feature) for feature in self.fitted.schema.terms[term].features]
 
-    def effects(self, term: int, values: Sequence[Array]) -> Array:
-        """``(m, n)``, at these numbers or level numbers of the term's features."""
-        own, rows = self.fitted.schema.terms[term], slice(None)
-        coef = self.coef[: len(self.fitted.targets), self.fitted.schema.term_columns[term]]
-        at_base = own.part(self._bases(term)).effects(coef, rows)
-        return np.asarray(own.part(values).effects(coef, rows) - at_base)
+    def effects(self, t: int, values: Sequence[Array]) -> Array:
+        """The log relativities of term ``t``, ``(m, n)``, at these numbers or level numbers."""
+        term, rows = self.fitted.schema.terms[t], slice(None)
+        coef = self.coef[: len(self.fitted.targets), self.fitted.schema.term_columns[t]]
+        at_base = term.part(self._bases(t)).effects(coef, rows)
+        return np.asarray(term.part(values).effects(coef, rows) - at_base)
 
-    def errors(self, term: int, values: Sequence[Array]) -> Array:
+    def effect_errors(self, t: int, values: Sequence[Array]) -> Array:
         """The standard errors of `effects`."""
-        own, cov = self.fitted.schema.terms[term], self.fitted.diagnostics.cov
-        rows = own.part(values).dense(slice(None)) - own.part(self._bases(term)).dense(slice(None))
-        rows[np.abs(rows) < 1e-14] = 0.0
-        out = np.zeros((len(self.fitted.targets), rows.shape[1]))
-        for j, places in enumerate(self.places[: len(out), self.fitted.schema.term_columns[term]]):
-            used, places = rows[places >= 0], places[places >= 0]
+        term, cov = self.fitted.schema.terms[t], self.fitted.diagnostics.cov
+        contrasts = term.part(values).dense(slice(None)) - term.part(self._bases(t)).dense(
+            slice(None)
+        )
+        contrasts[np.abs(contrasts) < 1e-14] = 0.0
+        errors = np.zeros((len(self.fitted.targets), contrasts.shape[1]))
+        for j, places in enumerate(self.places[: len(errors), self.fitted.schema.term_columns[t]]):
+            used, places = contrasts[places >= 0], places[places >= 0]
             block = np.zeros((len(places),) * 2) if cov is None else cov[np.ix_(places, places)]
             error = np.sqrt((used * (block @ used)).sum(axis=0).clip(min=0.0))
-            out[j] = np.where(used[np.diag(block) == 0].any(axis=0), np.nan, error)
-        return out
+            errors[j] = np.where(used[np.diag(block) == 0].any(axis=0), np.nan, error)
+        return errors
 
 
-PER_UNIT = "per unit"
-_MOST_WHOLE, _GRID_POINTS = 200, 50
-
-
-@dataclass(frozen=True)
-class Axis:
-    """One feature's rows."""
-
-    feature: Feature
-    #: Level numbers, or numbers.
-    values: Array
-    labels: list[Any]
-
-    @classmethod
-    def of(cls, feature: Feature) -> Axis:
-        if feature.levels is not None:
-            places = _in_order(feature)
-            levels = [feature.levels[i] for i in places]
-            return cls(
-                feature, np.array(places), [level_name(v) if v is None else v for v in levels]
-            )
-        if feature.knots is None:
-            return cls(feature, np.ones(1), [PER_UNIT])
-        points = np.union1d(
-            grid(feature.knots[0], feature.knots[-1], feature.is_whole), feature.base
-        )
-        return cls.at(feature, points, feature.is_whole)
-
-    @classmethod
-    def at(cls, feature: Feature, points: Array, is_whole: bool = False) -> Axis:
-        whole = is_whole and (points == points.round()).all()
-        return cls(feature, points, (points.astype(np.int64) if whole else points).tolist())
-
-    def rows_of(self, values: Array) -> Array:
-        """The row of each value: the nearest on a grid, and -1 for a level that has none."""
-        if self.feature.levels is not None:
-            return np.asarray(np.append(np.argsort(self.values), -1)[values])
-        return np.searchsorted((self.values[1:] + self.values[:-1]) / 2, values)
-
-
-def _in_order(feature: Feature) -> list[int]:
-    levels = feature.levels or ()
-    ranked = list(feature.order or ())
-    others = sorted({*range(len(levels))} - {*ranked}, key=lambda i: natural_order(levels[i]))
-    return ranked + others
-
-
-def grid(low: float, high: float, is_whole: bool) -> Array:
-    """Every whole number if there are few; otherwise round numbers, and both ends."""
-    if is_whole and high - low <= _MOST_WHOLE:
-        return np.arange(low, high + 1.0)
-    digits = int(np.floor(np.log10((high - low) / _GRID_POINTS)))
-    step = max(k for k in (1, 2, 5) if k * 10.0**digits <= (high - low) / _GRID_POINTS * 1.000001)
-    first, last = np.floor(low / step / 10.0**digits) + 1, np.ceil(high / step / 10.0**digits)
-    inside = (np.arange(first, last) * step * 10.0**digits).round(max(-digits, 0))
-    return np.union1d(inside[(low < inside) & (inside < high)], [low, high])
+def base_value(feature: Feature) -> Array:
+    """The level number or the number at which a feature's relativity is 1."""
+    return np.array([0 if feature.levels is not None else feature.base])
 
 
 @dataclass(frozen=True)
@@ -209,11 +173,11 @@ class TermLevels:
     """One term's rows: those of its feature, or every combination of its two features' rows."""
 
     term: Term
-    axes: list[Axis]
+    axes: list[FeatureLevels]
 
     @classmethod
     def of(cls, term: Term) -> TermLevels:
-        return cls(term, [*map(Axis.of, term.features)])
+        return cls(term, [*map(FeatureLevels.of, term.features)])
 
     @property
     def values(self) -> list[Array]:
@@ -225,10 +189,72 @@ class TermLevels:
             return self.axes[0].labels
         return [f"{a}:{b}" for a in self.axes[0].labels for b in self.axes[1].labels]
 
-    def totals(self, data: Data, of_rows: Array) -> Array:
+    def totals(self, data: Data, row_values: Array) -> Array:
         """Sum ``(m, n)`` values of the rows of ``data`` into ``(m, levels)``."""
         pairs = zip(self.axes, self.term.members, strict=True)
         places = np.array([axis.rows_of(data.design.feature_values(i)) for axis, i in pairs])
         known, shape = (places >= 0).all(axis=0), [len(axis.values) for axis in self.axes]
         cell = np.ravel_multi_index((*places[:, known],), shape)
-        return np.array([np.bincount(cell, own[known], int(np.prod(shape))) for own in of_rows])
+        return np.array(
+            [
+                np.bincount(cell, target_values[known], int(np.prod(shape)))
+                for target_values in row_values
+            ]
+        )
+
+
+@dataclass(frozen=True)
+class FeatureLevels:
+    """The values of one feature at which a rating table has a row, and their labels."""
+
+    feature: Feature
+    #: Level numbers, or numbers.
+    values: Array
+    labels: list[Any]
+
+    @classmethod
+    def of(cls, feature: Feature) -> FeatureLevels:
+        """A factor's levels, a smooth's grid, or the one row of a linear number."""
+        if feature.levels is not None:
+            places = _levels_in_order(feature)
+            levels = [feature.levels[i] for i in places]
+            return cls(
+                feature, np.array(places), [level_name(v) if v is None else v for v in levels]
+            )
+        if feature.knots is None:
+            return cls(feature, np.ones(1), [PER_UNIT])
+        points = np.union1d(
+            round_grid(feature.knots[0], feature.knots[-1], feature.is_whole), feature.base
+        )
+        return cls.at(feature, points, feature.is_whole)
+
+    @classmethod
+    def at(cls, feature: Feature, points: Array, is_whole: bool = False) -> FeatureLevels:
+        """A number's rows at the given ``points``."""
+        as_integers = is_whole and (points == points.round()).all()
+        return cls(feature, points, (points.astype(np.int64) if as_integers else points).tolist())
+
+    def rows_of(self, values: Array) -> Array:
+        """The row of each value: the nearest on a grid, and -1 for a level that has none."""
+        if self.feature.levels is not None:
+            return np.asarray(np.append(np.argsort(self.values), -1)[values])
+        return np.searchsorted((self.values[1:] + self.values[:-1]) / 2, values)
+
+
+def _levels_in_order(feature: Feature) -> list[int]:
+    """A factor's level numbers: first those with a declared order, then the rest sorted."""
+    levels = feature.levels or ()
+    ranked = list(feature.order or ())
+    unranked = sorted({*range(len(levels))} - {*ranked}, key=lambda i: natural_order(levels[i]))
+    return ranked + unranked
+
+
+def round_grid(low: float, high: float, is_whole: bool) -> Array:
+    """Every whole number if there are few; otherwise round numbers, and both ends."""
+    if is_whole and high - low <= _MAX_WHOLE_RANGE:
+        return np.arange(low, high + 1.0)
+    digits = int(np.floor(np.log10((high - low) / _GRID_POINTS)))
+    step = max(k for k in (1, 2, 5) if k * 10.0**digits <= (high - low) / _GRID_POINTS * 1.000001)
+    first, last = np.floor(low / step / 10.0**digits) + 1, np.ceil(high / step / 10.0**digits)
+    inside = (np.arange(first, last) * step * 10.0**digits).round(max(-digits, 0))
+    return np.union1d(inside[(low < inside) & (inside < high)], [low, high])
