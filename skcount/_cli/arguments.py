@@ -16,12 +16,20 @@ examples:
   skcount book.csv --id policy --time year --targets fire theft --exposure years
   skcount survey.parquet --targets claims --smooth age --shrink postcode
   skcount spells.csv --claims claims.csv --id policy --start from --end to --claim-date day"""
-_FOR_SPELLS = ("start", "end", "claim_date", "on", "claim_type", "amount", "until")
-_FOR_A_FILE = ("id", "time", "targets", "exposure", "features", "claims", "sheet", "freq")
+_SPELL_FLAGS = ("start", "end", "claim_date", "on", "claim_type", "amount", "until")
+_FILE_FLAGS = ("id", "time", "targets", "exposure", "features", "claims", "sheet", "freq")
 
 
-class _Assumed(str):
-    """The released default of ``--decimal``. It is read as no flag: the file shows the mark."""
+def parse_arguments(argv: Sequence[str] | None, **defaults: object) -> argparse.Namespace:
+    """Parse and check the flags; ``defaults`` replace the parser's."""
+    parser = _parser()
+    parser.set_defaults(decimal=_DefaultDecimal("."), **defaults)
+    args = parser.parse_args(argv)
+    if conflict := _conflict(args):
+        parser.error(conflict)
+    if isinstance(args.decimal, _DefaultDecimal):
+        args.decimal = None
+    return args
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -35,12 +43,12 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"skcount {skcount.__version__}")
 
     def group(title: str, *flags: tuple[str, str, str]) -> argparse._ArgumentGroup:
-        """Each flag has its name, what it takes (in the plural for several) and its help."""
-        own = parser.add_argument_group(title)
-        for flag, takes, text in flags:
-            nargs = "*" if flag == "--features" else "+" if takes.endswith("S") else None
-            own.add_argument(flag, metavar=takes.removesuffix("S"), nargs=nargs, help=text)
-        return own
+        """Each flag is a name, a metavar (in the plural if it takes several) and a help text."""
+        flag_group = parser.add_argument_group(title)
+        for flag, metavar, text in flags:
+            nargs = "*" if flag == "--features" else "+" if metavar.endswith("S") else None
+            flag_group.add_argument(flag, metavar=metavar.removesuffix("S"), nargs=nargs, help=text)
+        return flag_group
 
     group(
         "the table's columns",
@@ -86,41 +94,40 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _given(args: argparse.Namespace, names: Sequence[str]) -> list[str]:
-    return ["--" + name.replace("_", "-") for name in names if getattr(args, name)]
+class _DefaultDecimal(str):
+    """Marks the default of ``--decimal``, to tell it from the same value given as a flag.
+
+    The released default is ``"."``, but without the flag the decimal mark is inferred from the
+    file.
+    """
 
 
 def _conflict(args: argparse.Namespace) -> str | None:
+    """What is wrong with this combination of flags, if anything."""
     if args.decimal not in (None, ".", ","):
         return "--decimal takes . or ,"
     if not args.jobs or not 0 <= args.alpha < float("inf"):
         return "--jobs cannot be 0, and --alpha must be 0 or more"
     if args.table is None:
-        flags = _given(args, (*_FOR_A_FILE, *_FOR_SPELLS))
+        flags = _given_flags(args, (*_FILE_FLAGS, *_SPELL_FLAGS))
         return f"{flags[0]} needs a file, named before the flags" if flags else None
     if args.claims is None:
-        if flags := _given(args, _FOR_SPELLS):
+        if flags := _given_flags(args, _SPELL_FLAGS):
             return f"{flags[0]} needs a table of claims: pass --claims"
         if not args.targets:
             return "name the columns of claim counts with --targets, or pass --claims"
-        if not args.time and (flags := _given(args, ("freq", "split_periods"))):
+        if not args.time and (flags := _given_flags(args, ("freq", "split_periods"))):
             return f"{flags[0]} needs --time"
         return (
             "--time needs --id, the column with the policy" if args.time and not args.id else None
         )
-    if flags := _given(args, ("time", "targets", "exposure")):
+    if flags := _given_flags(args, ("time", "targets", "exposure")):
         return f"{flags[0]} does not go with --claims: it comes from the spells and the claims"
     if not (args.id and args.start and args.end and (args.claim_date or args.on)):
         return "--claims needs --id, --start, --end, and --claim-date or --on"
     return "pass --amount or --claim-cost, not both" if args.amount and args.claim_cost else None
 
 
-def parse_arguments(argv: Sequence[str] | None, **defaults: object) -> argparse.Namespace:
-    parser = _parser()
-    parser.set_defaults(decimal=_Assumed("."), **defaults)
-    args = parser.parse_args(argv)
-    if conflict := _conflict(args):
-        parser.error(conflict)
-    if isinstance(args.decimal, _Assumed):
-        args.decimal = None
-    return args
+def _given_flags(args: argparse.Namespace, names: Sequence[str]) -> list[str]:
+    """The flags among ``names`` that have a value, as the user writes them."""
+    return ["--" + name.replace("_", "-") for name in names if getattr(args, name)]

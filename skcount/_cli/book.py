@@ -1,8 +1,8 @@
-"""From the flags and the files to the rows of the study, and the rows to price.
+"""From the flags and the files to a `Book`: the rows of the study, and the rows to price.
 
-A book from one table, with a row for each policy and period.
-
-A book from a table of spells and a table of claims.
+A book is simulated, or comes from one table with a row for each policy and period
+(`book_of_table`), or from a table of spells and a table of claims (`book_of_spells`). Each kind has
+a rule for which rows are renewed, and so priced for the next period.
 """
 
 from __future__ import annotations
@@ -19,10 +19,10 @@ import pandas as pd
 
 from skcount._cli.files import (
     as_column,
+    convert_columns,
     holds_months,
     read_dates,
     read_sheet,
-    typed,
     warn_of_codes,
     warn_of_spellings,
 )
@@ -32,11 +32,16 @@ from skcount._data.history.keys import read_time
 from skcount.datasets import make_motor_panel
 
 #: An exposure in periods may exceed 1 by this much, as 366 days over 365 do.
-FULL = 1.02
+_MAX_FULL_EXPOSURE = 1.02
+#: If no row's exposure reaches this, its unit is longer than a period.
+_MIN_FULL_EXPOSURE = 0.9
 
 
 @dataclass(frozen=True)
 class Book:
+    """A portfolio as the command reads it, with what is needed to fit and to price it."""
+
+    #: Where the rows come from, in words.
     source: str
     X: pd.DataFrame
     y: pd.DataFrame
@@ -49,7 +54,7 @@ class Book:
     #: A claim's mean cost, by target.
     costs: dict[str, float] | None = None
     #: The exposure of a whole period.
-    full: float = 1.0
+    full_exposure: float = 1.0
 
     @property
     def is_timed(self) -> bool:
@@ -65,17 +70,22 @@ class Book:
         return pd.Series(read_time(times, self.options["freq"])[0], self.X.index)
 
     def period_name(self, times: pd.Series) -> str:
-        """Of the one period that these times lie in."""
+        """The name of the one period that these times lie in."""
         first, freq = times.min(), self.options["freq"]
         return str(first.to_period(freq)) if freq else str(first).removesuffix(".0")
 
     def renewed(self, rows: pd.DataFrame, rule: str, keep_exposure: bool = False) -> Book:
-        """With these rows moved on by one period; a cover that was not held stays so."""
+        """The book with these rows, moved on by one period, as its renewals.
+
+        A cover that was not in force stays so.
+        """
         if self.exposures:
             rows = rows[rows[self.exposures].to_numpy().any(axis=1)]
-            keep_exposure |= self.X[self.exposures].max(axis=None) > FULL
+            keep_exposure |= self.X[self.exposures].max(axis=None) > _MAX_FULL_EXPOSURE
             if not keep_exposure:
-                rows = rows.assign(**{k: self.full * (rows[k] > 0) for k in self.exposures})
+                rows = rows.assign(
+                    **{k: self.full_exposure * (rows[k] > 0) for k in self.exposures}
+                )
             rule += ", with its own exposure" if keep_exposure else ", for a full period"
         if self.is_timed:
             name, freq = self.options["time_col"], self.options["freq"]
@@ -96,7 +106,7 @@ def read_columns(
     sheet = read_sheet(path, names, args.encoding, args.sheet if with_features else None)
     if args.features is not None or not with_features:
         sheet = replace(sheet, cells=sheet.cells[names])
-    table = typed(sheet, {args.id, args.claim_type, *factors}, args.decimal)
+    table = convert_columns(sheet, {args.id, args.claim_type, *factors}, args.decimal)
     for name in table.select_dtypes(exclude="number"):
         warn_of_spellings(table[name])
     if sheet.kind != "parquet":
@@ -107,11 +117,12 @@ def read_columns(
 
 
 def new_book(source: str, X: pd.DataFrame, y: pd.DataFrame, args: Namespace, **roles: Any) -> Book:
-    taken = [roles["id_col"], roles["time_col"], *(roles["exposure_col"] or ())]
-    features = [name for name in X if name not in taken]
+    """A book without renewals. Every column of ``X`` that has no role is a rating factor."""
+    role_columns = [roles["id_col"], roles["time_col"], *(roles["exposure_col"] or ())]
+    features = [name for name in X if name not in role_columns]
     for flag in ("smooth", "shrink", "factors"):
-        if stray := [name for name in getattr(args, flag) or () if name not in features]:
-            raise ValueError(f"--{flag} names {stray}, but the rating factors are {features}.")
+        if unknown := [name for name in getattr(args, flag) or () if name not in features]:
+            raise ValueError(f"--{flag} names {unknown}, but the rating factors are {features}.")
     options = {"freq": None, "split_periods": args.split_periods, "alpha": args.alpha}
     options |= {"smooth": args.smooth, "shrink": args.shrink} | roles
     X = X.astype(dict.fromkeys(args.factors or (), "category"))
@@ -119,16 +130,13 @@ def new_book(source: str, X: pd.DataFrame, y: pd.DataFrame, args: Namespace, **r
 
 
 def _given_costs(given: list[str] | None, targets: list[str]) -> dict[str, float] | None:
+    """The amounts of ``--claim-cost``, by target."""
     if given is None:
         return None
     costs = pd.to_numeric(given, errors="coerce")
     if len(costs) not in (1, len(targets)) or not (np.isfinite(costs) & (costs >= 0)).all():
         raise ValueError(f"--claim-cost takes one amount, or one for each of {targets}.")
     return dict(zip(targets, np.broadcast_to(costs, len(targets)).tolist(), strict=True))
-
-
-#: If no row's exposure reaches this, its unit is longer than a period.
-_NEARLY_FULL = 0.9
 
 
 def simulated_book(args: Namespace) -> Book:
@@ -146,16 +154,16 @@ def book_of_table(args: Namespace) -> Book:
     for name in args.exposure or ():
         as_column(table[name]).numbers()
     if args.time:
-        table[args.time], freq = _times(table[args.time], args)
+        table[args.time], freq = _read_times(table[args.time], args)
     X, y = table.drop(columns=args.targets), table[args.targets]
     columns = {"id_col": args.id, "time_col": args.time, "exposure_col": args.exposure}
     book = new_book(args.table.name, X, y, args, freq=freq, **columns)
     if book.is_timed:
         _warn_of_stray_periods(book)
-    return _with_table_renewals(replace(book, full=_full_exposure(book)))
+    return _with_table_renewals(replace(book, full_exposure=_full_exposure(book)))
 
 
-def _times(column: pd.Series, args: Namespace) -> tuple[pd.Series, str | None]:
+def _read_times(column: pd.Series, args: Namespace) -> tuple[pd.Series, str | None]:
     """Whole numbers; or dates, and the length of their periods."""
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.start_time, args.freq or column.array.freqstr
@@ -163,17 +171,30 @@ def _times(column: pd.Series, args: Namespace) -> tuple[pd.Series, str | None]:
     if date_format is None and as_column(column).is_numeric:
         return column, None
     dates = read_dates(column, date_format)
-    return dates, args.freq or _evident_freq(dates)
+    return dates, args.freq or _infer_freq(dates)
+
+
+def _infer_freq(dates: pd.Series) -> str:
+    """The length of a period, if each period has one date and they follow each other."""
+    distinct = pd.DatetimeIndex(dates.dropna().unique()).sort_values()
+    steps = np.diff(distinct.year * 12 + distinct.month)
+    for freq, months in (("Y", 12), ("6M", 6), ("Q", 3), ("M", 1)):
+        if steps.min(initial=12) == months and not (steps % months).any():
+            return freq
+    raise ValueError(
+        f"Column {dates.name!r} holds dates, which do not say how long a period is. Pass --freq "
+        "Y, Q or M."
+    )
 
 
 def _warn_of_stray_periods(book: Book) -> None:
-    """A mistyped time would become the last period, which is tested and priced."""
+    """Warn of gaps and of a small last period: a mistyped time would be tested and priced."""
     periods, times = book.periods(), book.X[book.options["time_col"]]
     sizes = periods.value_counts().sort_index()
 
     def name(period: int) -> str:
-        own = times[periods == period]
-        return f"{book.period_name(own)} (line {own.index[0]})"
+        period_times = times[periods == period]
+        return f"{book.period_name(period_times)} (line {period_times.index[0]})"
 
     if gaps := [pair for pair in pairwise(sizes.index) if pair[1] > pair[0] + 1]:
         before, after = gaps[-1]
@@ -191,9 +212,12 @@ def _warn_of_stray_periods(book: Book) -> None:
 
 
 def _full_exposure(book: Book) -> float:
-    """1, unless the unit is longer than a period, as with years in a quarterly table."""
+    """The exposure of a whole period.
+
+    It is 1, unless the unit is longer than a period, as with years in a quarterly table.
+    """
     largest = float(book.X[book.exposures].max(axis=None)) if book.exposures else 1.0
-    if not 0 < largest < _NEARLY_FULL:
+    if not 0 < largest < _MIN_FULL_EXPOSURE:
         return 1.0
     caution(
         f"No exposure comes near 1, so the largest, {largest:.3g}, was taken for a full period in "
@@ -202,20 +226,8 @@ def _full_exposure(book: Book) -> float:
     return largest
 
 
-def _evident_freq(dates: pd.Series) -> str:
-    """The length of a period, if each period has one date and they follow each other."""
-    distinct = pd.DatetimeIndex(dates.dropna().unique()).sort_values()
-    steps = np.diff(distinct.year * 12 + distinct.month)
-    for freq, months in (("Y", 12), ("6M", 6), ("Q", 3), ("M", 1)):
-        if steps.min(initial=12) == months and not (steps % months).any():
-            return freq
-    raise ValueError(
-        f"Column {dates.name!r} holds dates, which do not say how long a period is. Pass --freq "
-        "Y, Q or M."
-    )
-
-
 def _with_table_renewals(book: Book) -> Book:
+    """Choose the rows to price: those of the last period, or all if there are no times."""
     if not book.is_timed:
         return book.renewed(book.X, "Each row of the table is priced")
     periods, id_col = book.periods(), book.options["id_col"]
@@ -223,8 +235,10 @@ def _with_table_renewals(book: Book) -> Book:
     rule = "Each policy of the last period is priced on its last rating factors"
     if not last[id_col].duplicated().any():
         return book.renewed(last, rule)
-    most = last.groupby(id_col)[book.exposures].sum().max(axis=None) if book.exposures else np.inf
-    if most <= FULL * book.full:
+    max_exposure = (
+        last.groupby(id_col)[book.exposures].sum().max(axis=None) if book.exposures else np.inf
+    )
+    if max_exposure <= _MAX_FULL_EXPOSURE * book.full_exposure:
         # No policy has more than one period's cover, so its rows are changes in mid-term.
         covered = last[last[book.exposures].to_numpy().any(axis=1)]
         in_order = covered.sort_values(book.options["time_col"], kind="stable")
@@ -242,7 +256,7 @@ def book_of_spells(args: Namespace) -> Book:
             table[name] = read_dates(table[name], args.date_format)
     _match_ids(spells, claims, args.id)
     if args.until:
-        spells, claims = _cut(spells, claims, args)
+        spells, claims = _cut_at_until(spells, claims, args)
     X, y, *amounts = build_panel(
         spells,
         claims,
@@ -274,26 +288,31 @@ def book_of_spells(args: Namespace) -> Book:
 
 
 def _match_ids(spells: pd.DataFrame, claims: pd.DataFrame, name: str) -> None:
-    """One table's ids may all be plain numbers, where the other's are not."""
+    """Make both tables' ids text, if one has only whole numbers and the other has text."""
     if name in claims and {spells[name].dtype.kind, claims[name].dtype.kind} == {"i", "O"}:
         for table in (spells, claims):
             table[name] = table[name].map(str, na_action="ignore")
 
 
-def _cut(
+def _cut_at_until(
     spells: pd.DataFrame, claims: pd.DataFrame, args: Namespace
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """End all cover, open spells too, on the last day whose claims are known."""
     until = pd.to_datetime(args.until, format="%Y-%m-%d", errors="coerce")
     if pd.isna(until):
         raise ValueError(f"--until takes a date such as 2024-12-31, not {args.until!r}.")
-    later = spells[args.start].dt.normalize() > until
-    late = claims[args.claim_date].dt.normalize() > until if args.claim_date else None
-    n_late = 0 if late is None else late.sum()
-    if later.any() or n_late:
-        caution(f"--until leaves out {later.sum():,} later spell(s) and {n_late:,} later claim(s).")
+    is_later_spell = spells[args.start].dt.normalize() > until
+    is_later_claim = claims[args.claim_date].dt.normalize() > until if args.claim_date else None
+    n_later_claims = 0 if is_later_claim is None else is_later_claim.sum()
+    if is_later_spell.any() or n_later_claims:
+        caution(
+            f"--until leaves out {is_later_spell.sum():,} later spell(s) and {n_later_claims:,} "
+            "later claim(s)."
+        )
     ends = spells[args.end].where(spells[args.end] <= until, until)
-    return spells.assign(**{args.end: ends})[~later], claims if late is None else claims[~late]
+    return spells.assign(**{args.end: ends})[
+        ~is_later_spell
+    ], claims if is_later_claim is None else claims[~is_later_claim]
 
 
 def _mean_costs(amounts: pd.DataFrame, counts: pd.DataFrame, column: str) -> dict[str, float]:
@@ -307,7 +326,7 @@ def _mean_costs(amounts: pd.DataFrame, counts: pd.DataFrame, column: str) -> dic
 
 
 def _with_spell_renewals(book: Book, ends: pd.Series) -> Book:
-    """``ends`` has the last day of each row's spell."""
+    """Renew the spells in force on the last day. ``ends`` has the last day of each row's spell."""
     day, in_last = ends.max().normalize(), (book.X["period"] == book.X["period"].max()).to_numpy()
     in_force = in_last & (ends >= day).to_numpy()
     if in_force.sum() < 0.2 * in_last.sum():

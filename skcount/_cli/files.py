@@ -1,6 +1,7 @@
-"""Find the table in a CSV, Excel or Parquet file, as people and spreadsheets save it.
+"""Read the table in a CSV, Excel or Parquet file, as people and spreadsheets save it.
 
-Read columns of text as numbers, labels or dates. What is ambiguous is refused, not guessed.
+`read_sheet` finds the table and its header. `convert_columns` and `read_dates` then read its
+columns of text as numbers, labels or dates. What is ambiguous is refused, not guessed.
 """
 
 from __future__ import annotations
@@ -28,13 +29,28 @@ from skcount._data.design.factors import look_alikes
 from skcount._data.validation.table import Column
 
 #: A header may follow so many lines of titles.
-_HEAD = 50
-_MARKS = {
+_MAX_TITLE_LINES = 50
+_BYTE_ORDER_MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (b"\xff\xfe", b"\xfe\xff"),
 }
 #: A line's number in the file, and its cells.
 Line = tuple[int, list[str]]
+_MISSING = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}
+_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+#: The pattern of a number, for each decimal mark.
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+]?(?=[{mark}]?\d)(\d*|[1-9]\d{{0,2}}([{group} '\u2019]\d{{3}})+)([{mark}]\d*)?"
+        r"([eE][-+]?\d+)?",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_DATE_FORMATS = [
+    *(day.replace(" ", mark) for day in ("%d %m %Y", "%m %d %Y", "%Y %m %d") for mark in "/.-"),
+    *("%d %b %Y", "%d-%b-%Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%d%b%Y"),
+]
 
 
 @dataclass(frozen=True)
@@ -56,23 +72,32 @@ def read_sheet(
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path.name} is an old or encrypted workbook. Save it as .xlsx or CSV.")
     if is_workbook := raw.startswith(b"PK\x03\x04"):
-        ways = _sheets(path, raw, sheet)
+        readings = _sheets(path, raw, sheet)
     else:
         lines = _decoded(path, raw, encoding)
-        ways = {separator: _split(lines, separator) for separator in ",;\t|"}
-    heads = {way: [*islice(lines, _HEAD)] for way, lines in ways.items()}
-    found = {way: at for way, head in heads.items() if (at := _header(head, needed)) is not None}
-    if not found:
-        raise _no_header(path, needed, [cells for head in heads.values() for _, cells in head])
-    if len(found) > 1 and is_workbook:
-        raise ValueError(f"The sheets {[*found]} all have these columns. Choose one with --sheet.")
-    way = max(found, key=lambda own: len(heads[own][found[own]][1]))
-    (_, header), *rest = heads[way][found[way] :]
-    cells = _table(path, _as_needed(header, needed), [*rest, *ways[way]])
+        readings = {separator: _split(lines, separator) for separator in ",;\t|"}
+    # A reading is one sheet of a workbook, or the text split at one separator.
+    heads = {reading: [*islice(lines, _MAX_TITLE_LINES)] for reading, lines in readings.items()}
+    header_at = {
+        reading: position
+        for reading, head in heads.items()
+        if (position := _find_header(head, needed)) is not None
+    }
+    if not header_at:
+        raise _no_header_error(
+            path, needed, [cells for head in heads.values() for _, cells in head]
+        )
+    if len(header_at) > 1 and is_workbook:
+        raise ValueError(
+            f"The sheets {[*header_at]} all have these columns. Choose one with --sheet."
+        )
+    reading = max(header_at, key=lambda reading: len(heads[reading][header_at[reading]][1]))
+    (_, header), *rest = heads[reading][header_at[reading] :]
+    cells = _table(path, _match_case(header, needed), [*rest, *readings[reading]])
     return Sheet(cells, "excel" if is_workbook else "csv")
 
 
-def _require(module: str, extra: str, path: Path) -> None:
+def _require_extra(module: str, extra: str, path: Path) -> None:
     if find_spec(module) is None:
         raise ValueError(
             f'To read {path.name}, run pip install ".[{extra}]" in a clone of skcount, or pip '
@@ -81,17 +106,18 @@ def _require(module: str, extra: str, path: Path) -> None:
 
 
 def _read_parquet(path: Path, needed: Sequence[str]) -> pd.DataFrame:
-    _require("pyarrow", "parquet", path)
+    _require_extra("pyarrow", "parquet", path)
     table = pd.read_parquet(path)
     table = table.reset_index(drop=not set(table.index.names) & set(needed))
-    table.columns = _as_needed([*map(str, table.columns)], needed)
+    table.columns = _match_case([*map(str, table.columns)], needed)
     if not set(needed) <= set(table.columns):
-        raise _no_header(path, needed, [list(table.columns)])
+        raise _no_header_error(path, needed, [list(table.columns)])
     return table.set_axis(range(1, len(table) + 1))
 
 
 def _sheets(path: Path, raw: bytes, chosen: str | None) -> dict[str, Iterator[Line]]:
-    _require("openpyxl", "excel", path)
+    """The lines of each sheet of a workbook, or only of the ``chosen`` one."""
+    _require_extra("openpyxl", "excel", path)
     options = {"header": None, "dtype": object, "na_filter": False, "engine": "openpyxl"}
     try:
         sheets = pd.read_excel(io.BytesIO(raw), sheet_name=None, **options)
@@ -103,17 +129,20 @@ def _sheets(path: Path, raw: bytes, chosen: str | None) -> dict[str, Iterator[Li
     def lines(table: pd.DataFrame) -> Iterator[Line]:
         return enumerate((_tidy(map(str, row)) for row in table.to_numpy()), start=1)
 
-    return {name: lines(own) for name, own in sheets.items() if chosen in (None, name)}
+    return {name: lines(table) for name, table in sheets.items() if chosen in (None, name)}
 
 
 def _decoded(path: Path, raw: bytes, encoding: str | None) -> list[str]:
+    """The lines of a text file, which may be gzipped."""
     try:
         raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
     except (EOFError, zlib.error):
         raise ValueError(f"{path.name} is damaged or cut short. Copy it again.") from None
-    marked = next((name for name, marks in _MARKS.items() if raw.startswith(marks)), "utf-8")
+    bom_encoding = next(
+        (name for name, marks in _BYTE_ORDER_MARKS.items() if raw.startswith(marks)), "utf-8"
+    )
     try:
-        text = raw.decode(encoding or marked).removeprefix("\ufeff")
+        text = raw.decode(encoding or bom_encoding).removeprefix("\ufeff")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise ValueError(
@@ -142,19 +171,21 @@ def _tidy(fields: Iterable[str]) -> list[str]:
     return [" ".join(field.split()) for field in fields]
 
 
-def _as_needed(names: list[str], needed: Sequence[str]) -> list[str]:
-    """A needed name that is missing may stand there in another case."""
+def _match_case(names: list[str], needed: Sequence[str]) -> list[str]:
+    """Respell the ``names`` that differ only in case from a ``needed`` name that is missing."""
     missing = {name.casefold(): name for name in needed if name not in names}
     return [name if name in needed else missing.get(name.casefold(), name) for name in names]
 
 
-def _header(head: list[Line], needed: Sequence[str]) -> int | None:
-    has_all = (set(needed) <= set(_as_needed(cells, needed)) for _, cells in head)
-    return next((place for place, is_header in enumerate(has_all) if is_header), None)
+def _find_header(head: list[Line], needed: Sequence[str]) -> int | None:
+    """The position of the first line that has all the ``needed`` names, if there is one."""
+    has_all = (set(needed) <= set(_match_case(cells, needed)) for _, cells in head)
+    return next((position for position, is_header in enumerate(has_all) if is_header), None)
 
 
-def _no_header(path: Path, needed: Sequence[str], lines: list[list[str]]) -> ValueError:
-    named = (_as_needed(cells, needed) for cells in lines)
+def _no_header_error(path: Path, needed: Sequence[str], lines: list[list[str]]) -> ValueError:
+    """The error for a file without the ``needed`` names, which shows the nearest header."""
+    named = (_match_case(cells, needed) for cells in lines)
     best = max(named, key=lambda cells: (len({*cells} & {*needed}), len(cells)), default=[])
     missing = [name for name in needed if name not in best]
     return ValueError(
@@ -164,6 +195,7 @@ def _no_header(path: Path, needed: Sequence[str], lines: list[list[str]]) -> Val
 
 
 def _table(path: Path, names: list[str], lines: list[Line]) -> pd.DataFrame:
+    """The cells under the named columns, indexed by line number. Blank lines are skipped."""
     if repeated := {name for name in names if name and names.count(name) > 1}:
         raise ValueError(f"The header of {path.name} repeats {sorted(repeated)}. Rename them.")
     named, rows = [i for i, name in enumerate(names) if name], {}
@@ -181,37 +213,23 @@ def _table(path: Path, names: list[str], lines: list[Line]) -> pd.DataFrame:
     return pd.DataFrame([*rows.values()], list(rows), [names[i] for i in named], dtype=object)
 
 
-_MISSING = {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"}
-_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
-_NUMBER = {
-    mark: re.compile(
-        rf"[-+]?(?=[{mark}]?\d)(\d*|[1-9]\d{{0,2}}([{group} '\u2019]\d{{3}})+)([{mark}]\d*)?"
-        r"([eE][-+]?\d+)?",
-        re.ASCII,
-    )
-    for mark, group in (".,", ",.")
-}
-_DATE_FORMATS = [
-    *(day.replace(" ", mark) for day in ("%d %m %Y", "%m %d %Y", "%Y %m %d") for mark in "/.-"),
-    *("%d %b %Y", "%d-%b-%Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%d%b%Y"),
-]
-
-
-def typed(sheet: Sheet, labels: Collection[str], decimal: str | None) -> pd.DataFrame:
+def convert_columns(sheet: Sheet, labels: Collection[str], decimal: str | None) -> pd.DataFrame:
     """Columns of numbers as numbers, and the others as text; ``labels`` are never fractions."""
     if sheet.kind == "parquet":
         return sheet.cells
     texts = {name: _distinct(cells) for name, cells in sheet.cells.items() if name not in labels}
-    marks = {name: _marks(own, decimal) for name, own in texts.items()}
+    marks = {name: _possible_marks(distinct, decimal) for name, distinct in texts.items()}
     # A workbook's true numbers say nothing of the mark in those that were typed as text.
-    shown = {own[0] for own in marks.values() if len(own) == 1 and sheet.kind == "csv"}
+    evident_marks = {
+        possible[0] for possible in marks.values() if len(possible) == 1 and sheet.kind == "csv"
+    }
     columns = {}
     for name, cells in sheet.cells.items():
         if name in labels:
             columns[name] = _labels(cells)
         elif marks[name]:
-            mark = _choose_mark(cells, texts[name], marks[name], shown)
-            columns[name] = cells.map({text: _number(text, mark) for text in texts[name]})
+            mark = _choose_mark(cells, texts[name], marks[name], evident_marks)
+            columns[name] = cells.map({text: _parse_number(text, mark) for text in texts[name]})
         else:
             _check_is_no_number(cells, texts[name], decimal)
             columns[name] = cells.mask(cells == "")  # among words, NA may be Naples
@@ -230,21 +248,23 @@ def _is_number(text: str, mark: str) -> bool:
     return bool(_NUMBER[mark].fullmatch(text.replace("\u2212", "-")))
 
 
-def _marks(texts: list[str], decimal: str | None) -> list[str]:
+def _possible_marks(texts: list[str], decimal: str | None) -> list[str]:
     """The decimal marks under which all the ``texts`` are numbers."""
     return [mark for mark in decimal or ".," if all(_is_number(text, mark) for text in texts)]
 
 
-def _number(text: str, mark: str) -> float:
+def _parse_number(text: str, mark: str) -> float:
     plain = re.sub(rf"[^-+\deE{mark}]", "", text.replace("\u2212", "-")).replace(mark, ".")
     return int(plain) if _PLAIN_INTEGER.fullmatch(plain) else float(plain)
 
 
-def _choose_mark(cells: pd.Series, texts: list[str], marks: list[str], shown: set[str]) -> str:
-    """Where a column fits both marks, as 1,234 does, the other columns may have shown one."""
-    if len(marks) == 1 or len(shown) == 1:
-        return marks[0] if len(marks) == 1 else min(shown)
-    doubtful = [text for text in texts if "," in text or ("." in text and "," in shown)]
+def _choose_mark(
+    cells: pd.Series, texts: list[str], marks: list[str], evident_marks: set[str]
+) -> str:
+    """The column's decimal mark. Where it fits both, as 1,234 does, other columns may settle it."""
+    if len(marks) == 1 or len(evident_marks) == 1:
+        return marks[0] if len(marks) == 1 else min(evident_marks)
+    doubtful = [text for text in texts if "," in text or ("." in text and "," in evident_marks)]
     as_column(cells).refuse(
         cells.isin(doubtful).to_numpy(),
         "has a mark that may stand for decimals or for thousands",
@@ -254,7 +274,7 @@ def _choose_mark(cells: pd.Series, texts: list[str], marks: list[str], shown: se
 
 
 def _check_is_no_number(cells: pd.Series, texts: list[str], decimal: str | None) -> None:
-    """A column of fractions with a slip in it must not become a factor."""
+    """Refuse a column of fractions with a typing error, which would otherwise become a factor."""
     numbers = max(([t for t in texts if _is_number(t, mark)] for mark in decimal or ".,"), key=len)
     if 2 * len(numbers) > len(texts) and not all(text.isdigit() for text in numbers):
         as_column(cells).refuse(
@@ -264,8 +284,15 @@ def _check_is_no_number(cells: pd.Series, texts: list[str], decimal: str | None)
         )
 
 
+def _labels(cells: pd.Series) -> pd.Series:
+    """Labels, as integers only if nothing is lost: 007 and 7, or 1.1 and 1.10, stay apart."""
+    if all(_PLAIN_INTEGER.fullmatch(text) for text in cells.unique()):
+        return cells.astype(np.int64)
+    return cells.mask(cells == "")
+
+
 def warn_of_codes(cells: pd.Series) -> None:
-    """For a rating factor that was read as a number."""
+    """Warn if a rating factor that was read as a number has leading zeros, as codes do."""
     is_padded = cells.str.fullmatch(r"0\d+")
     if is_padded.any():
         caution(
@@ -276,7 +303,7 @@ def warn_of_codes(cells: pd.Series) -> None:
 
 
 def warn_of_spellings(column: pd.Series) -> None:
-    """Town and town are kept apart, though one is most likely a slip."""
+    """Warn of levels such as Town and town, which are kept apart but are most likely a slip."""
     distinct = column.drop_duplicates()
     for first, second, *_ in look_alikes(distinct)[:1]:
         line = distinct.index[distinct.isin([second])][0]
@@ -287,16 +314,9 @@ def warn_of_spellings(column: pd.Series) -> None:
 
 
 def holds_months(column: pd.Series) -> bool:
-    """Whole numbers such as 202312, after which comes 202401."""
+    """Whether the column has only whole numbers such as 202312, after which comes 202401."""
     texts = column.dropna().drop_duplicates().astype(str).str.removesuffix(".0")
     return bool(texts.str.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])").all())
-
-
-def _labels(cells: pd.Series) -> pd.Series:
-    """Whole numbers only if nothing is lost: 007 and 7, or 1.1 and 1.10, stay apart."""
-    if all(_PLAIN_INTEGER.fullmatch(text) for text in cells.unique()):
-        return cells.astype(np.int64)
-    return cells.mask(cells == "")
 
 
 def read_dates(cells: pd.Series, given_format: str | None) -> pd.Series:
@@ -304,22 +324,22 @@ def read_dates(cells: pd.Series, given_format: str | None) -> pd.Series:
     if holds_dates(as_column(cells)):
         return pd.to_datetime(cells).dt.tz_localize(None)
     texts = cells.mask(cells.isin(_MISSING)).dropna().drop_duplicates()
-    spelt = texts.astype(str).str.removesuffix(".0")
+    cleaned = texts.astype(str).str.removesuffix(".0")
     if given_format is None:  # the time of day and its zone do not matter
-        spelt = spelt.str.replace(r"[T ]\d\d?:\d\d.*$", "", regex=True)
-        spelt = spelt.map(_first_day_of_quarter).astype(object)
+        cleaned = cleaned.str.replace(r"[T ]\d\d?:\d\d.*$", "", regex=True)
+        cleaned = cleaned.map(_first_day_of_quarter).astype(object)
     formats = [given_format] if given_format else ["%Y-%m", "%Y%m%d", *_DATE_FORMATS]
-    readings = [pd.to_datetime(spelt, format=own, errors="coerce") for own in formats]
-    fewest = min(own.isna().sum() for own in readings)
-    best, *others = (own for own in readings if own.isna().sum() == fewest)
+    readings = [pd.to_datetime(cleaned, format=pattern, errors="coerce") for pattern in formats]
+    fewest_failures = min(dates.isna().sum() for dates in readings)
+    best, *rivals = (dates for dates in readings if dates.isna().sum() == fewest_failures)
     remedy = "Pass --date-format, such as %d/%m/%Y for the day first or %m/%d/%Y for the month."
     column = as_column(cells)
     column.refuse(cells.isin(texts[best.isna()]).to_numpy(), "has no date", f"Correct it. {remedy}")
-    for other in others:
-        column.refuse(cells.isin(texts[other != best]).to_numpy(), "has an ambiguous date", remedy)
+    for rival in rivals:
+        column.refuse(cells.isin(texts[rival != best]).to_numpy(), "has an ambiguous date", remedy)
     return pd.to_datetime(cells.map(dict(zip(texts, best, strict=True))))
 
 
 def _first_day_of_quarter(text: str) -> str:
-    found = re.fullmatch(r"(\d{4})[- ]?[qQ]([1-4])", text)
-    return f"{found[1]}-{3 * int(found[2]) - 2:02}-01" if found else text
+    match = re.fullmatch(r"(\d{4})[- ]?[qQ]([1-4])", text)
+    return f"{match[1]}-{3 * int(match[2]) - 2:02}-01" if match else text

@@ -1,6 +1,6 @@
-"""Run the command.
+"""Run the command: read the book, run the study, and write the results.
 
-Write the results, all of them or none.
+The results are written together, all of them or none, so a failed run leaves earlier ones intact.
 """
 
 from __future__ import annotations
@@ -30,23 +30,95 @@ _FORMULA = re.compile(r"\s*[-+=@\uff1d\uff0b\uff0d\uff20]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
 
 
-def _inert(value: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from running text as a formula."""
+def main(argv: Sequence[str] | None = None, **defaults: object) -> None:
+    args = parse_arguments(argv, **defaults)
+    if hasattr(sys.stdout, "reconfigure"):  # a terminal may lack the letters of a user's names
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        _run(args)
+    except (ValueError, OSError) as error:
+        sys.exit(f"error: {in_flags(error)}")
+    except KeyboardInterrupt:
+        sys.exit("interrupted; earlier results are as they were")
+
+
+def _run(args: Namespace) -> None:
+    check_folder(args.out, "--out")
+    if args.figures:
+        check_folder(args.figures, "--figures")
+        if not can_draw():
+            raise ValueError(NO_MATPLOTLIB)
+    progress = Progress(verbose=True)
+    warned: list[str] = []
+    with redirected(lambda message, _: warned.append(message)):
+        book = read_book(args)
+        factors = ", ".join(book.features) or "none"
+        progress.say(f"{len(book.X):,} rows of {book.source}; rating factors: {factors}")
+        if args.table and args.features is None and book.features:
+            caution(
+                f"Every other column was taken as a rating factor: {factors}. If one is known only "
+                "after its period, as a claim's cost is, name the true factors with --features."
+            )
+        study = run_study(book, args.skip or (), args.jobs, progress)
+    progress.say("writing the results")
+    cautions = _distinct_lines(warned)
+    names = _write_results(study, cautions, args)
+    for text in [*conclusion(study), *(f"Caution: {line}" for line in cautions)]:
+        print("\n" + textwrap.fill(text, 100))
+    print(f"\nIn {args.out}: {', '.join(names)}")
+
+
+def read_book(args: Namespace) -> Book:
+    if args.table is None:
+        return simulated_book(args)
+    return book_of_spells(args) if args.claims else book_of_table(args)
+
+
+def _distinct_lines(messages: list[str]) -> list[str]:
+    """Each line of the messages once, though several steps may have said it."""
+    return [*dict.fromkeys(line for message in messages for line in in_flags(message).splitlines())]
+
+
+def _write_results(study: Study, cautions: list[str], args: Namespace) -> list[str]:
+    """Write the results and any figures, and return the results' file names."""
+    figures = draw_figures(study, everything=bool(args.figures))
+    results = {
+        "report.html": report(study, figures, cautions).encode(),
+        "predictions.csv": csv_bytes(
+            _with_source_lines(study.predictions) if args.table else study.predictions
+        ),
+        "rating_table.csv": csv_bytes(study.rating_table),
+        "model.json": model_text(study.model).encode(),
+    }
+    files = {args.out / name: content for name, content in results.items()}
+    if args.figures:
+        files |= {args.figures / f"{name}.png": png for name, png in figures.items()}
+    write_all(files)
+    return list(results)
+
+
+def _with_source_lines(prices: pd.DataFrame) -> pd.DataFrame:
+    """Add each row's line in the user's file, since a fleet's vehicles have no id of their own."""
+    return prices.reset_index(names="source_line" + "_" * ("source_line" in prices))
+
+
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    """The table as CSV, with the byte order mark by which Excel recognises UTF-8."""
+    texts = [name for name in table if table[name].dtype.kind == "O"]
+    safe = table.assign(**{name: table[name].astype(object).map(_escape_formula) for name in texts})
+    text = safe.rename(columns=_escape_formula).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
+    return str(text).encode("utf-8-sig")
+
+
+def _escape_formula(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     is_formula = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
     return f"'{value}" if is_formula else value
 
 
-def csv_bytes(table: pd.DataFrame) -> bytes:
-    """With the mark by which Excel knows UTF-8."""
-    texts = [name for name in table if table[name].dtype.kind == "O"]
-    safe = table.assign(**{name: table[name].astype(object).map(_inert) for name in texts})
-    text = safe.rename(columns=_inert).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
-    return str(text).encode("utf-8-sig")
-
-
 def check_folder(folder: Path, flag: str) -> None:
-    """Before the work, not after it."""
-    existing = next(own for own in (folder, *folder.absolute().parents) if own.exists())
+    """Refuse a folder that cannot be written to, before any work is done."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     try:
         tempfile.TemporaryFile(dir=existing).close()
     except OSError as error:
@@ -56,7 +128,11 @@ def check_folder(folder: Path, flag: str) -> None:
 
 
 def write_all(files: Mapping[Path, bytes]) -> None:
-    """Each file is first written beside its place; if any step fails, the old ones come back."""
+    """Write all the files or none.
+
+    Each is first written to a temporary folder beside its destination. If any step fails, the old
+    files are restored.
+    """
     stages: dict[Path, Path] = {}
     moved: list[Path] = []
     try:
@@ -81,74 +157,3 @@ def write_all(files: Mapping[Path, bytes]) -> None:
     finally:
         for stage in stages.values():
             shutil.rmtree(stage, ignore_errors=True)
-
-
-def main(argv: Sequence[str] | None = None, **defaults: object) -> None:
-    args = parse_arguments(argv, **defaults)
-    if hasattr(sys.stdout, "reconfigure"):  # a terminal may lack the letters of a user's names
-        sys.stdout.reconfigure(errors="backslashreplace")
-    try:
-        _run(args)
-    except (ValueError, OSError) as error:
-        sys.exit(f"error: {in_flags(error)}")
-    except KeyboardInterrupt:
-        sys.exit("interrupted; earlier results are as they were")
-
-
-def read_book(args: Namespace) -> Book:
-    if args.table is None:
-        return simulated_book(args)
-    return book_of_spells(args) if args.claims else book_of_table(args)
-
-
-def _run(args: Namespace) -> None:
-    check_folder(args.out, "--out")
-    if args.figures:
-        check_folder(args.figures, "--figures")
-        if not can_draw():
-            raise ValueError(NO_MATPLOTLIB)
-    progress = Progress(verbose=True)
-    said: list[str] = []
-    with redirected(lambda message, _: said.append(message)):
-        book = read_book(args)
-        factors = ", ".join(book.features) or "none"
-        progress.say(f"{len(book.X):,} rows of {book.source}; rating factors: {factors}")
-        if args.table and args.features is None and book.features:
-            caution(
-                f"Every other column was taken as a rating factor: {factors}. If one is known only "
-                "after its period, as a claim's cost is, name the true factors with --features."
-            )
-        study = run_study(book, args.skip or (), args.jobs, progress)
-    progress.say("writing the results")
-    cautions = _distinct(said)
-    names = _write(study, cautions, args)
-    for text in [*conclusion(study), *(f"Caution: {own}" for own in cautions)]:
-        print("\n" + textwrap.fill(text, 100))
-    print(f"\nIn {args.out}: {', '.join(names)}")
-
-
-def _distinct(messages: list[str]) -> list[str]:
-    """Each line of the messages once, though several steps may have said it."""
-    return [*dict.fromkeys(line for message in messages for line in in_flags(message).splitlines())]
-
-
-def _with_lines(prices: pd.DataFrame) -> pd.DataFrame:
-    """A fleet's vehicles have no id, so each row says where it stands in the user's file."""
-    return prices.reset_index(names="source_line" + "_" * ("source_line" in prices))
-
-
-def _write(study: Study, cautions: list[str], args: Namespace) -> list[str]:
-    figures = draw_figures(study, everything=bool(args.figures))
-    results = {
-        "report.html": report(study, figures, cautions).encode(),
-        "predictions.csv": csv_bytes(
-            _with_lines(study.predictions) if args.table else study.predictions
-        ),
-        "rating_table.csv": csv_bytes(study.rating_table),
-        "model.json": model_text(study.model).encode(),
-    }
-    files = {args.out / name: content for name, content in results.items()}
-    if args.figures:
-        files |= {args.figures / f"{name}.png": png for name, png in figures.items()}
-    write_all(files)
-    return list(results)

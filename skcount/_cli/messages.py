@@ -76,9 +76,12 @@ def significant(value: float, digits: int = 3) -> str:
 
 
 def with_interval(value: float, low: float, high: float) -> list[str]:
-    """With digits enough to tell the ends apart, as for a relativity per unit of a large number."""
+    """A value and its interval's ends, with enough digits to tell the ends apart.
+
+    A relativity per unit of a large number needs many.
+    """
     if not high > low:
         return [significant(value), "", ""]
-    share = (high - low) / value if value > 0 else 1.0
-    digits = 3 if share > 0.05 else min(2 - math.floor(math.log10(share)), 15)
-    return [significant(own, digits) for own in (value, low, high)]
+    relative_width = (high - low) / value if value > 0 else 1.0
+    digits = 3 if relative_width > 0.05 else min(2 - math.floor(math.log10(relative_width)), 15)
+    return [significant(number, digits) for number in (value, low, high)]

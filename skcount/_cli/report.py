@@ -1,8 +1,8 @@
-"""The study as one page, which needs no other file.
+"""Present the study: as a few sentences, as figures, and as one HTML page.
 
-What the study found, in a few sentences for the terminal and the report.
-
-The study's figures as PNG, if matplotlib is there.
+`conclusion` says what the study found, for the terminal and for the page. `draw_figures` renders
+the figures as PNG, if matplotlib is installed. `report` puts both with the tables on one page,
+which needs no other file.
 """
 
 from __future__ import annotations
@@ -22,59 +22,63 @@ from skcount._cli import page
 from skcount._cli.book import Book
 from skcount._cli.messages import significant, with_interval
 from skcount._cli.page import Html, paragraph
-from skcount._cli.study import ENDS, TIE, Study
+from skcount._cli.study import INTERVAL_LEVELS, TIE_TOLERANCE, Study
 from skcount._utils.messages import redirected
 from skcount.distributions import PortfolioDistribution
 from skcount.ratemaking._rating_table import BASE_RATE
 
-
-def interval(claims: PortfolioDistribution) -> str:
-    return "{:,.0f} to {:,.0f}".format(*claims.ppf(np.array(ENDS)))
-
-
-def next_period(study: Study) -> str:
-    book = study.book
-    if not book.is_timed:
-        return "another period"
-    return f"period {book.period_name(book.renewals[book.options['time_col']])}"
+NO_MATPLOTLIB = 'Figures need matplotlib: run pip install ".[plot]" in a clone of skcount.'
+#: A factor with more levels shows only those with the most exposure.
+_MAX_LEVELS = 30
+_format_whole = "{:,.0f}".format
 
 
 def conclusion(study: Study) -> list[str]:
-    tested, claims = study.held_out, study.claims
-    where = "inside" if tested.is_inside else "outside"
+    """A paragraph each on the chosen model, its held-out test and the next period's prices."""
+    winner, held_out, claims = study.winner, study.held_out, study.claims
+    where = "inside" if held_out.is_inside else "outside"
     price = (
-        f"For {next_period(study)}, the {len(study.predictions):,} priced rows expect "
-        f"{significant(claims.mean())} claims, with a 90% interval of {interval(claims)}."
+        f"For {_next_period(study)}, the {len(study.predictions):,} priced rows expect "
+        f"{significant(claims.mean())} claims, with a 90% interval of {_format_interval(claims)}."
     )
     if study.book.costs:
         total = study.predictions["premium_total"].sum()
         price += f" Their pure premiums add up to {significant(total)}."
     return [
-        f"The chosen model is {study.winner.name}: {study.winner.idea}. {_lead(study)}".strip(),
-        f"Held out was {study.plan.held_out}, with {tested.observed:,} claims. The model expected "
-        f"{significant(tested.claims.mean())}, so they lie {where} "
-        f"its 90% interval of {interval(tested.claims)}.",
+        f"The chosen model is {winner.name}: {winner.description}. {_lead_sentence(study)}".strip(),
+        f"Held out was {study.plan.held_out}, with {held_out.observed:,} claims. The model "
+        f"expected {significant(held_out.claims.mean())}, so they lie {where} "
+        f"its 90% interval of {_format_interval(held_out.claims)}.",
         price,
     ]
 
 
-def _lead(study: Study) -> str:
+def _lead_sentence(study: Study) -> str:
+    """A sentence on how far the chosen model is ahead of the next best."""
     scores = study.scores.dropna(subset="cv_score")
-    own = scores.loc[study.winner.name, "cv_score"]
-    if own < scores["cv_score"].max() - TIE:
+    winner_score = scores.loc[study.winner.name, "cv_score"]
+    if winner_score < scores["cv_score"].max() - TIE_TOLERANCE:
         return f"{scores['cv_score'].idxmax()} scored higher, but cannot be used for prices."
-    behind = scores[scores["cv_score"] < own - TIE]
+    behind = scores[scores["cv_score"] < winner_score - TIE_TOLERANCE]
     n_tied = len(scores) - len(behind)
     tie = f"It is the simplest of {n_tied} models that tie. " * (n_tied > 1)
     if behind.empty:
         return tie.strip()
     name = behind["cv_score"].idxmax()
-    errors = -behind.loc[name, "cv_gap"] / behind.loc[name, "cv_gap_se"]
-    verdict = "" if errors >= 2 else ", which may be chance"
-    return f"{tie}It leads {name} by {errors:.1f} standard errors{verdict}."
+    n_errors = -behind.loc[name, "cv_gap"] / behind.loc[name, "cv_gap_se"]
+    verdict = "" if n_errors >= 2 else ", which may be chance"
+    return f"{tie}It leads {name} by {n_errors:.1f} standard errors{verdict}."
 
 
-NO_MATPLOTLIB = 'Figures need matplotlib: run pip install ".[plot]" in a clone of skcount.'
+def _format_interval(claims: PortfolioDistribution) -> str:
+    return "{:,.0f} to {:,.0f}".format(*claims.ppf(np.array(INTERVAL_LEVELS)))
+
+
+def _next_period(study: Study) -> str:
+    book = study.book
+    if not book.is_timed:
+        return "another period"
+    return f"period {book.period_name(book.renewals[book.options['time_col']])}"
 
 
 def can_draw() -> bool:
@@ -82,7 +86,7 @@ def can_draw() -> bool:
 
 
 def draw_figures(study: Study, everything: bool) -> dict[str, bytes]:
-    """By name: those of the report, or ``everything``."""
+    """The figures as PNG, by name: those of the report, or ``everything``."""
     if not can_draw():
         return {}
     import matplotlib
@@ -90,8 +94,10 @@ def draw_figures(study: Study, everything: bool) -> dict[str, bytes]:
 
     matplotlib.use("Agg")
     images = {}
-    for name, draw in (_for_report(study) | (_others(study) if everything else {})).items():
-        with redirected(lambda *_: None):  # the study has said it all
+    for name, draw in (
+        _report_figures(study) | (_extra_figures(study) if everything else {})
+    ).items():
+        with redirected(lambda *_: None):  # the study has already given these warnings
             figure, buffer = draw().figure_, io.BytesIO()
         figure.savefig(buffer, format="png", dpi=110)
         pyplot.close(figure)
@@ -99,35 +105,31 @@ def draw_figures(study: Study, everything: bool) -> dict[str, bytes]:
     return images
 
 
-def _for_report(study: Study) -> dict[str, Callable[[], Any]]:
-    tested = study.held_out.model, study.held_out.X, study.held_out.y
+def _report_figures(study: Study) -> dict[str, Callable[[], Any]]:
+    held_out = study.held_out.model, study.held_out.X, study.held_out.y
     return {
         "relativities": lambda: plotting.RelativityDisplay.from_estimator(
             study.model, study.book.X
         ),
         "frequencies": lambda: plotting.FrequencyDisplay(study.held_out.frequencies).plot(),
-        "deciles": lambda: plotting.DecileDisplay.from_estimator(*tested),
+        "deciles": lambda: plotting.DecileDisplay.from_estimator(*held_out),
     }
 
 
-def _others(study: Study) -> dict[str, Callable[[], Any]]:
+def _extra_figures(study: Study) -> dict[str, Callable[[], Any]]:
+    """The figures that only ``--figures`` writes."""
     model, X, y = study.held_out.model, study.held_out.X, study.held_out.y
     claims = np.zeros((6, y.shape[1]), dtype=int)
     claims[1, 0], claims[3, -1] = 1, 2
-    found: dict[str, Callable[[], Any]] = {
+    figures: dict[str, Callable[[], Any]] = {
         "residuals": lambda: plotting.ResidualQQDisplay.from_estimator(model, X, y, random_state=0)
     }
     if study.book.is_timed:
         path = plotting.PremiumPathDisplay.from_estimator
-        found["premium_path"] = lambda: path(study.model, X[:1], claims, exposure=1)
+        figures["premium_path"] = lambda: path(study.model, X[:1], claims, exposure=1)
     if y.shape[1] > 1:
-        found["joint"] = lambda: plotting.JointProbabilityDisplay.from_estimator(model, X)
-    return found
-
-
-#: A factor with more levels shows only those with the most exposure.
-_MOST_LEVELS = 30
-_whole = "{:,.0f}".format
+        figures["joint"] = lambda: plotting.JointProbabilityDisplay.from_estimator(model, X)
+    return figures
 
 
 def report(study: Study, figures: Mapping[str, bytes], cautions: Sequence[str]) -> str:
@@ -135,17 +137,17 @@ def report(study: Study, figures: Mapping[str, bytes], cautions: Sequence[str]) 
     return page.document(
         f"Claim counts of {study.book.source}",
         page.section("Conclusion", *map(paragraph, conclusion(study) + pointer * bool(cautions))),
-        _data(study.book),
-        _comparison(study),
-        _tariff(study, figures),
-        _held_out(study, figures),
-        _book(study),
+        _data_section(study.book),
+        _comparison_section(study),
+        _tariff_section(study, figures),
+        _held_out_section(study, figures),
+        _book_section(study),
         page.section("Cautions", page.bullets(cautions) if cautions else paragraph("None.")),
         paragraph(f"Made by skcount {skcount.__version__}. " + NO_MATPLOTLIB * (not figures)),
     )
 
 
-def _data(book: Book) -> Html:
+def _data_section(book: Book) -> Html:
     X, id_col, size = book.X, book.options["id_col"], f"{len(book.X):,} rows"
     size += f" of {X[id_col].nunique():,} policies" if id_col else ""
     if book.is_timed:
@@ -171,12 +173,12 @@ def _data(book: Book) -> Html:
     return page.section(
         "The data",
         paragraph(f"There are {size}. The rating factors are: {factors or 'none'}."),
-        page.table(targets, numbers | {"claims": _whole, "most in a row": _whole}),
+        page.table(targets, numbers | {"claims": _format_whole, "most in a row": _format_whole}),
     )
 
 
-def _comparison(study: Study) -> Html:
-    is_behind = study.scores["cv_gap"] < -TIE
+def _comparison_section(study: Study) -> Html:
+    is_behind = study.scores["cv_gap"] < -TIE_TOLERANCE
     gaps = -study.scores["cv_gap"].where(is_behind | study.scores["cv_gap"].isna(), 0.0)
     scores = study.scores.loc[gaps.sort_values(kind="stable").index]
     rows = pd.DataFrame(
@@ -214,10 +216,10 @@ def _comparison(study: Study) -> Html:
     )
 
 
-def _tariff(study: Study, figures: Mapping[str, bytes]) -> Html:
+def _tariff_section(study: Study, figures: Mapping[str, bytes]) -> Html:
     parameters = study.model.summary().reset_index().drop(columns="z")
     parameters.columns = ["parameter", "estimate", "error", "p-value", "from", "to", "note"]
-    parameters["p-value"] = parameters["p-value"].map(_p_value)
+    parameters["p-value"] = parameters["p-value"].map(_format_p_value)
     numbers: dict[str, Any] = dict.fromkeys(parameters.columns[1:-1], significant)
     by_target = study.rating_table.groupby("target", sort=False)
     base = study.rating_table[study.rating_table["factor"] == BASE_RATE]
@@ -232,44 +234,49 @@ def _tariff(study: Study, figures: Mapping[str, bytes]) -> Html:
             "them all."
         ),
         page.image(figures.get("relativities"), "Each factor's relativities, with their intervals"),
-        *(page.folded(f"The relativities of {k}", *_relativities(own)) for k, own in by_target),
+        *(page.folded(f"The relativities of {k}", *_relativities(rows)) for k, rows in by_target),
         page.folded("All parameters", page.table(parameters, numbers | {"p-value": str})),
     )
 
 
-def _p_value(p: float) -> str:
+def _format_p_value(p: float) -> str:
     return "< 0.0001" if p < 1e-4 else significant(p, 2)
 
 
 def _relativities(table: pd.DataFrame) -> list[Html]:
+    """One target's part of the rating table."""
     rank = table.groupby("factor")["exposure"].rank(method="first", ascending=False)
-    rows = table[~(rank > _MOST_LEVELS)].rename(columns={"ci_lower": "from", "ci_upper": "to"})
-    rows = rows.drop(columns="target").assign(level=rows["level"].map(_level))
-    ends = ["relativity", "from", "to"]
-    rows[ends] = pd.DataFrame([with_interval(*own) for own in rows[ends].to_numpy()], rows.index)
-    numbers: dict[str, Any] = dict.fromkeys(ends, str)
-    note = f"A factor with more shows the {_MOST_LEVELS} levels with the most exposure."
+    rows = table[~(rank > _MAX_LEVELS)].rename(columns={"ci_lower": "from", "ci_upper": "to"})
+    rows = rows.drop(columns="target").assign(level=rows["level"].map(_format_level))
+    figure_columns = ["relativity", "from", "to"]
+    rows[figure_columns] = pd.DataFrame(
+        [with_interval(*row) for row in rows[figure_columns].to_numpy()], rows.index
+    )
+    numbers: dict[str, Any] = dict.fromkeys(figure_columns, str)
+    note = f"A factor with more shows the {_MAX_LEVELS} levels with the most exposure."
     parts = [paragraph(note)] * (len(rows) < len(table))
-    return [*parts, page.table(rows, numbers | {"exposure": significant, "claims": _whole})]
+    return [*parts, page.table(rows, numbers | {"exposure": significant, "claims": _format_whole})]
 
 
-def _level(level: Any) -> str:
+def _format_level(level: Any) -> str:
     return f"{level:.10g}" if isinstance(level, float) else str(level)
 
 
-def _held_out(study: Study, figures: Mapping[str, bytes]) -> Html:
-    tested = study.held_out
-    totals = tested.totals.rename(columns={"gini": "Gini index"}).reset_index(names="target")
+def _held_out_section(study: Study, figures: Mapping[str, bytes]) -> Html:
+    held_out = study.held_out
+    totals = held_out.totals.rename(columns={"gini": "Gini index"}).reset_index(names="target")
     totals.insert(3, "observed / expected", totals["observed"] / totals["expected"])
-    numbers: dict[str, Any] = dict.fromkeys(totals.columns[1:], significant) | {"observed": _whole}
-    cells = tested.frequencies[["observed", "expected"]].reset_index(names="claims")
-    gain = f"{significant(abs(tested.gain))} {'above' if tested.gain > 0 else 'below'}"
-    gain = gain if abs(tested.gain) > 0.01 else "equal to"
+    numbers: dict[str, Any] = dict.fromkeys(totals.columns[1:], significant) | {
+        "observed": _format_whole
+    }
+    cells = held_out.frequencies[["observed", "expected"]].reset_index(names="claims")
+    gain = f"{significant(abs(held_out.gain))} {'above' if held_out.gain > 0 else 'below'}"
+    gain = gain if abs(held_out.gain) > 0.01 else "equal to"
     return page.section(
         "The held-out fit",
         paragraph(
             f"The model was fitted without {study.plan.held_out}, and then predicted those "
-            f"{len(tested.X):,} rows. Their log-likelihood is {gain} that of separate negative "
+            f"{len(held_out.X):,} rows. Their log-likelihood is {gain} that of separate negative "
             "binomial regressions without a past. The Gini index shows "
             "how well the predictions rank the risks: a flat rate has 0."
         ),
@@ -277,19 +284,19 @@ def _held_out(study: Study, figures: Mapping[str, bytes]) -> Html:
         page.image(figures.get("deciles"), "Predicted and observed claims, by tenths", half=True),
         page.image(figures.get("frequencies"), "Observed and expected numbers of rows", half=True),
         page.folded(
-            f"The numbers of rows, by their counts of {', '.join(tested.y)}",
-            page.table(cells, {"observed": _whole, "expected": significant}),
+            f"The numbers of rows, by their counts of {', '.join(held_out.y)}",
+            page.table(cells, {"observed": _format_whole, "expected": significant}),
         ),
     )
 
 
-def _book(study: Study) -> Html:
+def _book_section(study: Study) -> Html:
     prices, risk = study.predictions, study.claims.period_risk
     rows = pd.DataFrame({"target": list(study.book.y)})
     rows["expected claims"] = [prices[f"expected_{name}"].sum() for name in rows["target"]]
     if study.book.costs:
         rows["pure premiums"] = [prices[f"premium_{name}"].sum() for name in rows["target"]]
-    spread = (
+    risk_note = (
         f"That includes a common shock of {risk:.1%}, learned from the past periods. It knows no "
         "trend."
         if study.book.is_timed
@@ -301,7 +308,8 @@ def _book(study: Study) -> Html:
         paragraph(f"{study.book.renewal_rule} The results are in predictions.csv."),
         page.table(rows, dict.fromkeys(rows.columns[1:], significant)),
         paragraph(
-            f"With a probability of 90%, {next_period(study)} brings {interval(study.claims)} "
-            f"claims; one period in 200 brings over {study.claims.ppf(0.995):,.0f}. {spread}"
+            f"With a probability of 90%, {_next_period(study)} brings "
+            f"{_format_interval(study.claims)} claims; one period in 200 brings over "
+            f"{study.claims.ppf(0.995):,.0f}. {risk_note}"
         ),
     )
