@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._data.validation.values import generator
+from skcount._data.validation.values import as_generator
 from skcount._estimators.inar import MultivariateINARRegressor
 
 __all__ = ["make_motor_panel"]
@@ -61,7 +61,7 @@ def make_motor_panel(
     """
     if n_policies < 1 or n_years < 1:
         raise ValueError(f"n_policies and n_years must be at least 1, not {n_policies}, {n_years}.")
-    rng, n_rows = generator(random_state), n_policies * n_years
+    rng, n_rows = as_generator(random_state), n_policies * n_years
     policy, year = np.divmod(np.arange(n_rows), n_years)
     part_year = rng.random(n_rows) < 0.05
     exposure = np.where(part_year, rng.integers(1, 12, n_rows) / 12, 1.0)

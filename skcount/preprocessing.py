@@ -20,8 +20,8 @@ from skcount._data.design.factors import check_is_a_factor, factorize, level_nam
 from skcount._data.history.keys import read_ids
 from skcount._data.reader import read_features, read_sample_weight
 from skcount._data.validation import values
-from skcount._data.validation.options import check_options, whole
-from skcount._data.validation.roles import OPTIONS, Roles
+from skcount._data.validation.options import check_options, whole_number
+from skcount._data.validation.roles import ROLE_OPTIONS, Roles, default_target_names
 from skcount._data.validation.table import Column, Table, collected
 from skcount._utils.arrays import Array
 from skcount._utils.parallel import serial_openmp
@@ -172,12 +172,15 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         self, X: Any, y: Any, sample_weight: Any, keywords: Mapping[str, Any], cross_fit: bool
     ) -> list[Array]:
         """Fit to all the rows. With ``cross_fit``, also return the out-of-fold log rates."""
-        check_options(self, {"cv": whole(2)})
+        check_options(self, {"cv": whole_number(2)})
         if y is None:
             raise ValueError("BoostedRates requires y to be passed, but the target y is None.")
-        table, specs = _read_table(X), {k: getattr(self, option) for k, option in OPTIONS.items()}
-        roles, observed = Roles.find(table, specs, keywords, None, True), table.beside(y, "y")
-        names = observed.names or [f"y{j}" for j in range(observed.n_columns)]
+        table, specs = (
+            _read_table(X),
+            {k: getattr(self, option) for k, option in ROLE_OPTIONS.items()},
+        )
+        roles, observed = Roles.find(table, specs, keywords, None, True), table.read_aligned(y, "y")
+        names = observed.names or default_target_names(observed.n_columns)
         targets = [*_read_targets(roles, observed, names, sample_weight)]
         columns = table.columns(positions := roles.feature_positions)
         if not columns:

@@ -12,10 +12,10 @@ from skcount._base.estimator import BaseRegressor
 from skcount._base.prediction.rows import RowsWithPast, joint_distribution
 from skcount._data.dask_frames.frames import Frames
 from skcount._data.reader import read_count_vectors
-from skcount._data.validation.roles import ROW_INPUTS, by_name
+from skcount._data.validation.roles import ROW_INPUTS, as_row_inputs
 from skcount._utils.arrays import Array
 from skcount.distributions import JointDistribution
-from skcount.distributions._grid import support
+from skcount.distributions._grid import grid_vectors
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -34,7 +34,7 @@ class CountRegressor(BaseRegressor):
     @property
     def support_(self) -> Array:
         """The count vector of each column of `predict_proba`, ``(K, m)``."""
-        return support(self.max_count_)
+        return grid_vectors(self.max_count_)
 
     def predict_distribution(
         self, X: Any, *, y: Any = None, **row_inputs: Any
@@ -89,7 +89,7 @@ class CountRegressor(BaseRegressor):
         -------
         ndarray of shape (n, K)
         """
-        inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
+        inputs = as_row_inputs(y_lag, exposure, ids, time, exposure_lag)
         if counts is None:
             return self.predict_distribution(X, **inputs).grid(self.max_count_)
         log_p = self.predict_log_proba(X, counts, **inputs)
@@ -113,7 +113,7 @@ class CountRegressor(BaseRegressor):
         ndarray of shape (n, K)
             With ``counts``, finite even where the probability itself underflows.
         """
-        inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
+        inputs = as_row_inputs(y_lag, exposure, ids, time, exposure_lag)
         distribution = self.predict_distribution(X, **inputs)
         if counts is None:
             table = distribution.grid(self.max_count_)

@@ -25,9 +25,16 @@ from skcount._data.dask_frames.frames import Frames
 from skcount._data.dask_frames.reading import read_training
 from skcount._data.design.schema import TermOptions
 from skcount._data.reader import Data, Reader
-from skcount._data.validation.options import FLAG, NON_NEGATIVE, Rule, check_options, one_of, whole
-from skcount._data.validation.roles import OPTIONS, ROW_INPUTS, by_name, flatten
-from skcount._data.validation.values import generator
+from skcount._data.validation.options import (
+    FLAG,
+    NON_NEGATIVE,
+    Rule,
+    check_options,
+    one_of,
+    whole_number,
+)
+from skcount._data.validation.roles import ROLE_OPTIONS, ROW_INPUTS, as_row_inputs, flatten
+from skcount._data.validation.values import as_generator
 from skcount._utils.arrays import Array
 from skcount._utils.parallel import InMemory, Partitions
 
@@ -63,7 +70,7 @@ _RULES = {
     "fit_intercept": FLAG,
     "alpha": NON_NEGATIVE,
     "cov_type": one_of("hessian", "robust", None),
-    "max_iter": whole(1),
+    "max_iter": whole_number(1),
     "tol": NON_NEGATIVE,
     "warm_start": FLAG,
     "n_jobs": Rule(
@@ -168,7 +175,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         Names that mention no target are taken in order: all targets of the last period first. A
         partial match that contradicts the order is refused.
         """
-        inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
+        inputs = as_row_inputs(y_lag, exposure, ids, time, exposure_lag)
         model = self._new_model()
         data: Partitions[Data]
         if frames := self._on_cluster(inputs, X=X, y=y, sample_weight=sample_weight):
@@ -204,7 +211,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         ndarray of shape (n, m), or (n,) if the model was fitted to a 1-D ``y``
             For a Dask frame, a Dask frame or series with the same partitions and index.
         """
-        inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
+        inputs = as_row_inputs(y_lag, exposure, ids, time, exposure_lag)
         if frames := self._on_cluster(inputs, X=X):
             return self._predictor().predict_frames(frames)  # type: ignore[no-any-return]
         predictor = self._predictor()
@@ -250,7 +257,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         -------
         float
         """
-        inputs = by_name(y_lag, exposure, ids, time, exposure_lag)
+        inputs = as_row_inputs(y_lag, exposure, ids, time, exposure_lag)
         if frames := self._on_cluster(inputs, X=X, y=y, sample_weight=sample_weight):
             return self._predictor().score_frames(frames)
         predictor = self._predictor()
@@ -299,7 +306,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         -------
         ndarray of shape (n, m), or (n,) if the model was fitted to a 1-D ``y``
         """
-        rng = generator(random_state)
+        rng = as_generator(random_state)
         predictor = self._predictor()
         data = predictor.read(X, None, row_inputs)
         draws = simulate(predictor.with_pending_counts(data), rng).T
@@ -471,7 +478,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         return self._model_class(**plain)
 
     def _reader(self, model: Model) -> Reader:
-        specs = {role: getattr(self, option) for role, option in OPTIONS.items()}
+        specs = {role: getattr(self, option) for role, option in ROLE_OPTIONS.items()}
         may_split = bool(getattr(self, "split_periods", False))
         terms = TermOptions(*(getattr(self, option.name) for option in fields(TermOptions)))
         return Reader(type(self).__name__, specs, self.freq, model.count_limit, may_split, terms)

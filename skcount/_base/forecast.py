@@ -13,8 +13,8 @@ from skcount._base.prediction.predictor import Predictor
 from skcount._base.prediction.rows import RowsWithPast
 from skcount._base.prediction.simulation import run_forward, sample_paths
 from skcount._data.reader import Data
-from skcount._data.validation.options import whole
-from skcount._data.validation.values import generator
+from skcount._data.validation.options import whole_number
+from skcount._data.validation.values import as_generator
 from skcount._utils.arrays import Array
 
 
@@ -67,7 +67,7 @@ def forecast_rows(
     random_state: Any,
 ) -> tuple[Array, Array]:
     """The means ``(n, m)`` and the quantiles ``(levels, n, m)``."""
-    if not whole(1).allows(n_paths):
+    if not whole_number(1).allows(n_paths):
         raise ValueError(f"n_paths must be a whole number from 1, not {n_paths!r}.")
     rows, rule = _rows_to_forecast(predictor, data), predictor.fitted.model.mean_rule
     quantiles = np.zeros((0, rows.n_rows, rows.n_targets))
@@ -75,7 +75,7 @@ def forecast_rows(
         rows = rows.removed_from_timeline() if rows.timeline else rows
         return predictor.means(rows), one_step_quantiles(rows, levels) if len(levels) else quantiles
     if len(levels) or rule == "simulated":
-        rng = generator(random_state)
+        rng = as_generator(random_state)
         quantiles, mean = sample_paths(rows, levels, n_paths, rng, rule == "simulated")
     if rule == "recursive":
         mean = run_forward(rows, lambda panel, step: panel.distribution(step).mean()).T

@@ -21,9 +21,10 @@ from skcount._data.design.schema import Schema
 from skcount._data.design.terms import Feature
 from skcount._data.history.keys import label_index
 from skcount._data.history.timeline import History, Timeline
+from skcount._data.validation.roles import default_target_names
 from skcount._optimize.layout import SharedParameter
 from skcount._utils.arrays import Array
-from skcount.distributions._grid import grid_tops, shrink_to_cells
+from skcount.distributions._grid import limit_grid_size, read_max_counts
 
 #: Raise this with any change to what is stored, and migrate the older formats here.
 #: 2 added the exposures in the history of a model with lags, and the report's "composite".
@@ -138,8 +139,8 @@ def _take_parameters(given: dict[str, Any], model: Model, options: FitOptions) -
     values = take_values(given, model, schema, options.fit_intercept)
     model, max_count = model.for_values(values), None
     if model.count_limit is not None:
-        choices = (options.max_count, given.pop("max_count", None), shrink_to_cells([10] * m))
-        max_count = grid_tops(next(c for c in choices if c is not None), schema.target_names)
+        choices = (options.max_count, given.pop("max_count", None), limit_grid_size([10] * m))
+        max_count = read_max_counts(next(c for c in choices if c is not None), schema.target_names)
     requested = np.ones(model.coefficients(schema).shape, dtype=bool)
     requested[:m, 0] = options.fit_intercept
     n_params = int(requested.sum()) + sum(
@@ -174,7 +175,7 @@ def take_schema(given: dict[str, Any]) -> Schema:
     return Schema(
         [Feature(f"x{i}" if features is None else str(features[i])) for i in range(p)],
         features_named=features is not None,
-        target_names=[f"y{j}" if targets is None else str(targets[j]) for j in range(m)],
+        target_names=default_target_names(m) if targets is None else [*map(str, targets)],
         targets_named=targets is not None,
         y_ndim=1 if m == 1 and np.asarray(intercept).ndim == 0 else 2,
     )

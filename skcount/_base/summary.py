@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from skcount._base.model.fitted import BINDING, Fitted, TermFigures
+from skcount._base.model.fitted import CONSTRAINT_ACTIVE, Fitted, TermFigures
 from skcount._optimize.layout import LOG, LOG1P, SharedParameter
 from skcount._utils.arrays import Array
 
 #: The notes that users see in other words than saved models hold.
-_DISPLAYED_NOTES = {
-    BINDING: "non-negativity constraint active: the usual standard error does not hold"
-}
+_DISPLAYED_NOTES = {CONSTRAINT_ACTIVE: "constraint active: the usual standard error does not hold"}
 
 
 def normal_quantile(level: float) -> float:
@@ -28,7 +26,7 @@ def normal_quantile(level: float) -> float:
 def summary(fitted: Fitted, level: float) -> pd.DataFrame:
     """A line for each parameter, but one for all those of a smooth or shrunk term."""
     table, figures = parameter_table(fitted, level), fitted.diagnostics.terms
-    terms, line_of = fitted.schema.terms, fitted.diagnostics.places
+    terms, line_of = fitted.schema.terms, fitted.diagnostics.indices
     if figures is None or not any(term.is_penalised for term in terms):
         return table
     labels, shown = table.index.tolist(), np.ones(len(table), dtype=bool)

@@ -60,7 +60,7 @@ def candidates(book: Book) -> list[Candidate]:
     return models
 
 
-def without(words: Sequence[str], models: Sequence[Candidate]) -> list[Candidate]:
+def skip_models(words: Sequence[str], models: Sequence[Candidate]) -> list[Candidate]:
     """The models whose names hold none of the ``words``. A word may name one that needs times."""
     known = {model.name for model in models}
     known |= {_name(estimator, suffix) for estimator, suffix, _ in _panel_models()}

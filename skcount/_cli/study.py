@@ -18,7 +18,7 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from skcount import metrics, ratemaking
 from skcount._cli.book import Book
-from skcount._cli.candidates import BASELINE, Candidate, candidates, without
+from skcount._cli.candidates import BASELINE, Candidate, candidates, skip_models
 from skcount._cli.files import as_column
 from skcount._cli.messages import caution, in_flags, significant
 from skcount._data.history.keys import Keys, check_spacing, read_ids
@@ -102,7 +102,7 @@ def run_study(book: Book, skipped: Sequence[str], n_jobs: int, progress: Progres
     plan = make_plan(book)
     progress.say(f"holding out {plan.held_out}; cross-validating on {plan.validation}")
     rest = Dataset(book.X[~plan.is_held_out], book.y[~plan.is_held_out], {})
-    scores = compare(without(skipped, [*models.values()]), rest, plan.folds, n_jobs, progress)
+    scores = compare(skip_models(skipped, [*models.values()]), rest, plan.folds, n_jobs, progress)
     winner = models[choose_winner(scores)]
     progress.say(f"testing {winner.name} on {plan.held_out}")
     held_out = _test_on_held_out(book, plan, winner.estimator, models[BASELINE].estimator)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skcount._data.history.keys import Keys, check_spacing
 from skcount._data.history.timeline import Timeline
-from skcount._data.validation.roles import OPTIONS, Roles, flatten
+from skcount._data.validation.roles import ROLE_OPTIONS, Roles, default_target_names, flatten
 from skcount._data.validation.table import Column, Table, require_column
 from skcount._data.validation.values import (
     CountLimit,
@@ -50,8 +50,8 @@ class RawPanel(NamedTuple):
         if isinstance(y, str | list | tuple) and all(isinstance(key, str) for key in flatten(y)):
             names, columns = flatten(y), [column(key, "y") for key in flatten(y)]
         else:
-            targets = table.beside(y, "y")
-            names = targets.names or [f"y{j}" for j in range(targets.n_columns)]
+            targets = table.read_aligned(y, "y")
+            names = targets.names or default_target_names(targets.n_columns)
             columns = targets.columns()
         ids = None if id_col is None else column(id_col, "id_col")
         keys = Keys.read(ids, column(time_col, "time_col"), freq, split_periods)
@@ -129,7 +129,7 @@ def add_lags(
 
 def _read_exposure(table: Table, spec: Any, targets: list[str]) -> tuple[list[str], Array]:
     """The exposure columns' names, and their values ``(1 or m, n)``, in the targets' order."""
-    specs = dict.fromkeys(OPTIONS) | {"exposure": spec}
+    specs = dict.fromkeys(ROLE_OPTIONS) | {"exposure": spec}
     roles = Roles.find(table, specs, {}, None, fitting=True)
     columns = roles.per_target("exposure", targets, True, {})
     if columns is None:

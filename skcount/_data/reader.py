@@ -22,7 +22,12 @@ from skcount._data.design.terms import Feature
 from skcount._data.history.keys import Keys
 from skcount._data.history.lags import Lags, full_period
 from skcount._data.validation import values
-from skcount._data.validation.roles import OPTIONS, Roles, warn_of_mispaired_lags
+from skcount._data.validation.roles import (
+    ROLE_OPTIONS,
+    Roles,
+    default_target_names,
+    warn_of_mispaired_lags,
+)
 from skcount._data.validation.table import Column, Table, as_pandas
 from skcount._data.validation.values import SCALER_HINT
 from skcount._utils.arrays import Array
@@ -77,7 +82,7 @@ class Reader:
         if y is None:
             raise ValueError(f"{self.estimator} requires y to be passed, but the target y is None.")
         roles = Roles.find(table, self.specs, keywords, None, fitting=True)
-        targets = table.beside(y, "y")
+        targets = table.read_aligned(y, "y")
         if not targets.n_columns:
             raise ValueError("y has no columns. Give it one column per target.")
         return roles, targets
@@ -128,9 +133,9 @@ class Reader:
         Ids and times are read if ``with_keys``; where lags make them needless, only if
         ``keys_beside_lags`` too, or if they may show split periods.
         """
-        if unknown := keywords.keys() - OPTIONS:
+        if unknown := keywords.keys() - ROLE_OPTIONS:
             raise TypeError(
-                f"Unexpected keywords {sorted(unknown)}; the row inputs are {[*OPTIONS]}."
+                f"Unexpected keywords {sorted(unknown)}; the row inputs are {[*ROLE_OPTIONS]}."
             )
         table = self._named_as_in_fit(read_features(X), schema)
         roles = Roles.find(table, self.specs, keywords, schema.columns, fitting=False)
@@ -145,7 +150,7 @@ class Reader:
                 "metadata routing is enabled."
             )
         design = schema.code(table, self._feature_positions(roles, schema))
-        targets = None if y is None else table.beside(y, "y")
+        targets = None if y is None else table.read_aligned(y, "y")
         weights = read_sample_weight(table, sample_weight)
         keyword_columns = dict(schema.keyword_columns)
         with_keys &= keys_beside_lags or self.split_periods or "y_lag" not in roles
@@ -234,7 +239,7 @@ def training_schema(
     return Schema(
         features,
         features_named=table.names is not None,
-        target_names=targets.names or [f"y{j}" for j in range(targets.n_columns)],
+        target_names=targets.names or default_target_names(targets.n_columns),
         targets_named=targets.names is not None,
         y_ndim=targets.ndim,
         uses_exposure="exposure" in roles,
@@ -297,7 +302,7 @@ def read_partial_weights(table: Table, sample_weight: Any) -> Array | None:
         return None
     if np.isscalar(sample_weight):
         sample_weight = np.full(table.n_rows, sample_weight)
-    weights = table.beside(sample_weight, "sample_weight")
+    weights = table.read_aligned(sample_weight, "sample_weight")
     if weights.n_columns != 1:
         raise ValueError("sample_weight must hold one number per row.")
     return values.read_weights(weights.column(0))

@@ -14,12 +14,12 @@ from skcount._base.model import parameters as common
 from skcount._base.model.model import MeanRule, Model, option
 from skcount._base.prediction.predictor import as_timeline
 from skcount._base.prediction.rows import as_past
-from skcount._data.validation.options import MARGINS, one_of, whole
-from skcount._data.validation.values import generator
+from skcount._data.validation.options import MARGINS, one_of, whole_number
+from skcount._data.validation.values import as_generator
 from skcount._likelihood.base import ConditionalDistribution, Parameters, Past, Rows
 from skcount._likelihood.composite import composite_log_likelihood
 from skcount._likelihood.copula import (
-    SHORT,
+    MAX_GHK_PERIODS,
     Copula,
     CopulaMargin,
     CoveredPeriods,
@@ -51,9 +51,9 @@ class SerialCopula(Model):
     margins: str = option(MARGINS)
     copula: str = option(one_of("gaussian", "t"))
     correlation: str = option(one_of("ar1", "exchangeable", "toeplitz"))
-    order: int = option(whole(1))
+    order: int = option(whole_number(1))
     method: str = option(one_of("exact", "jitter"))
-    n_draws: int = option(whole(2))
+    n_draws: int = option(whole_number(2))
     #: Chooses the scrambling of the Sobol points.
     seed: int = 0
     #: See `Copula`.
@@ -136,12 +136,12 @@ class SerialCopula(Model):
             super().likelihood(sample),
             conditions=conditions,
             separate_targets=m,
-            rough=Model.likelihood(rough, sample) if rough.n_draws >= 32 else None,
+            approximation=Model.likelihood(rough, sample) if rough.n_draws >= 32 else None,
         )
 
     def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
         """Over long histories the fit maximises an approximation, and `score` the better one."""
-        is_long = objective.sample.reduce(Sample.longest_history, max) > SHORT
+        is_long = objective.sample.reduce(Sample.longest_history, max) > MAX_GHK_PERIODS
 
         def total_with(seed: int, sample: AnySample) -> float:
             model = replace(self, seed=seed)
@@ -224,7 +224,9 @@ class LongitudinalCopulaGLM(CountRegressor):
 
     def _new_model(self) -> Model:
         model = super()._new_model()
-        return model.with_stored_fields({"seed": int(generator(self.random_state).integers(2**31))})
+        return model.with_stored_fields(
+            {"seed": int(as_generator(self.random_state).integers(2**31))}
+        )
 
     def t_plot_values(
         self, X: Any, y: Any, random_state: Any = None, **row_inputs: Any
@@ -250,7 +252,7 @@ class LongitudinalCopulaGLM(CountRegressor):
         """
         predictor = self._predictor()
         data = predictor.read(X, y, row_inputs)
-        fitted, keys, rng = predictor.fitted, data.keys, generator(random_state)
+        fitted, keys, rng = predictor.fitted, data.keys, as_generator(random_state)
         model, parameters = cast(SerialCopula, fitted.model), fitted.parameters()
         if keys is None or keys.time is None:
             raise ValueError("The t-plot needs whole histories: pass ids and times, not y_lag.")

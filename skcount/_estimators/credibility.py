@@ -24,12 +24,12 @@ from skcount._likelihood.credibility.filter import (
 from skcount._likelihood.credibility.predictive import lognormal_distribution, nodes_for
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.jet import Jet
-from skcount._optimize.cholesky import RootPoint, covariance_entries, covariance_matrix
+from skcount._optimize.cholesky import CholeskyPoint, covariance_entries, covariance_matrix
 from skcount._optimize.layout import Entry, SharedParameter
 from skcount._optimize.newton import Solution
 from skcount._optimize.objective import Objective
 from skcount._optimize.sample import AnySample, Sample
-from skcount._optimize.strategy import Estimate, Search, inverse_information
+from skcount._optimize.strategy import Estimate, Optimizer, inverse_information
 from skcount._utils.arrays import Array
 
 #: Parameters by attribute.
@@ -145,42 +145,49 @@ class AutoregressiveEffects(Model):
         terms = Sarmanov(common.margins(parameters, rows.rates, None), {}).log_pmf(y)
         return terms if counted is None else terms * counted.astype(float)
 
-    def maximise(self, search: Search, objective: Objective, x: Array, warm: bool) -> Estimate:
+    def maximise(
+        self, optimizer: Optimizer, objective: Objective, x: Array, warm: bool
+    ) -> Estimate:
         layout = objective.layout
         if warm:
             start = _off_the_boundary(layout.attributes(x))
         else:
-            separate = objective.moving & ~layout.named("sigma", "correlation", "persistence")
-            x = search.approach_roughly(replace(objective, moving=separate), x)[0]
-            start = _share_out_dispersion(layout.attributes(x), self.dependence != "none")
+            separate = objective.is_free & ~layout.named("sigma", "correlation", "persistence")
+            x = optimizer.approach_on_pilot(replace(objective, is_free=separate), x)[0]
+            start = _split_overdispersion(layout.attributes(x), self.dependence != "none")
         coef = layout.coefficients(x)
-        point, solution = self._solve(search, objective, coef, start)
+        point, solution = self._solve(optimizer, objective, coef, start)
         for persistence in (1.0, 0.0) if _may_be_local_optimum(point, solution) else ():
-            if not search.is_spent:
+            if not optimizer.is_out_of_iterations:
                 restart = start | {"persistence": np.array(persistence)}
                 new_point, new_solution = self._solve(
-                    search, objective, coef, restart, "persistence"
+                    optimizer, objective, coef, restart, "persistence"
                 )
                 if (
                     new_solution.converged
                     and new_solution.point.value < solution.point.value - 1e-9
                 ):
                     point, solution = new_point, new_solution
-        return point.report(solution)
+        return point.to_estimate(solution)
 
     def _solve(
-        self, search: Search, reported: Objective, coef: Array, start: Values, *fixed_at_first: str
-    ) -> tuple[RootPoint, Solution]:
+        self,
+        optimizer: Optimizer,
+        reported: Objective,
+        coef: Array,
+        start: Values,
+        *fixed_at_first: str,
+    ) -> tuple[CholeskyPoint, Solution]:
         """Approach the optimum roughly, then finish with the nodes that suit the estimates."""
-        point = RootPoint.at(reported, coef, start)
+        point = CholeskyPoint.at(reported, coef, start)
         objective = self._with_suitable_nodes(point).objective
-        moving = objective.moving & ~objective.layout.named(*fixed_at_first)
-        x, hessian = search.approach_roughly(replace(objective, moving=moving), point.x)
+        is_free = objective.is_free & ~objective.layout.named(*fixed_at_first)
+        x, hessian = optimizer.approach_on_pilot(replace(objective, is_free=is_free), point.x)
         return self._with_suitable_nodes(replace(point, x=x)).solve(
-            search, None if fixed_at_first else hessian
+            optimizer, None if fixed_at_first else hessian
         )
 
-    def _with_suitable_nodes(self, point: RootPoint) -> RootPoint:
+    def _with_suitable_nodes(self, point: CholeskyPoint) -> CholeskyPoint:
         likelihood = self.for_values(point.values).likelihood(point.objective.sample)
         return replace(point, objective=replace(point.objective, likelihood=likelihood))
 
@@ -218,10 +225,10 @@ class AutoregressiveEffects(Model):
             )
 
 
-def _may_be_local_optimum(point: RootPoint, solution: Solution) -> bool:
+def _may_be_local_optimum(point: CholeskyPoint, solution: Solution) -> bool:
     """Whether the persistence is so weakly identified that another may give a higher optimum."""
     objective = point.objective
-    free = objective.moving & objective.layout.named("persistence")
+    free = objective.is_free & objective.layout.named("persistence")
     if not free.any() or not solution.converged:
         return False
     covariance = inverse_information(objective, solution.point, solution.normals)
@@ -230,7 +237,7 @@ def _may_be_local_optimum(point: RootPoint, solution: Solution) -> bool:
     return bool(is_weak or point.values["sigma"].min() < 0.05)
 
 
-def _share_out_dispersion(values: Values, correlated: bool) -> Values:
+def _split_overdispersion(values: Values, correlated: bool) -> Values:
     """A start from separate regressions: the effects take over most of their overdispersion."""
     log_scale_var, m = np.log1p(1.0 / values["shape"]), len(values["shape"])
     return values | {

@@ -71,7 +71,7 @@ class GB2Copula(NormalEffectsModel):
         self, sample: AnySample, active: Array, alpha: float
     ) -> tuple[Array, dict[str, Array]]:
         """Ridge regression on the logs, with the residuals split between and within subjects."""
-        shard = sample.draw(sample.n_rows).shard(slice(0, sample.n_units))
+        shard = sample.subsample(sample.n_rows).shard(slice(0, sample.n_units))
         subject, design = expand(np.diff(shard.bounds))[0], shard.block.dense
         coef, a, sigma = np.zeros(active.shape), np.ones(len(active)), np.zeros(len(active))
         for j, log_y in enumerate(np.log(shard.y / shard.exposure)):
@@ -190,7 +190,7 @@ class GB2CopulaRegressor(BaseRegressor):
     def _quantiles(self, rows: RowsWithPast, levels: Array) -> Array:
         source = cast(ChunkedRows[GB2Distribution], rows)
         return np.swapaxes(
-            source.gather(lambda distribution, _: distribution.quantiles(levels)), 0, 1
+            source.map_chunks(lambda distribution, _: distribution.quantiles(levels)), 0, 1
         )
 
     def predict_quantile(self, X: Any, q: Any = 0.5, **row_inputs: Any) -> Array:
@@ -232,5 +232,5 @@ class GB2CopulaRegressor(BaseRegressor):
             raise ValueError("predict_cdf needs the observed y, but y is None.")
         source = cast(ChunkedRows[GB2Distribution], predictor.with_past(data))
         return self._like_y(
-            source.gather(lambda distribution, rows: distribution.cdf(select(observed, rows)))
+            source.map_chunks(lambda distribution, rows: distribution.cdf(select(observed, rows)))
         )

@@ -9,19 +9,19 @@ from typing import ClassVar, Self
 from skcount._base.counts import CountRegressor
 from skcount._base.model import parameters as common
 from skcount._base.model.model import MeanRule, Memory, Model, option
-from skcount._data.validation.options import FLAG, MARGINS, one_of, whole
+from skcount._data.validation.options import FLAG, MARGINS, one_of, whole_number
 from skcount._likelihood.base import ConditionalDistribution, Parameters, Rows
 from skcount._likelihood.conjugate import SharedGamma
 from skcount._likelihood.sarmanov import KERNELS, Sarmanov
 from skcount._optimize.layout import SharedParameter
 from skcount._optimize.objective import Objective
-from skcount._optimize.strategy import Estimate, Search
+from skcount._optimize.strategy import Estimate, Optimizer
 from skcount._utils.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)
 class _LaggedRegressors(Model):
-    order: int | str = option(whole(0, "auto"))
+    order: int | str = option(whole_number(0, "auto"))
     #: The order that ``"auto"`` stands for.
     n_given_lags: int = 0
 
@@ -69,11 +69,13 @@ class CoupledRegressions(_LaggedRegressors):
         margins = common.margins(parameters, rows.rates, KERNELS[self.kernel])
         return Sarmanov(margins, common.omega_terms(parameters))
 
-    def maximise(self, search: Search, objective: Objective, x: Array, warm: bool) -> Estimate:
+    def maximise(
+        self, optimizer: Optimizer, objective: Objective, x: Array, warm: bool
+    ) -> Estimate:
         coupling = objective.layout.named("omega", "omega3")
         if self.method == "two_step" and coupling.any():
-            return search.two_step(objective, x, coupling)
-        return search.maximise(objective, x, warm)
+            return optimizer.two_step(objective, x, coupling)
+        return optimizer.maximise(objective, x, warm)
 
 
 @dataclass(frozen=True, kw_only=True)

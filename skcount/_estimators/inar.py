@@ -14,7 +14,7 @@ from skcount._base.model import parameters as common
 from skcount._base.model.model import Memory, Model, option
 from skcount._base.prediction.rows import joint_distribution
 from skcount._data.history.lags import Lags
-from skcount._data.validation.options import FLAG, MARGINS, one_of, whole
+from skcount._data.validation.options import FLAG, MARGINS, one_of, whole_number
 from skcount._data.validation.values import CountLimit
 from skcount._likelihood.base import ConditionalDistribution, Parameters, Rows
 from skcount._likelihood.inar import (
@@ -50,7 +50,7 @@ class INAR(Model):
     margins: str = option(MARGINS)
     dependence: str = option(one_of("sarmanov", "common_shock", "none"))
     thinning: str = option(one_of("diagonal", "full", "none"))
-    order: int = option(whole(1))
+    order: int = option(whole_number(1))
     three_way: bool = option(FLAG)
     zero_inflated: bool = option(FLAG)
     initial: str = option(one_of("stationary", "condition"))
@@ -107,7 +107,7 @@ class INAR(Model):
     def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         thinning, shock = parameters["thinning"], common.entry(parameters, "common_shock")
         lags, rates = rows.lags if thinning else None, list(rows.rates)
-        if lags is not None and (unknown := lags.unknown(rows.exposure)).any():
+        if lags is not None and (unknown := lags.unknown_share(rows.exposure)).any():
             rates = self._with_unknown_past(parameters, rows, unknown)
         margins = common.margins(parameters, rates, CountsKernel)
         if lags is not None:
@@ -229,7 +229,7 @@ class MultivariateINARRegressor(CountRegressor):
             ``[i, h, j, k]`` is the covariance of target ``j`` with target ``k``, ``h`` periods
             earlier.
         """
-        if not whole(0).allows(lags):
+        if not whole_number(0).allows(lags):
             raise ValueError(f"lags must be a whole number from 0, not {lags!r}.")
         predictor = self._predictor()
         data = predictor.read(X, None, row_inputs, with_keys=False, needs_exposure=False)

@@ -116,7 +116,7 @@ class PosteriorSarmanov(Sarmanov):
     @cached_property
     def _terms(self) -> Terms:
         terms: dict[tuple[int, ...], Value] = {(): 1.0}
-        for targets, omega in self._valid_omega.items():
+        for targets, omega in self._non_negative_omega.items():
             for size in range(len(targets) + 1):
                 for kept in combinations(targets, size):
                     rest = tuple(j for j in targets if j not in kept)

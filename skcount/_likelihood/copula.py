@@ -32,9 +32,9 @@ from skcount._numerics.quadrature import draw_index, normalise
 from skcount._numerics.special import beta_normal_score, log_negative_binomial, log_normal_density
 from skcount._utils.arrays import Array, Value, expand, offsets, slices
 
-#: GHK takes histories of up to `SHORT` periods whole. A fit cuts longer ones into overlapping
-#: windows, each of which counts `_WINDOW` periods given as many before.
-SHORT, _WINDOW = 24, 16
+#: GHK takes histories of up to `MAX_GHK_PERIODS` periods whole. A fit cuts longer ones into
+#: overlapping windows, each of which counts `_WINDOW` periods given as many before.
+MAX_GHK_PERIODS, _WINDOW = 24, 16
 #: Of a longer past, the oldest periods are dropped in multiples of this, leaving at least as many.
 _MIN_REMEMBERED_PERIODS = 512
 _BLOCK_POINTS = 1 << 16
@@ -125,7 +125,7 @@ class Copula:
     def windows(self, bounds: Array) -> Iterator[tuple[Array, Array]]:
         """Batches of windows' periods ``(windows, T)``, and which of them count in the sum."""
         lengths = np.diff(bounds)
-        is_cut = (lengths > SHORT) & self.correlation.decays
+        is_cut = (lengths > MAX_GHK_PERIODS) & self.correlation.decays
         subject, place = expand(np.where(is_cut, -(-lengths // _WINDOW) - 1, lengths > 0))
         first = bounds[subject] + place * _WINDOW
         sizes = bounds[subject + 1] - first
@@ -389,9 +389,9 @@ class _LatentGivenPast:
         self.lengths -= (
             np.maximum(self.lengths // _MIN_REMEMBERED_PERIODS - 1, 0) * _MIN_REMEMBERED_PERIODS
         )
-        self._after_long_pasts(np.flatnonzero(self.lengths > SHORT))
-        self.lengths[np.isnan(self.scale).any(axis=0)] = SHORT
-        for length in range(min(self.lengths.max(), SHORT), -1, -1):
+        self._after_long_pasts(np.flatnonzero(self.lengths > MAX_GHK_PERIODS))
+        self.lengths[np.isnan(self.scale).any(axis=0)] = MAX_GHK_PERIODS
+        for length in range(min(self.lengths.max(), MAX_GHK_PERIODS), -1, -1):
             for rows in copula.batches(self.lengths, length):
                 self._after_short_pasts(rows, length)
 

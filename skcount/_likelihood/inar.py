@@ -18,7 +18,7 @@ from functools import reduce
 import numpy as np
 from scipy import special
 
-from skcount._data.history.lags import Lags, share
+from skcount._data.history.lags import Lags, capped_ratio
 from skcount._likelihood.base import ConditionalCountDistribution, Extremes, Margin
 from skcount._likelihood.margins import draw_poisson
 from skcount._likelihood.sarmanov import Sarmanov
@@ -165,13 +165,17 @@ def _exposure_factor(exposure: Array, past_exposure: Array, j: int, k: int) -> A
     It is ``min(1, exposure / past_exposure)`` of the receiving cover. As far as that cover is new,
     its own past says nothing, and its exposure is set against the source's instead.
     """
-    receiving_share = share(exposure[j], past_exposure[j])
+    receiving_share = capped_ratio(exposure[j], past_exposure[j])
     if j == k:
         return receiving_share
-    new_share = 1.0 - share(past_exposure[j], exposure[j])
+    new_share = 1.0 - capped_ratio(past_exposure[j], exposure[j])
     return np.asarray(
         receiving_share
-        * (1.0 - new_share * (1.0 - share(exposure[j], np.maximum(exposure[k], past_exposure[k]))))
+        * (
+            1.0
+            - new_share
+            * (1.0 - capped_ratio(exposure[j], np.maximum(exposure[k], past_exposure[k])))
+        )
     )
 
 
@@ -180,7 +184,7 @@ def add_survivors(
 ) -> tuple[Margin, ...]:
     """Add the survivors of the known past counts. A cover that is not in force has none."""
     counts = np.fmax(lags.counts, 0.0, dtype=float)
-    past_exposure = None if lags.is_level(exposure) else lags.known_exposure()
+    past_exposure = None if lags.has_constant_exposure(exposure) else lags.known_exposure()
     margins = []
     for target, innovation in enumerate(innovations):
         trials, probabilities = [], []
@@ -228,7 +232,7 @@ def unknown_past(
     """
     m = len(innovation_mean)
     scaled_thinning: Thinning = {
-        (lag, j, k): p if j == k else _scaled(p, share(exposure[j], exposure[k]))
+        (lag, j, k): p if j == k else _scaled(p, capped_ratio(exposure[j], exposure[k]))
         for (lag, j, k), p in thinning.items()
     }
     inverse = gauss_jordan(scaled_thinning, m)[1]

@@ -30,7 +30,7 @@ from skcount._numerics.special import log_laplace
 from skcount._utils.arrays import Array, Value, slices
 
 #: The least value of ``F`` at any corner. Above 0, so that no possible vector scores -inf.
-FLOOR = 1e-6
+MIN_CORNER_FACTOR = 1e-6
 #: The constant for which a Poisson count has ``E[e^-Y] = exp(-C mean)``.
 C = 1.0 - np.exp(-1.0)
 
@@ -48,7 +48,7 @@ def multilinear(terms: Terms, kernels: Sequence[Value]) -> Value:
     return 0.0 if result is None else result
 
 
-def ranges(corners: Corners) -> list[Array]:
+def kernel_ranges(corners: Corners) -> list[Array]:
     """Each target's lowest and highest kernel value, ``(2, n)``."""
     return [
         np.stack(np.broadcast_arrays(np.atleast_1d(low.value), high.value))
@@ -71,9 +71,9 @@ def envelope(bounds: Sequence[Array]) -> list[Array]:
     return [np.array([[bound[0].min()], [bound[1].max()]]) for bound in bounds]
 
 
-def valid_scale(lowest: Value) -> Value:
+def non_negative_scale(lowest: Value) -> Value:
     """The largest factor on omega, up to 1, that lifts a row's lowest ``F`` to the floor."""
-    return (1.0 - FLOOR) / np.maximum(1.0 - lowest, 1.0 - FLOOR)
+    return (1.0 - MIN_CORNER_FACTOR) / np.maximum(1.0 - lowest, 1.0 - MIN_CORNER_FACTOR)
 
 
 @dataclass(frozen=True)
@@ -94,27 +94,27 @@ class Sarmanov(ConditionalCountDistribution):
         return [margin.extremes() for margin in self.margins]
 
     @cached_property
-    def _valid_omega(self) -> dict[tuple[int, ...], Jet]:
+    def _non_negative_omega(self) -> dict[tuple[int, ...], Jet]:
         """Omega, scaled down in the rows where it would break the non-negativity constraint."""
         if not self.omega or any(c.first for c in self.omega.values()):
             return self.omega  # the solver enforces the constraint in every training row
-        bounds = ranges(Corners(self.omega, self._extremes()))
-        if corner_factors(self.omega, envelope(bounds)).min() >= FLOOR:
+        bounds = kernel_ranges(Corners(self.omega, self._extremes()))
+        if corner_factors(self.omega, envelope(bounds)).min() >= MIN_CORNER_FACTOR:
             return self.omega
         lowest = [
             corner_factors(self.omega, [bound[:, rows] for bound in bounds]).min(axis=0)
             for rows in slices(bounds[0].shape[1], BLOCK_CELLS >> len(bounds))
         ]
-        scale = valid_scale(np.concatenate(lowest))
+        scale = non_negative_scale(np.concatenate(lowest))
         return {targets: c * scale for targets, c in self.omega.items()}
 
     @cached_property
     def _terms(self) -> Terms:
         """``F`` as a polynomial in the margins' own kernels."""
-        return {(): 1.0, **{targets: c.value for targets, c in self._valid_omega.items()}}
+        return {(): 1.0, **{targets: c.value for targets, c in self._non_negative_omega.items()}}
 
     def _log_factor(self, kernels: Sequence[Jet]) -> Jet:
-        excess: Jet = multilinear(self._valid_omega, kernels)
+        excess: Jet = multilinear(self._non_negative_omega, kernels)
         return excess.log1p()
 
     def log_pmf(self, y: Array) -> Jet:
@@ -175,7 +175,7 @@ class Sarmanov(ConditionalCountDistribution):
         product = reduce(np.multiply, on_separate_axes(cells))
         if not self.omega:
             return np.asarray(product)
-        bounds = ranges(Corners(self.omega, [margin.extremes() for margin in self.margins]))
+        bounds = kernel_ranges(Corners(self.omega, [margin.extremes() for margin in self.margins]))
         kernels = []
         for (p, kernel), cell, (low, high) in zip(tables, cells, bounds, strict=True):
             # The tail's mean kernel is a ratio of two rounding errors when the tail is empty.

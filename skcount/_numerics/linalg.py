@@ -26,12 +26,12 @@ def dense(matrix: Matrix) -> Array:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
-def entries(matrix: Matrix) -> Array:
+def stored_entries(matrix: Matrix) -> Array:
     """The stored entries: all those of a dense matrix, and the non-zero ones of a sparse one."""
     return np.asarray(matrix.data if sparse.issparse(matrix) else matrix)
 
 
-def part(matrix: Matrix, chosen: Array) -> Matrix:
+def submatrix(matrix: Matrix, chosen: Array) -> Matrix:
     """A copy of the ``chosen`` rows and columns."""
     return matrix[chosen][:, chosen] if sparse.issparse(matrix) else matrix[np.ix_(chosen, chosen)]
 
@@ -55,7 +55,7 @@ def with_diagonal(matrix: Matrix, values: Array) -> Matrix:
     return matrix
 
 
-def plus(matrix: Matrix, corner: sparse.csr_array) -> Matrix:
+def add_to_corner(matrix: Matrix, corner: sparse.csr_array) -> Matrix:
     """Add ``corner`` to the first rows and columns; to a dense matrix in place."""
     coo = corner.tocoo()
     if sparse.issparse(matrix):
@@ -86,12 +86,12 @@ class Cholesky:
             inner, block_of_entry = _small_blocks(sparse.csr_array(matrix))
             if (
                 len(inner)
-                and (inverse := _inverse_factors(part(matrix, inner), block_of_entry)) is None
+                and (inverse := _inverse_factors(submatrix(matrix, inner), block_of_entry)) is None
             ):
                 return None
             border = np.setdiff1d(border, inner)
             cross = (inverse @ matrix[inner][:, border].toarray()).T
-            matrix = part(matrix, border).toarray() - cross @ cross.T
+            matrix = submatrix(matrix, border).toarray() - cross @ cross.T
         lower, failed = linalg.lapack.dpotrf(matrix, lower=True) if len(border) else (matrix, 0)
         return None if failed else cls(inner, border, inverse, cross, lower)
 
@@ -141,7 +141,7 @@ def _small_blocks(matrix: sparse.csr_array) -> tuple[Array, Array]:
     """
     degree = np.diff(matrix.indptr)
     low_degree = np.flatnonzero(degree <= 1.5 * np.median(degree))
-    block = csgraph.connected_components(part(matrix, low_degree), directed=False)[1]
+    block = csgraph.connected_components(submatrix(matrix, low_degree), directed=False)[1]
     order = np.argsort(block, kind="stable")
     order = order[np.bincount(block)[block[order]] <= _LARGEST_BLOCK]
     return low_degree[order], np.unique(block[order], return_inverse=True)[1]

@@ -3,7 +3,7 @@
 A table holds one pmf for each row, and has the shape ``(counts 0..size-1, rows)``. The first
 functions convolve tables, and lengthen them until they reach a quantile. `ragged_sum` adds a
 different number of probabilities for each row, without overflow or padding; its terms are
-`ScaledProbability` objects. `share_out` draws multinomials of different lengths.
+`ScaledProbability` objects. `ragged_multinomial` draws multinomials of different lengths.
 """
 
 from __future__ import annotations
@@ -78,7 +78,7 @@ def growing_tables(table: Tabulate, pending: Array) -> Iterator[tuple[Array, Arr
         size *= 4
 
 
-def exhausted(pmf: Array, negligible: float = 1e-17) -> Array:
+def has_negligible_tail(pmf: Array, negligible: float = 1e-17) -> Array:
     """Whether each row's table reaches so far that the rest of its tail is negligible."""
     return np.asarray((pmf.sum(axis=0) > 0.999) & (pmf[len(pmf) // 2 :].sum(axis=0) < negligible))
 
@@ -93,7 +93,7 @@ def quantiles(table: Tabulate, levels: Array) -> Array:
         lowered_levels = levels[:, rows] * (1.0 - 1e-15)
         for counts, level in zip(out, lowered_levels, strict=True):
             counts[rows] = (cdf < np.minimum(level, cdf[-1])).sum(axis=0)
-        pending[rows] = (cdf[-1] < lowered_levels.max(axis=0)) & ~exhausted(pmf)
+        pending[rows] = (cdf[-1] < lowered_levels.max(axis=0)) & ~has_negligible_tail(pmf)
     return out
 
 
@@ -183,7 +183,9 @@ def _sum_block(
     return sums, None if quantity is None else average(probability.unit * quantity) / unit
 
 
-def share_out(totals: Array, weights: Array, bounds: Array, rng: np.random.Generator) -> Array:
+def ragged_multinomial(
+    totals: Array, weights: Array, bounds: Array, rng: np.random.Generator
+) -> Array:
     """Draw a multinomial for each run ``bounds[i]:bounds[i + 1]``, by halving all runs at once."""
     first, end, out = bounds[:-1], bounds[1:], np.zeros(len(weights), dtype=np.int64)
     sums = np.repeat(np.add.reduceat(weights, first), end - first)

@@ -97,7 +97,7 @@ class CarriedSum:
         )
         return self.base * adjoint + self.term * weight_jet
 
-    def discount_slope(self) -> Array:
+    def discount_derivative(self) -> Array:
         """The derivative of the sum in the discount, with the terms fixed."""
         age = self.scan.age
         distance_weighted = age * self._sum - self.scan.forward(age * self.term.value)

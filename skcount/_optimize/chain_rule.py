@@ -19,7 +19,7 @@ from skcount._optimize.sample import Shard
 from skcount._utils.arrays import Array, Selection, Value
 
 #: The smallest Hessian that is stored as sparse. A smaller one is faster when dense.
-_LEAST_SPARSE = 400
+_MIN_SPARSE_SIZE = 400
 
 
 class ChainRule:
@@ -95,7 +95,7 @@ class ChainRule:
             return None, self._sparse_hessian()
         # Derivatives through earlier rows need dense Jacobians, so keep to the columns in use.
         narrow, n_coefficients = copy(self), self._n_predictors * self._width
-        narrow._block, columns = self._block.narrowed()
+        narrow._block, columns = self._block.nonzero_columns()
         coef_indices = (self._width * np.arange(self._n_predictors)[:, None] + columns).ravel()
         indices = np.append(coef_indices, np.arange(n_coefficients, self._size))
         narrow._width, narrow._size = len(columns), len(indices)
@@ -116,7 +116,7 @@ class ChainRule:
                 yield v, w, np.array([[self._sum(partial)]])
 
     def _sparse_hessian(self) -> Matrix:
-        out, indices = Assembly(self._size, self._size >= _LEAST_SPARSE), np.arange(self._size)
+        out, indices = Assembly(self._size, self._size >= _MIN_SPARSE_SIZE), np.arange(self._size)
 
         def place(v: int, w: int, rows: Selection, columns: Selection, values: Matrix) -> None:
             rows, columns = indices[self._span(v)][rows], indices[self._span(w)][columns]
@@ -187,7 +187,7 @@ class ChainRule:
         """``dz / d parameters`` for each row, by the variable that the parameters belong to."""
         parts = {v: z.scan.forward(self._direct_jacobian(v) * p) for v, p in z.term.first.items()}
         through_discount = [
-            (v, partial * z.discount_slope()) for v, partial in z.discount.first.items()
+            (v, partial * z.discount_derivative()) for v, partial in z.discount.first.items()
         ]
         for v, partial in [*through_discount, *z.base.first.items()]:
             parts[v] = parts.get(v, 0.0) + self._direct_jacobian(v) * partial

@@ -20,7 +20,7 @@ from skcount._numerics.linalg import dense
 from skcount._optimize.layout import Entry, Layout, SharedParameter
 from skcount._optimize.newton import Solution
 from skcount._optimize.objective import Objective
-from skcount._optimize.strategy import Estimate, Search, inverse_information
+from skcount._optimize.strategy import Estimate, Optimizer, inverse_information
 from skcount._utils.arrays import Array
 
 #: The reported parameters, whose place ``root`` takes during the fit.
@@ -62,7 +62,7 @@ def _pivoted_root(cov: Array, correlated: bool, min_pivot: float) -> tuple[Array
 
 
 @dataclass(frozen=True)
-class RootPoint:
+class CholeskyPoint:
     """A point in the Cholesky parametrisation, with the objective in both parametrisations."""
 
     #: In ``sigma`` and ``correlation``.
@@ -74,7 +74,7 @@ class RootPoint:
     @classmethod
     def at(
         cls, reported: Objective, coef: Array, values: Mapping[str, Array], min_pivot: float = 0.0
-    ) -> RootPoint:
+    ) -> CholeskyPoint:
         """The point with these coefficients and these shared ``values``, by attribute.
 
         Pivots up to ``min_pivot`` are fixed at 0.
@@ -98,8 +98,8 @@ class RootPoint:
             ],
         )
         kept, added = ~layout.named(*_REPLACED), (0, len(entries))
-        moving = np.pad(reported.moving[kept], added, constant_values=True)
-        objective = replace(reported, layout=root_layout, moving=moving)
+        is_free = np.pad(reported.is_free[kept], added, constant_values=True)
+        objective = replace(reported, layout=root_layout, is_free=is_free)
         shared = [
             value
             for parameter in unchanged
@@ -123,30 +123,34 @@ class RootPoint:
         np.fill_diagonal(correlation, 1.0)
         return values | {"sigma": sigma, "correlation": correlation}
 
-    def solve(self, search: Search, hessian: Array | None = None) -> tuple[RootPoint, Solution]:
+    def solve(
+        self, optimizer: Optimizer, hessian: Array | None = None
+    ) -> tuple[CholeskyPoint, Solution]:
         """The optimum, at which the root has no more columns and rows than it needs."""
-        point, solution = self._solve(search, hessian)
+        point, solution = self._solve(optimizer, hessian)
         if not solution.converged:
             return point, solution
-        while not search.is_spent and (restart := point._escape_saddle(solution)):
-            new_point, new_solution = restart._solve(search)
+        while not optimizer.is_out_of_iterations and (restart := point._escape_saddle(solution)):
+            new_point, new_solution = restart._solve(optimizer)
             if (
                 not new_solution.converged
                 or new_solution.point.value > solution.point.value - _NO_GAIN
             ):
                 break
             point, solution = new_point, new_solution
-        if not search.is_spent and (reduced := point._reduce_rank(solution)):
-            new_point, new_solution = reduced._solve(search)
+        if not optimizer.is_out_of_iterations and (reduced := point._reduce_rank(solution)):
+            new_point, new_solution = reduced._solve(optimizer)
             if new_solution.converged:
                 return new_point, new_solution
         return point, solution
 
-    def _solve(self, search: Search, hessian: Array | None = None) -> tuple[RootPoint, Solution]:
-        solution = search.run(self.objective, self.x, hessian).solution
+    def _solve(
+        self, optimizer: Optimizer, hessian: Array | None = None
+    ) -> tuple[CholeskyPoint, Solution]:
+        solution = optimizer.run(self.objective, self.x, hessian).solution
         return replace(self, x=solution.point.x), solution
 
-    def _escape_saddle(self, solution: Solution) -> RootPoint | None:
+    def _escape_saddle(self, solution: Solution) -> CholeskyPoint | None:
         """A point from which to start again, if the solution is a saddle point.
 
         A column of zeros has a zero gradient even where it should grow. A negative eigenvalue of
@@ -166,7 +170,7 @@ class RootPoint:
         x[in_root] += 0.2 * eigenvectors[:, 0]
         return replace(self, x=np.clip(x, lower, upper))
 
-    def _reduce_rank(self, solution: Solution) -> RootPoint | None:
+    def _reduce_rank(self, solution: Solution) -> CholeskyPoint | None:
         """The same optimum with its vanishing pivots at exactly 0, if it has any."""
         reported = replace(self.reported, likelihood=self.objective.likelihood)
         for min_pivot in (3e-2, 1e-3, 1e-5):
@@ -183,7 +187,7 @@ class RootPoint:
                 return reduced
         return None
 
-    def report(self, solution: Solution) -> Estimate:
+    def to_estimate(self, solution: Solution) -> Estimate:
         """The estimate in the reported layout, with its errors carried over by the delta method."""
         layout, values = self.reported.layout, self.values
         kept, outside_root = ~layout.named(*_REPLACED), ~self.objective.layout.named("root")
@@ -206,7 +210,7 @@ class RootPoint:
         """The Jacobian of ``sigma`` and ``correlation`` with respect to the root's entries."""
         root_layout = self.objective.layout
         cov = covariance_entries(
-            root_layout.parameters(self.x, self.objective.moving, 1), len(root_layout.active)
+            root_layout.parameters(self.x, self.objective.is_free, 1), len(root_layout.active)
         )
         first = (
             len(root_layout.active)

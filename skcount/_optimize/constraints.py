@@ -31,7 +31,7 @@ class SharedCondition(ConstraintFamily):
         self._full_size = self.layout.active.size + len(self.layout.entries)
 
     def _margins(self, x: Array, order: int) -> Sequence[Jet]:
-        return self._condition.margins(self.layout.parameters(x, self.objective.moving, order))
+        return self._condition.slacks(self.layout.parameters(x, self.objective.is_free, order))
 
     def scan(self, x: Array) -> tuple[float, list[Any]]:
         def feasible(factor: float) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, sparse
 
-from skcount._numerics.linalg import Cholesky, Matrix, dense, part, rescale
+from skcount._numerics.linalg import Cholesky, Matrix, dense, rescale, submatrix
 from skcount._optimize.objective import Objective, Point
 from skcount._optimize.sample import Shard
 from skcount._utils.arrays import Array
@@ -22,7 +22,7 @@ def invert_information(hessian: Matrix, free: Array, normals: Array) -> Array:
     if not free.any():
         return np.zeros(hessian.shape)
     scale = np.abs(hessian.diagonal()[free]) ** -0.5
-    scaled = rescale(part(hessian, np.flatnonzero(free)), scale)
+    scaled = rescale(submatrix(hessian, np.flatnonzero(free)), scale)
     if (factor := Cholesky.of(scaled)) and factor.least_pivot > 1e-7:
         inverse = factor.inverse()
     else:
@@ -69,7 +69,7 @@ def cross_target_covariance(objective: Objective, point: Point) -> Array:
     target, information = layout.target_of(objective.sample.n_targets), dense(point.hessian).copy()
     information[:n, :n] -= objective.penalty_matrix.toarray()
     products, mapping = score_products([(objective, point.x)]), np.zeros(information.shape)
-    used = objective.moving & ~layout.has_no_standard_error(point.x) & (np.diag(products) > 0)
+    used = objective.is_free & ~layout.has_no_standard_error(point.x) & (np.diag(products) > 0)
     for j in np.unique(target[used]):
         block = np.ix_(*[used & (target == j)] * 2)
         norms = np.sqrt(np.diag(products[block]))

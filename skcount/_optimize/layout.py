@@ -19,7 +19,7 @@ from scipy import sparse
 
 from skcount._likelihood.base import Parameters
 from skcount._numerics.jet import Jet
-from skcount._numerics.linalg import Matrix, part, rescale, with_diagonal
+from skcount._numerics.linalg import Matrix, rescale, submatrix, with_diagonal
 from skcount._utils.arrays import Array, Value
 
 #: The offset that lets `LOG_FROM_ZERO` reach 0.
@@ -231,14 +231,14 @@ class Layout:
             for (parameter, _), value in pairs
         ]
 
-    def parameters(self, x: Array, moving: Array, order: int) -> Parameters:
-        """The shared entries as a model takes them: variables if ``moving``, else constants."""
+    def parameters(self, x: Array, is_free: Array, order: int) -> Parameters:
+        """The shared entries as a model takes them: variables if ``is_free``, else constants."""
         out: dict[str, dict[tuple[int, ...], Jet]] = {
             parameter.key: {} for parameter in self.shared_parameters
         }
         for i, value in enumerate(self.shared_values(x)):
             parameter, entry = self.entries[i]
-            if moving[self.n_coefficients + i]:
+            if is_free[self.n_coefficients + i]:
                 out[parameter.key][entry.position] = Jet.variable(
                     value, len(self.active) + i, order
                 )
@@ -264,7 +264,7 @@ class Layout:
 
     def reduce_hessian(self, x: Array, gradient: Array, hessian: Matrix) -> Matrix:
         """Convert a Hessian from the full vector to ``x``; ``gradient`` is the full one too."""
-        out = rescale(part(hessian, self._full_index), self.scale_derivatives(x))
+        out = rescale(submatrix(hessian, self._full_index), self.scale_derivatives(x))
         diagonal = out.diagonal().copy()
         for i, jet in enumerate(self._shared_jets(x, 2), start=self.n_coefficients):
             diagonal[i] += gradient[self._full_index[i]] * (jet.second or {}).get((0, 0), 0.0)

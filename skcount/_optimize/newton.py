@@ -14,7 +14,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from skcount._numerics.linalg import Cholesky, Matrix, dense, entries, part, rescale, with_diagonal
+from skcount._numerics.linalg import (
+    Cholesky,
+    Matrix,
+    dense,
+    rescale,
+    stored_entries,
+    submatrix,
+    with_diagonal,
+)
 from skcount._optimize.constraints import WorkingSet
 from skcount._optimize.objective import Objective, Point
 from skcount._utils.arrays import Array, Value
@@ -113,7 +121,7 @@ class Solver:
         """The Newton step of the Lagrangian, damped until it lies within a trust region."""
         assert self.hessian is not None
         x, gradient, working_set = self.point.x, self.point.gradient, self.constraints
-        lower, upper = np.where(self.objective.moving, self.objective.layout.bounds - x, 0.0)
+        lower, upper = np.where(self.objective.is_free, self.objective.layout.bounds - x, 0.0)
         hessian = self.hessian - working_set.curvature(x)
         # A parameter pressed against its bound should not distort the step of the others.
         lagrangian_gradient = gradient - working_set.multipliers @ working_set.jacobian
@@ -280,7 +288,7 @@ def _is_finite(point: Point) -> bool:
     parts: list[Value] = [
         point.value,
         point.gradient,
-        0.0 if point.hessian is None else entries(point.hessian),
+        0.0 if point.hessian is None else stored_entries(point.hessian),
     ]
     return all(np.isfinite(values).all() for values in parts)
 
@@ -297,7 +305,7 @@ class QuadraticProgram:
         self._free = free = lower < upper
         self._lower, self._upper = lower, upper
         if not free.all():
-            hessian = part(hessian, np.flatnonzero(free))
+            hessian = submatrix(hessian, np.flatnonzero(free))
         # A floor on the curvature keeps a flat direction's step finite and well scaled.
         floor = 1e-4 * np.abs(gradient[free]) + 1e-15
         diagonal = hessian.diagonal()

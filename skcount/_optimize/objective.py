@@ -19,7 +19,7 @@ from scipy import sparse
 
 from skcount._likelihood.base import Parameters, Rows
 from skcount._numerics.jet import Jet
-from skcount._numerics.linalg import Matrix, plus
+from skcount._numerics.linalg import Matrix, add_to_corner
 from skcount._optimize.chain_rule import ChainRule, add_hessian
 from skcount._optimize.layout import Layout
 from skcount._optimize.sample import AnySample, Sample, Shard
@@ -33,13 +33,13 @@ _DIFFERENCE_STEP = 1e-5
 CHUNK_ROWS = 32768
 #: An approximate likelihood gives the Hessian if there are at least so many effective rows, and its
 #: error per row is below this.
-_ROUGH_ROWS, _ROUGH_ERROR = 20_000, 1e-4
+_APPROXIMATION_ROWS, _APPROXIMATION_ERROR = 20_000, 1e-4
 
 
 class Condition(NamedTuple):
     """A constraint on the shared parameters: each of ``margins`` must be non-negative."""
 
-    margins: Callable[[Parameters], Sequence[Jet]]
+    slacks: Callable[[Parameters], Sequence[Jet]]
     #: The shared parameter that meets the condition when it is scaled towards 0.
     parameter: str
 
@@ -85,7 +85,7 @@ class Likelihood:
     #: The number of targets, if each has a likelihood and parameters of its own.
     separate_targets: int | None = None
     #: A cheaper approximation, whose errors average out over many subjects.
-    rough: Likelihood | None = None
+    approximation: Likelihood | None = None
 
 
 class Point(NamedTuple):
@@ -129,7 +129,7 @@ class Objective:
     #: Over the coefficients, which come first in ``x``.
     penalty_matrix: sparse.csr_array
     #: Which entries of ``x`` the solver may change. The others are fixed.
-    moving: Array
+    is_free: Array
     n_jobs: int | None = None
 
     @property
@@ -156,7 +156,7 @@ class Objective:
         arrays_per_row = 20 * n_variables + (n_variables**2 if order == 2 else 0)
         if order == 2 and sample.uses_full_history:
             # A shard of sorted subjects uses only some of a large factor's levels.
-            width = min(design.n_columns, (~design.is_thin).sum() + 48)
+            width = min(design.n_columns, (~design.is_sparse_column).sum() + 48)
             arrays_per_row += (len(layout.active) + 2) * len(layout.active) * int(width)
         elif design.is_sparse:
             # Each chunk ends in a large Hessian, which few and long chunks amortise.
@@ -184,7 +184,7 @@ class Objective:
         """A function from a shard to its log-likelihood at ``x`` and the derivatives of that."""
         coef, parameters = (
             self.layout.coefficients(x),
-            self.layout.parameters(x, self.moving, order),
+            self.layout.parameters(x, self.is_free, order),
         )
 
         def terms(shard: Shard) -> tuple[float, ChainRule]:
@@ -221,12 +221,12 @@ class Objective:
         scale = -1.0 / self.sample.total_weight
         gradient = (
             scale * self.layout.reduce_gradient(x, full_gradient) + self._penalty_gradient(x)
-        ) * self.moving
+        ) * self.is_free
         point = Point(x, float(scale * value) + self.penalty(x), gradient)
         if order == 2:
             hessian = self.layout.reduce_hessian(x, full_gradient, sums.full_hessian())
             hessian *= scale
-            return point._replace(hessian=plus(hessian, self.penalty_matrix))
+            return point._replace(hessian=add_to_corner(hessian, self.penalty_matrix))
         return self.with_hessian(point) if curvature and np.isfinite(point.value) else point
 
     def with_hessian(self, point: Point) -> Point:
@@ -236,7 +236,7 @@ class Objective:
         differenced, base = self, point
         if self._approximation is not None:
             approximate_point = self._approximation.evaluate(point.x)
-            if abs(approximate_point.value - point.value) < _ROUGH_ERROR:
+            if abs(approximate_point.value - point.value) < _APPROXIMATION_ERROR:
                 differenced, base = self._approximation, approximate_point
 
         def gradient_change(step: Array) -> Array:
@@ -244,13 +244,13 @@ class Objective:
             return np.asarray(perturbed.gradient - base.gradient - self._penalty_gradient(step))
 
         hessian = self._differences.hessian(gradient_change, point.x, self.layout.bounds[1])
-        return point._replace(hessian=plus(hessian, self.penalty_matrix))
+        return point._replace(hessian=add_to_corner(hessian, self.penalty_matrix))
 
     @cached_property
     def _approximation(self) -> Objective | None:
         """The cheaper objective, if there are enough rows of like weight to average its errors."""
-        approximation, sample = self.likelihood.rough, self.sample
-        if approximation is None or sample.total_weight**2 < _ROUGH_ROWS * sample.reduce(
+        approximation, sample = self.likelihood.approximation, self.sample
+        if approximation is None or sample.total_weight**2 < _APPROXIMATION_ROWS * sample.reduce(
             Sample.squared_weights
         ):
             return None
@@ -259,7 +259,7 @@ class Objective:
     @cached_property
     def _differences(self) -> FiniteDifferences:
         return FiniteDifferences.plan(
-            self.sample, self.layout, self.moving, self.likelihood.separate_targets
+            self.sample, self.layout, self.is_free, self.likelihood.separate_targets
         )
 
     def scores(self, x: Array) -> Callable[[Shard], sparse.csr_array | Array]:
@@ -295,21 +295,21 @@ class FiniteDifferences:
 
     @classmethod
     def plan(
-        cls, sample: AnySample, layout: Layout, moving: Array, n_separate: int | None
+        cls, sample: AnySample, layout: Layout, is_free: Array, n_separate: int | None
     ) -> FiniteDifferences:
         target = layout.target_of(n_separate) if n_separate else np.zeros(layout.size, dtype=int)
-        is_read, is_thin = target == target[:, None], np.zeros(layout.size, dtype=bool)
-        is_thin[: layout.n_coefficients] = sample.design.is_thin[layout.column_of]
-        if is_thin.any():
-            columns = layout.column_of[is_thin[: layout.n_coefficients]]
-            is_read[np.ix_(is_thin, ~is_thin)] = False  # these follow by symmetry
-            is_read[np.ix_(is_thin, is_thin)] &= sample.reduce(_linked_columns)[
+        is_read, is_sparse_column = target == target[:, None], np.zeros(layout.size, dtype=bool)
+        is_sparse_column[: layout.n_coefficients] = sample.design.is_sparse_column[layout.column_of]
+        if is_sparse_column.any():
+            columns = layout.column_of[is_sparse_column[: layout.n_coefficients]]
+            is_read[np.ix_(is_sparse_column, ~is_sparse_column)] = False  # these follow by symmetry
+            is_read[np.ix_(is_sparse_column, is_sparse_column)] &= sample.reduce(_linked_columns)[
                 np.ix_(columns, columns)
             ]
         passes: list[Array] = []
-        for group in (moving & ~is_thin, moving & is_thin):
+        for group in (is_free & ~is_sparse_column, is_free & is_sparse_column):
             passes += _colour(np.flatnonzero(group), is_read)
-        return cls(passes, is_read & moving[:, None])
+        return cls(passes, is_read & is_free[:, None])
 
     def hessian(self, gradient_change: Callable[[Array], Array], x: Array, upper: Array) -> Array:
         """The Hessian at ``x``, by steps that stay below the bounds ``upper``.

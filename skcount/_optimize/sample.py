@@ -20,7 +20,7 @@ import numpy as np
 from skcount._data.design.blocks import Block
 from skcount._data.design.matrix import Design
 from skcount._data.history.lags import Lags
-from skcount._data.history.timeline import declared_periods
+from skcount._data.history.timeline import timeline_from_lags
 from skcount._data.reader import Data
 from skcount._likelihood.base import Past, Rows
 from skcount._numerics.jet import Jet
@@ -255,7 +255,7 @@ class Sample:
             uniforms[units] = (hashes >> np.uint64(40)) / 2**24
         return uniforms
 
-    def draw(self, n_rows: int) -> Sample:
+    def subsample(self, n_rows: int) -> Sample:
         """A reproducible pseudo-random subsample of whole units, with about ``n_rows`` rows."""
         if n_rows >= self.n_rows:
             return self
@@ -267,7 +267,7 @@ class Sample:
 def _with_declared_past(shard: Shard) -> Shard:
     """Insert each row's declared periods before it, as extra rows with the same covariates."""
     assert shard.lags is not None
-    past = declared_periods(shard.lags)[1]
+    past = timeline_from_lags(shard.lags)[1]
     lengths = np.diff(past.bounds) + 1
     source_row, position = expand(lengths)
     counted = position == lengths[source_row] - 1
@@ -323,7 +323,10 @@ class PartitionedSample:
         return self.first.uses_full_history
 
     def reduce(self, work: Callable[[Sample], Result], combine: Combine[Result] = add) -> Result:
-        transformation = {"centre": self.design.centre, "explained": self.design.explained}
+        transformation = {
+            "centre": self.design.centre,
+            "orthogonalisation": self.design.orthogonalisation,
+        }
 
         def on_partition(partition: Sample) -> Result:
             return work(partition.with_design(replace(partition.design, **transformation)))  # type: ignore[arg-type]
@@ -332,19 +335,21 @@ class PartitionedSample:
 
     def with_design(self, design: Design) -> PartitionedSample:
         """The sample with its columns centred and orthogonalised as those of ``design`` are."""
-        transformed = replace(self.design, centre=design.centre, explained=design.explained)
+        transformed = replace(
+            self.design, centre=design.centre, orthogonalisation=design.orthogonalisation
+        )
         return replace(self, first=self.first.with_design(transformed))
 
     @cached_property
     def weights_repeat_units(self) -> bool:
-        return all(self.partitions.each(lambda partition: partition.weights_repeat_units))
+        return all(self.partitions.collect(lambda partition: partition.weights_repeat_units))
 
     @cached_property
     def has_split_periods(self) -> bool:
-        return any(self.partitions.each(lambda partition: partition.has_split_periods))
+        return any(self.partitions.collect(lambda partition: partition.has_split_periods))
 
-    def draw(self, n_rows: int) -> Sample:
-        """As `Sample.draw`; the units come into memory."""
+    def subsample(self, n_rows: int) -> Sample:
+        """As `Sample.subsample`; the units come into memory."""
         share = max(n_rows / self.n_rows, self.smallest_uniform)
         drawn = self.reduce(
             lambda partition: [_excerpt(partition, np.flatnonzero(partition.uniforms <= share))]
@@ -365,7 +370,9 @@ class PartitionedSample:
     def _concatenate(self, excerpts: Sequence[Excerpt]) -> Sample:
         sample = _as_sample(excerpts, self.make_design, self.first.declared)
         transformed = replace(
-            sample.design, centre=self.design.centre, explained=self.design.explained
+            sample.design,
+            centre=self.design.centre,
+            orthogonalisation=self.design.orthogonalisation,
         )
         return sample.with_design(transformed)
 
@@ -390,7 +397,7 @@ def as_one_sample(partitions: Partitions[Sample], make_design: DesignMaker) -> A
 
     partitions = partitions.where(lambda partition: partition.n_rows)
     n_rows, n_units, weights, smallest_uniforms, declared, first_units = zip(
-        *partitions.each(summarise), strict=True
+        *partitions.collect(summarise), strict=True
     )
     starts = offsets(np.array(n_units))[:-1].tolist()
     return PartitionedSample(

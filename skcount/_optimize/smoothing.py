@@ -17,9 +17,9 @@ from itertools import count
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from skcount._numerics.linalg import Cholesky, dense, plus
+from skcount._numerics.linalg import Cholesky, add_to_corner, dense
 from skcount._optimize.objective import Objective, Point
-from skcount._optimize.strategy import Estimate, Search
+from skcount._optimize.strategy import Estimate, Optimizer
 from skcount._utils.arrays import Array
 
 #: The smallest smoothing parameter. Effects on a log rate with a standard deviation above 10 come
@@ -64,8 +64,8 @@ class Penalty:
 
 
 def maximise_penalised(
-    maximise: Callable[[Search, Objective, Array, bool], Estimate],
-    search: Search,
+    maximise: Callable[[Optimizer, Objective, Array, bool], Estimate],
+    optimizer: Optimizer,
     objective: Objective,
     penalty: Penalty,
     start: tuple[Array, bool],
@@ -76,24 +76,24 @@ def maximise_penalised(
     the starting point, and whether that is a warm start.
     """
     if not penalty.roots:
-        return maximise(search, penalty.on(objective), *start), penalty
-    with search.loose_tolerance(_FIRST_GAIN / objective.sample.total_weight):
-        estimate = maximise(search, penalty.on(objective), *start)
+        return maximise(optimizer, penalty.on(objective), *start), penalty
+    with optimizer.loose_tolerance(_FIRST_GAIN / objective.sample.total_weight):
+        estimate = maximise(optimizer, penalty.on(objective), *start)
     rounds = count()
     for is_approximate in (True, False, False):
         min_gain = max(_MIN_GAIN, objective.accuracy) if is_approximate else 0.01
-        last, updated = _alternate(search, estimate, penalty, rounds, min_gain, is_approximate)
+        last, updated = _alternate(optimizer, estimate, penalty, rounds, min_gain, is_approximate)
         if updated is penalty or estimate.influence is None:
             return last, updated
         # The model has its own estimating equations, and must solve them under the new penalty.
         x, penalty, n = estimate.solution.point.x.copy(), updated, objective.layout.n_coefficients
         x[:n] = last.solution.point.x[:n]
-        estimate = maximise(search, penalty.on(estimate.objective), x, True)
+        estimate = maximise(optimizer, penalty.on(estimate.objective), x, True)
     return estimate, penalty
 
 
 def _alternate(
-    search: Search,
+    optimizer: Optimizer,
     estimate: Estimate,
     penalty: Penalty,
     rounds: Iterator[int],
@@ -106,7 +106,7 @@ def _alternate(
     a loose tolerance.
     """
     weight = estimate.objective.sample.total_weight
-    while estimate.solution.converged or (is_approximate and not search.is_spent):
+    while estimate.solution.converged or (is_approximate and not optimizer.is_out_of_iterations):
         n_rounds = next(rounds)
         smoothing_parameters, gain = _best_smoothing_parameters(
             estimate, penalty, 1 if n_rounds < 3 else _MAX_SWEEPS
@@ -122,20 +122,22 @@ def _alternate(
         )
         penalty = replace(penalty, smoothing_parameters=smoothing_parameters)
         tol = 0.0 if is_last else min(1e-3 * gain, _FIRST_GAIN) / weight
-        with search.loose_tolerance(tol):
-            estimate, is_approximate = _refit(search, estimate, penalty), not is_last
+        with optimizer.loose_tolerance(tol):
+            estimate, is_approximate = _refit(optimizer, estimate, penalty), not is_last
         if is_last:
             break
     return estimate, penalty
 
 
-def _refit(search: Search, estimate: Estimate, penalty: Penalty) -> Estimate:
+def _refit(optimizer: Optimizer, estimate: Estimate, penalty: Penalty) -> Estimate:
     """Solve under another penalty, starting from the estimate and its Hessian."""
     previous, point = estimate.equations[0]
     assert point.hessian is not None
     objective = penalty.on(previous)
-    hessian = plus(point.hessian.copy(), objective.penalty_matrix - previous.penalty_matrix)
-    return search.run(objective, point.x, hessian)
+    hessian = add_to_corner(
+        point.hessian.copy(), objective.penalty_matrix - previous.penalty_matrix
+    )
+    return optimizer.run(objective, point.x, hessian)
 
 
 def _best_smoothing_parameters(

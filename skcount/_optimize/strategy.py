@@ -1,6 +1,6 @@
 """How a maximum is reached: through the nested models, on a pilot sample, then on all rows.
 
-A `Search` runs the solver as often as that takes, and returns an `Estimate`, which knows its
+An `Optimizer` runs the solver as often as that takes, and returns an `Estimate`, which knows its
 covariance.
 """
 
@@ -26,7 +26,7 @@ from skcount._utils.messages import Progress
 _STAGE_TOL, _STAGE_ITERATIONS = 1e-4, 30
 
 
-class Search:
+class Optimizer:
     """The solver's runs in one fit, which share one budget of iterations."""
 
     def __init__(self, tol: float, max_iter: int, progress: Progress) -> None:
@@ -34,7 +34,7 @@ class Search:
         self.n_iter = 0
 
     @property
-    def is_spent(self) -> bool:
+    def is_out_of_iterations(self) -> bool:
         return self.n_iter >= self.max_iter
 
     @contextmanager
@@ -52,7 +52,7 @@ class Search:
             self.progress.say(
                 f"iteration {self.n_iter:3d}: mean log-likelihood "
                 f"{objective.penalty(point.x) - point.value:.10f}, next gain {gain:.1e} "
-                f"({objective.moving.sum()} parameters, {objective.sample.n_rows:,} rows)"
+                f"({objective.is_free.sum()} parameters, {objective.sample.n_rows:,} rows)"
             )
 
     def run(self, objective: Objective, x: Array, hessian: Matrix | None) -> Estimate:
@@ -61,7 +61,7 @@ class Search:
         has_ridge_links = any(parameter.ridge_link for parameter in layout.shared_parameters)
         budget = min(remaining, _STAGE_ITERATIONS) if has_ridge_links else remaining
         solution = Solver(objective, self.tol, budget, self._report).solve(x, hessian)
-        if solution.converged or not has_ridge_links or self.is_spent:
+        if solution.converged or not has_ridge_links or self.is_out_of_iterations:
             return Estimate(objective, solution, [(objective, solution.point)])
         shared = [
             replace(parameter, link=parameter.ridge_link or parameter.link, ridge_link=None)
@@ -79,7 +79,7 @@ class Search:
         solver = Solver(objective, max(self.tol, _STAGE_TOL), budget, self._report, False)
         return solver.solve(x).point.x, solver.hessian
 
-    def approach_roughly(self, objective: Objective, x: Array) -> tuple[Array, Array | None]:
+    def approach_on_pilot(self, objective: Objective, x: Array) -> tuple[Array, Array | None]:
         """`_approach` on the pilot sample, for a model that has stages of its own."""
         return self._approach(_on_pilot(objective), x)
 
@@ -90,11 +90,11 @@ class Search:
         """
         layout, hessian = objective.layout, None
         if not warm:
-            pilot, stages = _on_pilot(objective), np.unique(layout.stages[objective.moving])
+            pilot, stages = _on_pilot(objective), np.unique(layout.stages[objective.is_free])
             stages = stages[:-1] if pilot is objective else stages
             for stage in stages:
-                moving = objective.moving & (layout.stages <= stage)
-                x, hessian = self._approach(replace(pilot, moving=moving), x)
+                is_free = objective.is_free & (layout.stages <= stage)
+                x, hessian = self._approach(replace(pilot, is_free=is_free), x)
             hessian = None if pilot is objective else hessian
         return self.run(objective, x, hessian)
 
@@ -104,23 +104,25 @@ class Search:
         The second step alternates between the coupling and the other shared parameters. The
         coefficients' error is carried into its covariance (Murphy and Topel).
         """
-        separate = replace(objective, moving=objective.moving & ~coupling)
+        separate = replace(objective, is_free=objective.is_free & ~coupling)
         first = self.maximise(separate, np.where(coupling, 0.0, x), warm=False).solution
         shared = np.arange(len(x)) >= objective.layout.n_coefficients
         groups = [mask for mask in (coupling, shared & ~coupling) if mask.any()]
         last, converged = first, False
         constrained = np.zeros(len(x), dtype=bool)
-        while not converged and not self.is_spent:
+        while not converged and not self.is_out_of_iterations:
             self._report(objective, last.point, np.nan)  # a round counts as one iteration
             previous_value = last.point.value
-            for moving in groups:
-                last = Solver(replace(objective, moving=moving), self.tol, 50).solve(last.point.x)
-                constrained = last.constrained if moving is coupling else constrained
+            for is_free in groups:
+                last = Solver(replace(objective, is_free=is_free), self.tol, 50).solve(last.point.x)
+                constrained = last.constrained if is_free is coupling else constrained
             converged = previous_value - last.point.value <= self.tol
         point = objective.evaluate(last.point.x, curvature=True)
         assert point.hessian is not None
         first_inverse = inverse_information(separate, first.point, first.normals) * ~shared[:, None]
-        second_inverse = inverse_information(replace(objective, moving=shared), point, last.normals)
+        second_inverse = inverse_information(
+            replace(objective, is_free=shared), point, last.normals
+        )
         solution = replace(
             first, point=point, converged=first.converged and converged, constrained=constrained
         )
@@ -173,7 +175,7 @@ class Estimate:
 def inverse_information(objective: Objective, point: Point, normals: Array) -> Array:
     """The inverse Hessian, allowing for bounds and for active constraints with these normals."""
     assert point.hessian is not None
-    interior = objective.moving & ~objective.layout.has_no_standard_error(point.x)
+    interior = objective.is_free & ~objective.layout.has_no_standard_error(point.x)
     # Only the coefficients of monotone terms keep a standard error on a bound.
     on_bound = np.flatnonzero(interior & objective.layout.on_bound(point.x))
     bound_normals = (np.arange(len(interior)) == on_bound[:, None]).astype(float)
@@ -193,7 +195,9 @@ def inverse_information(objective: Objective, point: Point, normals: Array) -> A
 def pilot_sample(sample: AnySample, n_parameters: int) -> AnySample:
     """A sample that locates the optimum well at a small share of the cost, or all the rows."""
     n_rows = max(30_000, 300 * n_parameters)
-    return sample.draw(n_rows) if sample.n_rows > 4 * n_rows and sample.n_units > 1000 else sample
+    return (
+        sample.subsample(n_rows) if sample.n_rows > 4 * n_rows and sample.n_units > 1000 else sample
+    )
 
 
 def _on_pilot(objective: Objective) -> Objective:

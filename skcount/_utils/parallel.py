@@ -124,7 +124,7 @@ class Partitions(ABC, Generic[Item]):
     def reduce(self, work: Callable[[Item], Result], combine: Combine[Result] = add) -> Result:
         """The results of ``work``, combined in the partitions' order."""
 
-    def stored(self) -> Partitions[Item]:
+    def persist(self) -> Partitions[Item]:
         """The same items, computed once for many passes."""
         return self
 
@@ -132,7 +132,7 @@ class Partitions(ABC, Generic[Item]):
         """Keep only the wanted items, of which there must be at least one."""
         return self
 
-    def each(self, work: Callable[[Item], Result]) -> list[Result]:
+    def collect(self, work: Callable[[Item], Result]) -> list[Result]:
         """The result of ``work`` for each partition, in order."""
         return self.reduce(lambda item: [work(item)])
 

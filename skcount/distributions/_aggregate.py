@@ -19,7 +19,7 @@ import numpy as np
 from scipy import fft, optimize, signal, special, stats
 
 from skcount._likelihood.base import ConditionalCountDistribution
-from skcount._numerics.pmf import Tabulate, exhausted, growing_tables
+from skcount._numerics.pmf import Tabulate, growing_tables, has_negligible_tail
 from skcount._numerics.quadrature import sobol_uniforms
 from skcount._numerics.special import log_normal_density
 from skcount._utils.arrays import Array, Selection, slices
@@ -28,7 +28,7 @@ from skcount.distributions._source import ChunkedRows
 #: About how many numbers a mixture holds for each row, which bounds the rows of a chunk.
 MIXTURE_CELLS = 256
 #: From so many rows on, mixtures are summed through their generating function.
-_MANY_ROWS = 32
+_MIN_ROWS_FOR_CELLS = 32
 _MAX_COST_CLASSES = 64
 #: The probability of the tail that the grid of amounts may leave out.
 _TAIL_PROBABILITY = 1e-10
@@ -92,14 +92,14 @@ def sums_by_group(
                 pending[chunk_groups == label] = False
         tables = rough_tables(distribution, target) if pending.any() else None
         for rows, pmf in growing_tables(tables, pending) if tables else ():
-            done = exhausted(pmf, 1e-10)
+            done = has_negligible_tail(pmf, 1e-10)
             pending[rows] = ~done
             for label in np.unique(chunk_groups[rows[done]]).tolist():
                 columns = pmf[:, done & (chunk_groups[rows] == label)]
                 parts.setdefault(label, []).append(_sum_of_columns(columns))
         return pending
 
-    source.gather(add_chunk, MIXTURE_CELLS, serial=True)
+    source.map_chunks(add_chunk, MIXTURE_CELLS, serial=True)
     return {label: convolve_counts(group_parts) for label, group_parts in parts.items()}
 
 
@@ -107,7 +107,10 @@ def _by_generating_function(
     distribution: ConditionalCountDistribution, target: int | None, rows: Array
 ) -> list[tuple[int, Array]] | None:
     """The independent parts of the sum of ``rows``; None unless they are many, and mixtures."""
-    if len(rows) < _MANY_ROWS or (mixtures := distribution.take(rows).mixtures(target)) is None:
+    if (
+        len(rows) < _MIN_ROWS_FOR_CELLS
+        or (mixtures := distribution.take(rows).mixtures(target)) is None
+    ):
         return None
     sums = [mixture.sum_of_rows() for mixture in mixtures]
     parts = [_trimmed(pmf) for pmf in sums if pmf is not None]

@@ -19,11 +19,6 @@ _COVERAGE = 0.999
 _MAX_CELLS = 1000
 
 
-def default_target_names(n_targets: int) -> list[str]:
-    """The names of targets that were given without any."""
-    return [f"y{j}" for j in range(n_targets)]
-
-
 def read_per_target(
     values: Any, targets: Sequence[str], name: str, error: str
 ) -> list[Any] | Array:
@@ -47,7 +42,7 @@ def read_per_target(
     return entries
 
 
-def shrink_to_cells(tops: Sequence[int], n_cells: int = _MAX_CELLS) -> list[int]:
+def limit_grid_size(tops: Sequence[int], n_cells: int = _MAX_CELLS) -> list[int]:
     """Lower the highest top levels until the grid has at most ``n_cells``."""
     tops = [min(int(top), n_cells) for top in tops]
     while math.prod(top + 1 for top in tops) > n_cells:
@@ -55,13 +50,13 @@ def shrink_to_cells(tops: Sequence[int], n_cells: int = _MAX_CELLS) -> list[int]
     return tops
 
 
-def default_tops(frequencies: Iterable[Array]) -> list[int]:
+def default_max_counts(frequencies: Iterable[Array]) -> list[int]:
     """Top levels, meaning "or more", above 99.9% of each target's ``frequencies`` by count."""
     cumulative = map(np.cumsum, frequencies)
-    return shrink_to_cells([int(np.searchsorted(c, _COVERAGE * c[-1])) + 1 for c in cumulative])
+    return limit_grid_size([int(np.searchsorted(c, _COVERAGE * c[-1])) + 1 for c in cumulative])
 
 
-def support(tops: Array) -> Array:
+def grid_vectors(tops: Array) -> Array:
     """The grid's vectors in C order, ``(cells, m)``."""
     sizes = np.asarray(tops) + 1
     strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
@@ -85,6 +80,6 @@ def grid_sizes(max_count: Any, targets: Sequence[str]) -> list[int]:
     return sizes
 
 
-def grid_tops(max_count: Any, targets: Sequence[str]) -> Array:
+def read_max_counts(max_count: Any, targets: Sequence[str]) -> Array:
     """Each target's top level, from what `grid_sizes` takes."""
     return np.array([size - 1 for size in grid_sizes(max_count, targets)])

@@ -45,15 +45,15 @@ class JointDistribution:
 
     def mean(self) -> Array:
         """The expected counts, ``(n, m)``."""
-        return self._source.gather(lambda distribution, _: distribution.mean())
+        return self._source.map_chunks(lambda distribution, _: distribution.mean())
 
     def var(self) -> Array:
         """The variances, ``(n, m)``."""
-        return self._source.gather(lambda distribution, _: np.diagonal(distribution.cov()).T)
+        return self._source.map_chunks(lambda distribution, _: np.diagonal(distribution.cov()).T)
 
     def cov(self) -> Array:
         """The covariance matrices, ``(n, m, m)``."""
-        return self._source.gather(lambda distribution, _: distribution.cov())
+        return self._source.map_chunks(lambda distribution, _: distribution.cov())
 
     def corr(self) -> Array:
         """The correlation matrices, ``(n, m, m)``; a certain count is uncorrelated with any."""
@@ -110,7 +110,7 @@ class JointDistribution:
             f"A table of {self.n_rows:,} rows and {n_cells:,} count vectors",
             "Lower max_count, pass the counts of interest, or predict fewer rows at a time.",
         )
-        return self._source.gather(
+        return self._source.map_chunks(
             lambda distribution, _: distribution.grid(sizes).reshape(n_cells, -1), n_cells
         )
 

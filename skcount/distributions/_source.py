@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from skcount._data.validation.values import generator
+from skcount._data.validation.values import as_generator
 from skcount._likelihood.base import ConditionalDistribution
 from skcount._utils.arrays import Array, Selection, check_table_size, slices
 from skcount._utils.parallel import ordered_map
@@ -41,7 +41,7 @@ class ChunkedRows(ABC, Generic[AnyDistribution]):
     def distribution(self, rows: Selection) -> AnyDistribution:
         """The distribution of some of the rows."""
 
-    def gather(
+    def map_chunks(
         self,
         work: Callable[[AnyDistribution, Selection], Array],
         cells: int = 1,
@@ -92,7 +92,7 @@ class ChunkedRows(ABC, Generic[AnyDistribution]):
                 parts.append(part.reshape(*part.shape[:-1], n_copies, n))
             return np.moveaxis(np.concatenate(parts, axis=-2), -2, 0)
 
-        return np.swapaxes(self.gather(tiled, max(n_times // 8, 1), serial), 0, 1)
+        return np.swapaxes(self.map_chunks(tiled, max(n_times // 8, 1), serial), 0, 1)
 
 
 def draw(
@@ -102,7 +102,7 @@ def draw(
     random_state: Any,
 ) -> Array:
     """Independent draws of every row's ``m`` counts, ``(*size, n, m)``."""
-    rng = generator(random_state)
+    rng = as_generator(random_state)
     shape = () if size is None else tuple(np.atleast_1d(size).tolist())
     sample_shape = (*shape, source.n_rows, m)
     check_table_size(math.prod(sample_shape), "The sample", "Draw fewer at a time.")

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from skcount._likelihood.base import ConditionalCountDistribution
-from skcount._numerics.pmf import Tabulate, exhausted, growing_tables, quantiles
+from skcount._numerics.pmf import Tabulate, growing_tables, has_negligible_tail, quantiles
 from skcount._utils.arrays import Array, Selection
 from skcount.distributions._aggregate import (
     MIXTURE_CELLS,
@@ -51,14 +51,14 @@ class CountDistribution:
 
     def mean(self) -> Array:
         """The expected counts, ``(n,)``."""
-        return self._source.gather(
+        return self._source.map_chunks(
             lambda distribution, _: distribution.mean()[self._targets].sum(axis=0)
         )
 
     def var(self) -> Array:
         """The variances, ``(n,)``."""
         chosen = self._targets
-        return self._source.gather(
+        return self._source.map_chunks(
             lambda distribution, _: distribution.cov()[chosen, chosen].sum(axis=(0, 1))
         )
 
@@ -79,7 +79,7 @@ class CountDistribution:
     def _from_tables(self, values: Any, read: Callable[[Tabulate, Array], Array]) -> Array:
         """Broadcast ``values`` against the rows, and ``read`` each from its row's pmf table."""
         points, shape = broadcast_to_rows(values, self._source.n_rows)
-        out = self._source.gather(
+        out = self._source.map_chunks(
             lambda distribution, rows: read(self._tabulate(distribution), points[:, rows]),
             len(points),
         )
@@ -142,7 +142,7 @@ class CountDistribution:
                 rough_tables(distribution, self._target), counts[None, rows]
             )
 
-        return self._source.gather(chunk_scores, MIXTURE_CELLS)[:, 0]
+        return self._source.map_chunks(chunk_scores, MIXTURE_CELLS)[:, 0]
 
 
 def _look_up(table: Array, counts: Array) -> Array:
@@ -156,7 +156,7 @@ def _pmf(table: Tabulate, points: Array) -> Array:
     for rows, pmf in growing_tables(table, pending):
         inside = counts[:, rows] < len(pmf)
         out[:, rows] = _look_up(pmf, counts[:, rows]) * inside
-        pending[rows] = ~inside.all(axis=0) & ~exhausted(pmf, 1e-300)
+        pending[rows] = ~inside.all(axis=0) & ~has_negligible_tail(pmf, 1e-300)
     return np.asarray(out * possible)
 
 
@@ -165,7 +165,7 @@ def _cdf(table: Tabulate, points: Array) -> Array:
     out, pending = np.zeros(points.shape), np.ones(points.shape[1], dtype=bool)
     for rows, pmf in growing_tables(table, pending):
         out[:, rows] = _look_up(np.cumsum(pmf, axis=0), counts[:, rows])
-        pending[rows] = (counts[:, rows].max(axis=0) >= len(pmf)) & ~exhausted(pmf)
+        pending[rows] = (counts[:, rows].max(axis=0) >= len(pmf)) & ~has_negligible_tail(pmf)
     return np.where(points == np.inf, 1.0, np.minimum(out, 1.0) * (points >= 0))
 
 
@@ -202,5 +202,5 @@ def _ranked_probability_score(table: Tabulate, points: Array) -> Array:
             beyond = np.maximum(counts - len(pmf), 0.0)
             score[rows] = ((cdf - (counts <= levels)) ** 2).sum(axis=0) + beyond
         inside = points[:, rows].max(axis=0) < len(pmf)
-        pending[rows] = ~(inside & (cdf[-1] > 1 - 1e-7)) & ~exhausted(pmf, 1e-12)
+        pending[rows] = ~(inside & (cdf[-1] > 1 - 1e-7)) & ~has_negligible_tail(pmf, 1e-12)
     return out

@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import stats
 
 from skcount._base.meta_estimators import route_to_estimator
+from skcount._data.validation.roles import default_target_names
 from skcount._data.validation.table import Table
-from skcount._data.validation.values import CountLimit, generator, read_counts
+from skcount._data.validation.values import CountLimit, as_generator, read_counts
 from skcount._utils.arrays import Array, slices
-from skcount.distributions._grid import default_target_names
 
 
 def dependence_tests(y: Any, *, n_resamples: int = 1999, random_state: Any = None) -> pd.DataFrame:
@@ -32,7 +32,7 @@ def dependence_tests(y: Any, *, n_resamples: int = 1999, random_state: Any = Non
         ``statistic`` and ``p_value``, by pair of targets and by test: ``"pearson"``,
         ``"spearman"``, ``"kendall"`` and ``"chi_square"``.
     """
-    table, rng = Table(y, "y", vector=True), generator(random_state)
+    table, rng = Table(y, "y", vector=True), as_generator(random_state)
     if table.n_columns < 2 or n_resamples < 1:
         raise ValueError("dependence_tests needs at least two columns of counts, and a resample.")
     counts = read_counts(table.columns(), CountLimit())

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skcount._data.add_lags import RawPanel
-from skcount._data.validation.options import whole
+from skcount._data.validation.options import whole_number
 from skcount._utils.arrays import Array
 from skcount.model_selection import PanelSplit
 
@@ -68,7 +68,7 @@ def describe_panel(
     PanelDescription
     """
     for name, value, minimum in (("lags", lags, 0), ("max_count", max_count, 1)):
-        if not whole(minimum).allows(value):
+        if not whole_number(minimum).allows(value):
             raise ValueError(f"{name} must be a whole number from {minimum}, not {value!r}.")
     panel = RawPanel.read(X, y, id_col, time_col, freq, exposure_col, split_periods)
     timeline, names = panel.timeline, panel.names

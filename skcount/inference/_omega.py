@@ -12,7 +12,7 @@ import pandas as pd
 from skcount._base.meta_estimators import predict_rows
 from skcount._base.prediction.rows import RowsWithPast
 from skcount._likelihood.base import ConditionalCountDistribution, ConditionalDistribution
-from skcount._likelihood.sarmanov import corner_factors, ranges
+from skcount._likelihood.sarmanov import corner_factors, kernel_ranges
 from skcount._numerics.jet import Jet
 from skcount._utils.arrays import Array, Selection
 from skcount.distributions._source import ChunkedRows
@@ -82,7 +82,7 @@ def _interval(rows: RowsWithPast, pair: tuple[int, ...]) -> list[float]:
         corners = distribution.corners()
         assert corners is not None
         bounds, other_omegas = (
-            ranges(corners),
+            kernel_ranges(corners),
             {k: v for k, v in corners.omega.items() if k != pair},
         )
         intercept = corner_factors(other_omegas, bounds)
@@ -94,7 +94,7 @@ def _interval(rows: RowsWithPast, pair: tuple[int, ...]) -> list[float]:
         upper = np.where(slope < 0, -intercept / slope, np.inf).min(axis=0)
         return np.broadcast_to([lower, upper], (2, len(rows.eta[0, chunk])))
 
-    row_ends = rows.gather(chunk_ends, cells=2**rows.n_targets)
+    row_ends = rows.map_chunks(chunk_ends, cells=2**rows.n_targets)
     lower, upper = float(row_ends[:, 0].max()), float(row_ends[:, 1].min())
     return [lower, upper] if lower <= upper else [np.nan, np.nan]
 
@@ -104,6 +104,6 @@ def _correlation(rows: RowsWithPast, pair: tuple[int, ...], omega: float) -> flo
     if not np.isfinite(omega):
         return np.nan
     coupled = cast(ChunkedRows[ConditionalCountDistribution], _with_omega(rows, pair, omega))
-    cov, (j, k) = coupled.gather(lambda distribution, _: distribution.cov()), pair
+    cov, (j, k) = coupled.map_chunks(lambda distribution, _: distribution.cov()), pair
     scale = np.sqrt(cov[:, j, j] * cov[:, k, k])
     return float(np.mean(cov[scale > 0, j, k] / scale[scale > 0])) if scale.any() else np.nan

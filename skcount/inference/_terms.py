@@ -39,7 +39,7 @@ def term_tests(model: Any) -> pd.DataFrame:
     rows = {}
     for k, (prefix, target) in enumerate(fitted.coefficients.predictors):
         for t, term in enumerate(fitted.schema.terms):
-            places = fitted.diagnostics.places[k, fitted.schema.term_columns[t]]
+            places = fitted.diagnostics.indices[k, fitted.schema.term_columns[t]]
             if (places >= 0).any():
                 rows[target, prefix + term.name] = _test_term(fitted, k, t, places)
     index = pd.MultiIndex.from_tuples(rows, names=["target", "term"])

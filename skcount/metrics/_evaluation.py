@@ -61,7 +61,7 @@ class Evaluation:
         y = collected(y)
         table = Table(y, "y", vector=True)
         if isinstance(X, pd.DataFrame):  # a Pipeline may lose the index before the estimator looks
-            Table(X, "X").beside(y, "y")
+            Table(X, "X").read_aligned(y, "y")
         self.predicted = predict_rows(model, X, y, row_inputs, with_keys)
         self.joint = self.predicted.joint
         self.targets, self.index = self.joint.target_names, index_of(X)

@@ -20,7 +20,7 @@ from skcount._data.validation.table import as_pandas
 from skcount._utils.arrays import Array
 from skcount._utils.messages import warn
 from skcount.distributions import CountDistribution, JointDistribution
-from skcount.distributions._grid import shrink_to_cells
+from skcount.distributions._grid import limit_grid_size
 from skcount.exceptions import DependenceWarning
 from skcount.metrics._evaluation import Evaluation
 
@@ -218,7 +218,7 @@ def _range_table(evaluation: Evaluation, target: Any) -> pd.DataFrame:
 
 def _grid_table(evaluation: Evaluation, max_count: Array) -> pd.DataFrame:
     """The frequencies of the count vectors on a grid, whose top levels mean "or more"."""
-    tops = np.array(shrink_to_cells(list(max_count), max(10**8 // len(evaluation.y), 8)))
+    tops = np.array(limit_grid_size(list(max_count), max(10**8 // len(evaluation.y), 8)))
     cell = np.ravel_multi_index(tuple(np.minimum(evaluation.y, tops).T), tops + 1)
     labels = [
         "("

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import special
 
 from skcount._base.meta_estimators import route_to_estimator, unwrap
-from skcount._data.validation.values import generator
+from skcount._data.validation.values import as_generator
 from skcount._utils.arrays import Array
 from skcount.distributions import CountDistribution
 from skcount.metrics._evaluation import Evaluation, index_of, with_total
@@ -122,7 +122,7 @@ def quantile_residuals(
         estimator, transformed, inputs = route_to_estimator(model, X, row_inputs)
         cdf = np.clip(estimator.predict_cdf(transformed, y, **inputs), 1e-300, 1 - 1e-16)
         return pd.DataFrame(special.ndtri(cdf), index_of(X), estimator.target_names_)
-    evaluation, rng, residuals = Evaluation(model, X, y, row_inputs), generator(random_state), {}
+    evaluation, rng, residuals = Evaluation(model, X, y, row_inputs), as_generator(random_state), {}
     for target in evaluation.targets:
         distribution, counts = evaluation.margin(target)
         uniform, log_p = rng.uniform(1e-12, 1 - 1e-12, len(counts)), distribution.logpmf(counts)

@@ -171,7 +171,7 @@ def _read_column(table: Table, by: Any) -> tuple[Column, str]:
     if isinstance(by, str | int | np.integer):
         position = require_column(by, table.names, table.n_columns, "by")
     else:
-        table, position = table.beside(by, "by"), 0
+        table, position = table.read_aligned(by, "by"), 0
         if table.n_columns != 1:
             raise ValueError(f"by must be one column, not {table.n_columns}.")
     return table.column(position), table.names[position] if table.names else "level"

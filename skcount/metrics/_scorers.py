@@ -10,12 +10,12 @@ from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skcount._base.meta_estimators import route_to_estimator
-from skcount._data.validation.roles import OPTIONS
+from skcount._data.validation.roles import ROLE_OPTIONS
 from skcount.metrics._evaluation import Evaluation, target_label
 from skcount.metrics._holdout import MEASURES, measure
 from skcount.metrics._lift import gini_of
 
-_METADATA = (*OPTIONS, "sample_weight")
+_METADATA = (*ROLE_OPTIONS, "sample_weight")
 
 
 @dataclass(unsafe_hash=True)

@@ -39,7 +39,7 @@ class Dataset:
     def of(cls, X: Any, y: Any, inputs: Mapping[str, Any]) -> Dataset:
         dataset = cls(collected(X), collected(y), {k: collected(v) for k, v in inputs.items()})
         if X is not None:
-            Table(dataset.X, "X").beside(dataset.y, "y")
+            Table(dataset.X, "X").read_aligned(dataset.y, "y")
         return dataset
 
     def __getitem__(self, rows: Array) -> Dataset:

@@ -55,7 +55,7 @@ class PanelSplit(BaseCrossValidator):  # type: ignore[misc]
             raise ValueError("PanelSplit needs the times: X with time_col, or groups= or time=.")
         if X is None:
             return Table(time, "time", vector=True).column(0)
-        return Table(X, "X").beside(time, "time").column(0)
+        return Table(X, "X").read_aligned(time, "time").column(0)
 
     def _period_labels(self, X: Any, time: Any) -> pd.Index:
         """All the periods in order, each by its number or by its first date."""

@@ -26,11 +26,16 @@ from skcount._base.meta_estimators import (
     unwrap,
 )
 from skcount._data.reader import read_count_vectors, read_sample_weight
+from skcount._data.validation.roles import default_target_names
 from skcount._data.validation.table import Table
 from skcount._data.validation.values import CountLimit, read_counts
 from skcount._utils.arrays import Array, check_table_size, slices
 from skcount._utils.messages import Progress
-from skcount.distributions._grid import default_target_names, default_tops, grid_tops, support
+from skcount.distributions._grid import (
+    default_max_counts,
+    grid_vectors,
+    read_max_counts,
+)
 from skcount.metrics._evaluation import Evaluation, index_of
 from skcount.model_selection._folds import Dataset, Split, fit_and_evaluate
 
@@ -256,9 +261,11 @@ def cross_val_predict_proba(
     else:
         max_count = getattr(final_estimator(model), "max_count", None)
         if max_count is None:
-            max_count = default_tops(map(np.bincount, read_counts(targets.columns(), CountLimit())))
-        tops = grid_tops(max_count, names)
-        cells = support(tops)
+            max_count = default_max_counts(
+                map(np.bincount, read_counts(targets.columns(), CountLimit()))
+            )
+        tops = read_max_counts(max_count, names)
+        cells = grid_vectors(tops)
     splits = rows.splits(cv, groups, [model])
     test_rows = np.concatenate([test for _, test in splits])
     if len(np.unique(test_rows)) < len(test_rows):

@@ -268,7 +268,7 @@ def _effects(price_factors: PriceFactors, t: int, levels: TermLevels) -> tuple[A
         points - axis.feature.base if axis.feature.is_number else points for axis, points in pairs
     ]
     logs, errors = price_factors.effects(t, values), price_factors.effect_errors(t, values)
-    places = price_factors.places[: len(logs), price_factors.fitted.schema.term_columns[t]]
+    places = price_factors.indices[: len(logs), price_factors.fitted.schema.term_columns[t]]
     notes = np.append(price_factors.fitted.diagnostics.notes, "")[places]
     involved = np.abs(levels.term.part(values).dense(slice(None))) > 0
     hidden = ((notes == UNBOUNDED) @ involved) | (places < 0).all(axis=1, keepdims=True)

@@ -18,7 +18,7 @@ from sklearn.utils.parallel import delayed
 from skcount._base.meta_estimators import predict_rows, route_to_count_estimator
 from skcount._base.prediction.rows import PredictedRows
 from skcount._base.summary import normal_quantile
-from skcount._data.validation.roles import OPTIONS, Roles
+from skcount._data.validation.roles import ROLE_OPTIONS, Roles
 from skcount._data.validation.table import Table, collected
 from skcount._utils.arrays import Array
 from skcount._utils.messages import Progress
@@ -102,7 +102,7 @@ def _predict_one_period(model: Any, X: Any, row_inputs: dict[str, Any]) -> Predi
     """Predict the rows. Refuse an id that occurs twice, unless its rows are parts of one period."""
     estimator, X, inputs = route_to_count_estimator(model, X, row_inputs)
     predicted = predict_rows(estimator, X, None, inputs)
-    specs = {role: getattr(estimator, option) for role, option in OPTIONS.items()}
+    specs = {role: getattr(estimator, option) for role, option in ROLE_OPTIONS.items()}
     ids = Roles.find(Table(X, "X"), specs, inputs, predicted.schema.columns, False).single("ids")
     if ids is None:
         return predicted

@@ -11,7 +11,7 @@ import pandas as pd
 
 from skcount._base.meta_estimators import predict_distribution, unwrap
 from skcount._data.reader import FULL_PERIODS, broadcast_periods
-from skcount._data.validation.roles import OPTIONS, StandIn, flatten, is_by_target
+from skcount._data.validation.roles import ROLE_OPTIONS, StandIn, flatten, is_by_target
 from skcount._data.validation.table import Table, as_pandas, collected
 from skcount._utils.arrays import Array
 from skcount.distributions._grid import read_per_target
@@ -104,7 +104,9 @@ def premium_table(
 def _with_role_columns(model: Any, profiles: Any) -> Any:
     """A Pipeline's steps insist on all the columns of the fit, so fill in the roles left out."""
     estimator = unwrap(model)
-    keys = [str(key) for option in OPTIONS.values() for key in flatten(getattr(estimator, option))]
+    keys = [
+        str(key) for option in ROLE_OPTIONS.values() for key in flatten(getattr(estimator, option))
+    ]
     names = [] if model is estimator else list(getattr(model, "feature_names_in_", []))
     roles = [
         name for name in names if any(key == name or key.endswith(f"__{name}") for key in keys)

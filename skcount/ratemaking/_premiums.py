@@ -216,7 +216,7 @@ class _CostReader:
                 given = pd.DataFrame(np.asarray(given), table.index, names)
         elif np.ndim(as_pandas(given)) == 0:
             given = np.full(table.n_rows, given)
-        return table.beside(given, name)
+        return table.read_aligned(given, name)
 
     def _features_for(self, regressor: Any, table: Table, name: str) -> Any:
         """The columns of X that the regressor was fitted to."""

@@ -21,7 +21,14 @@ from skcount._data.dask_frames.frames import (
     as_partitions,
     row_names,
 )
-from skcount._data.dask_frames.shuffle import ID, ORIGIN, Packing, in_order, plain_ids, together
+from skcount._data.dask_frames.shuffle import (
+    ID,
+    ORIGIN,
+    Packing,
+    in_order,
+    plain_ids,
+    shuffle_by_id,
+)
 from skcount._data.dask_frames.tasks import OnCluster, on_worker, task
 from skcount._data.reader import Data
 from skcount._data.validation.table import Table, as_pandas, is_dask
@@ -146,7 +153,7 @@ class _Pricer:
 
     def price_partition(self, rows: Partition) -> pd.DataFrame:
         id_col = route_to_count_estimator(self.model, None, {}).estimator.id_col
-        return self.prices(rows.located(id_col).X, None).set_axis(rows.X.index)
+        return self.prices(rows.with_row_names(id_col).X, None).set_axis(rows.X.index)
 
 
 def _without_history_warning(work: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame:
@@ -188,6 +195,6 @@ def _price_with_past(pricer: _Pricer, new: Frames, past: Frames, categories: Cat
     ]
     n_partitions = max(frame.npartitions for frame in frames)
     pairs = zip(
-        *(as_partitions(together(frame, n_partitions)).tasks for frame in frames), strict=True
+        *(as_partitions(shuffle_by_id(frame, n_partitions)).tasks for frame in frames), strict=True
     )
     return as_frame(OnCluster([task(price_shuffled, *pair) for pair in pairs]), meta)

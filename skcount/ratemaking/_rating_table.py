@@ -222,13 +222,13 @@ def relativities(model: Any, *, level: float = 0.95) -> pd.DataFrame:
     for j, target in enumerate(fitted.targets):
         for t, term in enumerate(fitted.schema.terms):
             columns = fitted.schema.term_columns[t]
-            listed = price_factors.places[j, columns] >= 0
+            listed = price_factors.indices[j, columns] >= 0
             if not listed.any():
                 continue
             if any(feature.knots for feature in term.features):
                 part = _relativities_on_grid(price_factors, t, target, level)
             else:
-                rows = parameters.iloc[price_factors.places[j, columns][listed]]
+                rows = parameters.iloc[price_factors.indices[j, columns][listed]]
                 with np.errstate(over="ignore"):
                     part = np.exp(rows[_RELATIVITY_COLUMNS]).assign(note=rows["note"])
                 part.index = np.array(term.column_names)[listed]
@@ -263,6 +263,6 @@ def _term_notes(price_factors: PriceFactors, target: int, t: int) -> list[str]:
         notes.append(f"not a ratio of prices: {price_factors.why_not_product(target)}")
     if len(term.members) > 1:
         return [*notes, "an interaction: it multiplies the two features' own relativities"]
-    if term.features[0].keeps_base and price_factors.places[target, columns.start] >= 0:
+    if term.features[0].keeps_base and price_factors.indices[target, columns.start] >= 0:
         notes.append("not a ratio of prices: without an intercept, it is the level's own rate")
     return notes + [f"only at the base of {name}" for name in schema.partners(t)]

@@ -122,7 +122,7 @@ class PriceFactors:
         if cov is None:
             return np.full(m, np.nan)
         params, jacobian = self.fitted.params().to_numpy(), np.zeros((m, len(cov)))
-        in_design = self.places[:m, : 1 + len(self.fitted.schema.design_names)]
+        in_design = self.indices[:m, : 1 + len(self.fitted.schema.design_names)]
         for j, places in enumerate(in_design):
             jacobian[j, places[places >= 0]] = self._base_row[: len(places)][places >= 0]
         for i in np.setdiff1d(np.flatnonzero(np.diag(cov) > 0), in_design):
@@ -133,9 +133,9 @@ class PriceFactors:
         return np.asarray(np.sqrt(((jacobian @ cov) * jacobian).sum(axis=1)))
 
     @cached_property
-    def places(self) -> Array:
+    def indices(self) -> Array:
         """Each coefficient's place in ``params_``, or -1."""
-        return self.fitted.diagnostics.places
+        return self.fitted.diagnostics.indices
 
     def _bases(self, term: int) -> list[Array]:
         return [base_value(feature) for feature in self.fitted.schema.terms[term].features]
@@ -155,7 +155,7 @@ class PriceFactors:
         )
         contrasts[np.abs(contrasts) < 1e-14] = 0.0
         errors = np.zeros((len(self.fitted.targets), contrasts.shape[1]))
-        for j, places in enumerate(self.places[: len(errors), self.fitted.schema.term_columns[t]]):
+        for j, places in enumerate(self.indices[: len(errors), self.fitted.schema.term_columns[t]]):
             used, places = contrasts[places >= 0], places[places >= 0]
             block = np.zeros((len(places),) * 2) if cov is None else cov[np.ix_(places, places)]
             error = np.sqrt((used * (block @ used)).sum(axis=0).clip(min=0.0))

@@ -288,5 +288,5 @@ def test_a_binding_omega_leaves_the_other_errors_sound():
     y = np.column_stack([rng.negative_binomial(20, 20 / (20 + mean)) for mean in means])
     with pytest.warns(DependenceWarning, match="all but independence"):
         summary = MultivariateINARRegressor(id_col="id", time_col="t").fit(X, y).summary()
-    assert "binds" in summary.loc["omega[y0, y1]", "note"]
+    assert "constraint active" in summary.loc["omega[y0, y1]", "note"]
     assert_allclose(summary.loc["coef[y0, x]", "std_error"], 0.034, rtol=0.25)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from skcount._cli import files
-from skcount._cli.candidates import candidates, without
+from skcount._cli.candidates import candidates, skip_models
 from tests import zoo
 from tests.cli.conftest import ONLY_INAR, ROLES, error_of, read
 
@@ -239,9 +239,9 @@ def test_stray_times_get_a_caution(times, message):
 def test_a_model_that_needs_times_may_be_skipped_without_them():
     Path("a.csv").write_text("x,n\n1,0\n2,1\n")
     models = candidates(read("a.csv --targets n"))
-    assert without(["Copula"], models) == models
+    assert skip_models(["Copula"], models) == models
     with pytest.raises(ValueError, match="--skip Cupola"):
-        without(["Cupola"], models)
+        skip_models(["Cupola"], models)
 
 
 @pytest.mark.parametrize("slip", ["orléans", "Orléans.", "Orle\N{COMBINING ACUTE ACCENT}ans"])

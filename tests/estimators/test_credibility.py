@@ -270,7 +270,7 @@ def test_a_fit_leaves_the_saddle_at_a_sigma_of_zero(monkeypatch):
     X, y, keys = simulated(known([1.0, 2.0], 0.7), 100, 4)
     expected = CredibilityGLM(dynamic=False).fit(X, y, **keys).log_likelihood_
     start = {"sigma": np.full(2, 1e-9), "correlation": np.eye(2)}
-    monkeypatch.setattr(credibility, "_share_out_dispersion", lambda values, _: values | start)
+    monkeypatch.setattr(credibility, "_split_overdispersion", lambda values, _: values | start)
     assert_allclose(CredibilityGLM(dynamic=False).fit(X, y, **keys).log_likelihood_, expected)
 
 

@@ -134,7 +134,7 @@ def test_binding_boundary_is_reported_and_every_row_is_valid(real):
     X, y = table[["sex", "age", "income"]], table[["doctorco", "prescrib", "nondocco"]]
     model = SarmanovGLM().fit(X, y)
     notes = model.summary()["note"]
-    assert notes.filter(like="omega").str.contains("boundary binds").all()
+    assert notes.filter(like="omega").str.contains("constraint active").all()
     assert (notes.filter(like="coef") == "").all()
     laplace = (model.shape_ / (model.shape_ + (1 - np.exp(-1)) * model.predict(X))) ** model.shape_
     factors = [

@@ -16,7 +16,7 @@ from skcount import (
     RandomEffectsGLM,
     SarmanovGLM,
 )
-from skcount._likelihood.copula import SHORT, normal_score
+from skcount._likelihood.copula import MAX_GHK_PERIODS, normal_score
 from skcount._numerics.jet import Jet
 from skcount.exceptions import DependenceWarning, HeavyTailWarning, UnboundedEstimateWarning
 from tests import zoo
@@ -148,7 +148,7 @@ def test_the_particle_filter_agrees_with_ghk(rho, options, monkeypatch):
     past = np.random.default_rng(0).poisson(6, (1, 32, 1)).astype(float)
     past[0, [1, 7, 8]] = np.nan
     filtered = copula(rho, 5, **options).predict_distribution([[0]], y_lag=past).grid(12)
-    monkeypatch.setattr("skcount._likelihood.copula.SHORT", 2 * SHORT)
+    monkeypatch.setattr("skcount._likelihood.copula.MAX_GHK_PERIODS", 2 * MAX_GHK_PERIODS)
     whole = copula(rho, 5, n_draws=8192, **options).predict_distribution([[0]], y_lag=past).grid(12)
     assert_allclose(filtered, whole, atol=1e-3)
 

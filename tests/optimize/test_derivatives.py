@@ -10,9 +10,9 @@ from scipy import special
 from skcount import LongitudinalCopulaGLM, MultivariateINARRegressor, SarmanovGLM
 from skcount._numerics.jet import Jet
 from skcount._numerics.special import log_negative_binomial
-from skcount._optimize.cholesky import RootPoint
+from skcount._optimize.cholesky import CholeskyPoint
 from skcount._optimize.constraints import SharedCondition
-from skcount._optimize.strategy import Search
+from skcount._optimize.strategy import Optimizer
 from tests import zoo
 
 
@@ -32,9 +32,9 @@ def objective_of(monkeypatch):
 
     def capture(model, X, y, **keywords):
         with monkeypatch.context() as patch, pytest.raises(Captured) as caught:
-            patch.setattr(Search, "maximise", stop)
-            patch.setattr(Search, "approach_roughly", lambda self, objective, x: (x, None))
-            patch.setattr(RootPoint, "solve", stop_at_root)
+            patch.setattr(Optimizer, "maximise", stop)
+            patch.setattr(Optimizer, "approach_on_pilot", lambda self, objective, x: (x, None))
+            patch.setattr(CholeskyPoint, "solve", stop_at_root)
             model.fit(X, y, **keywords)
         objective, x = caught.value.args
         return objective, x + np.random.default_rng(0).uniform(0.02, 0.08, len(x))

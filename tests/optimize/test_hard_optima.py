@@ -9,7 +9,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skcount import SarmanovGLM
-from skcount.exceptions import ApproximationWarning, DependenceWarning, UnboundedEstimateWarning
+from skcount.exceptions import (
+    ApproximationWarning,
+    DependenceWarning,
+    HeavyTailWarning,
+    UnboundedEstimateWarning,
+)
 from tests import zoo
 
 MODELS = [
@@ -67,6 +72,8 @@ def test_ends_in_finite_numbers(name, case):
             warnings.simplefilter("always", DependenceWarning)
         warnings.simplefilter("ignore", ApproximationWarning)
         model = zoo.blank(name, **options).fit(X, y)
+    if (name, case) == ("credibility", "no claims"):  # that target's sigma is arbitrary too
+        assert caught.pop().category is HeavyTailWarning
     assert model.converged_ and len(caught) <= 1
     if message:
         assert re.search(message, str(caught[0].message))

@@ -35,11 +35,13 @@ def test_merging_equal_rows_or_histories_changes_nothing(name, monkeypatch):
         copies = [X.assign(policy=X["policy"] + 1000 * k)[X["year"] < 2022 + k] for k in range(12)]
         y, X = y.loc[pd.concat(copies).index].to_numpy(), pd.concat(copies, ignore_index=True)
         weights = X["policy"] % 7
-    model, sizes, merge = zoo.blank(name, cov_type="robust"), [], training.merged
-    monkeypatch.setattr(training, "merged", lambda s: sizes.append(merge(s).n_rows) or merge(s))
+    model, sizes, merge = zoo.blank(name, cov_type="robust"), [], training.merge_equal_units
+    monkeypatch.setattr(
+        training, "merge_equal_units", lambda s: sizes.append(merge(s).n_rows) or merge(s)
+    )
     merged = clone(model).fit(X, y, weights)
     assert sizes[0] < len(X) / 4
-    monkeypatch.setattr(training, "merged", lambda sample: sample)
+    monkeypatch.setattr(training, "merge_equal_units", lambda sample: sample)
     assert_allclose(
         merged.summary().iloc[:, :2], model.fit(X, y, weights).summary().iloc[:, :2], rtol=1e-6
     )

@@ -40,8 +40,8 @@ def test_a_block_of_factors_equals_its_dummy_columns(n_zones):
     assert_allclose(block.predictors(coef), coef @ matrix)
     assert_allclose(block.project(weights), weights @ matrix.T, atol=1e-8)
     assert_allclose(block.gram(weights[0]), (matrix * weights[0]) @ matrix.T, atol=1e-6)
-    assert_allclose(block.squares(weights[0]), matrix**2 @ weights[0], atol=1e-6)
-    assert_allclose(block.largest(), np.abs(matrix).max(axis=1))
+    assert_allclose(block.gram_diagonal(weights[0]), matrix**2 @ weights[0], atol=1e-6)
+    assert_allclose(block.max_abs(), np.abs(matrix).max(axis=1))
 
 
 @pytest.mark.slow
@@ -51,9 +51,9 @@ def test_a_fit_by_cells_and_sparse_hessians_equals_the_dense_one(monkeypatch):
     monkeypatch.setattr(Cholesky, "of", lambda m: kinds.add(sparse.issparse(m)) or factor(m))
     fast = model.fit(X, y).summary()
     assert True in kinds
-    monkeypatch.setattr(chain_rule, "_LEAST_SPARSE", 10**6)
-    monkeypatch.setattr(matrix, "_MANY_ROWS", 10**6)
-    monkeypatch.setattr(matrix, "_DENSE_LEVELS", 10**6)
+    monkeypatch.setattr(chain_rule, "_MIN_SPARSE_SIZE", 10**6)
+    monkeypatch.setattr(matrix, "_MIN_ROWS_FOR_CELLS", 10**6)
+    monkeypatch.setattr(matrix, "_MAX_DENSE_LEVELS", 10**6)
     assert_allclose(fast.iloc[:, :2], model.fit(X, y).summary().iloc[:, :2], rtol=1e-4, atol=1e-6)
 
 
@@ -79,7 +79,7 @@ def test_the_factor_of_an_arrow_matrix():
 def test_a_copula_hessian_from_fewer_draws_changes_no_result(monkeypatch):
     X, y = zoo.panel("copula", 400, m=1)
     exact = zoo.blank("copula", n_draws=256).fit(X, y)
-    monkeypatch.setattr(objective, "_ROUGH_ROWS", 0)
+    monkeypatch.setattr(objective, "_APPROXIMATION_ROWS", 0)
     rough = zoo.blank("copula", n_draws=256).fit(X, y)
     errors = [model.summary()["std_error"] for model in (rough, exact)]
     assert_allclose(rough.params_, exact.params_, atol=1e-5)

@@ -21,7 +21,7 @@ from scipy import linalg, sparse
 from skcount._data.design.factors import level_name, natural_order
 from skcount._data.design.matrix import Design
 from skcount._data.design.schema import Schema
-from skcount._data.design.splines import roughness_operator, splines_at, straight_line
+from skcount._data.design.splines import greville_abscissae, roughness_operator, splines_at
 from skcount._data.design.terms import Curve, Feature, Levels, Numbers, Part, Product, Term
 from skcount._data.reader import Data
 from skcount._utils.arrays import Array, offsets
@@ -117,7 +117,7 @@ def curve_basis(feature: Feature, middle: float) -> Basis:
         root = sparse.csr_array(roughness @ table)
     else:
         _, singular_values, vectors = linalg.svd(roughness, full_matrices=False)
-        table = np.column_stack([straight_line(knots), vectors.T / singular_values])
+        table = np.column_stack([greville_abscissae(knots), vectors.T / singular_values])
         root = identity(size - 1)[1:]
     centred = table - splines_at(knots, middle) @ table
     return Basis(feature, sparse.csr_array(centred), root, feature.direction)

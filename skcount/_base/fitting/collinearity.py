@@ -66,7 +66,7 @@ def _gram_matrices(sample: AnySample, n_jobs: int | None) -> tuple[Array, Array]
         by_target = len(shard.exposure) > 1 or shard.y.dtype.kind == "f"
         observed = (shard.exposure > 0) & ~np.isnan(shard.y if by_target else shard.y[:1])
         observed = observed if by_target else observed.max(axis=0, keepdims=True)
-        return np.array([shard.block.gram(1.0 * rows) for rows in observed]), shard.block.largest()
+        return np.array([shard.block.gram(1.0 * rows) for rows in observed]), shard.block.max_abs()
 
     def combine(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         return np.add(a[0], b[0], out=a[0]), np.maximum(a[1], b[1])
@@ -88,16 +88,16 @@ def _orthogonalise(
     """Replace nearly collinear columns by their residuals; drop those with too small a residual."""
     design, too_collinear = sample.design, np.zeros(len(scale), dtype=bool)
     plain_size = scale if design.centre is None else scale + np.abs(design.centre)
-    usable, rounding = (_USABLE, _ROUNDING) if design.is_double else (1e-5, 1e-5)
+    usable, rounding = (_USABLE, _ROUNDING) if design.is_double_precision else (1e-5, 1e-5)
     gram = grams.sum(axis=0)
     # The sums of indicators are exact, and leave no doubt.
     is_indicator = (scale == 1) & (np.diag(gram) == np.abs(gram[0]))
-    may_mix = ~design.is_thin & ~is_bounded & (np.diag(gram) > 0)
+    may_mix = ~design.is_sparse_column & ~is_bounded & (np.diag(gram) > 0)
     for _ in range(_MAX_PASSES):
         regressions = _residual_regressions(grams.sum(axis=0), tested & may_mix, ~is_indicator)
         if not regressions:
             break
-        design = replace(design, explained=(*design.explained, *regressions))
+        design = replace(design, orthogonalisation=(*design.orthogonalisation, *regressions))
         sample = sample.with_design(design)
         grams, scale = _gram_matrices(sample, n_jobs)
         share = scale / np.maximum(abs(design.transform) @ plain_size, 1e-300)

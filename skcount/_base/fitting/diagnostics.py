@@ -21,7 +21,7 @@ from scipy import linalg, sparse, stats
 from skcount._base.fitting.problem import Problem
 from skcount._base.model.fitted import (
     AT_LIMIT,
-    BINDING,
+    CONSTRAINT_ACTIVE,
     LIMIT_BINDS,
     MONOTONE,
     NO_PAST,
@@ -121,7 +121,7 @@ def _shared_notes(estimate: Estimate, is_unidentified: Array) -> Array:
     layout, x = estimate.objective.layout, estimate.solution.point.x
     notes = np.where(is_unidentified, UNIDENTIFIED, "").astype(object)
     notes[_towards_limits(estimate)] = AT_LIMIT
-    notes[estimate.solution.constrained] = BINDING
+    notes[estimate.solution.constrained] = CONSTRAINT_ACTIVE
     for i in np.flatnonzero(layout.has_no_standard_error(x)):
         parameter = layout.entries[i - layout.n_coefficients][0]
         notes[i] = ON_BOUND
@@ -129,7 +129,7 @@ def _shared_notes(estimate: Estimate, is_unidentified: Array) -> Array:
             # Limits are on a log scale, where the derivative is about all that is left to gain.
             gain = abs(estimate.solution.point.gradient[i]) * estimate.objective.sample.total_weight
             notes[i] = LIMIT_BINDS if gain > 1.0 else AT_LIMIT
-    notes[~estimate.objective.moving] = NO_PAST
+    notes[~estimate.objective.is_free] = NO_PAST
     return notes[layout.n_coefficients :]
 
 
@@ -143,7 +143,7 @@ def coefficient_edf(estimate: Estimate) -> Array:
         assert point.hessian is not None
         inverse = estimate.inverse_information
         if on_bound[:n].any():
-            free = objective.moving & ~on_bound
+            free = objective.is_free & ~on_bound
             inverse = invert_information(point.hessian, free, estimate.solution.normals)
         edf -= np.ravel(objective.penalty_matrix.multiply(inverse[:n, :n]).sum(axis=1))
     return edf
@@ -221,7 +221,7 @@ def with_spreads(
     figures: TermFigures, schema: Schema, coef: Array, sample: AnySample
 ) -> TermFigures:
     """Add each term's standard deviation, in the columns of ``coef_``; on a subsample if large."""
-    probe = sample.draw(_SPREAD_ROWS)
+    probe = sample.subsample(_SPREAD_ROWS)
     design = Design(probe.design.table, probe.design.positions)
     rows = probe.in_use(np.arange(design.table.n_rows))
     weights = np.ones(len(rows)) if probe.data.weights is None else probe.data.weights[rows]
@@ -242,7 +242,7 @@ def _standard_deviations(design: Design, rows: Array, weights: Array) -> Array:
     design, sums = design.centred(rows[:64]), np.zeros((2, design.n_columns))
     for part in slices(len(rows), 1 << 16 if design.is_sparse else 2**19 // design.n_columns):
         block = design.block(rows[part])
-        sums += [block.project(weights[None, part])[0], block.squares(weights[part])]
+        sums += [block.project(weights[None, part])[0], block.gram_diagonal(weights[part])]
     return np.asarray(np.sqrt((sums[1] - sums[0] ** 2).clip(min=0.0))[1:])
 
 
@@ -301,7 +301,7 @@ def _column_sums(sample: Sample, targets: Sequence[str], n_jobs: int | None) -> 
         hashes, weights = _hashes(sample, rows, targets)
         probes = np.stack([weights, weights * (hashes >> np.uint64(40)).astype(float) / 2**24])
         blocks = (sample.design.block(rows), Block(select(sample.data.exposure, rows)))
-        return np.hstack([np.vstack([b.project(probes), b.squares(weights)]) for b in blocks])
+        return np.hstack([np.vstack([b.project(probes), b.gram_diagonal(weights)]) for b in blocks])
 
     size = 1 << 16 if sample.design.is_sparse else max(2**18 // sample.design.n_columns, 512)
     return np.asarray(sum(ordered_map(sums, _row_chunks(sample, size), n_jobs)))

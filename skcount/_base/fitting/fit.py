@@ -40,11 +40,11 @@ from skcount._data.reader import Data
 from skcount._optimize.objective import Objective
 from skcount._optimize.sample import AnySample, Sample
 from skcount._optimize.smoothing import Penalty, maximise_penalised
-from skcount._optimize.strategy import Estimate, Search, pilot_sample
+from skcount._optimize.strategy import Estimate, Optimizer, pilot_sample
 from skcount._utils.arrays import Array, check_table_size
 from skcount._utils.messages import Progress, option_name, warn
 from skcount._utils.parallel import InMemory, Partitions, serial_blas
-from skcount.distributions._grid import default_tops, grid_tops
+from skcount.distributions._grid import default_max_counts, read_max_counts
 from skcount.exceptions import CollinearityWarning, DependenceWarning
 
 
@@ -80,19 +80,19 @@ def fit_model(
     ):
         progress = Progress(options.verbose)
         problem, training = _set_up_problem(model, schema, data, options)
-        model, search = problem.model, Search(options.tol, options.max_iter, progress)
+        model, optimizer = problem.model, Optimizer(options.tol, options.max_iter, progress)
         progress.say(
             f"{options.estimator}: {problem.layout.size:,} parameters, "
             f"{training.rows.n_rows:,} rows; it stops at a gain of about {options.tol:.0e}"
         )
         estimate, penalty = maximise_penalised(
-            model.maximise, search, problem.objective, *_choose_start(problem, previous)
+            model.maximise, optimizer, problem.objective, *_choose_start(problem, previous)
         )
         progress.say("standard errors and checks")
         fitted = _collect_results(problem, training, estimate, penalty, options)
         fitted = replace(
             fitted,
-            statistics=fitted.statistics | {"n_iter": search.n_iter},
+            statistics=fitted.statistics | {"n_iter": optimizer.n_iter},
             history=_history_to_store(fitted, data, options.n_jobs),
         )
         x = estimate.solution.point.x
@@ -130,7 +130,7 @@ def _check_specification(
 ) -> Specification:
     """Each linear predictor's terms, after the checks that can be made before the fit."""
     if options.max_count is not None:
-        grid_tops(options.max_count, schema.target_names)
+        read_max_counts(options.max_count, schema.target_names)
     model.shared_parameters(schema.target_names)  # refuses too many targets
     coefficients = model.coefficients(schema)
     uses = coefficients.uses(
@@ -185,9 +185,9 @@ def _starting_vector(objective: Objective, coef: Array, given: Mapping[str, Arra
         shared.extend(
             parameter.from_attribute(given[parameter.name]) if parameter.name in given else default
         )
-    moving = objective.moving[layout.n_coefficients :]
+    is_free = objective.is_free[layout.n_coefficients :]
     neutral = [parameter.neutral for parameter, _ in layout.entries]
-    return layout.pack(coef, np.where(moving, shared, neutral))
+    return layout.pack(coef, np.where(is_free, shared, neutral))
 
 
 def _collect_results(
@@ -232,8 +232,8 @@ def _choose_max_count(model: Model, schema: Schema, sample: AnySample, choice: A
             )
             return np.array([np.bincount(partition.in_use(y), weights, size) for y in partition.y])
 
-        choice = default_tops(sample.reduce(frequencies))
-    return grid_tops(choice, schema.target_names)
+        choice = default_max_counts(sample.reduce(frequencies))
+    return read_max_counts(choice, schema.target_names)
 
 
 def _diagnose(
@@ -267,7 +267,7 @@ def _fit_statistics(
 ) -> dict[str, Any]:
     objective, point = estimate.objective, estimate.solution.point
     n_rows = training.rows.total_weight
-    n_params = objective.moving[len(edf) :].sum() + edf.sum()
+    n_params = objective.is_free[len(edf) :].sum() + edf.sum()
     n_params = float(n_params) if objective.penalty_matrix.nnz else int(n_params)
     maximum = float(objective.penalty(point.x) - point.value) * n_rows
     assessed = model.assess(objective, point.x, maximum)

@@ -110,7 +110,7 @@ def missed_dependence(model: Model, objective: Objective, x: Array, targets: Seq
     layout = objective.layout
     if not layout.named("omega").any():
         return ""
-    coef, parameters = layout.coefficients(x), layout.parameters(x, objective.moving, 0)
+    coef, parameters = layout.coefficients(x), layout.parameters(x, objective.is_free, 0)
 
     def moments(shard: Shard, _: int) -> list[tuple[Array, Array]]:
         distribution = model.distribution(parameters, shard.rows(coef, 0))
@@ -122,7 +122,7 @@ def missed_dependence(model: Model, objective: Objective, x: Array, targets: Seq
         rows = np.vstack([residuals, weights])
         return [(rows[:, counted], (cov / deviation / deviation[:, None])[..., counted])]
 
-    probe = replace(objective, sample=objective.sample.draw(_CORRELATION_ROWS))
+    probe = replace(objective, sample=objective.sample.subsample(_CORRELATION_ROWS))
     rows, fitted = (np.concatenate(p, -1) for p in zip(*probe.over_shards(moments, 1), strict=True))
     missed_pairs = []
     for j, k in combinations(range(len(targets)), 2):

@@ -101,13 +101,13 @@ class Problem:
         signs = np.where(np.arange(len(candidates)) < sample.n_targets, 1, -1)[:, None]
         shared = model.shared_parameters(coding.schema.target_names)
         layout = Layout(active, scale, shared, signs * coding.directions)
-        moving = np.ones(layout.size, dtype=bool)
+        is_free = np.ones(layout.size, dtype=bool)
         if not sample.reduce(Sample.has_past, max):
-            moving = ~layout.named(
+            is_free = ~layout.named(
                 *(parameter.name for parameter in shared if parameter.needs_past)
             )
         no_penalty = sparse.csr_array((layout.n_coefficients,) * 2)
-        objective = Objective(model.likelihood(sample), sample, layout, no_penalty, moving, n_jobs)
+        objective = Objective(model.likelihood(sample), sample, layout, no_penalty, is_free, n_jobs)
         return cls(model, coding, specification, objective, alpha, too_collinear)
 
     @property

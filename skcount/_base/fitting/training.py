@@ -81,7 +81,7 @@ def prepare_training(
     def make_design(values: Sequence[Array], n_rows: int) -> Design:
         return coding.design(Design.of_values(values, pd.RangeIndex(n_rows)))
 
-    by_partition = data.map(arrangements).stored()
+    by_partition = data.map(arrangements).persist()
     if not by_partition.reduce(lambda samples: samples[0].n_rows):
         raise ValueError(
             'initial="condition" fits only rows with a fully known past, and there are none. Use '
@@ -108,7 +108,7 @@ def _check_keys(data: Partitions[Data], memory: Memory, estimator: str) -> tuple
         flags = [keys and keys.is_split, keys and keys.labels is not None, partition.is_timed]
         return np.array([*map(bool, flags), partition.lags is not None])
 
-    is_split, has_ids, is_timed, has_lags = np.any(data.each(inspect), axis=0).tolist()
+    is_split, has_ids, is_timed, has_lags = np.any(data.collect(inspect), axis=0).tolist()
     if memory.is_needed and not (has_lags or is_timed):
         raise ValueError(f"{estimator} needs each row's past. {HOW_TO_PASS_THE_PAST}")
     if is_timed and not has_lags and (memory.is_needed or memory.condition):
@@ -213,7 +213,7 @@ def _check_several_clusters(n_clusters: int, is_split: bool, has_ids: bool) -> N
 
 def _centred_design(rows: AnySample) -> Design:
     """The design, with its columns centred on a subsample."""
-    subsample = rows.draw(_CENTRING_ROWS)  # one long series may be far more
+    subsample = rows.subsample(_CENTRING_ROWS)  # one long series may be far more
     probe = subsample.in_use(np.arange(subsample.y.shape[1]))[
         :: 1 + subsample.n_rows // (8 * _CENTRING_ROWS)
     ]
@@ -221,7 +221,7 @@ def _centred_design(rows: AnySample) -> Design:
 
 
 def _merged_and_sorted(sample: Sample) -> Sample:
-    sample = _sorted_by_levels(merged(sample))
+    sample = _sorted_by_levels(merge_equal_units(sample))
     return _sorted_by_past(sample) if sample.n_rows > 100_000 else sample
 
 
@@ -230,10 +230,10 @@ def _is_repetitive(sample: AnySample) -> bool:
     design = sample.design
     if sample.n_rows < 2 * _DUPLICATE_PROBE_ROWS or (design.parts is None and design.is_sparse):
         return False
-    return _equal_rows(sample.draw(_DUPLICATE_PROBE_ROWS), 0.7) is not None
+    return _equal_rows(sample.subsample(_DUPLICATE_PROBE_ROWS), 0.7) is not None
 
 
-def merged(sample: Sample) -> Sample:
+def merge_equal_units(sample: Sample) -> Sample:
     """Replace equal units by one with their summed weight, if that pays."""
     if not _is_repetitive(sample) or (groups := _equal_rows(sample, 0.6)) is None:
         return sample
@@ -304,7 +304,7 @@ def _equal_histories(groups: Array, bounds: Array) -> Array:
 def _sorted_by_levels(sample: Sample) -> Sample:
     """For a full-history model, put together the units that share their large factors' levels."""
     design = sample.design
-    if not (sample.uses_full_history and design.is_thin.any()):
+    if not (sample.uses_full_history and design.is_sparse_column.any()):
         return sample
     first = sample.in_use(np.arange(sample.y.shape[1]))
     first = first if sample.bounds is None else first[sample.bounds[:-1]]
@@ -384,5 +384,5 @@ def _is_distinctive(data: Partitions[Data], target: int) -> bool:
         counts = partition.y[target].astype(float)
         return np.array([len(counts), (counts > 0).sum(), counts.min(), counts.max()])
 
-    n_rows, n_positive, lowest, highest = np.transpose(data.each(sums))
+    n_rows, n_positive, lowest, highest = np.transpose(data.collect(sums))
     return bool(n_rows.sum() >= 30 and n_positive.sum() >= 5 and lowest.min() < highest.max())

@@ -25,7 +25,7 @@ REDUNDANT = "redundant (collinear): fixed at 0"
 ON_BOUND = "on the boundary of its range"
 AT_LIMIT = "on the boundary: ran to a limit"
 LIMIT_BINDS = "on the boundary: its limit holds the fit back"
-BINDING = "validity boundary binds: the usual standard error does not hold"
+CONSTRAINT_ACTIVE = "validity boundary binds: the usual standard error does not hold"
 UNBOUNDED = "no finite estimate"
 UNIDENTIFIED = "not identified"
 MONOTONE = "monotonic_cst binds"
@@ -69,7 +69,7 @@ class Diagnostics:
     terms: TermFigures | None = None
 
     @property
-    def places(self) -> Array:
+    def indices(self) -> Array:
         """Each coefficient's index among the listed parameters, or -1."""
         listed = self.requested
         return np.where(listed, listed.cumsum().reshape(listed.shape) - 1, -1)

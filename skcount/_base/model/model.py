@@ -20,14 +20,14 @@ from skcount._base.model.parameters import Coefficients
 from skcount._data.design.schema import Schema
 from skcount._data.history.lags import Lags
 from skcount._data.history.periods import Periods
-from skcount._data.validation.options import Rule, whole
+from skcount._data.validation.options import Rule, whole_number
 from skcount._data.validation.values import CountLimit
 from skcount._likelihood.base import ConditionalDistribution, Corners, Parameters, Past, Rows
 from skcount._numerics.jet import Jet
 from skcount._optimize.layout import SharedParameter
 from skcount._optimize.objective import Likelihood, Objective
 from skcount._optimize.sample import AnySample, Sample
-from skcount._optimize.strategy import Estimate, Search
+from skcount._optimize.strategy import Estimate, Optimizer
 from skcount._utils.arrays import Array
 from skcount._utils.messages import warn
 from skcount.exceptions import ApproximationWarning
@@ -44,7 +44,8 @@ HOW_TO_PASS_THE_PAST = (
 MeanRule = Literal["recursive", "direct", "simulated"]
 
 _N_NODES_RULE = Rule(
-    "None or a whole number from 3 to 200", lambda v: v is None or (whole(3).allows(v) and v <= 200)
+    "None or a whole number from 3 to 200",
+    lambda v: v is None or (whole_number(3).allows(v) and v <= 200),
 )
 
 
@@ -190,8 +191,10 @@ class Model(ABC):
         # Where the counts are large, extra zeros would take hundreds of steps to grow from 0.
         return coef, {"zero_probability": 0.5 * zeros / weight * (claims > 10 * weight)}
 
-    def maximise(self, search: Search, objective: Objective, x: Array, warm: bool) -> Estimate:
-        return search.maximise(objective, x, warm)
+    def maximise(
+        self, optimizer: Optimizer, objective: Objective, x: Array, warm: bool
+    ) -> Estimate:
+        return optimizer.maximise(objective, x, warm)
 
     def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
         """The fit's ``log_likelihood``, given the ``maximum`` found, and any further statistics."""

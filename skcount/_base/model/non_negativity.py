@@ -14,12 +14,12 @@ from scipy import sparse
 
 from skcount._likelihood.base import Corners, Parameters, Rows
 from skcount._likelihood.sarmanov import (
-    FLOOR,
+    MIN_CORNER_FACTOR,
     corner_factors,
     envelope,
+    kernel_ranges,
     multilinear,
-    ranges,
-    valid_scale,
+    non_negative_scale,
 )
 from skcount._numerics.jet import Jet
 from skcount._numerics.linalg import Matrix
@@ -48,7 +48,7 @@ def _lowest(left: list[Corner], right: list[Corner]) -> list[Corner]:
 
 
 class NonNegativity(ConstraintFamily):
-    """``F >= FLOOR`` at every corner of every training row.
+    """``F >= MIN_CORNER_FACTOR`` at every corner of every training row.
 
     A key is (unit, row, corner). A corner has, for each target, -1 for the kernel's highest value
     or else the `Extremes.at` of its lowest, so that every key is a smooth constraint.
@@ -62,12 +62,12 @@ class NonNegativity(ConstraintFamily):
         if not x[self.scaled].any():
             return 1.0, []
         coef = self.layout.coefficients(x)
-        parameters = self.layout.parameters(x, self.objective.moving, 0)
+        parameters = self.layout.parameters(x, self.objective.is_free, 0)
 
         def lowest_in_shard(shard: Shard, first_unit: int) -> list[Corner]:
             corners = self._corners(parameters, shard.rows(coef, 0), None)
             assert corners is not None
-            bounds = ranges(corners)
+            bounds = kernel_ranges(corners)
             if corner_factors(corners.omega, envelope(bounds)).min() > NEARLY_ACTIVE:
                 return []
             factors = corner_factors(corners.omega, bounds)
@@ -91,16 +91,18 @@ class NonNegativity(ConstraintFamily):
         key_by_value = dict(_lowest(self.objective.over_shards(lowest_in_shard, 1, _lowest), []))
         if not np.isfinite(list(key_by_value)).all():
             return 0.0, []
-        return float(valid_scale(min(key_by_value, default=1.0))), list(key_by_value.values())
+        return float(non_negative_scale(min(key_by_value, default=1.0))), list(
+            key_by_value.values()
+        )
 
     def _slack(
         self, x: Array, keys: list[Any], order: int, multipliers: Array | None = None
     ) -> tuple[Array, ChainRule]:
-        """``F - FLOOR`` for each key, evaluated on a copy of its unit; and its derivatives."""
+        """Each key's slack, evaluated on a copy of its unit; and its derivatives."""
         units, row_in_unit, choices = (np.array(part) for part in zip(*keys, strict=True))
         shard = self.objective.sample.shard(units)
         rows = shard.rows(self.layout.coefficients(x), order)
-        parameters = self.layout.parameters(x, self.objective.moving, order)
+        parameters = self.layout.parameters(x, self.objective.is_free, order)
         unit_of_row, position = expand(np.diff(shard.bounds))
         chosen, choices = position == row_in_unit[unit_of_row], choices[unit_of_row].T
         corners = self._corners(parameters, rows, np.maximum(choices, 0.0))
@@ -111,7 +113,7 @@ class NonNegativity(ConstraintFamily):
         ]
         excess: Jet = multilinear(corners.omega, kernels)
         weights = None if multipliers is None else multipliers[unit_of_row]
-        return excess.value[chosen] + (1.0 - FLOOR), self.objective.chain(
+        return excess.value[chosen] + (1.0 - MIN_CORNER_FACTOR), self.objective.chain(
             excess, rows, shard, weights
         )
 

@@ -96,7 +96,9 @@ class Predictor:
     def read_partition(self, rows: Partition, **needs: bool) -> Data:
         """`read`, for one partition of Dask frames."""
         needs.setdefault("with_keys", self.fitted.model.memory.is_needed)
-        return read_partition(self.reader, self.fitted.schema, rows.located(self.id_col), **needs)
+        return read_partition(
+            self.reader, self.fitted.schema, rows.with_row_names(self.id_col), **needs
+        )
 
     def with_past(self, data: Data) -> RowsWithPast:
         """The rows with their past, which includes the earlier ones of ``data`` if it has y."""
@@ -153,7 +155,7 @@ class Predictor:
         if y is None:
             raise ValueError("A log-likelihood needs the observed y, but y is None.")
         dtype = np.intp if y.dtype.kind == "i" else float
-        return self.with_past(data).gather(
+        return self.with_past(data).map_chunks(
             lambda distribution, rows: distribution.log_pmf(select(y, rows).astype(dtype)).value
         )
 

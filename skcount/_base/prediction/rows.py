@@ -17,7 +17,7 @@ from skcount._data.design.schema import Schema
 from skcount._data.history.keys import Keys
 from skcount._data.history.lags import Lags
 from skcount._data.history.periods import Periods
-from skcount._data.history.timeline import Timeline, declared_periods
+from skcount._data.history.timeline import Timeline, timeline_from_lags
 from skcount._data.reader import Data
 from skcount._likelihood.base import (
     ConditionalCountDistribution,
@@ -27,7 +27,7 @@ from skcount._likelihood.base import (
     Rows,
 )
 from skcount._numerics.jet import Jet
-from skcount._numerics.pmf import share_out
+from skcount._numerics.pmf import ragged_multinomial
 from skcount._utils.arrays import Array, Selection, expand, select
 from skcount.distributions import JointDistribution
 from skcount.distributions._source import ChunkedRows
@@ -72,7 +72,7 @@ class RowsWithPast(ChunkedRows[ConditionalDistribution]):
 
     def means(self) -> Array:
         """Each row's mean given its past, ``(n, m)``."""
-        return self.gather(lambda distribution, _: distribution.mean())
+        return self.map_chunks(lambda distribution, _: distribution.mean())
 
     def placed_in(self, timeline: Timeline, keys: Keys) -> RowsWithPast:
         """The rows with these ``keys``, each with the periods of ``timeline`` before its own."""
@@ -168,7 +168,7 @@ def as_past(timeline: Timeline, code: Array, n_earlier: Array, now: Array) -> Pa
 
 def declared_timeline(lags: Lags, eta: Array) -> Timeline:
     """Declared histories, whose periods have their row's own linear predictors."""
-    row, timeline = declared_periods(lags)
+    row, timeline = timeline_from_lags(lags)
     return replace(timeline, columns={**timeline.columns, "eta": select(eta, row)})
 
 
@@ -216,11 +216,13 @@ class PooledPeriods:
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Draw each period's totals, and share them out among its rows, ``(m, n)``."""
-        totals = self.totals.gather(lambda distribution, _: distribution.draw(rng), serial=True).T
+        totals = self.totals.map_chunks(
+            lambda distribution, _: distribution.draw(rng), serial=True
+        ).T
         weights = self.totals.model.sharing_weights(self.means, self.rates, self.periods, rng)
         out = np.empty(self.means.shape)
         for j, total in enumerate(totals):
-            out[j, self.order] = share_out(total, weights[j], self.periods.bounds, rng)
+            out[j, self.order] = ragged_multinomial(total, weights[j], self.periods.bounds, rng)
         return out
 
 

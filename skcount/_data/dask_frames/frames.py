@@ -40,7 +40,7 @@ class Partition:
     def head(self) -> Partition:
         return self._map_frames(lambda rows: rows.iloc[:_FIRST_ROWS].copy())
 
-    def located(self, id_col: Any) -> Partition:
+    def with_row_names(self, id_col: Any) -> Partition:
         """The same rows, with an index from which an error names a row's partition, row and id."""
         index = row_names(
             np.full(len(self.X), self.number), np.arange(len(self.X)), self.ids(id_col)
@@ -118,7 +118,7 @@ def _pair_partitions(given: Mapping[str, Any], inputs: Mapping[str, Any]) -> lis
         by_name = dict(zip(names, parts, strict=True))
         table = Table(parts[0], f"partition {number} of X")
         for name in names[1:]:
-            table.beside(by_name[name], name)
+            table.read_aligned(by_name[name], name)
         return Partition(number, inputs, **by_name, **scalars) if table.n_rows else None
 
     # One expression reads the files once. Tuning it would merge partitions, and renumber them.

@@ -37,13 +37,13 @@ from skcount._utils.arrays import Array, offsets
 from skcount.exceptions import InputError, UnseenLevelWarning
 
 #: No fit can hold more levels, and an id left among the features would flood the client.
-_MOST_LEVELS = 50_000
+_MAX_LEVELS = 50_000
 
 
 def read_training(reader: Reader, frames: Frames) -> tuple[Schema, OnCluster[Data]]:
     """Learn the schema, and store the coded rows on the workers, partitioned by subject."""
-    first = frames.first.located(reader.specs["ids"])
-    partitions = frames.partitions.map(lambda rows: rows.located(reader.specs["ids"]))
+    first = frames.first.with_row_names(reader.specs["ids"])
+    partitions = frames.partitions.map(lambda rows: rows.with_row_names(reader.specs["ids"]))
     roles, targets = reader.find_columns(first.X, first.y, first.inputs)
     names, terms = reader.find_terms(roles)
     features, starts = _learn_features(roles, names, terms, partitions)
@@ -59,7 +59,7 @@ def read_training(reader: Reader, frames: Frames) -> tuple[Schema, OnCluster[Dat
 
     first_data = read(first)
     reader.check_pairing(schema, roles, first_data)
-    return schema, by_subject(partitions.map(read), first_data, schema).map(numbered).stored()
+    return schema, by_subject(partitions.map(read), first_data, schema).map(numbered).persist()
 
 
 def read_partition(reader: Reader, schema: Schema, rows: Partition, **needs: bool) -> Data:
@@ -186,10 +186,10 @@ class LevelCounts:
 
 
 def _check_few_levels(label: str, n_levels: int) -> None:
-    if n_levels > _MOST_LEVELS:
+    if n_levels > _MAX_LEVELS:
         raise InputError(
             label,
-            f"has over {_MOST_LEVELS:,} levels, so it looks like an id left among the features.",
+            f"has over {_MAX_LEVELS:,} levels, so it looks like an id left among the features.",
             "Name it as id_col, or drop it. If it is a factor, group its levels.",
         )
 
@@ -214,8 +214,8 @@ def distinct_values(values: OnCluster[tuple[Array, Array | None]]) -> DistinctVa
     sorted_rows = as_partitions(frame.sort_values("value"))
     runs = sorted_rows.map(
         lambda rows: tally(rows["value"].to_numpy(), rows["weight"].to_numpy())
-    ).stored()
-    sizes, weights, are_whole = map(np.array, zip(*runs.each(totals), strict=True))
+    ).persist()
+    sizes, weights, are_whole = map(np.array, zip(*runs.collect(totals), strict=True))
 
     def at_ranks(ranks: Array) -> Array:
         def in_run(run: tuple[Array, Array], start: int) -> Array:

@@ -33,10 +33,10 @@ def by_subject(data: OnCluster[Data], first: Data, schema: Schema) -> OnCluster[
         return data
     packing = Packing.of(schema, first)
     frame = as_frame(data.map(packing.pack), packing.pack(first))
-    return as_partitions(together(frame, frame.npartitions)).map(packing.unpack)
+    return as_partitions(shuffle_by_id(frame, frame.npartitions)).map(packing.unpack)
 
 
-def together(frame: Any, n_partitions: int) -> Any:
+def shuffle_by_id(frame: Any, n_partitions: int) -> Any:
     """Shuffle the rows by id. Without ids, all the rows go to one partition.
 
     Equal ids of two frames end in partitions of the same number.

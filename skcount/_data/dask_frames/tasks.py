@@ -129,7 +129,7 @@ class OnCluster(Partitions[Item]):
 
         return self.map(if_wanted)
 
-    def stored(self) -> OnCluster[Item]:
+    def persist(self) -> OnCluster[Item]:
         import dask
 
         return OnCluster(dask.persist(*self._calls(_store)))

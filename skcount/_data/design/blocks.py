@@ -82,11 +82,11 @@ class Block:
             self.matrix @ sparse.diags_array(weights) if self.is_sparse else self.matrix * weights
         )
 
-    def squares(self, weights: Array) -> Array:
+    def gram_diagonal(self, weights: Array) -> Array:
         """The diagonal of `gram`."""
         return np.asarray((self.matrix * self.matrix) @ weights)
 
-    def largest(self) -> Array:
+    def max_abs(self) -> Array:
         """Each column's largest absolute value."""
         if self.is_sparse:
             return np.asarray(abs(self.matrix).max(axis=1).toarray()).ravel()
@@ -95,7 +95,7 @@ class Block:
     def take(self, rows: Array) -> Block:
         return Block(self.matrix[:, rows])
 
-    def narrowed(self) -> tuple[Block, Array]:
+    def nonzero_columns(self) -> tuple[Block, Array]:
         """A sparse block's columns that are not all 0, as a dense block; and their numbers."""
         matrix = sparse.csr_array(self.matrix)
         used = np.flatnonzero(np.diff(matrix.indptr))
@@ -126,7 +126,7 @@ class RowMajorBlock(Block):
     def project(self, weights: Array) -> Array:
         return np.column_stack([weights.sum(axis=1), weights @ self._values])
 
-    def squares(self, weights: Array) -> Array:
+    def gram_diagonal(self, weights: Array) -> Array:
         return np.append(weights.sum(), weights @ (self._values * self._values))
 
 
@@ -292,7 +292,7 @@ class FactorBlock(Block):
     def dense(self) -> Array:
         return self._narrowed([np.arange(len(c.factor.columns)) for c in self._factors])[0]
 
-    def narrowed(self) -> tuple[Block, Array]:
+    def nonzero_columns(self) -> tuple[Block, Array]:
         dense, columns = self._narrowed(
             [np.flatnonzero(largest) for largest in self._largest_of_factors()]
         )
@@ -351,20 +351,20 @@ class FactorBlock(Block):
             out[rows[:, None], columns] = values.toarray() if sparse.issparse(values) else values
         return out
 
-    def squares(self, weights: Array) -> Array:
+    def gram_diagonal(self, weights: Array) -> Array:
         sums = [
-            Block(c.columns()).squares(weights)
+            Block(c.columns()).gram_diagonal(weights)
             if c.codes is None
             else (c.factor.table * c.factor.table).T @ c.sums(weights)
             for c in self._factors
         ]
         return self._in_design_order(self._dense_part**2 @ weights, sums)
 
-    def largest(self) -> Array:
-        return self._in_design_order(Block(self._dense_part).largest(), self._largest_of_factors())
+    def max_abs(self) -> Array:
+        return self._in_design_order(Block(self._dense_part).max_abs(), self._largest_of_factors())
 
     def _largest_of_factors(self) -> list[Array]:
-        return [Block(cells.values_taken()).largest() for cells in self._factors]
+        return [Block(cells.values_taken()).max_abs() for cells in self._factors]
 
     def take(self, rows: Array) -> Block:
         factors = [cells.take(rows) for cells in self._factors]

@@ -25,12 +25,12 @@ from skcount._utils.arrays import Array, Selection, offsets, select
 from skcount._utils.messages import phrase
 
 #: If large factors have more than this many columns in all, sparse blocks are faster than dense.
-_DENSE_LEVELS = 64
+_MAX_DENSE_LEVELS = 64
 #: A part is a large factor if fewer than one in this many of its entries are not 0.
 _SPARSITY_RATIO = 8
-#: With at least `_MANY_ROWS` rows, smaller factors and tabulated curves are also faster as cell
-#: numbers than as dense columns, if they have at most `_FEW_CELLS` cells.
-_MANY_ROWS, _FEW_CELLS = 4096, 256
+#: With at least `_MIN_ROWS_FOR_CELLS` rows, smaller factors and tabulated curves are also faster
+#: as cell numbers than as dense columns, if they have at most `_FEW_CELLS` cells.
+_MIN_ROWS_FOR_CELLS, _FEW_CELLS = 4096, 256
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Design:
     centre: Array | None = None
     #: Pairs of a nearly collinear column and weights for the other columns. After centring, and
     #: pair by pair, that weighted sum of the others is subtracted from the column.
-    explained: tuple[tuple[int, Array], ...] = ()
+    orthogonalisation: tuple[tuple[int, Array], ...] = ()
 
     @classmethod
     def of_values(cls, values: Sequence[Array], index: pd.Index) -> Design:
@@ -75,10 +75,10 @@ class Design:
         n_large_columns = sum(
             part.width for part, large in zip(self.parts or (), is_large, strict=True) if large
         )
-        return is_large if n_large_columns > _DENSE_LEVELS else [False] * len(is_large)
+        return is_large if n_large_columns > _MAX_DENSE_LEVELS else [False] * len(is_large)
 
     @cached_property
-    def is_thin(self) -> Array:
+    def is_sparse_column(self) -> Array:
         """Which columns belong to large factors, and are stored sparse beside the dense ones."""
         mask = np.zeros(self.n_columns, dtype=bool)
         if self.parts:
@@ -95,7 +95,7 @@ class Design:
     def _factors(self) -> list[Factor]:
         """The parts that a block does not hold as dense columns."""
         large, small, starts = [], [], 1 + offsets(np.array(self._widths, dtype=int))
-        use_cells = self.table.n_rows >= _MANY_ROWS and not self.explained
+        use_cells = self.table.n_rows >= _MIN_ROWS_FOR_CELLS and not self.orthogonalisation
         for part, is_large, start in zip(
             self.parts or (), self._is_sparse_part, starts, strict=False
         ):
@@ -122,7 +122,7 @@ class Design:
         return int(self._is_dense_column.sum()) + len(self._factors)
 
     @property
-    def is_double(self) -> bool:
+    def is_double_precision(self) -> bool:
         """Whether no feature came in single precision, or less."""
         types = [v.dtype for v in ([self.table.data] if self.values is None else self.values)]
         return all(dtype.kind != "f" or dtype.itemsize >= 8 for dtype in types)
@@ -148,13 +148,13 @@ class Design:
         identity = out
         if self.centre is not None and self.centre.any():
             out = out - sparse.csr_array(self.centre[:, None]) @ identity[[0]]
-        for column, weights in self.explained:
+        for column, weights in self.orthogonalisation:
             out = out - identity[:, [column]] @ (sparse.csr_array(weights[None]) @ out)
         return sparse.csr_array(out)
 
     @property
     def _is_plain(self) -> bool:
-        return not self.explained and (self.centre is None or not self.centre.any())
+        return not self.orthogonalisation and (self.centre is None or not self.centre.any())
 
     def _count_rows(self, rows: Selection) -> int:
         return len(range(self.table.n_rows)[rows] if isinstance(rows, slice) else rows)
@@ -197,7 +197,7 @@ class Design:
             centre = self.centre[self._is_dense_column]
             for centred_column in np.flatnonzero(centre):
                 dense[centred_column] -= centre[centred_column]
-        for column, weights in self.explained:
+        for column, weights in self.orthogonalisation:
             dense[self._is_dense_column[:column].sum()] -= weights[self._is_dense_column] @ dense
 
     def _sparse_matrix_block(self, rows: Selection) -> Block:
@@ -224,9 +224,9 @@ class Design:
 
         The median is one of the column's own values, so a constant column becomes exactly 0.
         """
-        sample, centre = self.block(rows).dense[~self.is_thin], np.zeros(self.n_columns)
+        sample, centre = self.block(rows).dense[~self.is_sparse_column], np.zeros(self.n_columns)
         median = np.quantile(sample, 0.5, axis=1, method="lower")
-        centre[~self.is_thin] = median * (np.abs(median) > 0.25 * np.ptp(sample, axis=1))
+        centre[~self.is_sparse_column] = median * (np.abs(median) > 0.25 * np.ptp(sample, axis=1))
         centre[0] = 0.0
         return replace(self, centre=centre)
 

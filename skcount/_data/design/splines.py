@@ -51,7 +51,7 @@ def splines_at(knots: Array, value: float) -> Array:
     return np.asarray(BSpline(knots, np.eye(len(knots) - 4), 3)(value))
 
 
-def straight_line(knots: Array) -> Array:
+def greville_abscissae(knots: Array) -> Array:
     """The coefficients of the line that rises from 0 to 1 (the Greville abscissae)."""
     unit = (knots - knots[0]) / (knots[-1] - knots[0])
     return np.asarray((unit[1:-3] + unit[2:-2] + unit[3:-1]) / 3)
@@ -64,6 +64,6 @@ def roughness_operator(knots: Array) -> Array:
     P-spline (Eilers and Marx 1996); on uneven ones, a curve is most flexible where values are
     dense.
     """
-    abscissae = straight_line(knots)
+    abscissae = greville_abscissae(knots)
     slopes = np.diff(np.eye(len(abscissae)), axis=0) / np.diff(abscissae)[:, None]
     return np.asarray(np.diff(slopes, axis=0) * (abscissae[2:] - abscissae[:-2])[:, None] / 2)

@@ -12,7 +12,7 @@ from skcount._utils.arrays import Array, Selection, select
 _ROUNDING = 1e-9
 
 
-def share(part: Array, whole: Array) -> Array:
+def capped_ratio(part: Array, whole: Array) -> Array:
     """``min(1, part / whole)``: 0 if ``part`` is, and otherwise 1 if ``whole`` is 0."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(part >= whole * (1.0 - _ROUNDING), 1.0 * (part > 0), part / whole)
@@ -61,17 +61,17 @@ class Lags:
         """``(lags, m, n)``, 0 where the count is unknown."""
         return np.where(np.isnan(self.counts), 0.0, self.exposure)
 
-    def is_level(self, exposure: Array) -> bool:
+    def has_constant_exposure(self, exposure: Array) -> bool:
         """Whether each row has one positive exposure for all targets and all known periods."""
         same = (self.exposure == exposure[0]) | np.isnan(self.counts)
         return bool(same.all() and (exposure == exposure[0]).all() and exposure[0].all())
 
-    def unknown(self, exposure: Array) -> Array:
+    def unknown_share(self, exposure: Array) -> Array:
         """The share ``max(0, 1 - past / exposure)`` of each lag that was not observed."""
         missing = np.isnan(self.counts)
-        if self.is_level(exposure):
+        if self.has_constant_exposure(exposure):
             return np.asarray(missing, dtype=float)
-        return np.where(missing, 1.0, 1.0 - share(self.exposure, exposure))
+        return np.where(missing, 1.0, 1.0 - capped_ratio(self.exposure, exposure))
 
     def regressors(self, exposure: Array) -> Array:
         """Per lag: ``log1p`` of each count (0 if unknown), then the share that is unknown.
@@ -80,5 +80,5 @@ class Lags:
         """
         logs = np.log1p(np.fmax(self.counts, 0.0), dtype=float)
         in_force = (exposure > 0) | ~exposure.any(axis=0)
-        unknown = np.where(in_force, self.unknown(exposure), 1.0).min(axis=1, keepdims=True)
+        unknown = np.where(in_force, self.unknown_share(exposure), 1.0).min(axis=1, keepdims=True)
         return np.concatenate([logs, unknown], axis=1).reshape(-1, logs.shape[-1])

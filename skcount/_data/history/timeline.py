@@ -145,7 +145,7 @@ class Timeline:
         return np.asarray(in_range & (self.time[at] == newer.time) & differs)
 
 
-def declared_periods(lags: Lags) -> tuple[Array, Timeline]:
+def timeline_from_lags(lags: Lags) -> tuple[Array, Timeline]:
     """Read ``lags`` as one history per row, at the times -1, -2, ...
 
     Returns each period's row, and the timeline. An unknown count is a count of 0 on no exposure.

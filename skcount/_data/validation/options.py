@@ -21,7 +21,7 @@ def one_of(*choices: str | None) -> Rule:
     )
 
 
-def whole(minimum: int, *alternatives: str | None) -> Rule:
+def whole_number(minimum: int, *alternatives: str | None) -> Rule:
     """A whole number of at least ``minimum``, or one of the ``alternatives``."""
     return Rule(
         " or ".join([f"a whole number from {minimum}", *map(repr, alternatives)]),

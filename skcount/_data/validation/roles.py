@@ -28,7 +28,7 @@ from skcount.exceptions import ColumnMatchingWarning, InputError
 _LAG = re.compile(r"lag\D?(\d+)", re.IGNORECASE)
 
 #: Each keyword, and the constructor option that names its columns.
-OPTIONS = {
+ROLE_OPTIONS = {
     "y_lag": "lag_cols",
     "exposure": "exposure_col",
     "ids": "id_col",
@@ -36,7 +36,7 @@ OPTIONS = {
     "exposure_lag": "exposure_lag_cols",
 }
 #: Under metadata routing, the row inputs are requested without the user having to ask.
-ROW_INPUTS = dict.fromkeys(OPTIONS, True)
+ROW_INPUTS = dict.fromkeys(ROLE_OPTIONS, True)
 
 #: About how many rows the check for mispaired lags samples from a large table.
 _PROBE_ROWS = 50_000
@@ -69,7 +69,7 @@ class Roles:
         """Locate the columns. After the fit, they may be left out of X where none is needed."""
         positions, column_keys = {}, {}
         keywords = {role: collected(values) for role, values in keywords.items()}
-        for role, option in OPTIONS.items():
+        for role, option in ROLE_OPTIONS.items():
             keys = given = flatten(specs[role])
             if fitted_columns is not None and table.names is not None:
                 fitted_positions = [
@@ -123,9 +123,11 @@ class Roles:
                 values = pd.Index(values, tupleize_cols=False)
             elif isinstance(values, pd.MultiIndex):
                 values = values.to_flat_index()
-            columns = self.table.beside(values, role).columns()
+            columns = self.table.read_aligned(values, role).columns()
         if len(columns) != 1:
-            raise ValueError(f"{role} ({OPTIONS[role]}) must be one column, not {len(columns)}.")
+            raise ValueError(
+                f"{role} ({ROLE_OPTIONS[role]}) must be one column, not {len(columns)}."
+            )
         return columns[0]
 
     def per_target(
@@ -143,7 +145,7 @@ class Roles:
         """
         if role not in self:
             return None
-        m, option = len(targets), option_name(OPTIONS[role])
+        m, option = len(targets), option_name(ROLE_OPTIONS[role])
         what: str
         if self.keywords.get(role) is None:
             table, positions, what = self.table, self.positions[role], option
@@ -189,14 +191,14 @@ class Roles:
                 )
             values = values.reshape(len(values), -1)
         elif role == "y_lag" and m > 1:
-            table = self.table.beside(values, role)
+            table = self.table.read_aligned(values, role)
             if table.names is None and table.n_columns != m:
                 raise ValueError(
                     f"y_lag has {table.n_columns} columns for {m} targets. Give it the shape "
                     f"(rows, {m}), or (rows, lags, {m}) for several periods."
                 )
             return table
-        return self.table.beside(values, role)
+        return self.table.read_aligned(values, role)
 
 
 @dataclass(frozen=True)
@@ -228,9 +230,9 @@ def _from_mapping(
     return list(zip(*(by_target[j] for j in range(len(targets))), strict=True))
 
 
-def by_name(*inputs: Any) -> dict[str, Any]:
-    """A method's row inputs, given in the order of `OPTIONS`."""
-    return dict(zip(OPTIONS, inputs, strict=True))
+def as_row_inputs(*inputs: Any) -> dict[str, Any]:
+    """A method's row inputs, given in the order of `ROLE_OPTIONS`."""
+    return dict(zip(ROLE_OPTIONS, inputs, strict=True))
 
 
 def flatten(spec: Any) -> list[Any]:
@@ -244,6 +246,11 @@ def flatten(spec: Any) -> list[Any]:
 
 def _is_list(spec: Any) -> bool:
     return isinstance(spec, list | tuple | range | np.ndarray | pd.Index)
+
+
+def default_target_names(n_targets: int) -> list[str]:
+    """The names of targets that were given without any."""
+    return [f"y{j}" for j in range(n_targets)]
 
 
 def find_target(key: Any, targets: Sequence[str], option: str) -> int:

@@ -152,7 +152,7 @@ class Table:
     def columns(self, positions: Sequence[int] | None = None) -> list[Column]:
         return [self.column(i) for i in (range(self.n_columns) if positions is None else positions)]
 
-    def beside(self, data: Any, name: str) -> Table:
+    def read_aligned(self, data: Any, name: str) -> Table:
         """Read another input that must have this table's rows, in this order."""
         other = Table(data, name, vector=True)
         if other.n_rows != self.n_rows:

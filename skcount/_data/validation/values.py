@@ -120,7 +120,7 @@ def check_claims_are_covered(columns: Sequence[Column], y: Array, exposure: Arra
         )
 
 
-def generator(random_state: Any) -> np.random.Generator:
+def as_generator(random_state: Any) -> np.random.Generator:
     """A Generator from whatever scikit-learn or NumPy takes as a seed."""
     if isinstance(random_state, np.random.Generator | np.random.SeedSequence | int | np.integer):
         return np.random.default_rng(random_state)

@@ -88,7 +88,8 @@ def test_binding_corners_come_to_the_client(real, monkeypatch):
     shard = PartitionedSample.shard
     monkeypatch.setattr(PartitionedSample, "shard", lambda s, u: fetched.extend(u) or shard(s, u))
     found = check(SarmanovGLM(), X, y)
-    assert "binds" in found.summary()["note"].iloc[-1] and 0 < len(set(fetched)) < 50
+    assert "constraint active" in found.summary()["note"].iloc[-1]
+    assert 0 < len(set(fetched)) < 50
 
 
 @pytest.mark.slow
@@ -195,7 +196,7 @@ def test_bad_rows(column, value, message):
 def test_what_only_all_partitions_show(monkeypatch):
     X, y = zoo.panel("inar")
     model, (lazy_X, lazy_y) = zoo.blank("inar"), as_dask(X, y)
-    monkeypatch.setattr(reading, "_MOST_LEVELS", 300)
+    monkeypatch.setattr(reading, "_MAX_LEVELS", 300)
     for change, message in (
         ({"copy": y["fire"]}, "'copy' of X equals target 'fire'"),
         ({"year": 2 * X["year"]}, "never one apart"),

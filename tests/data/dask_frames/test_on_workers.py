@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
-from skcount._optimize.strategy import Search
+from skcount._optimize.strategy import Optimizer
 from skcount.ratemaking import loaded_premiums, price_book
 from tests import zoo
 from tests.data.dask_frames.conftest import as_dask, assert_same_fit, cut, two_workers
@@ -130,7 +130,7 @@ def test_a_warning_on_a_worker_reaches_the_client(client):
 @pytest.mark.slow
 def test_the_fit_survives_the_loss_of_a_worker(monkeypatch):
     X, y = book("credibility")
-    expected, report, lost = zoo.blank("credibility").fit(X, y), Search._report, []
+    expected, report, lost = zoo.blank("credibility").fit(X, y), Optimizer._report, []
     with two_workers() as client:
 
         def close_one(search, *progress):
@@ -144,7 +144,7 @@ def test_the_fit_survives_the_loss_of_a_worker(monkeypatch):
                 client.cluster.sync(nannies[address].close)
             report(search, *progress)
 
-        monkeypatch.setattr(Search, "_report", close_one)
+        monkeypatch.setattr(Optimizer, "_report", close_one)
         model = zoo.blank("credibility").fit(*as_dask(X, y, (1,) * 6))
         assert lost and len(client.nthreads()) == 1
     assert_same_fit(model, expected)
