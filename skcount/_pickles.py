@@ -11,6 +11,7 @@ from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from skcount import metrics, plotting, ratemaking
+from skcount._base.forecast import Forecast
 from skcount._base.meta_estimators import predict_distribution
 from skcount._base.model.model import Model
 from skcount._base.prediction.rows import RowsWithPast
@@ -21,6 +22,7 @@ from skcount._data.history.lags import Lags
 from skcount._data.history.timeline import Timeline
 from skcount._estimators import copula, credibility, experience, glm, inar, random_effects
 from skcount._numerics.jet import Jet
+from skcount.plotting._relativities import Panel
 
 #: Raise this with any change to the fields of `RowsWithPast`, `Lags`, `Timeline` or a model, and
 #: migrate the older states in `restore_rows`.
@@ -112,6 +114,7 @@ _FORMER_NAMES: dict[str, dict[str, Any]] = {
         "StationaryFactors": experience.StationaryGammaEffects,
     },
     "_estimators.glm": {"SharedFactor": glm.SharedGammaEffect},
+    "_estimators.paths": {"Forecast": Forecast},
     "_inputs": {},
     "_inputs.add_lags": {"add_lags": add_lags},
     "_inputs.history": {"Timeline": SimpleNamespace},
@@ -122,6 +125,7 @@ _FORMER_NAMES: dict[str, dict[str, Any]] = {
     "metrics._gini": {"gini": metrics.gini},
     "metrics._one_way": {"actual_vs_expected": metrics.actual_vs_expected},
     "metrics._residuals": {"quantile_residuals": metrics.quantile_residuals},
+    "plotting._panels": {"Panel": Panel},
     "plotting._tariff": {"RelativityDisplay": plotting.RelativityDisplay},
     "ratemaking._backtest": {"backtest": ratemaking.backtest},
     "ratemaking._book": {"price_book": ratemaking.price_book},

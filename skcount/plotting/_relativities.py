@@ -114,10 +114,8 @@ class RelativityDisplay(Display):
         level : float, default=0.95
         ax : matplotlib Axes, optional
         """
-        price_factors, table = (
-            PriceFactors(predictor_of(model).fitted),
-            relativities(model, level=level),
-        )
+        price_factors = PriceFactors(predictor_of(model).fitted)
+        table = relativities(model, level=level)
         data, z = read_rows(model, X, y, row_inputs), normal_quantile(level)
         names = [term.name for term in price_factors.fitted.schema.terms]
         if unknown := [name for name in flatten(factors) if name not in names]:
@@ -126,12 +124,8 @@ class RelativityDisplay(Display):
         display = cls(table[~table["note"].str.startswith(_NO_ESTIMATE)])
         panels = (panel for t in chosen for panel in panels_of_term(price_factors, t, data, z))
         display._panels = [panel for panel in panels if panel.relativity.notna().any(axis=None)]
-        if reason := next(
-            filter(
-                None, map(price_factors.why_not_product, range(len(price_factors.fitted.targets)))
-            ),
-            "",
-        ):
+        reasons = map(price_factors.why_not_product, range(len(price_factors.fitted.targets)))
+        if reason := next(filter(None, reasons), ""):
             display._caution = f"These are not ratios of prices: {reason}."
         return display.plot(ax)
 

@@ -66,6 +66,14 @@ def test_distributions(release):
             assert_allclose(distribution_figures(copy), figures[name], rtol=1e-9, err_msg=name)
 
 
+@pytest.mark.parametrize("release", ["e071c19", "e4b0a88"])
+def test_forecasts_and_displays(release):
+    stored = unpickled(release, "results")
+    assert_allclose(stored["forecast"].to_frame().xs("mean", axis=1, level=1), stored["means"])
+    axes = stored["display"].plot().figure_.axes
+    assert [ax.get_xlabel() for ax in axes if ax.get_xlabel()] == ["age", "urban"]
+
+
 def names_in(pickled):
     """The pairs of module and name that loading ``pickled`` looks up."""
     names = set()

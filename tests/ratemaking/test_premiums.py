@@ -1,12 +1,14 @@
 """Premium tables and loaded premiums."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from skcount import (
     DynamicSarmanov,
     MultivariateINARRegressor,
+    SarmanovGLM,
     add_lags,
     ratemaking,
 )
@@ -104,3 +106,11 @@ def test_each_target_has_its_own_claim_costs():
     variances = np.array([first, second, first + second + 2 * between])
     assert_allclose(table.iloc[0], [15, 5, 20] + 0.1 * variances)
     assert_allclose(ratemaking.loaded_premiums(shocked(), [[0]], **costs), [[15, 5, 20]])
+
+
+def test_targets_that_have_the_default_names_are_still_matched_by_name():
+    model = SarmanovGLM(margins="poisson", dependence="none").set_fitted_params(
+        intercept=np.log([1, 2]), coef=[[0], [0]], target_names=["y0", "y1"]
+    )
+    costs = pd.DataFrame({"y1": [100.0], "y0": [10.0]})
+    assert_allclose(ratemaking.loaded_premiums(model, [[0]], claim_cost=costs), [[10, 200, 210]])

@@ -58,6 +58,17 @@ def distributions():
     return out | {"portfolio": joint.total().sum()}
 
 
+def results():
+    """A forecast and a display. The figure is left out, since its pickle is matplotlib's affair."""
+    X, y = zoo.panel("inar", 40)
+    model = zoo.blank("inar").fit(X, y)
+    display = skcount.plotting.RelativityDisplay.from_estimator(model)
+    for name in ("ax_", "axes_", "figure_"):
+        vars(display).pop(name, None)
+    forecast = model.forecast(X[:3].assign(policy=0, year=[2024, 2025, 2026]), random_state=0)
+    return {"display": display, "forecast": forecast, "means": forecast.mean.tolist()}
+
+
 def distribution_figures(distribution):
     counts = [1, 0] if isinstance(distribution, skcount.distributions.JointDistribution) else 12
     figures = [distribution.mean(), distribution.var(), distribution.pmf(counts)]
@@ -101,6 +112,7 @@ def write(folder):
     for name, model in wrapped.items():
         record(name, model, X, y)
     dump("meta_estimators", wrapped)
+    dump("results", results())
     dump("distributions", predicted := distributions())
     expected["distributions"] = {name: distribution_figures(d) for name, d in predicted.items()}
     (folder / "expected.json").write_text(json.dumps(expected, allow_nan=False) + "\n")
