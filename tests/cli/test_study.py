@@ -129,7 +129,6 @@ def test_users_text_stays_text():
     assert skcount.load_model("results/model.json").target_names_ == ["fire", "<i>water"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("failing", zoo.slow_for([1, 4], 1))
 def test_a_failed_run_leaves_earlier_results_whole(monkeypatch, failing):
     save(n_policies=100)

@@ -128,7 +128,7 @@ def test_a_mixture_keeps_its_errors_where_a_monotone_curve_is_held_flat():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", zoo.slow_except([0, 36, 112, 130], 0))
+@pytest.mark.parametrize("seed", [0, 36, 112, 130])
 def test_a_level_without_claims_is_never_significant(seed):
     """Each update of the penalties carries its coefficient further, until rounding hides it."""
     rng = np.random.default_rng(seed)
