@@ -27,7 +27,6 @@ LAYERS = [
     {"_base.fitting"},
     {"_base"},
     {"_estimators"},
-    {"_base.meta_estimators", "_base.save_load"},
     {"datasets", "inference", "metrics", "model_selection", "preprocessing", "ratemaking"},
     {"plotting"},
     {"_cli", "_pickles"},
