@@ -305,7 +305,7 @@ def warn_of_codes(cells: pd.Series) -> None:
 def warn_of_spellings(column: pd.Series) -> None:
     """Warn of levels such as Town and town, which are kept apart but are most likely a slip."""
     distinct = column.drop_duplicates()
-    for first, second, *_ in look_alikes(distinct)[:1]:
+    for first, second, *_ in look_alikes(distinct, ignored_at_end=".")[:1]:
         line = distinct.index[distinct.isin([second])][0]
         caution(
             f"Column {column.name!r} has both {first!r} and, in line {line}, {second!r}. They "

@@ -163,9 +163,10 @@ def _features(spells: Table, dates: list[str]) -> pd.DataFrame:
     """The spells without their dates, which estimators would refuse as features."""
     features = spells.data.drop(columns=dates)
     if clashes := [name for name in ("period", "exposure") if name in features.columns]:
-        raise ValueError(
-            f"spells already has the columns {clashes}, which build_panel works out from the "
-            "dates. Drop or rename them first."
+        raise InputError(
+            "spells",
+            f"already has the columns {clashes}, which are worked out from the dates.",
+            "Drop or rename them first.",
         )
     return features
 

@@ -60,8 +60,8 @@ class AutoregressiveEffects(Model):
         m = len(targets)
         if m > _MAX_TARGETS:
             raise ValueError(
-                f"CredibilityGLM takes at most {_MAX_TARGETS} targets; y has {m}. Add up related "
-                "targets, or fit them in groups."
+                f"CredibilityGLM takes at most {_MAX_TARGETS} targets; there are {m}. Add up "
+                "related targets, or fit them in groups."
             )
         pairs = combinations(range(m), 2) if self.dependence == "gaussian" else ()
         correlations = [Entry((j, k), f"{targets[j]}, {targets[k]}") for j, k in pairs]

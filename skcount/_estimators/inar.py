@@ -31,6 +31,7 @@ from skcount._optimize.layout import Entry, SharedParameter
 from skcount._optimize.objective import Condition, Likelihood
 from skcount._optimize.sample import AnySample, Sample
 from skcount._utils.arrays import Array
+from skcount._utils.messages import phrase
 
 #: The most terms that one row's probability may take under a common shock.
 _MAX_TERMS = 3e8
@@ -64,7 +65,8 @@ class INAR(Model):
     def count_limit(self) -> CountLimit:
         if self.thinning == "none":
             return CountLimit()
-        return CountLimit(10**4, 'Use thinning="none", or SarmanovGLM with lags as regressors.')
+        remedy = 'Use thinning="none", or SarmanovGLM with lags as regressors.'
+        return CountLimit(10**4, phrase("no_thinning", remedy))
 
     def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
         m = len(targets)

@@ -44,6 +44,13 @@ def test_an_option_is_named_by_its_flag():
     assert error_of(f"a.csv {flags}").startswith("error: --exposure has 3 columns for 2 targets.")
 
 
+def test_a_remedy_names_no_class_that_the_command_lacks():
+    write_book(fire=lambda book: book["fire"].mask(book.index == 0, 3_000_000))
+    assert error_of(f"a.csv {ROLES}").endswith(
+        "in line 2. Check that --targets names the numbers of claims, not their amounts."
+    )
+
+
 def test_the_command_has_a_wording_for_every_phrase():
     codes = {
         node.args[0].value

@@ -22,6 +22,8 @@ from skcount._likelihood.sarmanov import KernelType
 from skcount._numerics.jet import ZERO, Jet
 from skcount._optimize.layout import LOG, LOG1P, SQUARE, Entry, SharedParameter
 from skcount._utils.arrays import Array
+from skcount._utils.messages import phrase
+from skcount.exceptions import InputError
 
 #: The largest probability that a fit tries, so that ``log(1 - p)`` stays finite.
 ALMOST_ONE = 1.0 - 1e-6
@@ -55,10 +57,11 @@ def coupling(
     """The Sarmanov coefficients of pairs of targets, ``omega``, and of triples, ``omega3``."""
     m = len(targets)
     if free and m > MAX_COUPLED_TARGETS:
-        raise ValueError(
-            f"A Sarmanov coupling takes at most {MAX_COUPLED_TARGETS} targets, since each row has "
-            f"2^m non-negativity constraints; y has {m}. Add up related targets, or set "
-            'dependence="none".'
+        raise InputError(
+            "A Sarmanov coupling",
+            f"takes at most {MAX_COUPLED_TARGETS} targets, since each row has 2^m non-negativity "
+            f"constraints; there are {m}.",
+            "Add up related targets" + phrase("no_dependence", ', or set dependence="none"') + ".",
         )
     parameters = []
     for name, size, present in (("omega", 2, free), ("omega3", 3, free and three_way)):

@@ -112,12 +112,15 @@ def level_name(level: Any) -> str:
     return "<missing>" if level is None else str(level)
 
 
-def look_alikes(levels: Iterable[Any]) -> list[list[str]]:
-    """The groups of text levels that differ only in case, spaces, outer dots or Unicode form."""
+def look_alikes(levels: Iterable[Any], ignored_at_end: str = "") -> list[list[str]]:
+    """The groups of text levels that differ only in letter case, spaces or Unicode form.
+
+    They may also differ in any final characters that are among ``ignored_at_end``.
+    """
     groups: dict[str, list[str]] = {}
     for level in levels:
         if isinstance(level, str):
-            groups.setdefault(_visible_letters(level).strip("."), []).append(level)
+            groups.setdefault(_visible_letters(level).rstrip(ignored_at_end), []).append(level)
     return [group for group in groups.values() if len(group) > 1]
 
 

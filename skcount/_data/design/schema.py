@@ -445,7 +445,7 @@ def _warn_of_look_alikes(features: Sequence[Feature]) -> None:
     if descriptions:
         more = f"; and {len(descriptions) - 10:,} more" if len(descriptions) > 10 else ""
         warn(
-            "Some levels differ only in letter case, spaces, dots or Unicode form, and are priced "
+            "Some levels differ only in letter case, spaces or Unicode form, and are priced "
             f"apart: {'; '.join(descriptions[:10])}{more}. If they are the same, spell them alike.",
             SpellingWarning,
         )

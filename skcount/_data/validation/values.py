@@ -25,7 +25,10 @@ class CountLimit:
     """The largest count that a model takes, and what to do about a larger one."""
 
     largest: int = 10**6
-    remedy: str = "Counts this large are better modelled as amounts, with GB2CopulaRegressor."
+    remedy: str = phrase(
+        "model_as_amounts",
+        "Counts this large are better modelled as amounts, with GB2CopulaRegressor.",
+    )
 
 
 def _check_counts(column: Column, values: Array, limit: CountLimit, remedy: str) -> None:

@@ -160,3 +160,9 @@ def test_levels_that_look_alike_get_one_warning():
         poisson().fit(X, np.arange(20) % 3 + 1)
     message = str(caught.pop().message)
     assert not caught and "'gent '" in message and r"\u0300" in message and "Mons" not in message
+
+
+def test_levels_that_differ_in_a_dot_get_no_warning():
+    X = pd.DataFrame({"load": [".5 t", "5 t", "5 t."] * 2})
+    model = poisson().fit(X, [1, 2, 3, 1, 2, 3])  # a warning would be an error here
+    assert_allclose(model.predict(X[:3]), [1, 2, 3], rtol=1e-6)
