@@ -191,8 +191,8 @@ def _model_table(model: Any, X: Any, y: Any, target: Any, inputs: dict[str, Any]
     evaluation = Evaluation(model, X, y, inputs, weights)
     if evaluation.predicted.shares_random_effect:
         warn(
-            "Rows of one id and period share their risk, but the chi-square takes them as "
-            "independent, so its p-value is too small. Test one row of each id and period.",
+            "Rows of one id and period share their random effects, but the chi-square takes them "
+            "as independent, so its p-value is too small. Test one row of each id and period.",
             DependenceWarning,
         )
     if target is None:
