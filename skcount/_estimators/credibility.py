@@ -89,11 +89,7 @@ class AutoregressiveEffects(Model):
 
         def sort_keys(partition: Sample) -> Array:
             y = partition.in_use(partition.y).astype(float)
-            weighted = (
-                y
-                if partition.data.weights is None
-                else y * partition.in_use(partition.data.weights)
-            )
+            weighted = y * partition.weights_in_use()
             return np.array(
                 [(weighted * multiplier).sum(axis=1) for multiplier in (y.sum(axis=0) ** 2, y, 1.0)]
             )

@@ -133,23 +133,17 @@ class Sample:
 
     @cached_property
     def total_weight(self) -> float:
-        return float(
-            self.n_rows if self.data.weights is None else self.in_use(self.data.weights).sum()
-        )
+        return float(self.weights_in_use().sum())
 
     def squared_weights(self) -> float:
-        return float(
-            self.n_rows
-            if self.data.weights is None
-            else (self.in_use(self.data.weights) ** 2).sum()
-        )
+        return float((self.weights_in_use() ** 2).sum())
 
     @cached_property
     def weights_repeat_units(self) -> bool:
         """Whether each unit has one weight. If not, weights repeat rows within their units."""
         if self.data.weights is None or self.bounds is None:
             return True
-        weights = self.in_use(self.data.weights)
+        weights = self.weights_in_use()
         return bool((weights == np.repeat(weights[self.bounds[:-1]], np.diff(self.bounds))).all())
 
     @property
@@ -168,6 +162,10 @@ class Sample:
     def in_use(self, values: Array) -> Array:
         """The part of a per-row array that belongs to the rows in use, in their order."""
         return values if self.rows is None else select(values, self.rows)
+
+    def weights_in_use(self) -> Array:
+        """The weight of each row in use, which is 1 if none were given."""
+        return np.ones(self.n_rows) if self.data.weights is None else self.in_use(self.data.weights)
 
     def has_past(self) -> bool:
         """Whether any row has a known past."""

@@ -224,8 +224,7 @@ def with_spreads(
     probe = sample.subsample(_SPREAD_ROWS)
     design = Design(probe.design.table, probe.design.positions)
     rows = probe.in_use(np.arange(design.table.n_rows))
-    weights = np.ones(len(rows)) if probe.data.weights is None else probe.data.weights[rows]
-    weights = weights / weights.sum()
+    weights = probe.weights_in_use() / probe.total_weight
     if probe.design.values is None:
         spread = np.abs(coef[:, 1 : design.n_columns]) * _standard_deviations(design, rows, weights)
     else:

@@ -227,9 +227,7 @@ def _choose_max_count(model: Model, schema: Schema, sample: AnySample, choice: A
         size = 1 + sample.reduce(lambda partition: int(partition.y.max()), max)
 
         def frequencies(partition: Sample) -> Array:
-            weights = (
-                None if partition.data.weights is None else partition.in_use(partition.data.weights)
-            )
+            weights = partition.weights_in_use()
             return np.array([np.bincount(partition.in_use(y), weights, size) for y in partition.y])
 
         choice = default_max_counts(sample.reduce(frequencies))

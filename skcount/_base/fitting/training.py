@@ -237,7 +237,7 @@ def merge_equal_units(sample: Sample) -> Sample:
     """Replace equal units by one with their summed weight, if that pays."""
     if not _is_repetitive(sample) or (groups := _equal_rows(sample, 0.6)) is None:
         return sample
-    starts, rows_in_use = np.arange(sample.n_units), sample.in_use(np.arange(sample.y.shape[1]))
+    starts = np.arange(sample.n_units)
     if sample.bounds is not None:
         if sample.longest_history() > _MAX_MERGED_HISTORY:
             return sample
@@ -246,9 +246,7 @@ def merge_equal_units(sample: Sample) -> Sample:
     units[groups] = np.arange(sample.n_units)
     if len(units) > 0.8 * sample.n_units:
         return sample
-    totals = np.bincount(
-        groups, None if sample.data.weights is None else sample.data.weights[rows_in_use[starts]]
-    )
+    totals = np.bincount(groups, sample.weights_in_use()[starts])
     rows, bounds = sample.locate(units := np.sort(units))
     weights = np.zeros(sample.y.shape[1])
     weights[rows] = np.repeat(totals[groups[units]], np.diff(bounds))

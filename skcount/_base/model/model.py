@@ -229,11 +229,7 @@ class Model(ABC):
 
 def _totals_by_target(sample: Sample) -> tuple[Array, Array, Array]:
     """By target: the claims, the exposure, and the covered rows without a claim."""
-    weights = (
-        np.ones(sample.n_rows)
-        if sample.data.weights is None
-        else sample.in_use(sample.data.weights)
-    )
+    weights = sample.weights_in_use()
     y, exposure = sample.in_use(sample.y), sample.in_use(sample.data.exposure)
     return y @ weights, exposure @ weights, ((y == 0) & (exposure > 0)) @ weights
 
