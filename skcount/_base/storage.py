@@ -103,7 +103,10 @@ def take_from_state(state: dict[str, Any], model_class: type[Model]) -> Fitted:
     schema, history = unpack_schema(state.pop("_schema")), state.pop("_history")
     coefficients = model.coefficients(schema)
     names = [*coefficients.views(np.zeros(coefficients.shape))]
-    names += [parameter.name for parameter in model.shared_parameters(schema.target_names)]
+    for parameter in model.shared_parameters(schema.target_names):
+        names.append(parameter.name)
+        if parameter.name not in public:  # its option came with a later release, and is off
+            public[parameter.name] = state[parameter.name + "_"] = parameter.to_attribute([])
     return Fitted(
         model.with_stored_fields(public),
         schema,

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import MISSING, dataclass, field, fields, replace
 from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
@@ -76,9 +76,12 @@ class Memory:
         return lags.latest(self.order)
 
 
-def option(rule: Rule) -> Any:
-    """A model's field that the estimator's option of the same name fills."""
-    return field(metadata={"rule": rule})
+def option(rule: Rule, default: Any = MISSING) -> Any:
+    """A model's field that the estimator's option of the same name fills.
+
+    The ``default`` is for models that were stored by a release without this option.
+    """
+    return field(default=default, metadata={"rule": rule})
 
 
 @dataclass(frozen=True, kw_only=True)
