@@ -7,10 +7,12 @@ from typing import Any
 
 __all__ = [
     "ApproximationWarning",
+    "BalanceWarning",
     "CollectedFrameWarning",
     "CollinearityWarning",
     "ColumnMatchingWarning",
     "DependenceWarning",
+    "ExposureWarning",
     "HeavyTailWarning",
     "InputError",
     "ModelSelectionWarning",
@@ -61,6 +63,14 @@ class HeavyTailWarning(UnboundedEstimateWarning):
 
 class SinglePeriodWarning(UnboundedEstimateWarning):
     """No training row has a known past, so the dependence over time could not be estimated."""
+
+
+class BalanceWarning(UserWarning):
+    """The model expects far more or far fewer claims of some target than its training rows had."""
+
+
+class ExposureWarning(UserWarning):
+    """The exposures or the rows of a period are such that the model may not price them fairly."""
 
 
 class ApproximationWarning(UserWarning):

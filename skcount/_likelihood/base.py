@@ -184,6 +184,10 @@ class Rows(Covariates):
     lags: Lags | None = None
     past: Past | None = None
 
+    def with_pooled_past(self) -> Rows:
+        """A fit's rows as a prediction has them, with one entry for each past period."""
+        return replace(self, past=self.past and self.past.pooled())
+
 
 @dataclass(frozen=True)
 class PerRow:

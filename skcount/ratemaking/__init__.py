@@ -3,6 +3,7 @@
 Every function takes a fitted estimator, or a fitted Pipeline or search that ends in one.
 """
 
+from skcount.ratemaking._checks import check_prices
 from skcount.ratemaking._portfolio import backtest, portfolio_distribution
 from skcount.ratemaking._premium_table import premium_table
 from skcount.ratemaking._premiums import loaded_premiums
@@ -11,6 +12,7 @@ from skcount.ratemaking._rating_table import explain, rating_table, relativities
 
 __all__ = [
     "backtest",
+    "check_prices",
     "explain",
     "loaded_premiums",
     "portfolio_distribution",

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from skcount._base.fitting.balance import imbalance
 from skcount._base.fitting.coding import Coding
 from skcount._base.fitting.diagnostics import (
     coefficient_edf,
@@ -45,7 +46,7 @@ from skcount._utils.arrays import Array, check_table_size
 from skcount._utils.messages import Progress, option_name, warn
 from skcount._utils.parallel import InMemory, Partitions, serial_blas
 from skcount.distributions._grid import default_max_counts, read_max_counts
-from skcount.exceptions import CollinearityWarning, DependenceWarning
+from skcount.exceptions import BalanceWarning, CollinearityWarning, DependenceWarning
 
 
 @dataclass(frozen=True)
@@ -97,11 +98,14 @@ def fit_model(
         )
         x = estimate.solution.point.x
         dependence_message = missed_dependence(model, estimate.objective, x, fitted.targets)
+        balance_message = imbalance(model, estimate.objective, x, fitted.targets)
     progress.say(f"done: log-likelihood {fitted.statistics['log_likelihood']:,.2f}")
     _warn_of_dropped_columns(problem)
     warn_of_estimates(fitted, training.sample, options.estimator)
     if dependence_message:
         warn(dependence_message, DependenceWarning)
+    if balance_message and fitted.statistics["converged"]:
+        warn(balance_message, BalanceWarning)
     return fitted
 
 

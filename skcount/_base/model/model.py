@@ -167,8 +167,7 @@ class Model(ABC):
         self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
     ) -> Jet:
         """The terms that ``score`` gives the training rows, where the fit maximises other ones."""
-        past = rows.past and rows.past.pooled()
-        return Model.log_likelihood(self, parameters, replace(rows, past=past), y, counted)
+        return Model.log_likelihood(self, parameters, rows.with_pooled_past(), y, counted)
 
     def corners(self, parameters: Parameters, rows: Rows, at: Array | None) -> Corners | None:
         """What `NonNegativity` needs to know of these rows; None without a Sarmanov coupling."""
