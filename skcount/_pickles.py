@@ -26,7 +26,8 @@ from skcount.plotting._relativities import Panel
 
 #: Raise this with any change to the fields of `RowsWithPast`, `Lags`, `Timeline` or a model, and
 #: migrate the older states in `restore_rows`.
-ROWS_FORMAT_VERSION = 1
+#: 2 added fields whose defaults are right for the states of version 1.
+ROWS_FORMAT_VERSION = 2
 
 #: A pickle names a model by its estimator, whose name is public and so stays.
 _MODELS: dict[str, type[Model]] = {

@@ -1,4 +1,5 @@
 import os
+import warnings
 from pathlib import Path
 
 import matplotlib
@@ -6,6 +7,8 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 from matplotlib import pyplot
+
+from skcount.exceptions import BalanceWarning
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
@@ -29,7 +32,11 @@ def close_figures():
 
 @pytest.fixture
 def real():
-    """Reads a real data set by its file name, with the derived columns of the reference fits."""
+    """Reads a real data set by its file name, with the derived columns of the reference fits.
+
+    A few very large risks put most models of the real books out of balance, so that warning is off.
+    """
+    warnings.simplefilter("ignore", BalanceWarning)
 
     def read(name):
         if not (DATA / name).exists():

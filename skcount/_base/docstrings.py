@@ -22,8 +22,8 @@ smooth : list, optional
     Columns of numbers that each get a penalised cubic spline, flat beyond the training range.
 shrink : list, optional
     Columns that are factors whose levels are drawn towards the average, as credibility does. An
-    unseen level gets the average. These variance components, like the smoothing parameters of
-    ``smooth``, are estimated for each target.
+    unseen level gets the mean of the levels' rates. These variance components, like the smoothing
+    parameters of ``smooth``, are estimated for each target.
 monotonic_cst : dict, optional
     From column to 1 (rising) or -1 (falling), for a number, a smooth or an ordered categorical.
 interactions : list of pairs, optional
@@ -31,6 +31,11 @@ interactions : list of pairs, optional
 base_levels : dict, optional
     From a factor to the level, or from a smooth to the value, whose relativity is 1. By default
     the most frequent level, or the median. It changes no prediction.
+trend : {"linear", "last"} or float, optional
+    The effect of the calendar, which needs each row's time. "linear" estimates a rate of growth
+    per period, and carries it on. "last" gives each period its own level, and later periods the
+    last one. A number, such as 0.03, is a stated rate per period. ``intercept_`` is then for the
+    last training period.
 fit_intercept : bool, default=True
     If False, the first factor has a coefficient for its base level too.
 alpha : float, default=0
@@ -63,6 +68,11 @@ intercept_ : ndarray of shape (m,)
 coef_ : ndarray of shape (m, p)
     On the features' own scale, for the columns ``coef_names_``, and against each base.
 coef_names_, target_names_ : list of str
+trend_ : ndarray of shape (m,), or (m, periods) for "last"
+    Each target's rate of growth per period, which is 0 without a trend; or each period's level,
+    as a multiple of the last one's.
+trend_coef_, trend_periods_ : ndarrays of shape (m, k) and (periods,)
+    Only with a trend: its coefficients on the log scale, and the training periods.
 params_ : Series
     Every parameter, labelled as in `summary`.
 terms_ : DataFrame

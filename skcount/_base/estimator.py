@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -59,6 +59,12 @@ def _are_directions(value: Any) -> bool:
     )
 
 
+def _is_trend(value: Any) -> bool:
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return -1 < float(value) <= 1
+    return one_of("linear", "last", None).allows(value)
+
+
 #: The rules for the options that all estimators have.
 _RULES = {
     "smooth": Rule("a list of columns", _are_columns),
@@ -66,6 +72,9 @@ _RULES = {
     "monotonic_cst": Rule("a dict from column to 1 (rising), -1 (falling) or 0", _are_directions),
     "interactions": Rule('a list of pairs of columns, such as [("age", "sex")]', _are_pairs),
     "base_levels": Rule("a dict from column to level", lambda v: isinstance(v, Mapping | None)),
+    "trend": Rule(
+        "None, 'linear', 'last', or a rate per period above -1 and up to 1 (0.03 for 3%)", _is_trend
+    ),
     "freq": Rule("a pandas frequency such as 'Y'", lambda value: isinstance(value, str | None)),
     "fit_intercept": FLAG,
     "alpha": NON_NEGATIVE,
@@ -109,6 +118,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
     monotonic_cst: Any = None
     interactions: Any = None
     base_levels: Any = None
+    trend: str | float | None = None
 
     #: The estimator's mathematics. The estimator has a field for each of its options.
     _model_class: ClassVar[type[Model]]
@@ -369,6 +379,16 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         return summary.terms_table(self._current())
 
     @property
+    def trend_(self) -> Array:
+        """Each target's rate of growth per period; under ``trend="last"``, each period's level."""
+        fitted = self._current()
+        if (trend := fitted.schema.trend) is None:
+            return np.zeros(len(fitted.targets))
+        if trend.has_levels:
+            return np.exp(trend.effects(fitted.values["trend_coef"], np.array(trend.periods)))
+        return np.asarray(np.expm1(fitted.values["trend_coef"][:, 0]))
+
+    @property
     def importances_(self) -> Array:
         """For each column of ``X``, how much it moves the log rates."""
         return summary.importances(self._current())
@@ -429,12 +449,12 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         """
         model = self._new_model()
         options = self._fit_options(model)
-        if "inputs" not in params and any(
-            map(flatten, (self.smooth, self.shrink, self.interactions))
-        ):
+        has_terms = any(map(flatten, (self.smooth, self.shrink, self.interactions)))
+        if "inputs" not in params and (has_terms or self.trend is not None):
             raise ValueError(
-                "Parameters given by name have plain numbers for features, so smooth, shrink and "
-                "interactions cannot apply. Unset them, or pass the output of get_fitted_params."
+                "Parameters given by name have plain numbers for features, so smooth, shrink, "
+                "interactions and trend cannot apply. Unset them, or pass the output of "
+                "get_fitted_params."
             )
         return self._set_fitted_attributes(
             storage.from_params(params, model, self._public_name(), options)
@@ -497,6 +517,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
             max_iter=self.max_iter,
             verbose=bool(self.verbose),
             n_jobs=self.n_jobs,
+            trend=float(self.trend) if isinstance(self.trend, Real) else self.trend,
         )
 
     def _set_fitted_attributes(self, fitted: Fitted) -> Self:
@@ -520,7 +541,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
     def _fitted(self) -> Fitted:
         """`_current`, if it still belongs to the estimator's options."""
         fitted = self._current()
-        if changed := [k for k, v in fitted.model.options.items() if getattr(self, k) != v]:
+        if changed := [k for k, v in fitted.options.items() if getattr(self, k) != v]:
             raise ValueError(
                 f"The options {changed} were changed after the fit, so the fitted parameters no "
                 "longer belong to this model. Fit it again, or change them back."

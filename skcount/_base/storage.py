@@ -19,6 +19,7 @@ from skcount._base.model.fitted import Diagnostics, Fitted, TermFigures
 from skcount._base.model.model import Model
 from skcount._data.design.schema import Schema
 from skcount._data.design.terms import Feature
+from skcount._data.design.trend import Trend
 from skcount._data.history.keys import label_index
 from skcount._data.history.timeline import History, Timeline
 from skcount._data.validation.roles import default_target_names
@@ -29,7 +30,8 @@ from skcount.distributions._grid import limit_grid_size, read_max_counts
 #: Raise this with any change to what is stored, and migrate the older formats here.
 #: 2 added the exposures in the history of a model with lags, and the report's "composite".
 #: 3 added the terms: the features' curves, shrinkage and bases, and the report's "terms".
-FORMAT_VERSION = 3
+#: 4 added the trend, the typical exposure of lags as regressors, and the power form of dispersion.
+FORMAT_VERSION = 4
 
 _STATISTICS = (
     "log_likelihood",
@@ -137,6 +139,10 @@ def _take_parameters(given: dict[str, Any], model: Model, options: FitOptions) -
     """A model that can predict, without a fit's statistics and without a history."""
     schema = take_schema(given)
     m = len(schema.target_names)
+    if (trend := schema.trend and schema.trend.option) != options.trend:
+        raise ValueError(
+            f"These parameters belong to a model with trend={trend!r}. Set them on that."
+        )
     stored = {name: given.pop(name) for name in model.stored_fields if name in given}
     model = model.with_lags(len(given.get("lag_coef", ()))).with_stored_fields(stored)
     values = take_values(given, model, schema, options.fit_intercept)
@@ -146,6 +152,7 @@ def _take_parameters(given: dict[str, Any], model: Model, options: FitOptions) -
         max_count = read_max_counts(next(c for c in choices if c is not None), schema.target_names)
     requested = np.ones(model.coefficients(schema).shape, dtype=bool)
     requested[:m, 0] = options.fit_intercept
+    requested[m:, schema.trend_columns] = False
     n_params = int(requested.sum()) + sum(
         len(parameter.entries) for parameter in model.shared_parameters(schema.target_names)
     )
@@ -185,7 +192,9 @@ def take_schema(given: dict[str, Any]) -> Schema:
 
 
 def unpack_schema(stored: dict[str, Any]) -> Schema:
-    return Schema(**{**stored, "features": [Feature(**feature) for feature in stored["features"]]})
+    features = [Feature(**feature) for feature in stored["features"]]
+    trend = stored.get("trend") and Trend(**stored["trend"])
+    return Schema(**{**stored, "features": features, "trend": trend})
 
 
 def take_values(

@@ -33,6 +33,7 @@ _WORDINGS = {
     "row": "line {index}",
     "scaler_hint": "",
     "compare_balance": "try the other models",
+    "no_common_shock": "",
     "set_alpha": "name the factor in --shrink, or pass --alpha 1e-4",
     "set_freq": "Pass --freq Y, Q or M.",
     "set_ids": "pass --id",

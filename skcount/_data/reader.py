@@ -11,6 +11,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from skcount._data.design.matrix import Design
 from skcount._data.design.schema import FeatureFinder, Schema, TermOptions, learn_features
 from skcount._data.design.terms import Feature
 from skcount._data.history.keys import Keys
-from skcount._data.history.lags import Lags, full_period
+from skcount._data.history.lags import Lags
 from skcount._data.validation import values
 from skcount._data.validation.roles import (
     ROLE_OPTIONS,
@@ -32,7 +33,7 @@ from skcount._data.validation.table import Column, Table, as_pandas
 from skcount._data.validation.values import SCALER_HINT
 from skcount._utils.arrays import Array
 from skcount._utils.messages import warn
-from skcount.exceptions import ColumnMatchingWarning
+from skcount.exceptions import ColumnMatchingWarning, ExposureWarning
 
 #: As ``exposure_lag``, it asks for the default, full periods, even if X has that role's columns.
 FULL_PERIODS = "full periods"
@@ -61,6 +62,36 @@ class Data:
     @property
     def is_timed(self) -> bool:
         return self.keys is not None and self.keys.time is not None
+
+    @property
+    def has_split_periods(self) -> bool:
+        return self.keys is not None and self.keys.may_split and self.keys.is_split
+
+    @cached_property
+    def has_pasts_by_row(self) -> bool:
+        """Whether some rows of one period declare different pasts, as each vehicle its own."""
+        if self.keys is None or self.lags is None or not self.has_split_periods:
+            return False
+        first = self.keys.sorted_rows()[self.keys.periods.first][self.keys.period_numbers()]
+        lags, of_first = self.lags, self.lags.take(first)
+        return not lags.equals(of_first).all() or not (
+            lags.is_exposure_assumed
+            or np.allclose(lags.known_exposure(), of_first.known_exposure())
+        )
+
+    @property
+    def are_periods_pooled(self) -> bool:
+        """Whether some rows are parts of one period, and meet its past together."""
+        return self.has_split_periods and not self.has_pasts_by_row
+
+
+def warn_of_pasts_by_row() -> None:
+    warn(
+        "Rows of one id and period have different lags (y_lag or lag_cols), so every row's lags "
+        "are read as its own past, and not as its id's. If that is meant, give each vehicle an id "
+        "of its own. Otherwise give all the rows of a period the same lags, as add_lags does.",
+        ExposureWarning,
+    )
 
 
 @dataclass(frozen=True)
@@ -131,7 +162,7 @@ class Reader:
         """Read new rows for a fitted model.
 
         Ids and times are read if ``with_keys``; where lags make them needless, only if
-        ``keys_beside_lags`` too, or if they may show split periods.
+        ``keys_beside_lags`` too, or if they may show split periods. A trend always needs them.
         """
         if unknown := keywords.keys() - ROLE_OPTIONS:
             raise TypeError(
@@ -154,6 +185,7 @@ class Reader:
         weights = read_sample_weight(table, sample_weight)
         keyword_columns = dict(schema.keyword_columns)
         with_keys &= keys_beside_lags or self.split_periods or "y_lag" not in roles
+        with_keys |= schema.trend is not None
         return self._bundle(schema, keyword_columns, roles, design, targets, weights, with_keys)
 
     def _named_as_in_fit(self, table: Table, schema: Schema) -> Table:
@@ -317,7 +349,7 @@ def _lags_with_exposure(counts: Array, roles: Roles, pairing: Pairing, exposure:
                 f"X has the lag columns, but not their exposures {roles.keys['exposure_lag']}. "
                 "Add them, or pass exposure_lag=."
             )
-        return Lags.of(counts, full_period(exposure)[None])
+        return Lags.of_full_periods(counts, exposure)
     if given is None or isinstance(given, pd.Series) or hasattr(given, "columns"):
         columns = roles.per_target("exposure_lag", *pairing, n_lags=len(counts))
         assert columns is not None

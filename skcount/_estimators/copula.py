@@ -11,13 +11,13 @@ import pandas as pd
 
 from skcount._base.counts import CountRegressor
 from skcount._base.model import parameters as common
-from skcount._base.model.model import MeanRule, Model, option
+from skcount._base.model.model import MeanRule, Memory, Model, option
 from skcount._base.prediction.predictor import as_timeline
 from skcount._base.prediction.rows import as_past
 from skcount._data.validation.options import MARGINS, one_of, whole_number
 from skcount._data.validation.values import as_generator
-from skcount._likelihood.base import ConditionalDistribution, Parameters, Past, Rows
-from skcount._likelihood.composite import composite_log_likelihood
+from skcount._likelihood.base import ConditionalDistribution, Margin, Parameters, Past, Rows
+from skcount._likelihood.composite import pooled_log_likelihood
 from skcount._likelihood.copula import (
     MAX_GHK_PERIODS,
     Copula,
@@ -27,6 +27,7 @@ from skcount._likelihood.copula import (
     t_plot_values,
 )
 from skcount._likelihood.margins import NegativeBinomial
+from skcount._likelihood.period_share import ShareOfPeriod
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.correlation import SerialCorrelation, least_eigenvalue
 from skcount._numerics.jet import Jet, total
@@ -62,6 +63,10 @@ class SerialCopula(Model):
     mean_rule: ClassVar[MeanRule] = "direct"
     stored_fields: ClassVar[tuple[str, ...]] = ("seed",)
 
+    @property
+    def memory(self) -> Memory:
+        return Memory("history", is_proportional=False)
+
     def integration_points(self, m: int) -> int:
         return self.n_draws
 
@@ -90,11 +95,12 @@ class SerialCopula(Model):
 
     def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         assert rows.past is not None
-        margins = []
-        for j, rate in enumerate(rows.rates):
+        margins: list[Margin] = []
+        for j, rate in enumerate(rows.period.rates):
             marginal = NegativeBinomial(rate, common.entry(parameters, "dispersion", j))
+            margin = CopulaMargin.given(self.of_target(parameters, j), rows.past, j, marginal)
             margins.append(
-                CopulaMargin.given(self.of_target(parameters, j), rows.past, j, marginal)
+                ShareOfPeriod(margin, np.asarray(rows.shares[j].value)) if rows.shares else margin
             )
         return Sarmanov(tuple(margins), {})
 
@@ -116,7 +122,7 @@ class SerialCopula(Model):
                 for j in range(len(y))
             )
 
-        return composite_log_likelihood(history_likelihood, rows.past, counted)
+        return pooled_log_likelihood(history_likelihood, rows.past, counted)
 
     def likelihood(self, sample: AnySample) -> Likelihood:
         # Beyond a few hundred periods the least eigenvalue hardly moves any more.
@@ -140,12 +146,17 @@ class SerialCopula(Model):
         )
 
     def assess(self, objective: Objective, x: Array, maximum: float) -> dict[str, float]:
-        """Over long histories the fit maximises an approximation, and `score` the better one."""
+        """The log-likelihood as `score` has it.
+
+        Over long histories the fit maximises an approximation of that. On split periods it
+        maximises the rows' joint likelihood, where `score` takes each row by itself.
+        """
+        is_split = objective.sample.has_split_periods
         is_long = objective.sample.reduce(Sample.longest_history, max) > MAX_GHK_PERIODS
 
         def total_with(seed: int, sample: AnySample) -> float:
             model = replace(self, seed=seed)
-            terms = model.scored_log_likelihood if is_long else model.log_likelihood
+            terms = model.scored_log_likelihood if is_long or is_split else model.log_likelihood
             likelihood = replace(objective.likelihood, terms=terms)
             return replace(objective, likelihood=likelihood, sample=sample).log_likelihood(x)
 
@@ -153,8 +164,10 @@ class SerialCopula(Model):
         pilot = pilot_sample(objective.sample, 0)
         totals = np.array([total_with(self.seed + 1 + i, pilot) for i in range(_REPLICATES)])
         totals *= objective.sample.total_weight / pilot.total_weight
-        reported = total_with(self.seed, objective.sample) if is_long else maximum
-        if abs(reported - maximum) > max(2.0, 0.01 * objective.sample.total_weight):
+        reported = total_with(self.seed, objective.sample) if is_long or is_split else maximum
+        if not is_split and abs(reported - maximum) > max(
+            2.0, 0.01 * objective.sample.total_weight
+        ):
             warn(
                 "Over these long histories, the log-likelihood that the fit maximised is off by "
                 f"about {abs(reported - maximum):.3g}, so the estimates are rough. Raise n_draws, "

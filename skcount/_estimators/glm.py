@@ -24,15 +24,19 @@ class _LaggedRegressors(Model):
     order: int | str = option(whole_number(0, "auto"))
     #: The order that ``"auto"`` stands for.
     n_given_lags: int = 0
+    #: As in `Memory`.
+    typical_exposure: list[float] | None = None
 
     mean_rule: ClassVar[MeanRule] = "simulated"
+    stored_fields: ClassVar[tuple[str, ...]] = ("typical_exposure",)
 
     def with_lags(self, n_lags: int) -> Self:
         return replace(self, n_given_lags=n_lags)
 
     @property
     def memory(self) -> Memory:
-        return Memory("regressors", self.n_given_lags if self.order == "auto" else int(self.order))
+        order = self.n_given_lags if self.order == "auto" else int(self.order)
+        return Memory("regressors", order, typical_exposure=self.typical_exposure)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,6 +125,10 @@ class SarmanovGLM(CountRegressor):
         ``lag_coef_[l, j, k]`` is the effect on target ``j`` of target ``k`` at lag ``l + 1``.
     lag_unknown_coef_ : ndarray of shape (order, m)
         The effect of an unknown period.
+    typical_exposure_ : list of float or None
+        By target, the 90th percentile of the training periods' exposures. A lagged count on more
+        exposure is scaled down to this much, so that a fleet is read by its claim frequency. It is
+        None without lags, and for parameters set by hand, which take the counts as they are.
     zero_probability_ : ndarray of shape (m,)
     {shared_attributes}
 
@@ -162,6 +170,7 @@ class MultivariateNegativeBinomial(CountRegressor):
     ----------
     lag_coef_ : ndarray of shape (order, m, m)
     lag_unknown_coef_ : ndarray of shape (order, m)
+    typical_exposure_ : list of float or None
     {shared_attributes}
 
     Examples

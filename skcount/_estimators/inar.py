@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, ClassVar, Self
@@ -35,6 +35,8 @@ from skcount._utils.messages import phrase
 
 #: The most terms that one row's probability may take under a common shock.
 _MAX_TERMS = 3e8
+#: Under a common shock, a cover with less than this share of another's exposure gets a warning.
+_UNEVEN_EXPOSURE = 0.75
 
 
 def _costliest_row(sample: Sample) -> tuple[float, list[int]]:
@@ -109,11 +111,11 @@ class INAR(Model):
     def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         thinning, shock = parameters["thinning"], common.entry(parameters, "common_shock")
         lags, rates = rows.lags if thinning else None, list(rows.rates)
-        if lags is not None and (unknown := lags.unknown_share(rows.exposure)).any():
+        if lags is not None and (unknown := lags.unknown_share(rows.period.exposure)).any():
             rates = self._with_unknown_past(parameters, rows, unknown)
         margins = common.margins(parameters, rates, CountsKernel)
         if lags is not None:
-            margins = add_survivors(margins, thinning, lags, rows.exposure)
+            margins = add_survivors(margins, thinning, rows)
         distribution = Sarmanov(margins, common.omega_terms(parameters))
         if shock.is_zero:
             return distribution
@@ -121,20 +123,23 @@ class INAR(Model):
 
     def _with_unknown_past(self, parameters: Parameters, rows: Rows, unknown: Array) -> list[Jet]:
         """The innovations' rates, raised by the expected survivors of the ``unknown`` shares."""
-        means, shock = list(rows.rates), common.entry(parameters, "common_shock")
+        period = rows.period
+        means, shock = list(period.rates), common.entry(parameters, "common_shock")
         not_inflated = [
             1.0 - common.entry(parameters, "zero_probability", j) for j in range(len(means))
         ]
         if self.zero_inflated:
             means = [mean * share for mean, share in zip(means, not_inflated, strict=True)]
         if not shock.is_zero:
-            exposures = shock_exposure(rows.exposure) * (rows.exposure > 0)
+            exposures = shock_exposure(period.exposure) * (period.exposure > 0)
             means = [
                 mean + shock * exposure for mean, exposure in zip(means, exposures, strict=True)
             ]
-        extra = unknown_past(parameters["thinning"], unknown, means, rows.exposure)
+        extra = unknown_past(parameters["thinning"], unknown, means, period.exposure)
         if self.zero_inflated:
             extra = [mean / share for mean, share in zip(extra, not_inflated, strict=True)]
+        if rows.shares:
+            extra = [mean * share for mean, share in zip(extra, rows.shares, strict=True)]
         return [rate + mean for rate, mean in zip(rows.rates, extra, strict=True)]
 
     def likelihood(self, sample: AnySample) -> Likelihood:
@@ -146,6 +151,12 @@ class INAR(Model):
             return [pivot - 1e-6 for pivot in gauss_jordan(parameters["thinning"], m)[0]]
 
         return replace(likelihood, conditions=[Condition(pivot_slack, "thinning")])
+
+    def uneven_exposure(self, values: Mapping[str, Array], exposure: Array) -> Array | None:
+        """The shock acts on the shortest cover's exposure, and so cuts the other covers' prices."""
+        if not values["common_shock"] > 0:
+            return None
+        return np.asarray(shock_exposure(exposure) < _UNEVEN_EXPOSURE * exposure.max(axis=0))
 
     def check_parameters(self, parameters: Parameters, m: int) -> None:
         summed = np.zeros((m, m))

@@ -18,10 +18,10 @@ from scipy.interpolate import make_interp_spline
 
 from skcount._data.history.lags import Lags
 from skcount._data.history.periods import Periods
-from skcount._numerics.jet import Jet
+from skcount._numerics.jet import ZERO, Jet
 from skcount._numerics.mixture import LogMean, Mixture
 from skcount._numerics.pmf import Tabulate, quantiles
-from skcount._numerics.recursion import CarriedSum, Scan, SplitScan
+from skcount._numerics.recursion import CarriedSum, PeriodScan, Scan, SplitScan
 from skcount._utils.arrays import Array, Selection, Value, expand, offsets, select, slices
 
 #: Shared parameters by name, then by index in their array. Only the free entries are present.
@@ -58,6 +58,14 @@ class Covariates:
 
 
 @dataclass(frozen=True)
+class PeriodTotals:
+    """For each row, the a priori rates and the exposures ``(m, n)`` of its whole period."""
+
+    rates: tuple[Jet, ...]
+    exposure: Array
+
+
+@dataclass(frozen=True)
 class Past(Covariates):
     """Observed periods, sorted by subject and time, and which of them precede each row.
 
@@ -70,7 +78,8 @@ class Past(Covariates):
     place: Array  #: ``(periods,)``: how many periods of the same subject come before
     last: Array  #: ``(n,)``: each row's latest earlier period, or -1
     now: Array  #: ``(n,)``: each row's own time
-    #: The variables made by `discounted_sums`, for the fitting layer to differentiate through.
+    #: The variables made by `discounted_sums` and `period_totals`, for the fitting layer to
+    #: differentiate through.
     carried: list[CarriedSum] = field(default_factory=list)
 
     @classmethod
@@ -113,6 +122,15 @@ class Past(Covariates):
             last=np.where(self.last >= 0, periods.of_row[self.last], -1),
             now=self.now,
         )
+
+    def period_totals(self) -> PeriodTotals:
+        """In a fit: each entry's rates and exposures, summed over its period."""
+        scan, rates = PeriodScan(self.periods), []
+        for rate in self.rates:
+            if rate.first:
+                self.carried.append(CarriedSum(len(self.carried), scan, rate, Jet(1.0), ZERO))
+            rates.append(self.carried[-1].variable if rate.first else Jet(scan.forward(rate.value)))
+        return PeriodTotals(tuple(rates), scan.forward(self.exposure))
 
     def at_last(self, values: Array) -> Array:
         """Each row's entry of ``values`` ``(..., periods)``; 0 for a row without a past."""
@@ -183,10 +201,28 @@ class Rows(Covariates):
 
     lags: Lags | None = None
     past: Past | None = None
+    #: Set where some rows are parts of one period, for a model that `Memory.reads_period`.
+    totals: PeriodTotals | None = None
+
+    @property
+    def period(self) -> PeriodTotals:
+        """The totals of each row's period, which are the row's own if no period is split."""
+        return self.totals or PeriodTotals(self.rates, self.exposure)
+
+    @cached_property
+    def shares(self) -> tuple[Jet, ...] | None:
+        """By target, each row's share of its period's a priori rate; None if all are whole."""
+        if self.totals is None:
+            return None
+        by_target = zip(self.rates, self.totals.rates, self.totals.exposure, strict=True)
+        shares = (rate / (total + 1.0 * (exposure == 0)) for rate, total, exposure in by_target)
+        return tuple(Jet(np.minimum(s.value, 1.0), s.first, s.second) for s in shares)
 
     def with_pooled_past(self) -> Rows:
         """A fit's rows as a prediction has them, with one entry for each past period."""
-        return replace(self, past=self.past and self.past.pooled())
+        if self.past is None or not self.past.periods.is_split:
+            return self
+        return replace(self, past=self.past.pooled(), totals=self.past.period_totals())
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,18 @@
-"""The composite likelihood of split periods, for a model that integrates over whole histories."""
+"""Two likelihoods of split periods, for a model that integrates over whole histories.
+
+`composite_log_likelihood` takes each row given the earlier periods. `pooled_log_likelihood` takes
+each period's total, and then the division of that total among the period's rows.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import xlogy
 
 from skcount._likelihood.base import Past
 from skcount._numerics.jet import Jet
-from skcount._utils.arrays import Array, expand, offsets, select
+from skcount._numerics.special import log_factorial
+from skcount._utils.arrays import Array, Value, expand, offsets, select
 
 #: Maps ``(past, counted)`` to the log-likelihood of the counted periods given the earlier ones, by
 #: period and with first derivatives. If ``counted`` is None, all periods count.
@@ -55,6 +61,37 @@ def composite_log_likelihood(
         else:
             first[k] = sum_into(partial, owner, n_rows)
     return Jet(sum_into(terms.value, owner, n_rows), first)
+
+
+def pooled_log_likelihood(
+    history_likelihood: HistoryLikelihood, past: Past, counted: Array | None
+) -> Jet:
+    """The log-likelihood of the periods' totals, and of their multinomial division among the rows.
+
+    A period's term is placed in its first row. There is one linear predictor for each target.
+    """
+    periods = past.periods
+    if not periods.is_split:
+        return history_likelihood(past, counted)
+    pooled, shares, order = past.pooled(), past.shares(), min(past.eta[0].order, 1)
+    eta = tuple(Jet.variable(values, k, order) for k, values in enumerate(pooled.eta_values))
+    terms = history_likelihood(
+        Past.of_fit(eta, pooled.exposure, pooled.y, pooled.time, pooled.place), None
+    )
+
+    def in_first_rows(of_periods: Value) -> Array:
+        out = np.zeros(len(past.time))
+        out[periods.first] = of_periods
+        return out
+
+    first = {}
+    for k, partial in terms.first.items():
+        if k < len(eta):
+            first[k] = past.y[k] + shares[k] * (partial - pooled.y[k])[periods.of_row]
+        else:
+            first[k] = in_first_rows(partial)
+    value = in_first_rows(terms.value + log_factorial(pooled.y).sum(axis=0))
+    return Jet(value + (xlogy(past.y, shares) - log_factorial(past.y)).sum(axis=0), first)
 
 
 def _histories(past: Past) -> tuple[Array, Array, Array, Array]:

@@ -18,8 +18,8 @@ from functools import reduce
 import numpy as np
 from scipy import special
 
-from skcount._data.history.lags import Lags, capped_ratio
-from skcount._likelihood.base import ConditionalCountDistribution, Extremes, Margin
+from skcount._data.history.lags import capped_ratio
+from skcount._likelihood.base import ConditionalCountDistribution, Extremes, Margin, Rows
 from skcount._likelihood.margins import draw_poisson
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.jet import ONE, ZERO, Jet, total
@@ -180,9 +180,14 @@ def _exposure_factor(exposure: Array, past_exposure: Array, j: int, k: int) -> A
 
 
 def add_survivors(
-    innovations: Sequence[Margin], thinning: Thinning, lags: Lags, exposure: Array
+    innovations: Sequence[Margin], thinning: Thinning, rows: Rows
 ) -> tuple[Margin, ...]:
-    """Add the survivors of the known past counts. A cover that is not in force has none."""
+    """Add the survivors of the known past counts. A cover that is not in force has none.
+
+    A claim survives into a whole period, and then falls to one of its rows by `Rows.shares`.
+    """
+    lags, exposure = rows.lags, rows.period.exposure
+    assert lags is not None
     counts = np.fmax(lags.counts, 0.0, dtype=float)
     past_exposure = None if lags.has_constant_exposure(exposure) else lags.known_exposure()
     margins = []
@@ -190,13 +195,13 @@ def add_survivors(
         trials, probabilities = [], []
         for (lag, j, k), probability in thinning.items():
             if j == target:
-                trials.append(counts[lag, k] * (exposure[j] > 0))
+                trials.append(counts[lag, k] * (rows.exposure[j] > 0))
                 if past_exposure is not None:
                     factor = np.where(
                         trials[-1] > 0, _exposure_factor(exposure, past_exposure[lag], j, k), 1.0
                     )
                     probability = _scaled(probability, factor)
-                probabilities.append(probability)
+                probabilities.append(probability * rows.shares[j] if rows.shares else probability)
         margins.append(Thinned(innovation, (*trials,), (*probabilities,)) if trials else innovation)
     return tuple(margins)
 

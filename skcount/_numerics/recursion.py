@@ -1,7 +1,8 @@
 """Discounted sums over each subject's earlier periods, and derivatives through them.
 
-`Scan` computes the sums, and `SplitScan` does so where several rows share a period. `CarriedSum`
-makes a sum a variable of a `Jet`, and carries derivatives in it back to the earlier rows.
+`Scan` computes the sums, and `SplitScan` does so where several rows share a period. `PeriodScan`
+sums over the rows of the same period instead. `CarriedSum` makes any such sum a variable of a
+`Jet`, and carries derivatives in it back to the rows that were summed.
 """
 
 import numpy as np
@@ -62,11 +63,24 @@ class SplitScan:
         return self._scan.backward(on_first)
 
 
+class PeriodScan:
+    """The operator that gives each row the sum over its own period. It is its own transpose."""
+
+    def __init__(self, periods: Periods) -> None:
+        self.age, self.discount = np.zeros(len(periods.of_row)), 1.0
+        self._periods = periods
+
+    def forward(self, u: Array) -> Array:
+        return select(self._periods.sum(u), self._periods.of_row)
+
+    backward = forward
+
+
 class CarriedSum:
     """``base + scan.forward(term)`` as a variable of its own, since it depends on other rows."""
 
     def __init__(
-        self, number: int, scan: Scan | SplitScan, term: Jet, discount: Jet, base: Jet
+        self, number: int, scan: Scan | SplitScan | PeriodScan, term: Jet, discount: Jet, base: Jet
     ) -> None:
         self.key, self.scan = FIRST_CARRIED + number, scan
         self.term, self.discount, self.base = term, discount, base

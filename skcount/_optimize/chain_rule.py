@@ -14,7 +14,7 @@ from scipy import sparse
 from skcount._likelihood.base import Rows
 from skcount._numerics.jet import Jet, SweptJet, total
 from skcount._numerics.linalg import Assembly, Matrix, dense
-from skcount._numerics.recursion import FIRST_CARRIED, CarriedSum
+from skcount._numerics.recursion import FIRST_CARRIED, CarriedSum, PeriodScan
 from skcount._optimize.sample import Shard
 from skcount._utils.arrays import Array, Selection, Value
 
@@ -34,10 +34,17 @@ class ChainRule:
         self._size = self._n_predictors * self._width + n_shared
         carried = rows.past.carried if rows.past else []
         self._carried = [z for z in carried if z.key in jet.first]
-        pulled_back = [z.pull_back(self._per_row(jet.first[z.key])) for z in self._carried]
-        local = total([jet, *pulled_back])
+        local = total([jet, *map(self._pulled_back, self._carried)])
         self._first = {v: p for v, p in local.first.items() if v < FIRST_CARRIED}
         self._second = {vw: p for vw, p in (local.second or {}).items() if vw[1] < FIRST_CARRIED}
+
+    def _pulled_back(self, z: CarriedSum) -> Jet:
+        """The part of the derivatives that runs through ``z``, in the rows that it sums over."""
+        adjoint, weights = self._per_row(self._jet.first[z.key]), self._weights
+        if weights is None or not isinstance(z.scan, PeriodScan) or not weights.all():
+            return z.pull_back(adjoint)
+        # The rows of a period may differ in weight, and each will be weighted by its own.
+        return z.pull_back(adjoint * weights) * (1.0 / weights)
 
     def _per_row(self, partial: Value) -> Array:
         return np.broadcast_to(partial, self._n_rows) if np.size(partial) == 1 else partial

@@ -133,6 +133,8 @@ class Layout:
     shared_parameters: Sequence[SharedParameter]
     #: Like ``active``: 1 for a coefficient that must not be negative, -1 for one not positive.
     directions: Array | int = 0
+    #: Like ``active``: the values of the coefficients that are given, and 0 for the others.
+    fixed: Array | float = 0.0
 
     @cached_property
     def entries(self) -> list[tuple[SharedParameter, Entry]]:
@@ -210,7 +212,7 @@ class Layout:
     def coefficients(self, x: Array) -> Array:
         coef = np.zeros(self.active.shape)
         coef[self.active] = x[: self.n_coefficients]
-        return np.asarray(coef / self.scale)
+        return np.asarray(coef / self.scale + self.fixed)
 
     def shared_values(self, x: Array) -> Array:
         return np.array([jet.value for jet in self._shared_jets(x, 0)])

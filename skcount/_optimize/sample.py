@@ -43,8 +43,7 @@ class Shard:
     weights: Array | None
     bounds: Array
     lags: Lags | None = None
-    #: For a model conditional on the full history: each row's period, and its position in its
-    #: subject's history.
+    #: If the units are histories: each row's period, and its position in its subject's history.
     time: Array | None = None
     place: Array | None = None
     #: With declared histories: which rows are observations, as opposed to their declared past.
@@ -56,7 +55,10 @@ class Shard:
         exposure = np.broadcast_to(self.exposure, self.y.shape)
         if self.time is None or self.place is None:
             return Rows(eta, exposure, self.lags)
-        return Rows(eta, exposure, past=Past.of_fit(eta, exposure, self.y, self.time, self.place))
+        past = Past.of_fit(eta, exposure, self.y, self.time, self.place)
+        return Rows(
+            eta, exposure, self.lags, past, None if self.lags is None else past.period_totals()
+        )
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,8 @@ class Sample:
 
     #: All the rows, in use or not, with the lags that the model reads.
     data: Data
-    #: Set if the model conditions on the full history, looked up by id and time. The units are then
-    #: the subjects.
+    #: Set if the model conditions on the full history, looked up by id and time, or if it reads
+    #: lags and periods are split. The units are then the subjects.
     time: Array | None = None
     #: Whether the model conditions on the full history, and ``data.lags`` holds that history.
     declared: bool = False
@@ -231,7 +233,7 @@ class Sample:
         )
         if self.time is not None:
             return replace(shard, time=self.time[rows], place=expand(np.diff(bounds))[1])
-        return _with_declared_past(shard) if self.declared else shard
+        return _with_declared_past(shard, self.design, rows) if self.declared else shard
 
     @cached_property
     def uniforms(self) -> Array:
@@ -262,8 +264,11 @@ class Sample:
         return replace(self, rows=np.asarray(rows), bounds=None if self.bounds is None else bounds)
 
 
-def _with_declared_past(shard: Shard) -> Shard:
-    """Insert each row's declared periods before it, as extra rows with the same covariates."""
+def _with_declared_past(shard: Shard, design: Design, rows: Selection) -> Shard:
+    """Insert each row's declared periods before it, as extra rows with the same features.
+
+    The shard holds these ``rows`` of the ``design``.
+    """
     assert shard.lags is not None
     past = timeline_from_lags(shard.lags)[1]
     lengths = np.diff(past.bounds) + 1
@@ -275,13 +280,19 @@ def _with_declared_past(shard: Shard) -> Shard:
         out[..., counted], out[..., ~counted] = current, declared
         return out
 
+    time = interleaved(np.zeros(1, dtype=np.int64), past.time)
+    if design.trend is None:
+        block = shard.block.take(source_row)
+    else:  # each past period is at its own level
+        numbers = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+        block = design.block(numbers[source_row], time)
     return Shard(
-        shard.block.take(source_row),
+        block,
         interleaved(shard.y, past.columns["y"]),
         interleaved(shard.exposure, past.columns["exposure"]),
         None if shard.weights is None else shard.weights[source_row],
         offsets(lengths)[shard.bounds],
-        time=interleaved(np.zeros(1, dtype=np.int64), past.time),
+        time=time,
         place=position,
         counted=counted,
     )
@@ -428,6 +439,7 @@ def _excerpt(sample: Sample, units: Array) -> Excerpt:
         "row numbers": sample.data.row_numbers,
         "lag counts": None if lags is None else lags.counts,
         "lag exposure": None if lags is None else lags.exposure,
+        "trend time": design.time,
         "lag regressors": design.lag_regressors,
     }
     arrays |= {name: values for name, values in optional.items() if values is not None}
@@ -442,7 +454,7 @@ def _as_sample(excerpts: Sequence[Excerpt], make_design: DesignMaker, declared: 
     values = [arrays[name] for name in arrays if name.startswith("feature")]
     design = make_design(values, len(arrays["weights"]))
     data = Data(
-        replace(design, lag_regressors=arrays.get("lag regressors")),
+        replace(design, time=arrays.get("trend time"), lag_regressors=arrays.get("lag regressors")),
         arrays["y"],
         arrays["exposure"],
         lags=Lags(arrays["lag counts"], arrays["lag exposure"]) if "lag counts" in arrays else None,

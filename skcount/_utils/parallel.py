@@ -21,6 +21,8 @@ import numpy as np
 from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
+from skcount._utils.arrays import Array
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -152,3 +154,26 @@ class InMemory(Partitions[Item]):
 
     def reduce(self, work: Callable[[Item], Result], combine: Combine[Result] = add) -> Result:
         return work(self.item)
+
+
+def weighted_quantile(partitions: Partitions[tuple[Array, Array]], level: float) -> float:
+    """The smallest value up to which the weights make up ``level`` of their sum; 0 if none.
+
+    Each partition has positive values and their weights, which stay where they are. Positive
+    floats sort as their bit patterns do, so the result is found 16 bits at a time (radix select).
+    """
+    leading_bits = 0
+    weight_left = level * partitions.reduce(lambda partition: partition[1].sum()) * (1 - 1e-12)
+    for shift in (48, 32, 16, 0):
+
+        def histogram(
+            partition: tuple[Array, Array], shift: int = shift, leading_bits: int = leading_bits
+        ) -> Array:
+            bits = partition[0].astype(float).view(np.int64) >> shift
+            is_candidate = bits >> 16 == leading_bits
+            return np.bincount(bits[is_candidate] & 0xFFFF, partition[1][is_candidate], 1 << 16)
+
+        cumulative = np.append(0.0, partitions.reduce(histogram).cumsum())
+        digit = int(np.searchsorted(cumulative[1:], min(weight_left, cumulative[-1])))
+        leading_bits, weight_left = leading_bits << 16 | digit, weight_left - cumulative[digit]
+    return float(np.int64(leading_bits).view(float))

@@ -123,7 +123,7 @@ class _Renewals:
         if new.lags is None:
             return new
         exposure = np.zeros((len(new.lags), *new.exposure.shape))
-        exposure[0] = new.exposure
+        exposure[0] = new.exposure_of_period
         return replace(new, lags=Lags.of(np.zeros(new.lags.counts.shape), exposure))
 
 

@@ -15,12 +15,14 @@ import pandas as pd
 
 from skcount._base.meta_estimators import predictor_of, route_to_count_estimator, route_to_estimator
 from skcount._base.summary import normal_quantile, parameter_table
+from skcount._data.design.trend import required_time
+from skcount._data.design.unseen_levels import unseen_level_corrections
 from skcount._data.reader import Data
 from skcount._utils.arrays import Array
 from skcount.metrics._evaluation import index_of
 from skcount.ratemaking._tariff import PriceFactors, TermLevels
 
-BASE_RATE = "(base rate)"
+BASE_RATE, TREND = "(base rate)", "(trend)"
 #: The names that `explain` uses besides those of the terms.
 _RESERVED_NAMES = ("base_rate", "experience", "exposure", "prediction", "target")
 _RELATIVITY_COLUMNS = ["relativity", "ci_lower", "ci_upper"]
@@ -58,7 +60,11 @@ def rating_table(
         every linear number at 0. Such a number has the level ``"per unit"``, whose relativity is
         raised to its power. A smooth has a grid, and is flat beyond it. An interaction, such as
         ``"age:sex"`` at ``"30:F"``, multiplies its two factors' own rows. A level that a shrunk
-        factor has not seen gets the geometric mean of the factor's relativities.
+        factor has not seen gets the mean of the prices of the factor's levels.
+
+        Under a ``trend``, the base rate's level is the period that it is for: the last of the fit.
+        The factor ``"(trend)"`` has the level ``"per period"``, whose relativity is raised to the
+        number of periods since; or, for ``trend="last"``, each training period's relativity.
 
     Examples
     --------
@@ -83,11 +89,18 @@ def rating_table(
         _checked_log_base_rates(price_factors)[:, None],
         price_factors.base_rate_errors()[:, None],
     )
-    parts = [_relativity_rows(price_factors, BASE_RATE, [""], logs, z * errors)]
+    trend = price_factors.fitted.schema.trend
+    period = [""] if trend is None else trend.labels[-1:].tolist()
+    parts = [_relativity_rows(price_factors, BASE_RATE, period, logs, z * errors)]
     for name, values in ({} if data is None else _volumes(price_factors, data)).items():
         parts[0][name] = values.sum(axis=1)
     for t, term in enumerate(price_factors.fitted.schema.terms):
         parts.append(_term_table(price_factors, t, TermLevels.of(term), data, z))
+    if trend is not None:
+        time = np.array(trend.periods if trend.has_levels else [trend.periods[-1] + 1])
+        labels = trend.labels.tolist() if trend.has_levels else ["per period"]
+        effects, errors = price_factors.trend_effects(time), price_factors.trend_errors(time)
+        parts.append(_relativity_rows(price_factors, TREND, labels, effects, z * errors))
     table = pd.concat(parts, ignore_index=True)
     target_position = table["target"].map(price_factors.fitted.targets.index)
     return table.iloc[np.argsort(target_position, kind="stable")].reset_index(drop=True)
@@ -177,7 +190,8 @@ def explain(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:
     DataFrame
         A row for each row of ``X`` and each target. ``base_rate``, a column for each factor and
         interaction, ``experience`` and ``exposure`` multiply to ``prediction``. A factor that has
-        one of those names gets " (factor)" after it.
+        one of those names gets " (factor)" after it. A model with a trend has the column ``trend``
+        too.
     """
     estimator, features, inputs = route_to_count_estimator(model, X, row_inputs)
     predictor = predictor_of(estimator)
@@ -185,10 +199,15 @@ def explain(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:
     price_factors, rows = PriceFactors(predictor.fitted), predictor.with_past(data)
     price_factors.check_is_product("explain")
     columns = {"base_rate": np.exp(_checked_log_base_rates(price_factors))[:, None]}
-    for t, term in enumerate(price_factors.fitted.schema.terms):
+    schema = price_factors.fitted.schema
+    reserved = (*_RESERVED_NAMES, "trend") if schema.trend else _RESERVED_NAMES
+    corrections = unseen_level_corrections(schema, data.design.values, price_factors.coef)
+    for t, term in enumerate(schema.terms):
         values = [data.design.feature_values(i) for i in term.members]
-        name = term.name + " (factor)" * (term.name in _RESERVED_NAMES)
-        columns[name] = np.exp(price_factors.effects(t, values))
+        name = term.name + " (factor)" * (term.name in reserved)
+        columns[name] = np.exp(price_factors.effects(t, values) + corrections.get(t, 0.0))
+    if schema.trend is not None:
+        columns["trend"] = np.exp(price_factors.trend_effects(required_time(data.keys)[0]))
     columns["experience"] = predictor.experience_factors(rows).T
     columns |= {"exposure": data.exposure, "prediction": predictor.means(rows).T}
     targets, index = price_factors.fitted.targets, index_of(X)

@@ -44,8 +44,8 @@ class PriceFactors:
 
     @cached_property
     def _varies(self) -> Array:
-        """Which linear predictors depend on the features."""
-        return np.asarray(self.coef[:, 1 : 1 + len(self.fitted.schema.design_names)].any(axis=1))
+        """Which linear predictors depend on the features or on the period."""
+        return np.asarray(self.coef[:, 1 : self.fitted.schema.trend_columns.stop].any(axis=1))
 
     def _log_means(self, values: Mapping[str, Array], shifts: Array) -> Array:
         """The log means of new customers at exposure 1, ``(m, n)``.
@@ -149,13 +149,30 @@ class PriceFactors:
 
     def effect_errors(self, t: int, values: Sequence[Array]) -> Array:
         """The standard errors of `effects`."""
-        term, cov = self.fitted.schema.terms[t], self.fitted.diagnostics.cov
+        term = self.fitted.schema.terms[t]
         contrasts = term.part(values).dense(slice(None)) - term.part(self._bases(t)).dense(
             slice(None)
         )
         contrasts[np.abs(contrasts) < 1e-14] = 0.0
+        return self._contrast_errors(contrasts, self.fitted.schema.term_columns[t])
+
+    def trend_effects(self, time: Array) -> Array:
+        """The log relativities ``(m, n)`` of these periods, against the last training period."""
+        assert self.fitted.schema.trend is not None
+        return self.fitted.schema.trend.effects(self.fitted.values["trend_coef"], time)
+
+    def trend_errors(self, time: Array) -> Array:
+        """The standard errors of `trend_effects`; NaN for a stated rate."""
+        schema = self.fitted.schema
+        assert schema.trend is not None
+        errors = self._contrast_errors(schema.trend.columns(time), schema.trend_columns)
+        return errors if schema.trend.is_estimated else np.full(errors.shape, np.nan)
+
+    def _contrast_errors(self, contrasts: Array, columns: slice) -> Array:
+        """The standard errors ``(m, n)`` of the coefficients in ``columns`` times ``contrasts``."""
+        cov = self.fitted.diagnostics.cov
         errors = np.zeros((len(self.fitted.targets), contrasts.shape[1]))
-        for j, places in enumerate(self.indices[: len(errors), self.fitted.schema.term_columns[t]]):
+        for j, places in enumerate(self.indices[: len(errors), columns]):
             used, places = contrasts[places >= 0], places[places >= 0]
             block = np.zeros((len(places),) * 2) if cov is None else cov[np.ix_(places, places)]
             error = np.sqrt((used * (block @ used)).sum(axis=0).clip(min=0.0))

@@ -221,7 +221,8 @@ def _standard_deviation(data: Partitions[Data], i: int) -> float:
 class Coding:
     """All the columns of a fit, term by term.
 
-    They are numbered as in the design: 0 is the intercept, and the lag regressors come last.
+    They are numbered as in the design: 0 is the intercept, and the trend and then the lag
+    regressors come last.
     """
 
     schema: Schema
@@ -243,15 +244,26 @@ class Coding:
         return [*map(slice, bounds[:-1], bounds[1:])]
 
     @property
+    def trend_columns(self) -> slice:
+        start, trend = 1 + sum(term.width for term in self.terms), self.schema.trend
+        return slice(start, start + (trend.n_columns if trend else 0))
+
+    @property
     def n_columns(self) -> int:
-        return 1 + sum(term.width for term in self.terms) + self.n_lag_columns
+        return int(self.trend_columns.stop + self.n_lag_columns)
+
+    @property
+    def _n_after_terms(self) -> int:
+        return int(self.n_columns - self.trend_columns.start)
 
     @property
     def names(self) -> list[str]:
         return [name for term in self.terms for name in term.names]
 
-    def design(self, reported: Design) -> Design:
-        """The same rows in the fit's columns."""
+    def design(self, reported: Design, time: Array | None = None) -> Design:
+        """The same rows in the fit's columns. ``time`` has their periods, for a trend."""
+        if self.schema.trend is not None:
+            reported = replace(reported, trend=self.schema.trend, time=time)
         if reported.values is None:
             return reported
         return replace(reported, parts=[term.part(reported.values) for term in self.terms])
@@ -259,7 +271,7 @@ class Coding:
     def by_column(self, of_terms: Array, fill: bool | int) -> Array:
         """Repeat values ``(..., terms)`` for each term's columns; the others get ``fill``."""
         repeated = np.repeat(of_terms, [term.width for term in self.terms], axis=-1)
-        ends = [(0, 0)] * (repeated.ndim - 1) + [(1, self.n_lag_columns)]
+        ends = [(0, 0)] * (repeated.ndim - 1) + [(1, self._n_after_terms)]
         return np.pad(repeated, ends, constant_values=fill)
 
     @cached_property
@@ -278,11 +290,11 @@ class Coding:
 
     @cached_property
     def to_reported(self) -> sparse.csr_array:
-        """The map from the fit's coefficients to those of ``coef_``, with intercept and lags."""
-        n_reported, lags = 1 + len(self.schema.design_names), np.arange(self.n_lag_columns)
+        """The map from the fit's coefficients to those of ``coef_``, and to all the others."""
+        n_reported, last = 1 + len(self.schema.design_names), np.arange(self._n_after_terms)
         unchanged = [
             (0, 0),
-            *zip(n_reported + lags, self.n_columns - len(lags) + lags, strict=True),
+            *zip(n_reported + last, self.trend_columns.start + last, strict=True),
         ]
         entries = []
         for number, (term, columns) in enumerate(zip(self.terms, self.columns, strict=True)):
@@ -297,7 +309,7 @@ class Coding:
             (np.ones(len(unchanged)), np.array(unchanged)[:, 0], np.array(unchanged)[:, 1])
         )
         values, *indices = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((values, (*indices,)), (n_reported + len(lags), self.n_columns))
+        return sparse.csr_array((values, (*indices,)), (n_reported + len(last), self.n_columns))
 
     def _reported_columns(self, number: int) -> Array:
         """Where the products of 1 and the contrasts of a term's features stand in ``coef_``."""

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from skcount._base.fitting.balance import imbalance
+from skcount._base.fitting.calendar import typical_exposure, with_trend
 from skcount._base.fitting.coding import Coding
 from skcount._base.fitting.diagnostics import (
     coefficient_edf,
@@ -64,6 +65,7 @@ class FitOptions:
     max_iter: int
     verbose: bool
     n_jobs: int | None
+    trend: str | float | None
 
 
 def fit_model(
@@ -113,11 +115,14 @@ def _set_up_problem(
     model: Model, schema: Schema, data: Partitions[Data], options: FitOptions
 ) -> tuple[Problem, TrainingSamples]:
     """Check the options against the data, and build the objective and the training samples."""
-    schema = with_empty_cells(schema, data)
+    schema = with_trend(with_empty_cells(schema, data), data, options.trend)
     check_no_target_among(schema, data)
     specification = _check_specification(model, schema, data, options)
     schema = specification.with_bases_kept(schema)
-    n_lag_columns = model.coefficients(schema).shape[1] - 1 - len(schema.design_names)
+    n_lag_columns = model.coefficients(schema).shape[1] - schema.trend_columns.stop
+    if n_lag_columns:
+        typical = typical_exposure(data, len(schema.target_names))
+        model = model.with_stored_fields({"typical_exposure": typical})
     coding = Coding.of(schema, data, options.alpha > 0, n_lag_columns)
     training = prepare_training(
         data, coding, model.memory, options.estimator, options.fit_intercept, options.cov_type
@@ -203,7 +208,7 @@ def _collect_results(
 ) -> Fitted:
     """The record of a fit: its estimates, diagnostics and statistics."""
     model, schema = problem.model, problem.coding.schema
-    coef, edf = _reported_coefficients(problem, estimate), coefficient_edf(estimate)
+    coef, edf = problem.reported_coefficients(estimate.solution.point.x), coefficient_edf(estimate)
     diagnostics = _diagnose(problem, training, estimate, penalty, edf, options)
     assert diagnostics.terms is not None
     shared = estimate.objective.layout.attributes(estimate.solution.point.x)
@@ -215,12 +220,6 @@ def _collect_results(
         replace(diagnostics, terms=with_spreads(diagnostics.terms, schema, coef, training.rows)),
         _fit_statistics(model, schema, training, estimate, edf),
     )
-
-
-def _reported_coefficients(problem: Problem, estimate: Estimate) -> Array:
-    """The matrix of all coefficients, in the columns of ``coef_``."""
-    solver_coef = estimate.solution.point.x[: problem.layout.n_coefficients]
-    return np.asarray(problem.to_reported @ solver_coef).reshape(len(problem.layout.active), -1)
 
 
 def _choose_max_count(model: Model, schema: Schema, sample: AnySample, choice: Any) -> Array | None:
@@ -289,7 +288,7 @@ def _history_to_store(fitted: Fitted, rows: Partitions[Data], n_jobs: int | None
     if not fitted.model.memory.is_needed or not isinstance(rows, InMemory):
         return None
     data, keys = rows.item, rows.item.keys
-    if keys is None or keys.time is None:
+    if keys is None or keys.time is None or keys.are_unrelated:
         return None
     data = replace(data, design=fitted.schema.with_parts(data.design, data.design.values))
     return History(keys.labels, keys.time_unit, as_timeline(fitted, data, n_jobs))

@@ -14,14 +14,19 @@ from itertools import combinations, compress
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skcount._base.model.fitted import AT_LIMIT, LIMIT_BINDS, NO_PAST, UNBOUNDED, Fitted
-from skcount._base.model.model import Model
+from skcount._base.model.fitted import AT_LIMIT, LIMIT_BINDS, NO_PAST, REDUNDANT, UNBOUNDED, Fitted
+from skcount._base.model.model import Model, warn_of_uneven_exposure
 from skcount._likelihood.base import ConditionalCountDistribution
 from skcount._optimize.objective import Objective
 from skcount._optimize.sample import AnySample, Sample, Shard
 from skcount._utils.arrays import Array
 from skcount._utils.messages import join, phrase, warn
-from skcount.exceptions import HeavyTailWarning, SinglePeriodWarning, UnboundedEstimateWarning
+from skcount.exceptions import (
+    CollinearityWarning,
+    HeavyTailWarning,
+    SinglePeriodWarning,
+    UnboundedEstimateWarning,
+)
 
 #: The rows of the subsample on which fitted and observed correlations are compared.
 _CORRELATION_ROWS = 5000
@@ -42,6 +47,34 @@ def warn_of_estimates(fitted: Fitted, sample: AnySample, estimator: str) -> None
     _warn_of_undetermined_parameters(fitted, sample)
     if message := fitted.model.heavy_tail_message(fitted.values, fitted.targets):
         warn(message, HeavyTailWarning)
+    _warn_of_undetermined_trend(fitted)
+
+    def n_uneven(partition: Sample) -> int:
+        is_uneven = fitted.model.uneven_exposure(fitted.values, partition.data.exposure)
+        return 0 if is_uneven is None else int(partition.in_use(is_uneven).sum())
+
+    warn_of_uneven_exposure(sample.reduce(n_uneven))
+
+
+def _warn_of_undetermined_trend(fitted: Fitted) -> None:
+    trend = fitted.schema.trend
+    if trend is None or not trend.is_estimated or not trend.n_columns:
+        return
+    indices = fitted.diagnostics.indices[: len(fitted.targets), fitted.schema.trend_columns]
+    is_left_out = (np.array(fitted.diagnostics.notes)[indices] == REDUNDANT).all(axis=1)
+    if len(trend.periods) == 1:
+        warn(
+            "All the rows are of one period, so the trend could not be estimated and is 0. Fit to "
+            "two periods or more, or state a rate.",
+            SinglePeriodWarning,
+        )
+    elif is_left_out.any():
+        warn(
+            f"The trend of {_short_list([*compress(fitted.targets, is_left_out)])} could not be "
+            "estimated and is 0: a feature already gives the period, or only one period is fitted. "
+            "Drop such a feature, or state a rate.",
+            CollinearityWarning,
+        )
 
 
 def _warn_of_undetermined_parameters(fitted: Fitted, sample: AnySample) -> None:

@@ -33,6 +33,11 @@ class Specification:
     uses: Array
     has_intercept: Array
 
+    def estimates_trend(self, schema: Schema) -> Array:
+        """``(predictors, 1)``: a trend acts on the rates alone, and a stated one is fixed."""
+        is_rate = np.arange(len(self.uses)) < len(schema.target_names)
+        return (is_rate & bool(schema.trend and schema.trend.is_estimated))[:, None]
+
     def intercept_factors(self, schema: Schema) -> list[int | None]:
         """For each predictor, the factor that absorbs its intercept, or None.
 
@@ -56,6 +61,7 @@ class Specification:
         """Which entries of the matrix of all coefficients are listed as parameters."""
         listed, intercept_factors = np.ones(shape, dtype=bool), self.intercept_factors(schema)
         listed[:, 0] = self.has_intercept
+        listed[:, schema.trend_columns] = self.estimates_trend(schema)
         for i, columns in enumerate(schema.term_columns):
             listed[:, columns] = self.uses[:, [i]]
             if i < len(schema.features) and schema.features[i].keeps_base:
@@ -92,6 +98,7 @@ class Problem:
         # Under alpha every level has a column; without, the intercept is the missing level's.
         candidates[:, 0] = specification.has_intercept | (is_absorbed & (alpha == 0))
         candidates[:, coding.redundant] = False
+        candidates[:, coding.trend_columns] = specification.estimates_trend(coding.schema)
         is_unpenalised = ~_is_penalised(coding, alpha)
         design, active, scale, too_collinear = independent_columns(
             sample, candidates, is_unpenalised, coding.directions != 0, n_jobs
@@ -100,7 +107,7 @@ class Problem:
         # More extra zeros mean a lower price, so their predictors go the other way.
         signs = np.where(np.arange(len(candidates)) < sample.n_targets, 1, -1)[:, None]
         shared = model.shared_parameters(coding.schema.target_names)
-        layout = Layout(active, scale, shared, signs * coding.directions)
+        layout = Layout(active, scale, shared, signs * coding.directions, _fixed(coding, active))
         is_free = np.ones(layout.size, dtype=bool)
         if not sample.reduce(Sample.has_past, max):
             is_free = ~layout.named(
@@ -177,6 +184,7 @@ class Problem:
             for t, has_steps in zip(terms, stepped, strict=True)
         ]
         weights = self.coding.by_column(np.array(plain, dtype=bool), True) / layout.scale**2
+        weights[self.coding.trend_columns] = 0.0
         ridge = sparse.diags_array(weights[layout.column_of] * (layout.column_of > 0), format="csr")
         for k, t in np.argwhere(self.specification.uses & np.array(stepped, dtype=bool)):
             if terms[t].root is not None and not terms[t].term.is_penalised:
@@ -207,6 +215,16 @@ class Problem:
         """From the solver's coefficients to the flattened matrix of the reported ones."""
         return self._jacobian(self.design.transform.T)
 
+    def reported_coefficients(self, x: Array) -> Array:
+        """The matrix of all coefficients in the columns of ``coef_``, from the solver's vector."""
+        layout = self.layout
+        coef = (self.to_reported @ x[: layout.n_coefficients]).reshape(len(layout.active), -1)
+        if np.any(layout.fixed):
+            uncentred = layout.fixed @ self.design.transform
+            pairs = zip(self._to_reported_by_predictor(), uncentred, strict=True)
+            coef += np.array([matrix @ row for matrix, row in pairs])
+        return np.asarray(coef)
+
     @cached_property
     def sources(self) -> sparse.csr_array:
         """`to_reported` without any centring: what each reported coefficient is made of."""
@@ -224,10 +242,20 @@ class Problem:
         return np.array([spsolve(transform, row) for row in uncentred]).reshape(uncentred.shape)
 
 
+def _fixed(coding: Coding, active: Array) -> Array | float:
+    """`Layout.fixed`: the coefficient of a stated trend."""
+    trend = coding.schema.trend
+    if trend is None or trend.is_estimated:
+        return 0.0
+    fixed = np.zeros(active.shape)
+    fixed[: len(coding.schema.target_names), coding.trend_columns] = np.log1p(float(trend.option))
+    return fixed
+
+
 def _is_penalised(coding: Coding, alpha: float) -> Array:
     """The columns that a penalty identifies, so that they need not be linearly independent."""
     out = np.full(coding.n_columns, alpha > 0)
-    out[0] = False
+    out[0] = out[coding.trend_columns] = False
     for term, columns in zip(coding.terms, coding.columns, strict=True):
         if term.term.is_penalised and term.root is not None:
             out[columns] = np.isin(np.arange(term.width), term.root.indices)

@@ -23,7 +23,7 @@ from skcount._data.design.schema import Schema
 from skcount._data.history.keys import Keys, check_spacing
 from skcount._data.history.lags import Lags
 from skcount._data.history.timeline import Timeline
-from skcount._data.reader import Data
+from skcount._data.reader import Data, warn_of_pasts_by_row
 from skcount._data.validation.table import Column, column_label
 from skcount._optimize.sample import AnySample, Sample, as_one_sample
 from skcount._utils.arrays import Array, check_table_size, offsets, select, slices
@@ -63,13 +63,15 @@ def prepare_training(
     fit_intercept: bool,
     cov_type: str | None,
 ) -> TrainingSamples:
-    is_split, has_ids = _check_keys(data, memory, estimator)
+    has_trend = coding.schema.trend is not None
+    is_split, has_ids, is_pooled = _check_keys(data, memory, estimator, has_trend)
     # The rows of one period are not independent, so the Hessian would understate the errors.
     is_robust = cov_type == "robust" or (is_split and cov_type is not None)
 
     def arrangements(partition: Data) -> tuple[Sample, Sample, Sample]:
         """One partition's ``rows``, ``sample`` and ``clusters``, as in `TrainingSamples`."""
-        rows = _with_past(replace(partition, design=coding.design(partition.design)), memory)
+        design = coding.design(partition.design, partition.keys.time if partition.keys else None)
+        rows = _with_past(replace(partition, design=design), memory, is_pooled)
         if not rows.n_rows:
             return rows, rows, rows
         return (
@@ -99,32 +101,42 @@ def prepare_training(
     )
 
 
-def _check_keys(data: Partitions[Data], memory: Memory, estimator: str) -> tuple[bool, bool]:
-    """Whether some rows share an id and a time, and whether there are ids."""
+def _check_keys(
+    data: Partitions[Data], memory: Memory, estimator: str, has_trend: bool
+) -> tuple[bool, bool, bool]:
+    """Whether periods are split, whether there are ids, and whether a period's rows are pooled."""
 
     def inspect(partition: Data) -> Array:
-        if keys := partition.keys:
+        keys, has_lags = partition.keys, partition.lags is not None
+        looks_up_past = (memory.is_needed or memory.condition) and not has_lags
+        # Rows without ids may have their times for the trend alone.
+        if keys and not (has_trend and keys.are_unrelated and not looks_up_past):
             keys.check_repeats()
-        flags = [keys and keys.is_split, keys and keys.labels is not None, partition.is_timed]
-        return np.array([*map(bool, flags), partition.lags is not None])
+        flags = partition.has_split_periods, partition.has_pasts_by_row, partition.is_timed
+        return np.array([*flags, bool(keys and keys.labels is not None), has_lags])
 
-    is_split, has_ids, is_timed, has_lags = np.any(data.collect(inspect), axis=0).tolist()
+    flags = np.any(data.collect(inspect), axis=0).tolist()
+    is_split, has_pasts_by_row, is_timed, has_ids, has_lags = flags
+    if has_pasts_by_row and memory.is_needed and memory.kind != "history":
+        warn_of_pasts_by_row()
     if memory.is_needed and not (has_lags or is_timed):
         raise ValueError(f"{estimator} needs each row's past. {HOW_TO_PASS_THE_PAST}")
     if is_timed and not has_lags and (memory.is_needed or memory.condition):
         check_spacing(data.map(attrgetter("keys")))
-    return is_split, has_ids
+    return is_split, has_ids, is_split and not has_pasts_by_row
 
 
-def _with_past(data: Data, memory: Memory) -> Sample:
-    """The rows to fit, with their past."""
+def _with_past(data: Data, memory: Memory, is_pooled: bool) -> Sample:
+    """The rows to fit, with their past. If ``is_pooled``, a period's rows meet that together."""
     assert data.y is not None
     sample = Sample(replace(data, lags=None, keys=None))
     used = None if data.weights is None or data.weights.all() else data.weights > 0
     keys, has_past = data.keys, data.lags is not None or data.is_timed
     if has_past and (memory.is_needed or memory.condition):
+        exposure = keys.period_totals(data.exposure) if keys and is_pooled else data.exposure
         if data.lags is not None:
             lags = memory.given_lags(data.lags)
+            lags = lags.for_periods(exposure) if is_pooled else lags
         else:
             assert keys is not None
             if memory.kind == "history":
@@ -132,12 +144,14 @@ def _with_past(data: Data, memory: Memory) -> Sample:
                 return _by_subject(replace(sample, time=keys.time), keys, used)
             lags = _look_up_lags(keys, data.y, data.exposure, memory.order)
         if memory.condition:
-            full = _is_fully_known(lags, data.exposure)
+            full = _is_fully_known(lags, exposure)
             used = full if used is None else used & full
         if memory.kind == "regressors":
-            design = replace(data.design, lag_regressors=lags.regressors(data.exposure))
-            sample = sample.with_design(design)
+            regressors = lags.regressors(exposure, memory.typical_exposure)
+            sample = sample.with_design(replace(data.design, lag_regressors=regressors))
         sample = Sample(replace(sample.data, lags=lags), declared=memory.kind == "history")
+        if keys and is_pooled and memory.kind == "lags":  # a row's share depends on the others
+            return _by_subject(replace(sample, time=keys.time), keys, used)
     return sample if used is None else replace(sample, rows=np.flatnonzero(used))
 
 
@@ -239,7 +253,7 @@ def merge_equal_units(sample: Sample) -> Sample:
         return sample
     starts = np.arange(sample.n_units)
     if sample.bounds is not None:
-        if sample.longest_history() > _MAX_MERGED_HISTORY:
+        if sample.longest_history() > _MAX_MERGED_HISTORY or not sample.weights_repeat_units:
             return sample
         starts, groups = sample.bounds[:-1], _equal_histories(groups, sample.bounds)
     units = np.empty(groups.max() + 1, dtype=np.intp)
@@ -263,7 +277,7 @@ def _equal_rows(sample: Sample, share: float) -> Array | None:
         () if sample.data.lags is None else (*sample.data.lags.counts, *sample.data.lags.exposure)
     )
     lags = [column for lag in past for column in lag]
-    time = [] if sample.time is None else [sample.time]
+    time = [times for times in (sample.time, design.time) if times is not None]
     groups, n_groups = np.zeros(sample.n_rows, dtype=np.int64), 1
     for column in [*features, *sample.data.exposure, *sample.y, *lags, *time]:
         codes, n_values = _value_codes(column if sample.rows is None else column[sample.rows])
@@ -316,7 +330,8 @@ def _sorted_by_past(sample: Sample) -> Sample:
 
     Both need extra work, which the shards of the other rows, the great majority, then skip.
     """
-    if sample.data.lags is None or sample.declared or sample.design.lag_regressors is not None:
+    has_regressors = sample.design.lag_regressors is not None
+    if sample.data.lags is None or sample.uses_full_history or has_regressors:
         return sample
     kind = (sample.data.lags.exposure != sample.data.exposure).any(axis=(0, 1)).astype(np.uint8)
     for lags in sample.data.lags.counts:

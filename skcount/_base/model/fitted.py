@@ -94,6 +94,11 @@ class Fitted:
     def targets(self) -> list[str]:
         return self.schema.target_names
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """The estimator's options that give the parameters their meaning."""
+        return self.model.options | {"trend": self.schema.trend and self.schema.trend.option}
+
     @cached_property
     def coefficients(self) -> Coefficients:
         return self.model.coefficients(self.schema)
@@ -152,6 +157,8 @@ class Fitted:
         schema = self.schema
         out = {**self.predictive_attributes(), **self.statistics}
         out |= {"target_names": list(self.targets), "coef_names": schema.design_names}
+        if schema.trend is not None:
+            out["trend_periods"] = schema.trend.labels
         if schema.n_columns is not None:
             out["n_features_in"] = schema.n_columns
         if schema.columns is not None:

@@ -29,8 +29,8 @@ from skcount._optimize.objective import Likelihood, Objective
 from skcount._optimize.sample import AnySample, Sample
 from skcount._optimize.strategy import Estimate, Optimizer
 from skcount._utils.arrays import Array
-from skcount._utils.messages import warn
-from skcount.exceptions import ApproximationWarning
+from skcount._utils.messages import phrase, warn
+from skcount.exceptions import ApproximationWarning, ExposureWarning
 
 HOW_TO_PASS_THE_PAST = (
     "Pass y_lag= (NaN for a new customer) or set lag_cols; or have it looked up, with id_col and "
@@ -59,10 +59,19 @@ class Memory:
     order: int = 0
     #: Whether only the rows with all of those periods known are fitted.
     condition: bool = False
+    #: For "regressors", by target: the exposure to which a lagged count on more is scaled down.
+    typical_exposure: Sequence[float] | None = None
+    #: For "history": whether a mean given the past is in proportion to the row's exposure.
+    is_proportional: bool = True
 
     @property
     def is_needed(self) -> bool:
         return self.kind == "history" or (self.kind != "none" and self.order > 0)
+
+    @property
+    def reads_period(self) -> bool:
+        """Whether a row of a split period must be priced as its share of the whole period."""
+        return self.is_needed and not (self.kind == "history" and self.is_proportional)
 
     def given_lags(self, lags: Lags) -> Lags:
         """The part of ``y_lag`` that the model reads."""
@@ -148,7 +157,8 @@ class Model(ABC):
 
     def coefficients(self, schema: Schema) -> Coefficients:
         n_lags = self.memory.order if self.memory.kind == "regressors" else None
-        return Coefficients(schema.target_names, schema.design_names, self.prefixes, n_lags)
+        names = schema.target_names, schema.design_names
+        return Coefficients(*names, self.prefixes, n_lags, schema.trend)
 
     # The fit
 
@@ -222,11 +232,26 @@ class Model(ABC):
         """If the means at these estimates rest on a far tail, the warning that says so."""
         return ""
 
+    def uneven_exposure(self, values: Mapping[str, Array], exposure: Array) -> Array | None:
+        """The rows in which one cover's short exposure cuts another's price, if that can happen."""
+        return None
+
     def check_parameters(self, parameters: Parameters, m: int) -> None:  # noqa: B027
         """Refuse parameters that are each in range, but do not make a model together."""
 
     def check_mean(self, parameters: Parameters, targets: Sequence[str]) -> None:  # noqa: B027
         """Refuse to give a mean that does not exist."""
+
+
+def warn_of_uneven_exposure(n_rows: int, first_row: str = "") -> None:
+    """Warn of the rows that `Model.uneven_exposure` has found."""
+    if n_rows:
+        warn(
+            f"In {n_rows:,} row(s){first_row}, the covers differ much in exposure. The common "
+            "shock acts on the smallest exposure alone, so a short cover cuts the others' prices. "
+            + phrase("no_common_shock", 'Use dependence="sarmanov" for such rows.'),
+            ExposureWarning,
+        )
 
 
 def _totals_by_target(sample: Sample) -> tuple[Array, Array, Array]:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from skcount._data.design.schema import FeatureFinder, Schema
+from skcount._data.design.trend import Trend
 from skcount._data.validation.roles import find_target, flatten
 from skcount._likelihood.base import Margin, Parameters
 from skcount._likelihood.margins import count_margin
@@ -134,8 +135,8 @@ def margins(
 class Coefficients:
     """The layout of the matrix of all coefficients.
 
-    It has a row for each prefix and target. Its columns are the intercept, the features, and then
-    the lags.
+    It has a row for each prefix and target. Its columns are the intercept, the features, the
+    trend, and then the lags.
     """
 
     targets: Sequence[str]
@@ -144,11 +145,16 @@ class Coefficients:
     prefixes: Sequence[str]
     #: How many lags are regressors; None for a model that has no such attributes.
     n_lags: int | None
+    trend: Trend | None
+
+    @property
+    def first_lag_column(self) -> int:
+        return 1 + len(self.columns) + (self.trend.n_columns if self.trend else 0)
 
     @property
     def shape(self) -> tuple[int, int]:
         m = len(self.targets)
-        return m * len(self.prefixes), 1 + len(self.columns) + (self.n_lags or 0) * (m + 1)
+        return m * len(self.prefixes), self.first_lag_column + (self.n_lags or 0) * (m + 1)
 
     @property
     def predictors(self) -> list[tuple[str, str]]:
@@ -162,8 +168,14 @@ class Coefficients:
         for i, prefix in enumerate(self.prefixes):
             out[f"{prefix}intercept"] = matrix[i * m : (i + 1) * m, 0]
             out[f"{prefix}coef"] = matrix[i * m : (i + 1) * m, 1:end]
+        if self.trend is not None:
+            out["trend_coef"] = matrix[:m, end : self.first_lag_column]
         if self.n_lags is not None:
-            lags = matrix[:m, end:].reshape(m, self.n_lags, m + 1).transpose(1, 0, 2)
+            lags = (
+                matrix[:m, self.first_lag_column :]
+                .reshape(m, self.n_lags, m + 1)
+                .transpose(1, 0, 2)
+            )
             out["lag_coef"], out["lag_unknown_coef"] = lags[:, :, :m], lags[:, :, m]
         return out
 
@@ -175,11 +187,14 @@ class Coefficients:
         return matrix
 
     def labels(self) -> Array:
-        rows = []
+        rows, periods = [], [""] * bool(self.trend)
+        if self.trend and self.trend.has_levels:
+            periods = [f", {label}" for label in self.trend.labels[:-1]]
         for prefix in self.prefixes:
             for target in self.targets:
                 row = [f"{prefix}intercept[{target}]"]
                 row += [f"{prefix}coef[{target}, {column}]" for column in self.columns]
+                row += [f"{prefix}trend_coef[{target}{period}]" for period in periods]
                 for lag in range(1, (self.n_lags or 0) + 1):
                     row += [f"lag_coef[{target}, {source}, lag {lag}]" for source in self.targets]
                     row.append(f"lag_unknown_coef[{target}, lag {lag}]")

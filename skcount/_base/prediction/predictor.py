@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 
 from skcount._base.model.fitted import Fitted
-from skcount._base.model.model import HOW_TO_PASS_THE_PAST
+from skcount._base.model.model import HOW_TO_PASS_THE_PAST, warn_of_uneven_exposure
 from skcount._base.prediction.rows import RowsWithPast, declared_timeline
 from skcount._data.dask_frames.frames import Frames, Partition, as_frame
 from skcount._data.dask_frames.reading import read_partition
-from skcount._data.dask_frames.shuffle import by_subject
+from skcount._data.dask_frames.shuffle import back_to_origin, by_subject
 from skcount._data.dask_frames.tasks import on_worker
 from skcount._data.design.matrix import Design
+from skcount._data.design.unseen_levels import unseen_level_corrections
 from skcount._data.history.keys import Keys
 from skcount._data.history.lags import Lags
 from skcount._data.history.timeline import History, Timeline
-from skcount._data.reader import Data, Reader
+from skcount._data.reader import Data, Reader, warn_of_pasts_by_row
 from skcount._data.validation.table import Column
 from skcount._data.validation.values import check_total_weight
 from skcount._optimize.objective import CHUNK_ROWS
@@ -30,8 +31,19 @@ from skcount._utils.parallel import ordered_map
 from skcount.exceptions import NoHistoryWarning, ReplacedHistoryWarning, UnseenLevelWarning
 
 
-def linear_predictors(design: Design, coef: Array, n_jobs: int | None) -> Array:
-    """``(predictors, n)``, from the intercepts and the features."""
+def linear_predictors(fitted: Fitted, data: Data, n_jobs: int | None) -> Array:
+    """``(predictors, n)``, from the intercepts, the features and any trend."""
+    schema, coef = fitted.schema, fitted.coefficient_matrix()
+    eta = _effects_of_features(data.design, coef, n_jobs)
+    for correction in unseen_level_corrections(schema, data.design.values, coef).values():
+        eta[: len(correction)] += correction
+    if schema.trend is not None:
+        trend_coef = coef[:, schema.trend_columns]
+        eta += schema.trend.effects(trend_coef, schema.trend.read_time(data.keys, trend_coef))
+    return eta
+
+
+def _effects_of_features(design: Design, coef: Array, n_jobs: int | None) -> Array:
     coef = coef[:, : design.n_columns]
     out = np.empty((len(coef), design.table.n_rows))
 
@@ -51,7 +63,7 @@ def rows_without_past(
 ) -> RowsWithPast:
     """Rows with these linear predictors and exposures, whose past is still to be attached."""
     model, m = fitted.model.for_values(fitted.values), len(fitted.targets)
-    lag_coef = fitted.coefficient_matrix()[:, 1 + len(fitted.coefficients.columns) :]
+    lag_coef = fitted.coefficient_matrix()[:, fitted.coefficients.first_lag_column :]
     points = model.integration_points(m)
     size = CHUNK_ROWS if points is None else max(4 * CHUNK_ROWS // points, 32)
     return RowsWithPast(model, fitted.parameters(), eta, exposure, m, lag_coef, size, n_jobs)
@@ -65,7 +77,7 @@ def as_timeline(
     columns = {"y": data.y, "exposure": data.exposure}
     if fitted.model.memory.kind == "history":
         if eta is None:
-            eta = linear_predictors(data.design, fitted.coefficient_matrix(), n_jobs)
+            eta = linear_predictors(fitted, data, n_jobs)
         columns["eta"] = eta
     return Timeline.of(data.keys, columns)
 
@@ -86,6 +98,11 @@ class Predictor:
     def id_col(self) -> Any:
         return self.reader.specs["ids"]
 
+    @property
+    def needs_whole_periods(self) -> bool:
+        """Whether a row's price may depend on other rows of the same id and time."""
+        return self.reader.split_periods and self.fitted.model.memory.reads_period
+
     def read(
         self, X: Any, y: Any, inputs: Mapping[str, Any], sample_weight: Any = None, **needs: bool
     ) -> Data:
@@ -102,16 +119,21 @@ class Predictor:
 
     def with_past(self, data: Data) -> RowsWithPast:
         """The rows with their past, which includes the earlier ones of ``data`` if it has y."""
-        eta = linear_predictors(data.design, self.fitted.coefficient_matrix(), self.n_jobs)
+        eta = linear_predictors(self.fitted, data, self.n_jobs)
         rows = rows_without_past(self.fitted, eta, data.exposure, self.n_jobs)
         memory = self.fitted.model.memory
+        is_uneven = rows.model.uneven_exposure(self.fitted.values, data.exposure)
+        if is_uneven is not None:
+            warn_of_uneven_exposure(int(is_uneven.sum()), f", first row {is_uneven.argmax()}")
         if not memory.is_needed:
             return rows
         if data.lags is not None:
-            rows = replace(rows, lags=memory.given_lags(data.lags))
+            rows = self._with_declared_past(rows, data)
         else:
             rows = self._look_up_past(rows, data)
-        if memory.kind == "history" and data.keys and data.keys.may_split and data.keys.is_split:
+        if data.keys and data.are_periods_pooled and memory.reads_period:
+            rows = _as_shares_of_periods(rows, data.keys)
+        if data.keys and data.has_split_periods and memory.kind == "history":
             rows = replace(rows, period=data.keys.period_numbers())
         if memory.kind == "regressors":
             self._warn_of_unlearned_gaps(rows)
@@ -130,9 +152,10 @@ class Predictor:
         new_rows = as_timeline(self.fitted, open_counts, self.n_jobs, rows.eta)
         first = keys.sorted_rows()[offsets(np.bincount(keys.code))[:-1]]
         _check_only_starts_have_lags(data, lags, first[keys.code])
-        past = declared_timeline(lags.take(first), select(rows.eta, first))
+        starts = rows.take(first).as_whole_periods()
+        past = declared_timeline(lags.take(first), starts.eta, starts.past_trend)
         timeline = replace(past, time=past.time + keys.time[first][past.codes()]).merge(new_rows)
-        return replace(rows, lags=None).placed_in(timeline, keys)
+        return replace(rows, lags=None, past_trend=None).placed_in(timeline, keys)
 
     def means(self, rows: RowsWithPast) -> Array:
         """Each row's mean given its past, ``(n, m)``."""
@@ -146,7 +169,10 @@ class Predictor:
             factors = self.means(rows) / self.means(rows.as_new())
         if is_covered.all():
             return np.asarray(factors)
-        all_covered = replace(rows, exposure=np.where(is_covered.T, rows.exposure, 1.0))
+        periods = rows.as_whole_periods()
+        all_covered = replace(
+            periods, exposure=np.where(periods.exposure > 0, periods.exposure, 1.0)
+        )
         return np.where(is_covered, factors, self.experience_factors(all_covered))
 
     def log_likelihoods(self, data: Data) -> Array:
@@ -199,17 +225,24 @@ class Predictor:
     def predict_frames(self, frames: Frames) -> Any:
         """The means as a lazy Dask frame.
 
-        No row needs another, so there is no shuffle. The first few rows are predicted at once, so
-        that bad input fails here.
+        There is no shuffle, unless a row's price needs the other rows of its period. The first few
+        rows are predicted at once, so that bad input fails here.
         """
+        first = self.read_partition(frames.first)
+        like = self._means_table(first, frames.first.X.index)
 
-        def means(rows: Partition) -> Any:
+        def means(data: Data, index: Any) -> Any:
             with on_worker(ignored=NoHistoryWarning):
-                return self._partition_means(rows)
+                return self._means_table(data, index)
 
-        return as_frame(
-            frames.partitions.map(means), self._partition_means(frames.first), frames.divisions
-        )
+        def in_place(rows: Partition) -> Any:
+            return means(self.read_partition(rows), rows.X.index)
+
+        if not (self.needs_whole_periods and first.is_timed):
+            return as_frame(frames.partitions.map(in_place), like, frames.divisions)
+        shuffled = by_subject(frames.partitions.map(self.read_partition), first, self.fitted.schema)
+        results = shuffled.map(lambda data: means(data, data.design.table.index))
+        return as_frame(back_to_origin(results, like, frames.partitions), like, frames.divisions)
 
     def score_frames(self, frames: Frames) -> float:
         """The mean log-likelihood of Dask frames, whose rows are shuffled by subject."""
@@ -229,11 +262,28 @@ class Predictor:
             self.warn_if_no_history()
         return total / weight
 
-    def _partition_means(self, rows: Partition) -> Any:
+    def _means_table(self, data: Data, index: Any) -> Any:
         schema = self.fitted.schema
-        means = self.means(self.with_past(self.read_partition(rows)))
-        table = pd.DataFrame(means, rows.X.index, schema.target_names)
+        table = pd.DataFrame(self.means(self.with_past(data)), index, schema.target_names)
         return table.iloc[:, 0] if schema.y_ndim == 1 else table
+
+    def _with_declared_past(self, rows: RowsWithPast, data: Data) -> RowsWithPast:
+        """The rows with the past that ``y_lag`` gives them."""
+        assert data.lags is not None
+        memory, schema, keys = self.fitted.model.memory, self.fitted.schema, data.keys
+        lags = memory.given_lags(data.lags)
+        if keys and data.are_periods_pooled:
+            lags = lags.for_periods(keys.period_totals(data.exposure))
+        elif data.has_pasts_by_row and memory.kind != "history":
+            warn_of_pasts_by_row()
+        if schema.trend is None or memory.kind != "history":
+            return replace(rows, lags=lags)
+        assert keys is not None and keys.time is not None
+        coef = self.fitted.coefficient_matrix()[:, schema.trend_columns]
+        effects = np.array(
+            [schema.trend.effects(coef, keys.time - k) for k in range(len(lags) + 1)]
+        )
+        return replace(rows, lags=lags, past_trend=effects[1:] - effects[0])
 
     def _look_up_past(self, rows: RowsWithPast, data: Data) -> RowsWithPast:
         """The rows with their past from the stored history, and from ``data`` if it has y."""
@@ -279,7 +329,9 @@ class Predictor:
             return
         lags = rows.recent(slice(0, rows.n_rows))
         assert lags is not None
-        unknown = lags.regressors(rows.exposure).reshape(len(lags), -1, rows.n_rows)[:, -1]
+        unknown = lags.regressors(rows.exposure_of_period, None).reshape(
+            len(lags), -1, rows.n_rows
+        )[:, -1]
         if (affected := unknown[unlearned].any(axis=0)).any():
             warn(
                 f"{affected.sum():,} row(s), first row {affected.argmax()}, have an unknown "
@@ -287,6 +339,16 @@ class Predictor:
                 "claim-free one. To price new customers, fit to rows with an unknown past too.",
                 UnseenLevelWarning,
             )
+
+
+def _as_shares_of_periods(rows: RowsWithPast, keys: Keys) -> RowsWithPast:
+    """Give each row the totals of the rows that have its id and time."""
+    eta = keys.periods.pool(keys.in_order(rows.eta), keys.in_order(rows.exposure))[0]
+    return replace(
+        rows,
+        period_eta=select(eta, keys.period_numbers()),
+        period_exposure=keys.period_totals(rows.exposure),
+    )
 
 
 def _warn_of_replaced_periods(keys: Keys, new_rows: Timeline, replaced: Array) -> None:

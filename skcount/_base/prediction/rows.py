@@ -22,8 +22,10 @@ from skcount._data.reader import Data
 from skcount._likelihood.base import (
     ConditionalCountDistribution,
     ConditionalDistribution,
+    Covariates,
     Parameters,
     Past,
+    PeriodTotals,
     Rows,
 )
 from skcount._numerics.jet import Jet
@@ -35,6 +37,10 @@ from skcount.distributions._source import ChunkedRows
 
 def _no_rows() -> Array:
     return np.zeros(0, dtype=np.intp)
+
+
+def _take(values: Array | None, rows: Selection) -> Array | None:
+    return None if values is None else select(values, rows)
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,13 @@ class RowsWithPast(ChunkedRows[ConditionalDistribution]):
     order: Array | None = None
     #: Set if the rows of a split period share a random effect: a number for each subject's period.
     period: Array | None = None
+    #: Set if rows are priced as shares of split periods: for each row, its period's pooled linear
+    #: predictors and total exposure.
+    period_eta: Array | None = None
+    period_exposure: Array | None = None
+    #: For a full history in ``lags`` under a trend: each past period's linear predictors less the
+    #: row's own, ``(lags, predictors, n)``.
+    past_trend: Array | None = None
 
     @property
     def n_rows(self) -> int:
@@ -91,6 +104,9 @@ class RowsWithPast(ChunkedRows[ConditionalDistribution]):
         placed = rows if self.timeline else _no_rows()
         return replace(
             self,
+            period_eta=_take(self.period_eta, rows),
+            period_exposure=_take(self.period_exposure, rows),
+            past_trend=_take(self.past_trend, rows),
             eta=select(self.eta, rows),
             exposure=select(self.exposure, rows),
             lags=self.lags and self.lags.take(rows),
@@ -98,14 +114,27 @@ class RowsWithPast(ChunkedRows[ConditionalDistribution]):
             time=self.time[placed],
             past_end=self.past_end[placed],
             order=None,
-            period=None if self.period is None else self.period[rows],
+            period=_take(self.period, rows),
         )
 
     def as_new(self) -> RowsWithPast:
         """The same rows for new customers, whose whole past is unknown."""
         memory = self.model.memory
         unknown = Lags.none_known(max(memory.order, 1), self.n_targets, self.n_rows)
-        return replace(self, lags=unknown if memory.is_needed else None, timeline=None, period=None)
+        lags = unknown if memory.is_needed else None
+        return replace(self, lags=lags, timeline=None, period=None, past_trend=None)
+
+    def as_whole_periods(self) -> RowsWithPast:
+        """Each row in place of its whole period, if rows are priced as shares of that."""
+        if self.period_eta is None or self.period_exposure is None:
+            return self
+        whole = replace(self, eta=self.period_eta, exposure=self.period_exposure)
+        return replace(whole, period_eta=None, period_exposure=None)
+
+    @property
+    def exposure_of_period(self) -> Array:
+        """The exposure with which each row's past is compared."""
+        return self.exposure if self.period_exposure is None else self.period_exposure
 
     def removed_from_timeline(self) -> RowsWithPast:
         """Take these rows out of the timeline that they were placed in."""
@@ -118,7 +147,8 @@ class RowsWithPast(ChunkedRows[ConditionalDistribution]):
         """The rows' lags: those given or, unless the model reads the full history, looked up."""
         if self.timeline and self.model.memory.kind != "history":
             where = (self.subject[rows], self.time[rows], self.past_end[rows])
-            return self.timeline.lags(*where, self.model.memory.order, select(self.exposure, rows))
+            exposure = select(self.exposure_of_period, rows)
+            return self.timeline.lags(*where, self.model.memory.order, exposure)
         return None if self.lags is None else self.lags.take(rows)
 
     def distribution(self, rows: Selection) -> ConditionalDistribution:
@@ -128,13 +158,23 @@ class RowsWithPast(ChunkedRows[ConditionalDistribution]):
         """Some of the rows, in the form that `Model.distribution` takes."""
         eta = select(self.eta, rows)
         exposure = np.broadcast_to(select(self.exposure, rows), (self.n_targets, eta.shape[1]))
-        lags = self.recent(rows)
-        if self.model.memory.kind == "history":
-            past = self._recorded_past(rows) if lags is None else _declared_past(lags, eta)
-            return Rows(_constants(eta), exposure, past=past)
-        if lags is not None and self.model.memory.kind == "regressors":
-            eta = eta + self.lag_coef @ lags.regressors(exposure)
-        return Rows(_constants(eta), exposure, lags)
+        lags, memory, totals = self.recent(rows), self.model.memory, None
+        period_exposure = np.broadcast_to(select(self.exposure_of_period, rows), exposure.shape)
+        if lags is not None and memory.kind == "regressors":
+            eta = eta + self.lag_coef @ lags.regressors(period_exposure, memory.typical_exposure)
+            return Rows(_constants(eta), exposure, lags)
+        period_eta = eta
+        if self.period_eta is not None:
+            period_eta = select(self.period_eta, rows)
+            rates = Covariates(_constants(period_eta), period_exposure).rates
+            totals = PeriodTotals(rates, period_exposure)
+        if memory.kind != "history":
+            return Rows(_constants(eta), exposure, lags, totals=totals)
+        if lags is None:
+            past = self._recorded_past(rows)
+        else:
+            past = _declared_past(lags, period_eta, _take(self.past_trend, rows))
+        return Rows(_constants(eta), exposure, past=past, totals=totals)
 
     def _recorded_past(self, rows: Selection) -> Past:
         assert self.timeline is not None
@@ -166,14 +206,17 @@ def as_past(timeline: Timeline, code: Array, n_earlier: Array, now: Array) -> Pa
     )
 
 
-def declared_timeline(lags: Lags, eta: Array) -> Timeline:
-    """Declared histories, whose periods have their row's own linear predictors."""
+def declared_timeline(lags: Lags, eta: Array, past_trend: Array | None) -> Timeline:
+    """Declared histories, whose periods have their row's own linear predictors but for a trend."""
     row, timeline = timeline_from_lags(lags)
-    return replace(timeline, columns={**timeline.columns, "eta": select(eta, row)})
+    past_eta = select(eta, row)
+    if past_trend is not None:
+        past_eta = past_eta + past_trend[-1 - timeline.time, :, row].T
+    return replace(timeline, columns={**timeline.columns, "eta": past_eta})
 
 
-def _declared_past(lags: Lags, eta: Array) -> Past:
-    timeline, n_rows = declared_timeline(lags, eta), eta.shape[1]
+def _declared_past(lags: Lags, eta: Array, past_trend: Array | None) -> Past:
+    timeline, n_rows = declared_timeline(lags, eta, past_trend), eta.shape[1]
     return as_past(
         timeline, np.arange(n_rows), np.diff(timeline.bounds), np.zeros(n_rows, np.int64)
     )
@@ -210,6 +253,8 @@ class PooledPeriods:
             rows.take(periods.first),
             eta=periods.pool(rows.eta, rows.exposure)[0],
             exposure=periods.sum(rows.exposure),
+            period_eta=None,
+            period_exposure=None,
         )
         means, rates = rows.means().T, rows.exposure * np.exp(rows.eta[: rows.n_targets])
         return cls(_with_means(totals, periods.sum(means)), periods, order, means, rates)
@@ -229,7 +274,7 @@ class PooledPeriods:
 def _with_means(totals: RowsWithPast, means: Array) -> RowsWithPast:
     """Scale the exposures until the totals' means are the sums of their rows' ``means``.
 
-    They are so already wherever a mean is in proportion to the exposure; under a copula it is not.
+    They are so already, unless the effect of the past depends on a row's features.
     """
     for _ in range(100):
         current_means = totals.means().T

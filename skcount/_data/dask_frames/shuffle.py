@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._data.dask_frames.frames import as_frame, as_partitions, row_names
-from skcount._data.dask_frames.tasks import OnCluster
+from skcount._data.dask_frames.frames import Partition, as_frame, as_partitions, row_names
+from skcount._data.dask_frames.tasks import OnCluster, task
 from skcount._data.design.matrix import Design
 from skcount._data.design.schema import Schema
-from skcount._data.history.keys import Keys, read_ids
+from skcount._data.history.keys import Keys, period_labels, read_ids
 from skcount._data.history.lags import Lags
 from skcount._data.reader import Data
 from skcount._data.validation.table import Column
@@ -44,6 +44,32 @@ def shuffle_by_id(frame: Any, n_partitions: int) -> Any:
     if ID not in frame.columns:
         return frame.repartition(npartitions=1)
     return frame.shuffle(ID, npartitions=n_partitions)
+
+
+def back_to_origin(
+    results: OnCluster[Any], like: Any, origin: OnCluster[Partition]
+) -> OnCluster[Any]:
+    """Undo a shuffle: give each row's result its place and its index in the ``origin``.
+
+    The ``results`` are frames or series of numbers such as ``like``, indexed by `row_names`.
+    """
+
+    def with_origin(result: Any) -> pd.DataFrame:
+        codes = result.index.codes if len(result) else np.zeros((2, 0))
+        places = {name: codes[i].astype(np.int64) for i, name in enumerate(ORIGIN)}
+        return pd.DataFrame(result).reset_index(drop=True).assign(**places)
+
+    def restored(result: pd.DataFrame, rows: Partition | None) -> Any:
+        if rows is None:
+            return None
+        table = result.sort_values(ORIGIN[1]).drop(columns=ORIGIN[1]).set_axis(rows.X.index)
+        return table.iloc[:, 0] if like.ndim == 1 else table
+
+    n_partitions = len(origin.tasks)
+    frame = as_frame(results.map(with_origin), with_origin(like.iloc[:0]))
+    returned = frame.set_index(ORIGIN[0], divisions=list(range(n_partitions + 1))).to_delayed()
+    pairs = zip(returned, origin.results(), strict=True)
+    return OnCluster([task(restored, *pair) for pair in pairs])
 
 
 def in_order(rows: pd.DataFrame) -> pd.DataFrame:
@@ -79,6 +105,8 @@ class Packing:
     time_label: str | None
     time_unit: str | None
     may_split: bool
+    #: As in `Lags`.
+    is_lag_exposure_assumed: bool
 
     @classmethod
     def of(cls, schema: Schema, data: Data) -> Packing:
@@ -90,7 +118,8 @@ class Packing:
         assert keys is not None
         is_text = keys.labels is not None and keys.labels.inferred_type == "string"
         labels = (column and column.label for column in (keys.id_column, keys.time_column))
-        return cls(schema, arrays, is_text, *labels, keys.time_unit, keys.may_split)  # type: ignore[arg-type,call-arg]
+        flags = keys.may_split, data.lags is not None and data.lags.is_exposure_assumed
+        return cls(schema, arrays, is_text, *labels, keys.time_unit, *flags)  # type: ignore[arg-type,call-arg]
 
     def pack(self, data: Data) -> pd.DataFrame:
         keys, index = data.keys, data.design.table.index
@@ -117,11 +146,14 @@ class Packing:
             arrays[name] = np.array(lines).reshape(*shape, len(rows))
         index = row_names(*(rows[name].to_numpy() for name in ORIGIN), rows.get(ID))  # type: ignore[call-arg]
         values = [arrays[f"feature {i}"] for i in range(len(self.schema.features))]
+        lags = None
+        if "lag counts" in arrays:
+            lags = Lags(arrays["lag counts"], arrays["lag exposure"], self.is_lag_exposure_assumed)
         return Data(
             self.schema.with_parts(Design.of_values(values, index), values),
             arrays.get("y"),
             arrays["exposure"],
-            Lags(arrays["lag counts"], arrays["lag exposure"]) if "lag counts" in arrays else None,
+            lags,
             self._keys(rows.get(ID), arrays.get("time"), index),
             arrays.get("weights"),
         )
@@ -133,7 +165,9 @@ class Packing:
             id_column = Column(ids.copy(), str(self.id_label), index)
             code, labels = read_ids(id_column)
         if time is not None:
-            time_column = Column(_as_shown(time, str(self.time_unit)), str(self.time_label), index)
+            time_column = Column(
+                period_labels(time, str(self.time_unit)), str(self.time_label), index
+            )
         return Keys(code, labels, time, self.time_unit, id_column, time_column, self.may_split)
 
 
@@ -149,11 +183,3 @@ def _arrays(data: Data) -> dict[str, Array]:
     }
     features = {f"feature {i}": array for i, array in enumerate(data.design.values or ())}
     return features | {name: array for name, array in given.items() if array is not None}
-
-
-def _as_shown(time: Array, unit: str) -> Any:
-    """Period numbers as the user knows them, for messages."""
-    if unit == "number":
-        return time
-    freq = pd.PeriodDtype(unit.removesuffix(" blocks")).freq
-    return pd.PeriodIndex.from_ordinals(time * freq.n, freq=freq)

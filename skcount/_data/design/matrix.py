@@ -20,6 +20,7 @@ from skcount._data.design.blocks import (
     transpose_into,
 )
 from skcount._data.design.terms import Part
+from skcount._data.design.trend import Trend
 from skcount._data.validation.table import Column, Table
 from skcount._utils.arrays import Array, Selection, offsets, select
 from skcount._utils.messages import phrase
@@ -35,7 +36,7 @@ _MIN_ROWS_FOR_CELLS, _FEW_CELLS = 4096, 256
 
 @dataclass(frozen=True)
 class Design:
-    """A column of ones, the terms' columns, and any lag regressors."""
+    """A column of ones, the terms' columns, and in a fit any trend and any lag regressors."""
 
     table: Table
     #: Where the features stand in ``table``.
@@ -44,6 +45,9 @@ class Design:
     #: columns are those of ``table``, a matrix of numbers.
     values: Sequence[Array] | None = None
     parts: Sequence[Part] | None = None
+    #: A trend, and each row's period.
+    trend: Trend | None = None
+    time: Array | None = None
     #: ``(columns, n)``.
     lag_regressors: Array | None = None
     #: Subtracted from the columns, to keep a large offset from swamping the intercept.
@@ -63,8 +67,17 @@ class Design:
 
     @property
     def n_columns(self) -> int:
-        extra = 0 if self.lag_regressors is None else len(self.lag_regressors)
-        return 1 + sum(self._widths) + extra
+        n_lag_columns = 0 if self.lag_regressors is None else len(self.lag_regressors)
+        return 1 + sum(self._widths) + (self.trend.n_columns if self.trend else 0) + n_lag_columns
+
+    def _after_terms(self, rows: Selection, time_shift: Array | int) -> list[Array]:
+        """The columns of the trend and of the lag regressors, each ``(columns, rows)``."""
+        columns = []
+        if self.trend is not None and self.time is not None:
+            columns.append(self.trend.columns(self.time[rows] + time_shift))
+        if self.lag_regressors is not None:
+            columns.append(select(self.lag_regressors, rows))
+        return columns
 
     @cached_property
     def _is_sparse_part(self) -> list[bool]:
@@ -159,10 +172,15 @@ class Design:
     def _count_rows(self, rows: Selection) -> int:
         return len(range(self.table.n_rows)[rows] if isinstance(rows, slice) else rows)
 
-    def block(self, rows: Selection) -> Block:
-        """These rows of the design, in the form whose products are fastest."""
+    def block(self, rows: Selection, time_shift: Array | int = 0) -> Block:
+        """These rows of the design, in the form whose products are fastest.
+
+        For the trend, each row's period is moved by ``time_shift``.
+        """
+        after_terms = self._after_terms(rows, time_shift)
         if self.parts is None:
-            return self._sparse_matrix_block(rows) if self.is_sparse else self._matrix_block(rows)
+            build = self._sparse_matrix_block if self.is_sparse else self._matrix_block
+            return build(rows, after_terms)
         dense_columns = np.flatnonzero(self._is_dense_column)
         dense, start, column = np.empty((len(dense_columns), self._count_rows(rows))), 1, 1
         for part in self.parts:
@@ -170,29 +188,29 @@ class Design:
                 dense[start : start + part.width] = part.dense(rows)
                 start += part.width
             column += part.width
-        self._finish(dense, start, rows)
+        self._finish(dense, start, after_terms)
         factors = [factor.of_rows(rows) for factor in self._factors]
         return (
             FactorBlock(dense, dense_columns, factors, self.is_sparse) if factors else Block(dense)
         )
 
-    def _matrix_block(self, rows: Selection) -> Block:
+    def _matrix_block(self, rows: Selection, after_terms: list[Array]) -> Block:
         data = self.table.data
         by_take = not isinstance(rows, slice) and data.flags.c_contiguous
         values = (data.take(rows, axis=0) if by_take else data[rows])[:, self._columns]
-        is_unchanged = self.lag_regressors is None and self._is_plain
+        is_unchanged = not after_terms and self._is_plain
         if is_unchanged and values.dtype == float and values.flags.c_contiguous:
             return RowMajorBlock(values)
         dense, start = np.empty((self.n_columns, len(values))), 1 + values.shape[1]
         transpose_into(dense[1:start], values)
-        self._finish(dense, start, rows)
+        self._finish(dense, start, after_terms)
         return Block(dense)
 
-    def _finish(self, dense: Array, start: int, rows: Selection) -> None:
-        """Fill in the ones, and the lag regressors from ``start`` on; then transform."""
+    def _finish(self, dense: Array, start: int, after_terms: list[Array]) -> None:
+        """Fill in the ones, and ``after_terms`` from ``start`` on; then transform."""
         dense[0] = 1.0
-        if self.lag_regressors is not None:
-            dense[start:] = select(self.lag_regressors, rows)
+        if after_terms:
+            np.concatenate(after_terms, out=dense[start:])
         if self.centre is not None:
             centre = self.centre[self._is_dense_column]
             for centred_column in np.flatnonzero(centre):
@@ -200,13 +218,12 @@ class Design:
         for column, weights in self.orthogonalisation:
             dense[self._is_dense_column[:column].sum()] -= weights[self._is_dense_column] @ dense
 
-    def _sparse_matrix_block(self, rows: Selection) -> Block:
+    def _sparse_matrix_block(self, rows: Selection, after_terms: list[Array]) -> Block:
         pieces: list[Any] = [
             np.ones((self._count_rows(rows), 1)),
             self.table.data[rows][:, self._columns],
+            *(columns.T for columns in after_terms),
         ]
-        if self.lag_regressors is not None:
-            pieces.append(select(self.lag_regressors, rows).T)
         matrix = sparse.hstack([sparse.csr_array(p, dtype=float) for p in pieces], format="csr")
         return Block((matrix if self._is_plain else matrix @ self.transform.T).T)
 

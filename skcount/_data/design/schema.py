@@ -31,6 +31,7 @@ from skcount._data.design.factors import (
 from skcount._data.design.matrix import Design, finite_numbers
 from skcount._data.design.splines import MIN_DISTINCT_VALUES, DistinctValues
 from skcount._data.design.terms import Feature, Term, list_terms
+from skcount._data.design.trend import Trend
 from skcount._data.validation.roles import flatten
 from skcount._data.validation.table import Column, Table, find_column
 from skcount._utils.arrays import Array, check_table_size, offsets
@@ -61,6 +62,7 @@ class Schema:
     #: Pairs of indices in ``features``; and for each, the combinations that the fit did not see.
     interactions: list[list[int]] = field(default_factory=list)
     empty_cells: list[list[int]] = field(default_factory=list)
+    trend: Trend | None = None
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -76,6 +78,12 @@ class Schema:
         """Where each term stands in the design, whose column 0 is the intercept."""
         bounds = 1 + offsets(np.array([len(term.column_names) for term in self.terms], dtype=int))
         return [*map(slice, bounds[:-1], bounds[1:])]
+
+    @property
+    def trend_columns(self) -> slice:
+        """Where the trend stands in the design: after the terms, and before any lag regressors."""
+        start = 1 + len(self.design_names)
+        return slice(start, start + (self.trend.n_columns if self.trend else 0))
 
     def partners(self, feature: int) -> list[str]:
         """The names of the features that interact with the one at this index."""

@@ -40,7 +40,7 @@ class Feature:
     order: Sequence[int] | None = None
     #: How many levels at the end no training row had; a monotone factor keeps them in order.
     n_unseen: int = 0
-    #: Whether the levels are drawn towards their average, which an unseen level gets.
+    #: Whether the levels are drawn towards their average.
     shrunk: bool = False
     #: Whether the base level has a column too, because the model has no intercept.
     keeps_base: bool = False

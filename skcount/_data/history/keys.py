@@ -90,9 +90,18 @@ class Keys:
     def period_numbers(self) -> Array:
         """For each row, a number that those of one id and time share."""
         numbers = np.arange(len(self.code))
-        if self.is_split:
+        if self.is_split and not self.are_unrelated:
             numbers[self.sorted_rows()] = self.periods.of_row
         return numbers
+
+    @property
+    def are_unrelated(self) -> bool:
+        """Whether the rows cannot be one series, though they have no ids: a time is repeated."""
+        return self.labels is None and not self.may_split and self.is_split
+
+    def period_totals(self, values: Array) -> Array:
+        """For each row, the sum of ``values`` ``(..., n)`` over the rows of its id and time."""
+        return select(self.periods.sum(self.in_order(values)), self.period_numbers())
 
     def check_repeats(self) -> None:
         """Refuse rows that share an id and a time, unless periods may be split."""
@@ -249,6 +258,14 @@ def read_time(column: Column, freq: str | None) -> tuple[Array, str]:
     # pandas counts the periods of "6M" in months.
     multiple = periods.freq.n
     return periods.asi8 // multiple, periods.freqstr + " blocks" * (multiple > 1)
+
+
+def period_labels(time: Array, unit: str) -> Any:
+    """The inverse of `read_time`: period numbers as the user knows them."""
+    if unit == "number":
+        return time
+    freq = pd.PeriodDtype(unit.removesuffix(" blocks")).freq
+    return pd.PeriodIndex.from_ordinals(time * freq.n, freq=freq)
 
 
 def _check_divides(periods: pd.PeriodIndex) -> pd.PeriodIndex:

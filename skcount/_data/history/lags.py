@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +32,8 @@ class Lags:
     counts: Array
     #: ``(lags, 1 or m, n)``; positive where the count is known, and of no meaning elsewhere.
     exposure: Array
+    #: Whether the user gave no exposures for these periods, which then count as full ones.
+    is_exposure_assumed: bool = False
 
     @classmethod
     def of(cls, counts: Array, exposure: Array) -> Lags:
@@ -40,6 +43,15 @@ class Lags:
         return cls(counts, np.broadcast_to(exposure, (len(counts), *exposure.shape[1:])))
 
     @classmethod
+    def of_full_periods(cls, counts: Array, exposure: Array) -> Lags:
+        """Lags whose exposures are not given, for rows or periods with this ``exposure``."""
+        return replace(cls.of(counts, full_period(exposure)[None]), is_exposure_assumed=True)
+
+    def for_periods(self, exposure: Array) -> Lags:
+        """These lags as the past of whole periods, in which the rows have this total exposure."""
+        return self.of_full_periods(self.counts, exposure) if self.is_exposure_assumed else self
+
+    @classmethod
     def none_known(cls, n_lags: int, m: int, n_rows: int) -> Lags:
         return cls(np.broadcast_to(np.nan, (n_lags, m, n_rows)), np.zeros((n_lags, 1, n_rows)))
 
@@ -47,10 +59,10 @@ class Lags:
         return len(self.counts)
 
     def latest(self, n_lags: int) -> Lags:
-        return Lags(self.counts[:n_lags], self.exposure[:n_lags])
+        return replace(self, counts=self.counts[:n_lags], exposure=self.exposure[:n_lags])
 
     def take(self, rows: Selection) -> Lags:
-        return Lags(select(self.counts, rows), select(self.exposure, rows))
+        return replace(self, counts=select(self.counts, rows), exposure=select(self.exposure, rows))
 
     def equals(self, other: Lags) -> Array:
         """Whether each row has the same counts in both, and the same ones unknown."""
@@ -73,12 +85,19 @@ class Lags:
             return np.asarray(missing, dtype=float)
         return np.where(missing, 1.0, 1.0 - capped_ratio(self.exposure, exposure))
 
-    def regressors(self, exposure: Array) -> Array:
+    def regressors(self, exposure: Array, typical_exposure: Sequence[float] | None) -> Array:
         """Per lag: ``log1p`` of each count (0 if unknown), then the share that is unknown.
 
-        That share is the smallest among the covers that are in force in the row.
+        That share is the smallest among the covers that are in force in the row. A count on
+        more than its target's ``typical_exposure`` is scaled down to that, so that a fleet is
+        read by its claim frequency.
         """
-        logs = np.log1p(np.fmax(self.counts, 0.0), dtype=float)
+        counts = np.fmax(self.counts, 0.0, dtype=float)
+        if typical_exposure is not None:
+            typical = np.array(typical_exposure)[:, None]
+            typical = full_period(typical) if self.is_exposure_assumed else typical
+            counts *= capped_ratio(typical, self.known_exposure())
+        logs = np.log1p(counts)
         in_force = (exposure > 0) | ~exposure.any(axis=0)
         unknown = np.where(in_force, self.unknown_share(exposure), 1.0).min(axis=1, keepdims=True)
         return np.concatenate([logs, unknown], axis=1).reshape(-1, logs.shape[-1])
