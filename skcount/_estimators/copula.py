@@ -154,9 +154,9 @@ class SerialCopula(Model):
         is_split = objective.sample.has_split_periods
         is_long = objective.sample.reduce(Sample.longest_history, max) > MAX_GHK_PERIODS
 
-        def total_with(seed: int, sample: AnySample) -> float:
+        def total_with(seed: int, sample: AnySample, is_scored: bool = is_long) -> float:
             model = replace(self, seed=seed)
-            terms = model.scored_log_likelihood if is_long or is_split else model.log_likelihood
+            terms = model.scored_log_likelihood if is_scored else model.log_likelihood
             likelihood = replace(objective.likelihood, terms=terms)
             return replace(objective, likelihood=likelihood, sample=sample).log_likelihood(x)
 
@@ -164,7 +164,7 @@ class SerialCopula(Model):
         pilot = pilot_sample(objective.sample, 0)
         totals = np.array([total_with(self.seed + 1 + i, pilot) for i in range(_REPLICATES)])
         totals *= objective.sample.total_weight / pilot.total_weight
-        reported = total_with(self.seed, objective.sample) if is_long or is_split else maximum
+        reported = total_with(self.seed, objective.sample, True) if is_long or is_split else maximum
         if not is_split and abs(reported - maximum) > max(
             2.0, 0.01 * objective.sample.total_weight
         ):

@@ -16,8 +16,9 @@ from skcount._numerics.jet import Jet
 from skcount._numerics.pmf import BLOCK_CELLS, growing_tables, has_negligible_tail
 from skcount._utils.arrays import Array, Value, slices
 
-#: The part of a sum over the period's counts that may be left out.
-_NEGLIGIBLE = 1e-12
+#: The most that the later half of a sum's terms may weigh. As the terms fall off geometrically,
+#: those that are left out weigh about the square of that.
+_NEGLIGIBLE, _NEGLIGIBLE_IN_TABLE = 1e-4, 1e-8
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,8 @@ class ShareOfPeriod(Margin):
     def _pmf(self, counts: Array, is_table: bool = False) -> Array:
         """The probabilities of ``counts`` ``(k, n)``, by a sum over the period's count.
 
-        The sum runs until the period's tail is negligible: beside the probability asked for or,
-        in a table, beside 1.
+        The sum runs until the later half of its terms is negligible: beside the probability asked
+        for or, in a table, beside 1.
         """
         out, pending = np.zeros(counts.shape), np.ones(len(self.share), dtype=bool)
 
@@ -62,14 +63,18 @@ class ShareOfPeriod(Margin):
             return self.period.take(rows).table(size)[0]
 
         for rows, pmf in growing_tables(period_table, pending):
-            is_complete = has_negligible_tail(pmf, _NEGLIGIBLE)
-            rows, pmf = rows[is_complete], pmf[:, is_complete]
+            half = len(pmf) // 2
+            is_long_enough = has_negligible_tail(pmf, _NEGLIGIBLE_IN_TABLE if is_table else 1.0)
+            rows, pmf = rows[is_long_enough], pmf[:, is_long_enough]
             totals = np.arange(len(pmf))[:, None, None]
             for block in slices(len(counts), max(BLOCK_CELLS // max(pmf.size, 1), 1)):
-                binomial = stats.binom.pmf(counts[block, rows], totals, self.share[rows])
-                out[block, rows] = np.einsum("tkn,tn->kn", binomial, pmf)
-            tail = pmf[len(pmf) // 2 :].sum(axis=0)
-            pending[rows] = not is_table and (tail > _NEGLIGIBLE * out[0, rows] + 1e-300) & (
-                self.share[rows] > 0
-            )
+                terms = (
+                    stats.binom.pmf(counts[block, rows], totals, self.share[rows]) * pmf[:, None]
+                )
+                out[block, rows] = terms.sum(axis=0)
+            pending[rows] = False
+            if not is_table:
+                is_short = (counts[0, rows] >= half) & pmf[half:].any(axis=0)
+                is_short |= terms[half:, 0].sum(axis=0) > _NEGLIGIBLE * out[0, rows]
+                pending[rows] = is_short & (self.share[rows] > 0)
         return out

@@ -1,14 +1,20 @@
 """Exposure and the past: short covers, covers not held, and the unit of exposure."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.base import clone
 
 from skcount import MultivariateINARRegressor, SarmanovGLM, add_lags, metrics, plotting, ratemaking
+from skcount.exceptions import ExposureWarning
 from tests import zoo
 
+#: The covers here differ in exposure, of which the common shock warns.
+pytestmark = pytest.mark.filterwarnings("ignore::skcount.exceptions.ExposureWarning")
 every_model = pytest.mark.parametrize("name", zoo.COUNTS)
 EACH = {"exposure_col": ["fire_cover", "water_cover"]}
 CELLS = zoo.vectors(3, 2)
@@ -297,3 +303,52 @@ def test_french_panel_2007(real, model, total):
     model.set_params(id_col="IDpol", time_col="Year", exposure_col="Expo")
     terms = model.fit(X[past], y[past]).pointwise_log_likelihood(X[~past], y[~past])
     assert total - 1 < terms.sum() < total + 3
+
+
+def test_a_lag_on_more_than_a_typical_exposure_is_read_as_a_frequency():
+    X, y = zoo.panel("glm", 200)
+    X["exposure"] *= np.where(X["policy"] % 12 == 0, 8, 1)
+    y.loc[X["policy"] % 12 == 0] *= 8
+    model = zoo.blank("glm", dependence="none").fit(X, y)
+    assert model.typical_exposure_ == [1, 1]
+    wide = add_lags(X, y, **zoo.ROLES)
+    past = wide.pop("exposure_lag1")
+    for target in y:
+        wide[f"{target}_lag1"] = np.log1p(wide[f"{target}_lag1"] / past.clip(lower=1)).fillna(0)
+    wide["unknown"] = (1 - past / wide["exposure"]).clip(lower=0)
+    literal = SarmanovGLM(dependence="none", **zoo.ROLES).fit(wide, y)
+    assert_allclose(model.log_likelihood_, literal.log_likelihood_)
+    assert_allclose(model.predict(X), literal.predict(wide), rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_typical_exposure_is_each_covers_90th_percentile_over_periods(seed):
+    X, y = zoo.split_panel("glm", 60)
+    rng, weights = np.random.default_rng(seed), X["policy"] % 4
+    X["fire_cover"] = X.pop("exposure") * rng.lognormal(0, 0.3, len(X))
+    X["water_cover"] = 1.3 * X["fire_cover"].round(1) * ((y["water"] > 0) | (X["policy"] % 3 > 0))
+    model = zoo.blank("glm", split_periods=True, **EACH).fit(X, y, weights)
+    periods = X.groupby(["policy", "year"])[EACH["exposure_col"]].sum()
+    periods = periods.loc[periods.index.repeat(periods.index.get_level_values("policy") % 4)]
+    expected = [np.quantile(e[e > 0], 0.9, method="inverted_cdf") for _, e in periods.items()]
+    assert_allclose(model.typical_exposure_, expected, rtol=1e-12)
+
+
+def test_lags_without_exposures_are_not_scaled_down_in_a_quarterly_table():
+    X, y = zoo.panel("glm", 100)
+    model = zoo.blank("glm").fit(X.assign(exposure=0.25), y, y_lag=np.roll(y, 1, axis=0))
+    means = model.predict(X.iloc[[0, 0]].assign(exposure=0.25), y_lag=[[0, 0], [3, 0]])
+    assert_allclose(means[1] / means[0], 4 ** model.lag_coef_[0, :, 0])
+
+
+def test_a_short_cover_that_cuts_the_common_shock_of_the_others_is_named():
+    model, (X, _) = zoo.truth("inar_full_shock", **EACH), history([1, (1, 0), (1, 0.01)], [])
+    new = {"y_lag": np.full((3, 2), np.nan)}
+    with pytest.warns(ExposureWarning, match=r"In 1 row\(s\), first row 2, the covers differ"):
+        model.predict(X, **new)
+    with warnings.catch_warnings(action="error"):
+        zoo.truth("inar", **EACH).predict(X, **new)
+    X, y = zoo.panel("inar_full_shock", 400)
+    X = X.assign(fire_cover=X["exposure"], water_cover=X.pop("exposure").mask(X.index < 5, 0.2))
+    with pytest.warns(ExposureWarning, match=r"In 5 row\(s\), the covers differ"):
+        clone(model).fit(X, y)

@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import skcount
+from skcount._base.storage import FORMAT_VERSION
 from tests import zoo
 from tests.stored.write_release import (
     FOLDER,
@@ -37,6 +38,15 @@ def assert_gives(model, stored):
     assert_allclose(model_figures(model, X, y), stored["figures"], rtol=1e-9)
 
 
+def assert_contains(current, stored):
+    """Everything that was stored is still there, beside any entries of a later format."""
+    for key, value in stored.items():
+        if isinstance(value, dict):
+            assert_contains(current[key], value)
+        else:
+            assert current[key] == value, key
+
+
 @every_release
 @pytest.mark.parametrize("name", MODELS)
 def test_estimators_and_model_files(release, name):
@@ -46,7 +56,7 @@ def test_estimators_and_model_files(release, name):
         assert_gives(model, expected(release, name))
     stored = json.loads((FOLDER / release / f"{name}.json").read_text())["fitted"]
     for model in (from_json, from_pickle):
-        assert model.get_fitted_params() == stored
+        assert_contains(model.get_fitted_params(), stored | {"format_version": FORMAT_VERSION})
 
 
 @every_release

@@ -45,9 +45,58 @@ def test_each_row_is_predicted_from_the_pooled_earlier_periods(name):
         X["urban"] = pooled["urban"] = 0
         pooled["age"] = X.groupby(KEYS)["age"].first().to_numpy()
     plain = zoo.truth(name).update(pooled, sums[list(y)].to_numpy())
-    expected = plain.predict_distribution(X).logpmf(y)
-    assert_allclose(model.pointwise_log_likelihood(X, y), expected, rtol=1e-7)
-    assert_allclose(model.update(X, y).predict(X), plain.predict(X), rtol=1e-6)
+    if name.startswith(("inar", "copula")) or name in ("glm", "mvnb"):  # priced as shares
+        shares = rates.mul(X["exposure"], axis=0).to_numpy() / X[KEYS].join(sums, KEYS)[[0, 1]]
+        of_periods = pd.DataFrame(plain.predict(pooled), sums.index)
+        means = X[KEYS].join(of_periods, KEYS)[[0, 1]] * shares
+        if name == "inar_full_shock":  # which goes by exposure
+            by_exposure = X["exposure"] / X.groupby(KEYS)["exposure"].transform("sum")
+            shock = 0.1 * X.groupby(KEYS)["exposure"].transform("sum")
+            means += shares.rsub(by_exposure, axis=0).mul(shock, axis=0)
+    else:
+        expected, means = plain.predict_distribution(X).logpmf(y), plain.predict(X)
+        assert_allclose(model.pointwise_log_likelihood(X, y), expected, rtol=1e-7)
+    assert_allclose(model.update(X, y).predict(X), means, rtol=1e-6)
+
+
+def test_a_share_of_an_inar_period_against_a_literal_sum():
+    model, X = zoo.truth("inar", 1, **SPLIT), fleet(1)
+    model.update(X[:1].assign(year=2020, exposure=2.0), [4])
+    rates = X["exposure"].to_numpy() * np.exp(-0.6 + 0.4 * X["age"].to_numpy())
+    means = rates * (1 + 0.3 / 0.7 * (1 - 2 / 3.5))  # the fleet has grown from 2 to 3.5
+    survivors = np.arange(4)[:, None]
+    terms = stats.binom.pmf(survivors, 4, 0.3 * rates / rates.sum()) * stats.nbinom.pmf(
+        3 - survivors, 1.2, 1.2 / (1.2 + means)
+    )
+    assert_allclose(model.predict_proba(X, [[3]])[:, 0], terms.sum(axis=0))
+
+
+@pytest.mark.parametrize("size", [1, 40])
+def test_a_share_of_a_copulas_period_against_a_literal_sum(size):
+    model = zoo.truth("copula", 1, **SPLIT)
+    X = fleet(1, size * np.array([0.5, 0, 2.0])).assign(age=0.0)
+    model.update(X[:1].assign(year=2020), [2 * size])
+    totals, counts = np.arange(1500 * size**0.75 // 1)[:, None], np.array([0, 3, 25, 60])[:, None]
+    of_period = (
+        model.predict_distribution(X[:1].assign(exposure=2.5 * size)).marginal(0).pmf(totals)
+    )
+    expected = (stats.binom.pmf(counts[:, None], totals, [0.2, 0, 0.8]) * of_period).sum(axis=1)
+    margin = model.predict_distribution(X).marginal(0)
+    assert_allclose(margin.pmf(counts), expected, rtol=2e-3)
+    table = margin.cdf(np.arange(61)[:, None])
+    assert_allclose(np.diff(table, axis=0, prepend=0)[counts[:, 0]], expected, 2e-3, 1e-10)
+    mean, square = totals[:, 0] @ of_period, totals[:, 0] ** 2 @ of_period
+    assert_allclose(margin.var()[0], 0.04 * (square - mean**2) + 0.16 * mean, rtol=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["inar", "inar_full_shock", "glm", "copula"])
+def test_a_fit_to_shares_of_periods_recovers_the_truth(name):
+    n_policies, m = (500, 1) if name == "copula" else (3000, 2)
+    X, y = zoo.split_panel(name, n_policies, m)
+    table, truth = zoo.blank(name, **SPLIT).fit(X, y).summary(), zoo.truth(name, m).params_
+    table = table.filter(regex="^(intercept|coef|thinning|rho)", axis=0)
+    assert (abs(table["estimate"] - truth[table.index]) < 3.5 * table["std_error"]).all()
 
 
 @pytest.mark.parametrize(
@@ -92,10 +141,7 @@ def test_simulated_fleets_match_their_rows_distributions_and_the_portfolio(name)
     model.update(X[::3].assign(year=2020), np.tile([2, 0], (n, 1)))
     draws, joint = model.simulate(X, 0).reshape(n, 3, 2), model.predict_distribution(X[:3])
     assert (abs(draws.mean(axis=0) - joint.mean()) < 4 * np.sqrt(joint.var() / n)).all()
-    if name != "copula":  # whose rows keep their means alone
-        assert_allclose(
-            (draws[..., 0] == 0).mean(axis=0), joint.marginal(0).pmf(0), atol=2 / n**0.5
-        )
+    assert_allclose((draws[..., 0] == 0).mean(axis=0), joint.marginal(0).pmf(0), atol=2 / n**0.5)
     book, totals = portfolio_distribution(model, X[:3], target="fire"), draws[..., 0].sum(axis=1)
     assert_allclose(book.mean(), joint.mean()[:, 0].sum(), rtol=1e-5)
     levels = np.arange(20)

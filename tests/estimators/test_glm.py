@@ -209,6 +209,7 @@ def test_robust_errors_with_weights_that_vary_within_an_id():
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.filterwarnings("ignore::skcount.exceptions.BalanceWarning")  # without an intercept
 def test_alpha_is_scaled_as_in_poisson_regressor(fit_intercept):
     X, y = zoo.panel("glm")
     X, weights = X[["age", "urban"]].assign(copy=X["age"] * 5 + 3), 1 + X["policy"] % 3

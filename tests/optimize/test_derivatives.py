@@ -95,6 +95,13 @@ def test_split_periods_and_covers_that_are_not_held(objective_of, name):
     check(objective, x, 1e-7 if objective.likelihood.integration_points is None else 2e-6)
 
 
+@pytest.mark.parametrize("name", ["inar", "inar_order2_zeros"])
+def test_shares_of_a_period_whose_rows_differ_in_weight(objective_of, name):
+    X, y = zoo.split_panel(name, 9)
+    model = zoo.blank(name, split_periods=True, trend=0.1)
+    check(*objective_of(model, X, y, sample_weight=X.index % 4))
+
+
 @pytest.mark.parametrize(
     ("margins", "dependence", "thinning", "order", "zero_inflated"),
     zoo.slow_except(

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from skcount import SarmanovGLM
 from skcount.exceptions import (
     ApproximationWarning,
+    BalanceWarning,
     DependenceWarning,
     HeavyTailWarning,
     UnboundedEstimateWarning,
@@ -71,6 +72,7 @@ def test_ends_in_finite_numbers(name, case):
             message = r"all but independence.*against 1\.00"
             warnings.simplefilter("always", DependenceWarning)
         warnings.simplefilter("ignore", ApproximationWarning)
+        warnings.simplefilter("ignore", BalanceWarning)
         model = zoo.blank(name, **options).fit(X, y)
     if (name, case) == ("credibility", "no claims"):  # that target's sigma is arbitrary too
         assert caught.pop().category is HeavyTailWarning

@@ -62,9 +62,14 @@ def imbalance(model: Model, objective: Objective, x: Array, targets: Sequence[st
         f"({expected[j] / observed[j]:.0%})"
         for j in np.flatnonzero(is_off).tolist()
     )
+    remedy = "The model does not suit these counts: "
+    if (expected < observed)[is_off].any():
+        remedy = (
+            "The usual cause is a few very large risks. Price them apart, add a rating factor for "
+            "their size, or "
+        )
     return (
-        f"The model is out of balance: in its own training rows it expects {figures}. The usual "
-        "cause is a few very large risks. Price them apart, add a rating factor for their size, or "
+        f"The model is out of balance: in its own training rows it expects {figures}. {remedy}"
         + phrase("compare_balance", "compare other models with ratemaking.check_prices")
         + "."
     )

@@ -10,6 +10,7 @@ from sklearn.linear_model import PoissonRegressor
 from skcount import SarmanovGLM
 from skcount.exceptions import SpellingWarning, UnseenLevelWarning
 from skcount.inference import term_tests
+from skcount.ratemaking import explain
 
 
 def poisson(**options):
@@ -58,11 +59,27 @@ def test_a_shrunk_factor_maximises_the_laplace_marginal_likelihood():
     assert_allclose(model.aic_, 2 * model.n_params_ - 2 * stats.poisson.logpmf(y, mean).sum())
 
 
-def test_an_unseen_level_gets_the_average_without_a_warning():
+def test_an_unseen_level_gets_the_mean_over_levels_without_a_warning():
     X, y = zones(0.3)
     model = poisson(shrink=["zone"]).fit(X[["zone"]], y)
     known = model.predict(X[["zone"]].drop_duplicates())
-    assert_allclose(model.predict(pd.DataFrame({"zone": ["new"]})), stats.gmean(known))
+    assert_allclose(model.predict(pd.DataFrame({"zone": ["new"]})), known.mean())
+
+
+@pytest.mark.parametrize("base", ["F", "M"])
+@pytest.mark.parametrize("partner", ["sex", "age"])
+def test_an_unseen_level_in_an_interaction_gets_the_mean_of_its_own_prices(partner, base):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"zone": rng.integers(0, 12, 3000), "sex": rng.choice(["F", "M"], 3000)})
+    X["age"] = rng.uniform(-1, 1, 3000)
+    effects = rng.normal(0, 0.6, (3, 12))[:, X["zone"]]
+    y = rng.poisson(np.exp(effects[0] + effects[1] * (X["sex"] == "M") + effects[2] * X["age"]))
+    terms = {"shrink": ["zone"], "interactions": [("zone", partner)], "base_levels": {"sex": base}}
+    model, new = poisson(**terms).fit(X, y), X[:8].assign(zone=[99, 3] * 4)
+    expected = np.mean([model.predict(new.assign(zone=zone)) for zone in range(12)], axis=0)
+    expected[1::2] = model.predict(new[1::2])
+    assert_allclose(model.predict(new), expected)
+    assert_allclose(explain(model, new).drop(columns="prediction").prod(axis=1), expected)
 
 
 @pytest.mark.slow
