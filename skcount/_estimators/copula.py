@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -82,6 +82,9 @@ class SerialCopula(Model):
         tails = common.per_target(targets, self.copula == "t", 0.03)
         df = SharedParameter("df", (m,), tails, (1e-3, 0.5), domain=(1e-6, 1.0), inverse="tail")
         return [common.shape(targets, self.margins == "negbin"), rho, df, *common.coupling(targets)]
+
+    def for_totals(self) -> Self:
+        return replace(self, n_draws=min(self.n_draws, 32), n_parts=_N_PARTS)
 
     def of_target(self, parameters: Parameters, j: int) -> Copula:
         """The copula of target ``j``."""

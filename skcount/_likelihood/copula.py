@@ -351,10 +351,15 @@ class CopulaMargin(Margin):
         steps, growth = np.arange(_SUMMED_POINTS)[:, None], np.ones(len(first))
         for _ in range(60):
             growth = np.maximum(np.arcsinh(growth * (last - first)) / (_SUMMED_POINTS - 1), 1e-9)
+        growth[last < _SUMMED_POINTS] = 1e-9
         excess = np.sinh(growth * steps) / growth
-        terms = special.ndtr(-score_map(self._marginal_score(first + excess))) * np.cosh(
-            growth * steps
-        )
+        scores, is_near = np.empty(excess.shape), last < _SUMMED_POINTS
+        if len(rows := np.flatnonzero(is_near)):  # all of their counts from 0, in strides of 1
+            near, first[rows] = self.take(rows), 0.0
+            scores[:, rows] = near._cumulative_scores(near.marginal.evaluate(steps)[0].value)
+        if len(rows := np.flatnonzero(~is_near)):
+            scores[:, rows] = self.take(rows)._marginal_score((first + excess)[:, rows])
+        terms = special.ndtr(-score_map(scores)) * np.cosh(growth * steps)
         mean = terms.sum(axis=0)
         return np.stack([first + mean, ((2 * excess + 1) * terms).sum(axis=0) - mean**2])
 

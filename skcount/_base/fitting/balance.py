@@ -37,7 +37,7 @@ def imbalance(model: Model, objective: Objective, x: Array, targets: Sequence[st
         return ""
     layout = objective.layout
     coef, parameters = layout.coefficients(x), layout.parameters(x, objective.is_free, 0)
-    model = model.for_values(layout.attributes(x))
+    model = model.for_values(layout.attributes(x)).for_totals()
 
     def distribution(shard: Shard) -> ConditionalCountDistribution:
         result = model.distribution(parameters, shard.rows(coef, 0).with_pooled_past())

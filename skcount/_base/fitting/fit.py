@@ -106,7 +106,8 @@ def fit_model(
     warn_of_estimates(fitted, training.sample, options.estimator)
     if dependence_message:
         warn(dependence_message, DependenceWarning)
-    if balance_message and fitted.statistics["converged"]:
+    has_heavy_tail = model.heavy_tail_message(fitted.values, fitted.targets)
+    if balance_message and fitted.statistics["converged"] and not has_heavy_tail:
         warn(balance_message, BalanceWarning)
     return fitted
 

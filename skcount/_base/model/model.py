@@ -139,6 +139,10 @@ class Model(ABC):
         """The model that predicts with these parameters, by attribute."""
         return self
 
+    def for_totals(self) -> Self:
+        """A cheaper model, if there is one whose errors average out in a sum over many subjects."""
+        return self
+
     # What the model reads
 
     @property
