@@ -68,30 +68,39 @@ class Data:
         return self.keys is not None and self.keys.may_split and self.keys.is_split
 
     @cached_property
-    def has_pasts_by_row(self) -> bool:
-        """Whether some rows of one period declare different pasts, as each vehicle its own."""
+    def row_with_another_past(self) -> int | None:
+        """The first row that declares another past than the first row of its period, if any.
+
+        The lags are then each vehicle's own, and not their fleet's.
+        """
         if self.keys is None or self.lags is None or not self.has_split_periods:
-            return False
-        first = self.keys.sorted_rows()[self.keys.periods.first][self.keys.period_numbers()]
-        lags, of_first = self.lags, self.lags.take(first)
-        return not lags.equals(of_first).all() or not (
-            lags.is_exposure_assumed
-            or np.allclose(lags.known_exposure(), of_first.known_exposure())
-        )
+            return None
+        lags, of_first = self.lags, self.lags.take(self.keys.first_of_period())
+        is_same = lags.equals(of_first)
+        if not lags.is_exposure_assumed:
+            is_same &= np.isclose(lags.known_exposure(), of_first.known_exposure()).all(axis=(0, 1))
+        return None if is_same.all() else int(is_same.argmin())
 
     @property
     def are_periods_pooled(self) -> bool:
         """Whether some rows are parts of one period, and meet its past together."""
-        return self.has_split_periods and not self.has_pasts_by_row
+        return self.has_split_periods and self.row_with_another_past is None
 
-
-def warn_of_pasts_by_row() -> None:
-    warn(
-        "Rows of one id and period have different lags (y_lag or lag_cols), so every row's lags "
-        "are read as its own past, and not as its id's. If that is meant, give each vehicle an id "
-        "of its own. Otherwise give all the rows of a period the same lags, as add_lags does.",
-        ExposureWarning,
-    )
+    def warn_of_pasts_by_row(self) -> None:
+        if (row := self.row_with_another_past) is None:
+            return
+        assert self.keys is not None and self.keys.time_column is not None
+        name = self.keys.time_column.row_name
+        warn(
+            "The lags (y_lag or lag_cols) of "
+            + name(row)
+            + " differ from those of "
+            + name(int(self.keys.first_of_period()[row]))
+            + ", of the same id and period. So every row's lags are read as its own past, and not "
+            "as its id's. If that is meant, give each vehicle an id of its own. Otherwise give all "
+            "the rows of a period the same lags, as add_lags does.",
+            ExposureWarning,
+        )
 
 
 @dataclass(frozen=True)

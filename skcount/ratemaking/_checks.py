@@ -62,6 +62,8 @@ def check_prices(
     >>> bool(check_prices(model.fit(X, y), X, y)["passed"].all())
     True
     """
+    if y is None:
+        raise ValueError("check_prices needs the observed counts, but y is None.")
     evaluation = Evaluation(model, X, y, row_inputs, sample_weight)
     targets, rows = evaluation.targets, evaluation.predicted.rows
     rows.model.check_mean(rows.parameters, targets)
@@ -73,7 +75,9 @@ def check_prices(
     results = {}
     for j, target in enumerate(targets):
         after_claim = renewals.with_claim(j).means()[:, j]
-        results["claim", target] = _compare(after_claim, prices[j], renewals.exposure[j], 1)
+        results["claim", target] = _compare(
+            after_claim, prices[j], renewals.exposure_with_past(j), 1
+        )
     for j, target in enumerate(targets):
         results["claim_free", target] = _compare(claim_free[j], new[j], renewals.exposure[j], -1)
     for target in targets:
@@ -101,6 +105,12 @@ class _Renewals:
         rows = rows.take(chosen)
         exposure = np.broadcast_to(rows.exposure, (rows.n_targets, rows.n_rows))
         return cls(rows, exposure * weights[chosen])
+
+    def exposure_with_past(self, target: int) -> Array:
+        """The exposure, without the rows that declare no period in which to add a claim."""
+        lags = self.rows.lags
+        is_known = True if lags is None else ~np.isnan(lags.counts[:, target]).all(axis=0)
+        return np.asarray(self.exposure[target] * is_known)
 
     def with_claim(self, target: int) -> RowsWithPast:
         """The rows, after one more claim of ``target`` in the last period, if it was covered."""

@@ -13,6 +13,7 @@ from sklearn.model_selection import GridSearchCV
 from skcount import SarmanovGLM, load_model, ratemaking, save_model
 from skcount.exceptions import (
     CollinearityWarning,
+    ExposureWarning,
     InputError,
     SinglePeriodWarning,
     UnseenLevelWarning,
@@ -214,6 +215,38 @@ def test_a_search_finds_the_trend():
     grid = {"trend": [None, "last", 0.5, -0.2]}
     search = GridSearchCV(poisson(None), grid, cv=PanelSplit("year", 1)).fit(X, y)
     assert search.best_params_ == {"trend": 0.5}
+
+
+@pytest.mark.parametrize(("trend", "year"), [("last", 2024), ("linear", 2032), ("linear", 223)])
+def test_one_stray_row_does_not_decide_the_trend(trend, year):
+    X, y = drifting("glm_frailty", 200)
+    X.loc[7, ["policy", "year"]] = [999, year]
+    with pytest.raises(InputError, match=r"(?s)'year'.*would decide the trend.*row 7"):
+        poisson(trend).fit(X, y)
+    weights = 1.0 * (X.index != 7)
+    assert_allclose(
+        poisson(trend).fit(X, y, weights).trend_, poisson(trend).fit(X.drop(7), y.drop(7)).trend_
+    )
+
+
+def test_a_thin_last_period_is_named():
+    X, y = drifting("glm_frailty", 200)
+    kept = (X["year"] < 2023) | (X["policy"] < 30)
+    poisson("linear").fit(X[kept], y[kept])
+    with pytest.warns(ExposureWarning, match=r"last period has only 1\d% of a usual"):
+        poisson("last").fit(X[kept], y[kept])
+
+
+def test_lags_as_regressors_in_a_closed_cohort():
+    X, y = drifting("glm_frailty", 200)
+    kept = X.groupby("policy")["year"].transform("size") == 4
+    X, y = X[kept].assign(exposure=1.0), y[kept]
+    poisson(0.2, order=1).fit(X, y)
+    for trend in ("linear", "last"):
+        with pytest.warns(CollinearityWarning, match="hardly be told from the price of a new"):
+            poisson(trend, order=1).fit(X, y)
+    with pytest.raises(ValueError, match="State the trend as a rate"):
+        poisson("linear", order=1).fit(X[X["year"] < 2022], y[X["year"] < 2022])
 
 
 def test_what_a_trend_refuses_and_warns_of():

@@ -13,6 +13,7 @@ from skcount._numerics.special import log_negative_binomial
 from skcount._optimize.cholesky import CholeskyPoint
 from skcount._optimize.constraints import SharedCondition
 from skcount._optimize.strategy import Optimizer
+from skcount.exceptions import ExposureWarning
 from tests import zoo
 
 
@@ -99,7 +100,8 @@ def test_split_periods_and_covers_that_are_not_held(objective_of, name):
 def test_shares_of_a_period_whose_rows_differ_in_weight(objective_of, name):
     X, y = zoo.split_panel(name, 9)
     model = zoo.blank(name, split_periods=True, trend=0.1)
-    check(*objective_of(model, X, y, sample_weight=X.index % 4))
+    with pytest.warns(ExposureWarning, match="sample_weight varies within a period, first in row"):
+        check(*objective_of(model, X, y, sample_weight=X.index % 4))
 
 
 @pytest.mark.parametrize(

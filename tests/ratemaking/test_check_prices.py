@@ -84,6 +84,7 @@ def test_the_tolerance_on_the_exposure(by, weight, passed):
 def test_a_declared_past_takes_the_claim_in_its_latest_known_period():
     (X, y), model = one_year(3), zoo.truth("poisson_gamma")
     X["urban"], lags = 0, np.array([[[np.nan, 0], [1, 1]]] * 3)
+    lags[0] = np.nan  # a new customer has no such period, and is not tried
     table = check_prices(model, X, y, y_lag=lags)
     assert_allclose(table.loc["claim", "worst"], 1 + 1 / (model.shape_ + 1))
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from skcount._base.fitting.balance import imbalance
-from skcount._base.fitting.calendar import typical_exposure, with_trend
+from skcount._base.fitting.calendar import check_trend_beside_lags, typical_exposure, with_trend
 from skcount._base.fitting.coding import Coding
 from skcount._base.fitting.diagnostics import (
     coefficient_edf,
@@ -128,6 +128,7 @@ def _set_up_problem(
     training = prepare_training(
         data, coding, model.memory, options.estimator, options.fit_intercept, options.cov_type
     )
+    check_trend_beside_lags(schema.trend, training.rows)
     model = model.for_sample(training.sample)
     problem = Problem.of(
         model, coding, specification, training.sample, options.alpha, options.n_jobs

@@ -23,13 +23,13 @@ from skcount._data.design.schema import Schema
 from skcount._data.history.keys import Keys, check_spacing
 from skcount._data.history.lags import Lags
 from skcount._data.history.timeline import Timeline
-from skcount._data.reader import Data, warn_of_pasts_by_row
+from skcount._data.reader import Data
 from skcount._data.validation.table import Column, column_label
 from skcount._optimize.sample import AnySample, Sample, as_one_sample
 from skcount._utils.arrays import Array, check_table_size, offsets, select, slices
-from skcount._utils.messages import phrase
+from skcount._utils.messages import phrase, warn
 from skcount._utils.parallel import Partitions
-from skcount.exceptions import InputError
+from skcount.exceptions import ExposureWarning, InputError
 
 #: The rows of the subsample that shows whether merging equal rows may pay.
 _DUPLICATE_PROBE_ROWS = 4096
@@ -112,18 +112,36 @@ def _check_keys(
         # Rows without ids may have their times for the trend alone.
         if keys and not (has_trend and keys.are_unrelated and not looks_up_past):
             keys.check_repeats()
-        flags = partition.has_split_periods, partition.has_pasts_by_row, partition.is_timed
+        if memory.is_needed and memory.kind != "history":
+            partition.warn_of_pasts_by_row()
+            _warn_of_weights_within_periods(partition)
+        has_pasts_by_row = partition.row_with_another_past is not None
+        flags = partition.has_split_periods, has_pasts_by_row, partition.is_timed
         return np.array([*flags, bool(keys and keys.labels is not None), has_lags])
 
     flags = np.any(data.collect(inspect), axis=0).tolist()
     is_split, has_pasts_by_row, is_timed, has_ids, has_lags = flags
-    if has_pasts_by_row and memory.is_needed and memory.kind != "history":
-        warn_of_pasts_by_row()
     if memory.is_needed and not (has_lags or is_timed):
         raise ValueError(f"{estimator} needs each row's past. {HOW_TO_PASS_THE_PAST}")
     if is_timed and not has_lags and (memory.is_needed or memory.condition):
         check_spacing(data.map(attrgetter("keys")))
     return is_split, has_ids, is_split and not has_pasts_by_row
+
+
+def _warn_of_weights_within_periods(data: Data) -> None:
+    """Such weights look like numbers of vehicles, but do not make their period any larger."""
+    if data.weights is None or data.keys is None or not data.are_periods_pooled:
+        return
+    if (differs := data.weights != data.weights[data.keys.first_of_period()]).any():
+        assert data.keys.time_column is not None
+        warn(
+            "sample_weight varies within a period, first in "
+            + data.keys.time_column.row_name(int(differs.argmax()))
+            + ". A weight repeats the row's term of the likelihood, but the row counts once in its "
+            "period's exposure and claims. To let a row stand for several vehicles, give it their "
+            "total exposure and claims instead.",
+            ExposureWarning,
+        )
 
 
 def _with_past(data: Data, memory: Memory, is_pooled: bool) -> Sample:

@@ -21,7 +21,7 @@ from skcount._data.design.unseen_levels import unseen_level_corrections
 from skcount._data.history.keys import Keys
 from skcount._data.history.lags import Lags
 from skcount._data.history.timeline import History, Timeline
-from skcount._data.reader import Data, Reader, warn_of_pasts_by_row
+from skcount._data.reader import Data, Reader
 from skcount._data.validation.table import Column
 from skcount._data.validation.values import check_total_weight
 from skcount._optimize.objective import CHUNK_ROWS
@@ -274,8 +274,8 @@ class Predictor:
         lags = memory.given_lags(data.lags)
         if keys and data.are_periods_pooled:
             lags = lags.for_periods(keys.period_totals(data.exposure))
-        elif data.has_pasts_by_row and memory.kind != "history":
-            warn_of_pasts_by_row()
+        elif memory.kind != "history":
+            data.warn_of_pasts_by_row()
         if schema.trend is None or memory.kind != "history":
             return replace(rows, lags=lags)
         assert keys is not None and keys.time is not None

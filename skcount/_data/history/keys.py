@@ -99,6 +99,10 @@ class Keys:
         """Whether the rows cannot be one series, though they have no ids: a time is repeated."""
         return self.labels is None and not self.may_split and self.is_split
 
+    def first_of_period(self) -> Array:
+        """For each row, the first row that has its id and time."""
+        return np.asarray(self.sorted_rows()[self.periods.first][self.period_numbers()])
+
     def period_totals(self, values: Array) -> Array:
         """For each row, the sum of ``values`` ``(..., n)`` over the rows of its id and time."""
         return select(self.periods.sum(self.in_order(values)), self.period_numbers())
