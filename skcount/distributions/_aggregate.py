@@ -3,8 +3,9 @@
 Each step returns a `DiscreteDistribution`. `sums_by_group` gives the exact distribution of a count
 summed over many independent rows. `aggregate_amount` turns such counts into the amount of one
 target's claims, where each claim's cost is gamma. `copula_sum` adds up a few variables with known
-distributions and covariances, such as the targets' amounts, under a Gaussian copula. Last,
-`PeriodShock` applies period risk: a factor with mean 1 that moves a whole portfolio at once.
+distributions and covariances, such as the targets' amounts, under a Gaussian copula.
+`PeriodShock` applies period risk: a factor with mean 1 that moves a whole portfolio at once. Last,
+`not_below` keeps a total's quantiles from falling below those of its parts.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ import numpy as np
 from scipy import fft, optimize, signal, special, stats
 
 from skcount._likelihood.base import ConditionalCountDistribution
+from skcount._likelihood.credibility.predictive import LognormalMixture
 from skcount._numerics.pmf import Tabulate, growing_tables, has_negligible_tail
 from skcount._numerics.quadrature import sobol_uniforms
 from skcount._numerics.special import log_normal_density
@@ -38,6 +40,8 @@ _N_HERMITE_TERMS = 100
 _PRIOR_SCALE = 0.1
 #: A shocked count whose range is wider than this does not get every whole number in it.
 _MAX_SUPPORT_SIZE = 1 << 22
+#: Cumulative probabilities that differ by less than this differ by rounding.
+_ROUNDING = 1e-13
 
 
 class DiscreteDistribution(NamedTuple):
@@ -54,6 +58,12 @@ class DiscreteDistribution(NamedTuple):
 
     def ppf(self, q: Array | float) -> Array:
         return np.asarray(self.values[np.searchsorted(np.cumsum(self.probabilities)[:-1], q)])
+
+    def cdf(self, at: Array) -> Array:
+        cumulative = np.concatenate(
+            [[0.0], np.cumsum(self.probabilities)[:-1].clip(max=1.0), [1.0]]
+        )
+        return np.asarray(cumulative[np.searchsorted(self.values, at, side="right")])
 
 
 def convolve_counts(parts: Iterable[tuple[int, Array]]) -> DiscreteDistribution:
@@ -73,6 +83,11 @@ def rough_tables(distribution: ConditionalCountDistribution, target: int | None)
     if target is None:
         return distribution.rough_totals()
     return lambda rows, size: distribution.take(rows).margin_table(target, size)
+
+
+def has_sampled_total(distribution: ConditionalCountDistribution) -> bool:
+    """Whether the total's tables have a sampling error that the margins' tables do not share."""
+    return isinstance(distribution, LognormalMixture)
 
 
 def sums_by_group(
@@ -312,6 +327,10 @@ class PeriodShock:
     weights: Array
 
     @classmethod
+    def lognormal(cls, deviation: float) -> PeriodShock:
+        return cls(np.array([deviation]), np.ones(1))
+
+    @classmethod
     def estimate(cls, log_ratios: Array, variances: Array) -> PeriodShock:
         """Estimate it from past periods' log ratios of observed to expected claims.
 
@@ -380,3 +399,31 @@ def _round_to_counts(values: Array, pmf: Array, step: float) -> tuple[Array, Arr
         return values.round().astype(np.int64), pmf
     counts = np.arange(int(edges[0]), int(edges[-1]) + 2)
     return counts, np.diff(np.interp(counts + 0.5, edges, np.append(0, pmf.cumsum())), prepend=0)
+
+
+def not_below(
+    total: DiscreteDistribution, parts: Sequence[DiscreteDistribution]
+) -> DiscreteDistribution:
+    """The ``total``, with each quantile raised to the parts' highest, and with the same mean.
+
+    What the raised quantiles add to the mean is taken from the others by a Wang transform. That
+    keeps the possible values as they are, and would only rescale a lognormal.
+    """
+    values = np.unique(np.concatenate([each.values for each in (total, *parts)]))
+    cdf, limit = total.cdf(values), np.min([part.cdf(values) for part in parts], axis=0)
+    if (cdf - limit).max() < _ROUNDING:
+        return total
+    scores, steps = special.ndtri(np.maximum(cdf, 1e-16)), np.diff(values)
+
+    def limited_cdf(shift: float) -> Array:
+        return np.asarray(np.minimum(special.ndtr(scores + shift), limit))
+
+    def added_mean(shift: float) -> float:
+        return float((cdf - limited_cdf(shift))[:-1] @ steps)
+
+    shift, max_shift = 0.0, 20.0  # at the largest, only the parts' quantiles are left
+    if added_mean(0.0) > 0:
+        is_reached = added_mean(max_shift) < 0
+        shift = optimize.brentq(added_mean, 0.0, max_shift) if is_reached else max_shift
+    pmf = np.diff(limited_cdf(shift), prepend=0.0)
+    return DiscreteDistribution(values[pmf > 0], pmf[pmf > 0])

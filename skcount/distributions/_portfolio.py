@@ -9,7 +9,12 @@ import numpy as np
 import pandas as pd
 
 from skcount._utils.arrays import Array
-from skcount.distributions._aggregate import DiscreteDistribution, PeriodShock, convolve_counts
+from skcount.distributions._aggregate import (
+    DiscreteDistribution,
+    PeriodShock,
+    convolve_counts,
+    not_below,
+)
 
 
 class PortfolioDistribution:
@@ -57,6 +62,14 @@ class PortfolioDistribution:
         shocked = self._from_discrete(discrete, self.mean(), variance, self.in_money)
         shocked.period_risk = shock.log_deviation
         return shocked
+
+    def _not_below(self, parts: Iterable[PortfolioDistribution]) -> Self:
+        """This total, with no quantile below a part's. The mean stays, and the variance follows."""
+        discrete = not_below(self._discrete, [part._discrete for part in parts])
+        variance = max(self.var() + (discrete.var() - self._discrete.var()), 0.0)
+        total = self._from_discrete(discrete, self.mean(), variance, self.in_money)
+        total.period_risk = self.period_risk
+        return total
 
     def mean(self) -> float:
         """The expected count or amount."""

@@ -18,6 +18,8 @@ from skcount._utils.arrays import Array, Selection
 from skcount.distributions._aggregate import (
     MIXTURE_CELLS,
     DiscreteDistribution,
+    has_sampled_total,
+    not_below,
     rough_tables,
     sums_by_group,
 )
@@ -73,7 +75,7 @@ class CountDistribution:
 
     def _tabulate(self, distribution: ConditionalCountDistribution) -> Tabulate:
         if (target := self._target) is None:
-            return lambda rows, size: distribution.take(rows).total_table(size)
+            return lambda rows, size: _total_table(distribution.take(rows), len(self._names), size)
         return lambda rows, size: distribution.take(rows).margin_table(target, size)
 
     def _from_tables(self, values: Any, read: Callable[[Tabulate, Array], Array]) -> Array:
@@ -127,7 +129,10 @@ class CountDistribution:
 
     def sum(self) -> PortfolioDistribution:
         """The distribution of the sum over all rows, taken as independent."""
-        discrete = self._sums_by_group(np.zeros(self._source.n_rows, dtype=np.intp))[0]
+        discrete = self._sums_by_group(one_group := np.zeros(self._source.n_rows, dtype=np.intp))[0]
+        if self._target is None and has_sampled_total(self._source.distribution(slice(0, 1))):
+            margins = (sums_by_group(self._source, j, one_group) for j in range(len(self._names)))
+            discrete = not_below(discrete, [margin[0] for margin in margins])
         return PortfolioDistribution._from_discrete(discrete, self.mean().sum(), self.var().sum())
 
     def _sums_by_group(self, group: Array) -> dict[int, DiscreteDistribution]:
@@ -143,6 +148,16 @@ class CountDistribution:
             )
 
         return self._source.map_chunks(chunk_scores, MIXTURE_CELLS)[:, 0]
+
+
+def _total_table(distribution: ConditionalCountDistribution, n_targets: int, size: int) -> Array:
+    """The total's pmf. Sampling error may not lift its cdf above that of any target."""
+    pmf = distribution.total_table(size)
+    if not has_sampled_total(distribution):
+        return pmf
+    margins = [distribution.margin_table(j, size).cumsum(axis=0) for j in range(n_targets)]
+    excess = np.maximum(pmf.cumsum(axis=0) - np.min(margins, axis=0), 0.0)
+    return np.asarray(np.maximum(pmf - np.diff(excess, axis=0, prepend=0.0), 0.0))
 
 
 def _look_up(table: Array, counts: Array) -> Array:

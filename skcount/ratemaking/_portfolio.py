@@ -1,14 +1,14 @@
 """The claims of a whole portfolio in one period, and a backtest of their prediction.
 
-`portfolio_distribution` adds up the policies, in number or in money. Its ``period_risk``, which is
-how far a whole period strays from its prediction, is given or learned from past periods. `backtest`
-shows how the model would have done, with each period predicted by a fit to those before it.
+`portfolio_distribution` adds up the policies, in number or in money, through a `Portfolio`. Its
+``period_risk`` is given, or learned from past periods. `backtest` shows how the model would have
+done, with each period predicted by a fit to those before it.
 """
 
 from __future__ import annotations
 
 import warnings
-from numbers import Real
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,18 +32,10 @@ from skcount.distributions._aggregate import (
     cost_classes,
 )
 from skcount.exceptions import SinglePeriodWarning
-from skcount.metrics._evaluation import (
-    Evaluation,
-    claims_by_group,
-    claims_by_row,
-    margin_of,
-    target_label,
-)
+from skcount.metrics._evaluation import Evaluation, margin_of, target_label
 from skcount.model_selection._folds import Dataset, Split
+from skcount.ratemaking._period_risk import PastPeriods, read_period_risk
 from skcount.ratemaking._premiums import ClaimCosts, amount_covariances
-
-#: The largest standard deviation of a log shock that ``period_risk`` may state.
-_MAX_PERIOD_RISK = 3.0
 
 
 def portfolio_distribution(
@@ -77,6 +69,8 @@ def portfolio_distribution(
         The standard deviation of a log shock common to the whole period; or the past periods to
         learn it from, which adds the error of the fitted level too. Those are usually the rows of
         the fit. A dict of their row inputs, such as ``{"time": ...}``, may follow as a third item.
+        Each cover learns its own shock, and the total learns from the past of that same total, in
+        number or in money. No quantile of the total lies below a cover's.
 
     Returns
     -------
@@ -84,18 +78,98 @@ def portfolio_distribution(
     """
     X = collected(X)
     predicted = _predict_one_period(model, X, row_inputs)
-    shock = _read_period_risk(period_risk, model, target)
-    joint, part = predicted.independent_parts()
+    costs = None
     if claim_cost is not None:
-        costs = ClaimCosts.read(claim_cost, claim_cost_variance, X, joint)
-        if predicted.shares_random_effect:
-            costs = costs.pooled(predicted.joint.mean(), part)
-        portfolio = _in_money(joint, target, costs)
-    elif np.isscalar(claim_cost_variance) and claim_cost_variance == 0:
-        portfolio = margin_of(joint, target).sum()
-    else:
+        costs = ClaimCosts.read(claim_cost, claim_cost_variance, X, predicted.joint)
+    elif not (np.isscalar(claim_cost_variance) and claim_cost_variance == 0):
         raise ValueError("claim_cost_variance needs the claims' mean cost. Pass claim_cost too.")
-    return portfolio if shock is None else portfolio._with_shock(shock)
+    portfolio = Portfolio(predicted, costs)
+    risk = read_period_risk(period_risk, model, claim_cost, portfolio.mean_costs)
+    return portfolio.distribution(target, risk)
+
+
+class Portfolio:
+    """The rows of one period, and the sums of their claims: in number, or at these ``costs``."""
+
+    def __init__(self, predicted: PredictedRows, costs: ClaimCosts | None = None) -> None:
+        self.joint, part = predicted.independent_parts()
+        if costs is not None and predicted.shares_random_effect:
+            costs = costs.pooled(predicted.joint.mean(), part)
+        self.costs, self.targets = costs, self.joint.target_names
+        self._independent_sums: dict[str, PortfolioDistribution] = {}
+
+    def distribution(
+        self, target: Any, risk: PeriodShock | PastPeriods | None = None
+    ) -> PortfolioDistribution:
+        """One target's claims, or the total, whose quantiles are then at least each target's."""
+        label = target_label(target, self.targets)
+        if (claims := self.with_risk(label, risk)) is None:
+            raise ValueError(
+                "period_risk cannot be learned: no past period expects a claim or more with a "
+                "finite variance. Pass a standard deviation instead, such as period_risk=0.1."
+            )
+        if len(self._covers(label)) == 1 or (risk is None and self.costs is None):
+            return claims
+        return claims._not_below(
+            self.with_risk(name, risk) or self._independent_sum(name) for name in self.targets
+        )
+
+    def with_risk(
+        self, label: str, risk: PeriodShock | PastPeriods | None
+    ) -> PortfolioDistribution | None:
+        """The independent sum under its own shock; None if that cannot be learned."""
+        claims = self._independent_sum(label)
+        if risk is None:
+            return claims
+        if isinstance(risk, PastPeriods):
+            covers = np.array(self._covers(label))
+            is_held = self.mean_costs[covers] > 0
+            risk = risk.shock(covers[is_held]) if is_held.any() else PeriodShock.lognormal(0.0)
+        return None if risk is None else claims._with_shock(risk)
+
+    def _covers(self, label: str) -> list[int]:
+        return [
+            j for j, name in enumerate(self.targets) if label == name or label not in self.targets
+        ]
+
+    @cached_property
+    def _counts(self) -> Array:
+        return self.joint.mean()
+
+    @cached_property
+    def mean_costs(self) -> Array:
+        """What a claim of each cover adds to the sum, on average; 0 if no row holds the cover."""
+        amounts = self._counts if self.costs is None else self._counts * self.costs.mean
+        return np.asarray(amounts.sum(axis=0) / self._counts.sum(axis=0).clip(1e-300))
+
+    def _independent_sum(self, label: str) -> PortfolioDistribution:
+        if label not in self._independent_sums:
+            self._independent_sums[label] = (
+                margin_of(self.joint, label).sum()
+                if self.costs is None
+                else self._in_money(label, self.costs)
+            )
+        return self._independent_sums[label]
+
+    @cached_property
+    def _amount_cov(self) -> Array:
+        assert self.costs is not None
+        return np.asarray(
+            amount_covariances(self._counts, self.joint.cov(), self.costs).sum(axis=0)
+        )
+
+    def _in_money(self, label: str, costs: ClaimCosts) -> PortfolioDistribution:
+        covers = self._covers(label)
+        cost, cov = costs.mean[:, covers], self._amount_cov[np.ix_(covers, covers)]
+        if cost.min() == cost.max() > 0 and not costs.variance[:, covers].any():
+            claims = margin_of(self.joint, label).sum()
+            amounts = DiscreteDistribution(claims.counts * cost.max(), claims.probabilities)
+        elif len(covers) == 1:
+            amounts = _amount_of(self.joint, covers[0], self._counts[:, covers[0]], costs)
+        else:
+            amounts = copula_sum([self._independent_sum(k)._discrete for k in self.targets], cov)
+        mean = (self._counts[:, covers] * cost).sum()
+        return PortfolioDistribution._from_discrete(amounts, mean, cov.sum(), True)
 
 
 def _predict_one_period(model: Any, X: Any, row_inputs: dict[str, Any]) -> PredictedRows:
@@ -119,22 +193,6 @@ def _predict_one_period(model: Any, X: Any, row_inputs: dict[str, Any]) -> Predi
     return predicted
 
 
-def _in_money(joint: JointDistribution, target: Any, costs: ClaimCosts) -> PortfolioDistribution:
-    """The distribution of the amount of ``target``, summed over independent rows."""
-    label, names = target_label(target, joint.target_names), joint.target_names
-    chosen = [names.index(label)] if label in names else [*range(len(names))]
-    counts, cost = joint.mean(), costs.mean[:, chosen]
-    cov = amount_covariances(counts, joint.cov(), costs).sum(axis=0)[np.ix_(chosen, chosen)]
-    if cost.min() == cost.max() > 0 and not costs.variance[:, chosen].any():
-        claims = margin_of(joint, label).sum()
-        amounts = DiscreteDistribution(claims.counts * cost.max(), claims.probabilities)
-    else:
-        amounts = copula_sum([_amount_of(joint, j, counts[:, j], costs) for j in chosen], cov)
-    return PortfolioDistribution._from_discrete(
-        amounts, (counts[:, chosen] * cost).sum(), cov.sum(), True
-    )
-
-
 def _amount_of(
     joint: JointDistribution, j: int, counts: Array, costs: ClaimCosts
 ) -> DiscreteDistribution:
@@ -153,48 +211,6 @@ def _amount_of(
             for k in class_counts
         ]
     )
-
-
-def _read_period_risk(given: Any, model: Any, target: Any) -> PeriodShock | None:
-    """The shock that a ``period_risk`` argument states, or that its past periods show."""
-    if given is None:
-        return None
-    if (
-        isinstance(given, Real)
-        and not isinstance(given, bool)
-        and 0 <= float(given) <= _MAX_PERIOD_RISK
-    ):
-        return PeriodShock(np.array([float(given)]), np.ones(1))
-    if not isinstance(given, tuple | list) or len(given) not in (2, 3):
-        raise ValueError(
-            "period_risk must be the standard deviation of a log shock, from 0 to "
-            f"{_MAX_PERIOD_RISK:g} (0.05 for 5%), or the tuple (X_past, y_past), not {given!r:.60}."
-        )
-    inputs = dict(given[2]) if len(given) == 3 else {}
-    weights = inputs.pop("sample_weight", None)
-    past = Evaluation(model, given[0], given[1], inputs, weights, with_keys=True)
-    return _learn_period_risk(past, target)
-
-
-def _learn_period_risk(past: Evaluation, target: Any) -> PeriodShock:
-    """Estimate the shock from past periods' totals, with each row predicted from its own past."""
-    keys = past.predicted.data.keys
-    if keys is None or keys.time is None:
-        raise ValueError(
-            "period_risk needs the period of each past row. Set time_col, or pass "
-            'period_risk=(X_past, y_past, {"time": ...}).'
-        )
-    rows = claims_by_row(past, target)
-    sums = claims_by_group(past, target, rows, pd.Series(keys.time)[rows.index])
-    sums = sums[np.isfinite(sums["variance"]) & (sums["expected"] >= 1)]
-    if sums.empty:
-        raise ValueError(
-            "period_risk cannot be learned: no past period expects a claim or more with a finite "
-            "variance. Pass a standard deviation instead, such as period_risk=0.1."
-        )
-    ratios = sums["observed"].clip(lower=0.5) / sums["expected"]  # 0 has no logarithm
-    variances = sums["variance"] / sums["expected"] ** 2
-    return PeriodShock.estimate(np.log(ratios.to_numpy()), variances.to_numpy())
 
 
 def backtest(
@@ -260,8 +276,9 @@ def _test_period(
         fitted = train.fit(model)
     held_out = Evaluation(fitted, test.X, test.y, test.row_inputs, with_keys=True)
     past = Evaluation(fitted, train.X, train.y, train.row_inputs, with_keys=True)
-    independent = margin_of(held_out.predicted.independent_parts()[0], target).sum()
-    lower, upper = independent._with_shock(_learn_period_risk(past, target)).ppf(quantiles)
+    portfolio = Portfolio(held_out.predicted)
+    independent = portfolio.distribution(target)
+    lower, upper = portfolio.distribution(target, PastPeriods.of(past)).ppf(quantiles)
     return {
         "observed": int(held_out.margin(target)[1].sum()),
         "expected": independent.mean(),

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
+from sklearn.linear_model import LinearRegression
 
 from skcount import SarmanovGLM
 from skcount.ratemaking import backtest, portfolio_distribution
@@ -100,3 +101,73 @@ def test_a_backtest_refits_for_each_period():
 def test_a_wrong_period_risk_is_refused(wrong):
     with pytest.raises(ValueError, match="period_risk must be"):
         portfolio_distribution(zoo.truth("glm_frailty"), zoo.rows(1)[:1], period_risk=wrong)
+
+
+def two_covers():
+    """A steady cover and a stormy one, in a cheap zone with steady years and a dear one without."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"year": np.repeat(range(8), 2), "dear": [0, 1] * 8, "exposure": 1000.0})
+    X["zone"] = X["dear"]
+    weather = np.exp(rng.normal(0, 0.3, 16) * X["dear"])
+    y = pd.DataFrame({"glass": rng.poisson(2000, 16), "storm": rng.poisson(100 * weather)})
+    return poisson().set_params(dependence="none", id_col="zone").fit(X, y), X, y
+
+
+def learned_deviation(model, X, y, costs):
+    """The standard deviation of the log shock of the amounts at these costs, by integration."""
+    observed, expected, variance = (
+        pd.DataFrame(values).groupby(X["year"]).sum().sum(axis=1)
+        for values in (y * costs, model.predict(X) * costs, model.predict(X) * costs**2)
+    )
+    ratios, process = np.log(observed / expected), variance / expected**2
+
+    def weight(tau):
+        spread = np.sqrt(tau**2 + process)
+        return stats.norm.pdf(tau, 0, 0.1) * stats.norm.pdf(ratios, 0, spread).prod()
+
+    def moment(tau):
+        return weight(tau) * (tau**2 + 1 / (1 / (tau**2 + process)).sum())
+
+    return np.sqrt(integrate.quad(moment, 0, 1)[0] / integrate.quad(weight, 0, 1)[0])
+
+
+def test_each_total_learns_from_its_own_past():
+    model, X, y = two_covers()
+    severity = LinearRegression().fit(pd.DataFrame({"dear": [0, 1]}), [1000, 9000])
+    by_row = np.column_stack([np.full(16, 50), 1000 + 8000 * X["dear"]])
+    mean_cost = np.average([1000, 9000], weights=model.predict(X[:2])[:, 1])
+    for options, costs in (
+        ({}, [1, 1]),
+        ({"target": "glass"}, [1, 0]),
+        ({"target": "storm", "claim_cost": [50, 5000]}, [0, 1]),
+        ({"claim_cost": [50, 5000], "claim_cost_variance": 1e6}, [50, 5000]),
+        ({"claim_cost": [5e-5, 5e-3]}, [50, 5000]),
+        ({"claim_cost": {"storm": severity, "glass": 50}}, by_row),
+        ({"claim_cost": {"storm": [1000, 9000], "glass": 50}}, [50, mean_cost]),
+        ({"claim_cost": severity}, by_row[:, [1]]),
+    ):
+        book = portfolio_distribution(model, X[:2], period_risk=(X, y), **options)
+        assert_allclose(book.period_risk, learned_deviation(model, X, y, np.array(costs)), 1e-3)
+
+
+def test_a_cover_that_is_not_held_adds_no_risk():
+    model, X, y = two_covers()
+    X = X.assign(storm_exposure=X["exposure"])
+    model.set_params(exposure_col=["exposure", "storm_exposure"]).fit(X, y)
+    total, glass, storm = (
+        portfolio_distribution(model, X[:2].assign(storm_exposure=0), target=k, period_risk=(X, y))
+        for k in ("total", *y)
+    )
+    assert_allclose(total.summary(), glass.summary())
+    assert not storm.summary().any()
+
+
+def test_a_past_rows_weight_counts_as_copies():
+    model, X, y = two_covers()
+    weights = np.arange(16) % 3
+    copies = X.index.repeat(weights)
+    weighted, copied = (
+        portfolio_distribution(model, X[:2], claim_cost=[50, 5000], period_risk=past).summary()
+        for past in ((X, y, {"sample_weight": weights}), (X.loc[copies].assign(zone=range(len(copies))), y.loc[copies]))
+    )
+    assert_allclose(weighted, copied)
