@@ -1,8 +1,8 @@
 """From the flags and the files to a `Book`: the rows of the study, and the rows to price.
 
 A book is simulated, or comes from one table with a row for each policy and period
-(`book_of_table`), or from a table of spells and a table of claims (`book_of_spells`). Each kind has
-a rule for which rows are renewed, and so priced for the next period.
+(`book_of_table`), or from a table of spells and a table of claims (`book_of_spells`). `renewals.py`
+decides which rows are priced for the next period.
 """
 
 from __future__ import annotations
@@ -27,14 +27,17 @@ from skcount._cli.files import (
     warn_of_spellings,
 )
 from skcount._cli.messages import caution
+from skcount._cli.renewals import (
+    Renewals,
+    full_exposure,
+    main_periods,
+    renew_policies,
+    renew_rows,
+    renew_spells,
+)
 from skcount._data.build_panel import build_panel
 from skcount._data.history.keys import read_time
 from skcount.datasets import make_motor_panel
-
-#: An exposure in periods may exceed 1 by this much, as 366 days over 365 do.
-_MAX_FULL_EXPOSURE = 1.02
-#: If no row's exposure reaches this, its unit is longer than a period.
-_MIN_FULL_EXPOSURE = 0.9
 
 
 @dataclass(frozen=True)
@@ -48,13 +51,12 @@ class Book:
     #: What every estimator is told: the roles and the terms.
     options: dict[str, Any]
     features: list[str]
-    #: The rows to price, and a sentence on how they were chosen.
+    #: The rows to price, and how they were chosen.
     renewals: pd.DataFrame = field(default_factory=pd.DataFrame)
     renewal_rule: str = ""
+    renewal_cautions: tuple[str, ...] = ()
     #: A claim's mean cost, by target.
     costs: dict[str, float] | None = None
-    #: The exposure of a whole period.
-    full_exposure: float = 1.0
 
     @property
     def is_timed(self) -> bool:
@@ -69,31 +71,27 @@ class Book:
         times = as_column(self.X[self.options["time_col"]])
         return pd.Series(read_time(times, self.options["freq"])[0], self.X.index)
 
+    def main_periods(self) -> pd.Index:
+        """The periods in order, without strays. The last is held out, and the next is priced."""
+        return main_periods(self.X[self.options["id_col"]], self.periods())
+
     def period_name(self, times: pd.Series) -> str:
         """The name of the one period that these times lie in."""
         first, freq = times.min(), self.options["freq"]
         return str(first.to_period(freq)) if freq else str(first).removesuffix(".0")
 
-    def renewed(self, rows: pd.DataFrame, rule: str, keep_exposure: bool = False) -> Book:
-        """The book with these rows, moved on by one period, as its renewals.
-
-        A cover that was not in force stays so.
-        """
-        if self.exposures:
-            rows = rows[rows[self.exposures].to_numpy().any(axis=1)]
-            keep_exposure |= self.X[self.exposures].max(axis=None) > _MAX_FULL_EXPOSURE
-            if not keep_exposure:
-                rows = rows.assign(
-                    **{k: self.full_exposure * (rows[k] > 0) for k in self.exposures}
-                )
-            rule += ", with its own exposure" if keep_exposure else ", for a full period"
+    def renewed(self, renewals: Renewals) -> Book:
+        """The book with these renewals, moved to the period after its last."""
+        rows = renewals.rows
         if self.is_timed:
             name, freq = self.options["time_col"], self.options["freq"]
-            last = self.X[name].max()
+            last = self.X[name][(self.periods() == self.main_periods()[-1]).to_numpy()].max()
             rows = rows.assign(
                 **{name: (last.to_period(freq) + 1).start_time if freq else last + 1}
             )
-        return replace(self, renewals=rows, renewal_rule=rule + ".")
+        return replace(
+            self, renewals=rows, renewal_rule=renewals.rule, renewal_cautions=renewals.cautions
+        )
 
 
 def read_columns(
@@ -160,7 +158,7 @@ def book_of_table(args: Namespace) -> Book:
     book = new_book(args.table.name, X, y, args, freq=freq, **columns)
     if book.is_timed:
         _warn_of_stray_periods(book)
-    return _with_table_renewals(replace(book, full_exposure=_full_exposure(book)))
+    return _with_table_renewals(book)
 
 
 def _read_times(column: pd.Series, args: Namespace) -> tuple[pd.Series, str | None]:
@@ -175,8 +173,8 @@ def _read_times(column: pd.Series, args: Namespace) -> tuple[pd.Series, str | No
 
 
 def _infer_freq(dates: pd.Series) -> str:
-    """The length of a period, if each period has one date and they follow each other."""
-    distinct = pd.DatetimeIndex(dates.dropna().unique()).sort_values()
+    """The length of a period, if each has one date, apart from strays, and they follow on."""
+    distinct = pd.DatetimeIndex(main_periods(dates.index.to_series(), dates))
     steps = np.diff(distinct.year * 12 + distinct.month)
     for freq, months in (("Y", 12), ("6M", 6), ("Q", 3), ("M", 1)):
         if steps.min(initial=12) == months and not (steps % months).any():
@@ -203,47 +201,30 @@ def _warn_of_stray_periods(book: Book) -> None:
             f"{name(before)} and {name(after)}, which count as time without cover. If they do not "
             "exist, correct the times, number them consecutively, or write dates such as 2024Q1."
         )
-    if len(sizes) > 1 and sizes.iloc[-1] < 0.2 * sizes.iloc[-2]:
+    last = book.main_periods()[-1]
+    if len(later := sizes[sizes.index > last]):
         caution(
-            f"Only the {sizes.iloc[-1]:,} row(s) of the last period, {name(sizes.index[-1])}, are "
+            f"Only the {later.sum():,} row(s) from period {name(later.index[0])} on come after the "
+            f"rest; the period before has {sizes[last]:,}, and was taken for the last. They count "
+            "in the fit, but not in the test or in a policy's record. If they are mistyped or "
+            "incomplete, correct or remove them."
+        )
+    elif len(sizes) > 1 and sizes.iloc[-1] < 0.2 * sizes.iloc[-2]:
+        caution(
+            f"Only the {sizes.iloc[-1]:,} row(s) of the last period, {name(last)}, are "
             f"tested and priced; the period before has {sizes.iloc[-2]:,}. If they are mistyped or "
             "incomplete, correct or remove them."
         )
 
 
-def _full_exposure(book: Book) -> float:
-    """The exposure of a whole period.
-
-    It is 1, unless the unit is longer than a period, as with years in a quarterly table.
-    """
-    largest = float(book.X[book.exposures].max(axis=None)) if book.exposures else 1.0
-    if not 0 < largest < _MIN_FULL_EXPOSURE:
-        return 1.0
-    caution(
-        f"No exposure comes near 1, so the largest, {largest:.3g}, was taken for a full period in "
-        "the prices. If it is not, give --exposure in periods."
-    )
-    return largest
-
-
 def _with_table_renewals(book: Book) -> Book:
     """Choose the rows to price: those of the last period, or all if there are no times."""
-    if not book.is_timed:
-        return book.renewed(book.X, "Each row of the table is priced")
-    periods, id_col = book.periods(), book.options["id_col"]
-    last = book.X[periods == periods.max()]
-    rule = "Each policy of the last period is priced on its last rating factors"
-    if not last[id_col].duplicated().any():
-        return book.renewed(last, rule)
-    max_exposure = (
-        last.groupby(id_col)[book.exposures].sum().max(axis=None) if book.exposures else np.inf
-    )
-    if max_exposure <= _MAX_FULL_EXPOSURE * book.full_exposure:
-        # No policy has more than one period's cover, so its rows are changes in mid-term.
-        covered = last[last[book.exposures].to_numpy().any(axis=1)]
-        in_order = covered.sort_values(book.options["time_col"], kind="stable")
-        return book.renewed(in_order.drop_duplicates(id_col, keep="last"), rule)
-    return book.renewed(last, "Each row of the last period is priced again", keep_exposure=True)
+    X, periods = book.X, book.periods() if book.is_timed else None
+    ids = X[book.options["id_col"]] if book.is_timed else X.index.to_series()
+    full = pd.Series({k: full_exposure(X[k], ids, periods) for k in book.exposures}, dtype=float)
+    if periods is None:
+        return book.renewed(renew_rows(X, full))
+    return book.renewed(renew_policies(X, ids, X[book.options["time_col"]], periods, full))
 
 
 def book_of_spells(args: Namespace) -> Book:
@@ -284,7 +265,8 @@ def book_of_spells(args: Namespace) -> Book:
     )
     if amounts:
         book = replace(book, costs=_mean_costs(amounts[0], y, args.amount))
-    return _with_spell_renewals(book, spells[args.end].iloc[spell])
+    starts, ends = (spells[name].iloc[spell] for name in (args.start, args.end))
+    return book.renewed(renew_spells(book.X, book.X[args.id], starts, ends))
 
 
 def _match_ids(spells: pd.DataFrame, claims: pd.DataFrame, name: str) -> None:
@@ -323,16 +305,3 @@ def _mean_costs(amounts: pd.DataFrame, counts: pd.DataFrame, column: str) -> dic
             "Pass --claim-cost in place of --amount."
         )
     return dict(costs.items())
-
-
-def _with_spell_renewals(book: Book, ends: pd.Series) -> Book:
-    """Renew the spells in force on the last day. ``ends`` has the last day of each row's spell."""
-    day, in_last = ends.max().normalize(), (book.X["period"] == book.X["period"].max()).to_numpy()
-    in_force = in_last & (ends >= day).to_numpy()
-    if in_force.sum() < 0.2 * in_last.sum():
-        caution(
-            f"Only {in_force.sum():,} of the last period's {in_last.sum():,} spells reach "
-            f"{day:%Y-%m-%d}, and are priced. If the claims are known only up to an earlier day, "
-            "pass it as --until: later cover counts as free of claims."
-        )
-    return book.renewed(book.X[in_force], f"Each spell in force on {day:%Y-%m-%d} is priced")

@@ -1,4 +1,4 @@
-"""The models that the command compares, the simplest first."""
+"""The models that the command compares, in the order that settles a tie between them."""
 
 from __future__ import annotations
 

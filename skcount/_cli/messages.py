@@ -32,7 +32,7 @@ _WORDINGS = {
     "raise_max_iter": "Use fewer --features, or pass --alpha 1e-4.",
     "row": "line {index}",
     "scaler_hint": "",
-    "compare_balance": "try the other models",
+    "compare_balance": "set the level of those prices by hand",
     "no_common_shock": "",
     "set_alpha": "name the factor in --shrink, or pass --alpha 1e-4",
     "set_freq": "Pass --freq Y, Q or M.",

@@ -20,11 +20,11 @@ import skcount
 from skcount import plotting
 from skcount._cli import page
 from skcount._cli.book import Book
+from skcount._cli.choice import Choice, Trial
 from skcount._cli.messages import significant, with_interval
 from skcount._cli.page import Html, paragraph
-from skcount._cli.study import INTERVAL_LEVELS, TIE_TOLERANCE, Study
+from skcount._cli.study import BookClaims, Study, format_interval, is_inside
 from skcount._utils.messages import redirected
-from skcount.distributions import PortfolioDistribution
 from skcount.ratemaking._rating_table import BASE_RATE
 
 NO_MATPLOTLIB = 'Figures need matplotlib: run pip install ".[plot]" in a clone of skcount.'
@@ -34,44 +34,75 @@ _format_whole = "{:,.0f}".format
 
 
 def conclusion(study: Study) -> list[str]:
-    """A paragraph each on the chosen model, its held-out test and the next period's prices."""
-    winner, held_out, claims = study.winner, study.held_out, study.claims
-    where = "inside" if held_out.is_inside else "outside"
+    """Paragraphs on the chosen model, on any that were rejected, on the test and on the prices."""
+    choice, claims = study.choice, study.claims.total
+    winner = choice.winner.candidate
     price = (
         f"For {_next_period(study)}, the {len(study.predictions):,} priced rows expect "
-        f"{significant(claims.mean())} claims, with a 90% interval of {_format_interval(claims)}."
+        f"{significant(claims.mean())} claims, with a 90% interval of {format_interval(claims)}."
     )
     if study.book.costs:
         total = study.predictions["premium_total"].sum()
         price += f" Their pure premiums add up to {significant(total)}."
+    rejected = [
+        trial
+        for trial in choice.trials
+        if trial.breaks_a_rule or (trial.objection and trial.score > choice.winner.score)
+    ]
     return [
-        f"The chosen model is {winner.name}: {winner.description}. {_lead_sentence(study)}".strip(),
-        f"Held out was {study.plan.held_out}, with {held_out.observed:,} claims. The model "
-        f"expected {significant(held_out.claims.mean())}, so they lie {where} "
-        f"its 90% interval of {_format_interval(held_out.claims)}.",
-        price,
+        f"The chosen model is {winner.name}: {winner.description}. {_reason(choice)}",
+        *(_rejection(trial, choice.winner) for trial in sorted(rejected, key=lambda t: -t.score)),
+        _held_out_verdict(study),
+        f"{price} {study.book.renewal_rule}",
     ]
 
 
-def _lead_sentence(study: Study) -> str:
-    """A sentence on how far the chosen model is ahead of the next best."""
-    scores = study.scores.dropna(subset="cv_score")
-    winner_score = scores.loc[study.winner.name, "cv_score"]
-    if winner_score < scores["cv_score"].max() - TIE_TOLERANCE:
-        return f"{scores['cv_score'].idxmax()} scored higher, but cannot be used for prices."
-    behind = scores[scores["cv_score"] < winner_score - TIE_TOLERANCE]
-    n_tied = len(scores) - len(behind)
-    tie = f"It is the simplest of {n_tied} models that tie. " * (n_tied > 1)
-    if behind.empty:
-        return tie.strip()
-    name = behind["cv_score"].idxmax()
-    n_errors = -behind.loc[name, "cv_gap"] / behind.loc[name, "cv_gap_se"]
-    verdict = "" if n_errors >= 2 else ", which may be chance"
-    return f"{tie}It leads {name} by {n_errors:.1f} standard errors{verdict}."
+def _reason(choice: Choice) -> str:
+    """Why the winner won: as the simplest close to the best, or by its lead over the next."""
+    gaps = choice.gaps.loc[[trial.name for trial in choice.trials if not trial.objection]]
+    n_errors = (gaps["behind"] / gaps["error"])[gaps["behind"] > 0]
+    usable = " that can be used" * (len(gaps) < len(choice.trials))
+    if choice.winner.name in n_errors:
+        return (
+            f"It is the simplest within one standard error of the best{usable}, "
+            f"{choice.best.name}, which leads it by {n_errors[choice.winner.name]:.1f}."
+        )
+    if len(gaps) == 1:
+        return "No other model was left to choose from."
+    n_tied = len(gaps) - len(n_errors)
+    reason = f"It has the best score{usable and ' of those' + usable}"
+    reason += f", and is the simplest of {n_tied} models that tie." if n_tied > 1 else "."
+    if n_errors.empty:
+        return reason
+    name = gaps["behind"][n_errors.index].idxmin()
+    verdict = "" if n_errors[name] >= 2 else ", which may be chance"
+    return f"{reason} It leads {name} by {n_errors[name]:.1f} standard errors{verdict}."
 
 
-def _format_interval(claims: PortfolioDistribution) -> str:
-    return "{:,.0f} to {:,.0f}".format(*claims.ppf(np.array(INTERVAL_LEVELS)))
+def _rejection(trial: Trial, winner: Trial) -> str:
+    verb = "scored higher, but was rejected" if trial.score > winner.score else "was rejected"
+    return f"{trial.name} {verb}. {trial.objection}"
+
+
+def _held_out_verdict(study: Study) -> str:
+    held_out, claims = study.held_out, study.held_out.claims
+    observed, outside = held_out.totals["observed"], held_out.targets_outside
+    where = "inside" if is_inside(held_out.observed, claims.total) else "outside"
+    text = (
+        f"Held out was {study.plan.held_out}, with {held_out.observed:,} claims. The model "
+        f"expected {significant(claims.total.mean())}, so they lie {where} its 90% interval of "
+        f"{format_interval(claims.total)}."
+    )
+    if len(observed) == 1:
+        return text
+    if not outside:
+        return f"{text} Each coverage lies inside its own interval."
+    details = "; ".join(
+        f"{k} had {observed[k]:,} claims against {format_interval(claims.by_target[k])}"
+        for k in outside
+    )
+    verb = "lies outside its own interval" if len(outside) == 1 else "lie outside their own"
+    return f"{text} Of the {len(observed)} coverages, {len(outside)} {verb}: {details}."
 
 
 def _next_period(study: Study) -> str:
@@ -139,6 +170,7 @@ def report(study: Study, figures: Mapping[str, bytes], cautions: Sequence[str]) 
         page.section("Conclusion", *map(paragraph, conclusion(study) + pointer * bool(cautions))),
         _data_section(study.book),
         _comparison_section(study),
+        _checks_section(study),
         _tariff_section(study, figures),
         _held_out_section(study, figures),
         _book_section(study),
@@ -178,33 +210,37 @@ def _data_section(book: Book) -> Html:
 
 
 def _comparison_section(study: Study) -> Html:
-    is_behind = study.scores["cv_gap"] < -TIE_TOLERANCE
-    gaps = -study.scores["cv_gap"].where(is_behind | study.scores["cv_gap"].isna(), 0.0)
-    scores = study.scores.loc[gaps.sort_values(kind="stable").index]
+    choice, trials = study.choice, {trial.name: trial for trial in study.choice.trials}
+    gaps, winner = choice.gaps.sort_values("behind", kind="stable"), choice.winner.name
     rows = pd.DataFrame(
         {
-            "model": scores.index,
-            "score": scores["cv_score"],
-            "behind the best": gaps,
-            "in standard errors": (-scores["cv_gap"] / scores["cv_gap_se"]).where(is_behind),
-        },
-        scores.index,
+            "model": gaps.index,
+            "score": [trials[name].score for name in gaps.index],
+            "behind the best": gaps["behind"],
+            "in standard errors": gaps["behind"] / gaps["error"],
+            "parameters": [trials[name].n_parameters for name in gaps.index],
+        }
     )
-    if (scores["objection"] != "").any():
-        rows["not chosen, because"] = scores["objection"]
     numbers: dict[str, Any] = dict.fromkeys(rows.columns[2:4], partial(significant, digits=2))
-    numbers["score"] = partial(significant, digits=5)
-    is_inar = np.array([study.candidates[name].is_inar for name in rows.index])
-    best_inar = study.winner.name if study.winner.is_inar else next(iter(rows.index[is_inar]), None)
+    numbers |= {
+        "score": partial(significant, digits=5),
+        "parameters": partial(significant, digits=1),
+    }
+    if any(trial.objection for trial in choice.trials):
+        rows["not chosen, because"] = [trials[name].objection for name in rows.index]
+    is_inar = np.array([trials[name].candidate.is_inar for name in rows.index])
+    is_shown = ~is_inar | rows.index.isin([winner, *rows.index[is_inar][:1]])
     return page.section(
         "The comparison",
         paragraph(
             f"With {study.plan.held_out} held out, the models were cross-validated on "
             f"{study.plan.validation}. The score is the mean log-likelihood of a row that the fit "
-            "has not seen; higher is better. A gap below 2 standard errors may be chance."
+            "has not seen; higher is better. The best is the highest among the models that can be "
+            "used. Of those within one standard error of it, the one with the fewest parameters is "
+            "chosen."
         ),
         page.element("h3", "All families"),
-        page.table(rows[~is_inar | (rows.index == best_inar)], numbers, study.winner.name),
+        page.table(rows[is_shown], numbers, winner),
         page.element("h3", "The INAR models"),
         paragraph(
             "These are the models of Bermúdez and Karlis (2021): Poisson or negative binomial, "
@@ -212,7 +248,39 @@ def _comparison_section(study: Study) -> Html:
             + " Without periods, there is none over time."
             * (not study.book.is_timed)
         ),
-        page.table(rows[is_inar], numbers, study.winner.name),
+        page.table(rows[is_inar], numbers, winner),
+    )
+
+
+def _checks_section(study: Study) -> Html:
+    checks = study.choice.winner.checks
+    assert checks is not None
+    worst = checks["worst"].unstack("check").loc[list(study.book.y)]
+    columns = (
+        {
+            "claim": "lowest premium after one more claim, over that without",
+            "claim_free": "highest claim-free premium, over a new customer's",
+        }
+        if study.book.is_timed
+        else {}
+    )
+    columns["balance"] = "expected / observed claims, in all rows"
+    rows = worst[list(columns)].rename(columns=columns).reset_index(names="target")
+    tried = ", ".join(trial.name for trial in study.choice.trials if trial.checks is not None)
+    rules = (
+        "A claim must not lower its own coverage's premium, and a claim-free customer must not pay "
+        "more than a new one. A model is rejected if it breaks either rule by over 2% of the "
+        "premium, on over 0.5% of the exposure. The models that could have been chosen were "
+        f"fitted to all rows and tried on the policies' own records: {tried}. "
+    )
+    return page.section(
+        "The price checks",
+        paragraph(
+            rules * study.book.is_timed + "A coverage gets a caution if its expected claims differ "
+            "from the observed by over 10%, and by more than chance. These are the chosen model's "
+            "figures."
+        ),
+        page.table(rows, dict.fromkeys(columns.values(), significant)),
     )
 
 
@@ -266,9 +334,11 @@ def _held_out_section(study: Study, figures: Mapping[str, bytes]) -> Html:
     held_out = study.held_out
     totals = held_out.totals.rename(columns={"gini": "Gini index"}).reset_index(names="target")
     totals.insert(3, "observed / expected", totals["observed"] / totals["expected"])
-    numbers: dict[str, Any] = dict.fromkeys(totals.columns[1:], significant) | {
-        "observed": _format_whole
-    }
+    numbers: dict[str, Any] = dict.fromkeys(totals.columns[1:], significant)
+    numbers |= {"observed": _format_whole, "90% interval": str}
+    totals.insert(3, "90% interval", [*map(format_interval, held_out.claims.by_target.values())])
+    outside = totals["target"].isin(held_out.targets_outside)
+    totals.insert(4, "result", np.where(outside, "outside", "inside"))
     cells = held_out.frequencies[["observed", "expected"]].reset_index(names="claims")
     gain = f"{significant(abs(held_out.gain))} {'above' if held_out.gain > 0 else 'below'}"
     gain = gain if abs(held_out.gain) > 0.01 else "equal to"
@@ -291,25 +361,37 @@ def _held_out_section(study: Study, figures: Mapping[str, bytes]) -> Html:
 
 
 def _book_section(study: Study) -> Html:
-    prices, risk = study.predictions, study.claims.period_risk
-    rows = pd.DataFrame({"target": list(study.book.y)})
-    rows["expected claims"] = [prices[f"expected_{name}"].sum() for name in rows["target"]]
+    prices, total = study.predictions, study.claims.total
+    rows = _claims_table(study.claims)
     if study.book.costs:
-        rows["pure premiums"] = [prices[f"premium_{name}"].sum() for name in rows["target"]]
+        premiums = [prices[f"premium_{name}"].sum() for name in study.book.y]
+        rows["pure premiums"] = [*premiums, sum(premiums)][: len(rows)]
     risk_note = (
-        f"That includes a common shock of {risk:.1%}, learned from the past periods. It knows no "
-        "trend."
+        f"That includes a common shock of {total.period_risk:.1%}, learned from the past periods; "
+        "each coverage learns its own. It knows no trend."
         if study.book.is_timed
-        else f"That includes the fitted level's error of {risk:.1%}. Real periods vary more, which "
-        "a table without periods cannot show."
+        else f"That includes the fitted level's error of {total.period_risk:.1%}. Real periods "
+        "vary more, which a table without periods cannot show."
     )
+    numbers: dict[str, Any] = dict.fromkeys(rows.columns[1:], significant)
     return page.section(
         "The book's interval",
         paragraph(f"{study.book.renewal_rule} The results are in predictions.csv."),
-        page.table(rows, dict.fromkeys(rows.columns[1:], significant)),
+        page.table(rows, numbers | {"90% interval": str, "one period in 200": _format_whole}),
         paragraph(
-            f"With a probability of 90%, {_next_period(study)} brings "
-            f"{_format_interval(study.claims)} claims; one period in 200 brings over "
-            f"{study.claims.ppf(0.995):,.0f}. {risk_note}"
+            f"With a probability of 90%, {_next_period(study)} brings {format_interval(total)} "
+            f"claims; one period in 200 brings over {total.ppf(0.995):,.0f}. {risk_note}"
         ),
+    )
+
+
+def _claims_table(claims: BookClaims) -> pd.DataFrame:
+    """A row for each target and, if there are several, one for their total."""
+    sums = [
+        *claims.by_target.items(),
+        *[("all together", claims.total)] * (len(claims.by_target) > 1),
+    ]
+    return pd.DataFrame(
+        [(name, each.mean(), format_interval(each), each.ppf(0.995)) for name, each in sums],
+        columns=["target", "expected claims", "90% interval", "one period in 200"],
     )

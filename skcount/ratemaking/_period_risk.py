@@ -6,7 +6,7 @@ covers, in number or in money, learns its own `PeriodShock` from the same total 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -20,14 +20,16 @@ from skcount.distributions._grid import read_per_target
 from skcount.metrics._evaluation import Evaluation
 from skcount.ratemaking._premiums import ClaimCosts, amount_covariances
 
+#: From the positions of some covers to the shock of their total; None if it cannot be learned.
+PeriodRisk = Callable[[Array], PeriodShock | None]
 #: The largest standard deviation of a log shock that ``period_risk`` may state.
 _MAX_PERIOD_RISK = 3.0
 
 
 def read_period_risk(
     given: Any, model: Any, claim_cost: Any, mean_costs: Array
-) -> PeriodShock | PastPeriods | None:
-    """The shock that a ``period_risk`` argument states, or the past periods that it gives.
+) -> PeriodRisk | None:
+    """The risk that a ``period_risk`` argument states, or that its past periods show.
 
     ``mean_costs`` has what each cover's claims cost on average in the rows to predict.
     """
@@ -38,7 +40,7 @@ def read_period_risk(
         and not isinstance(given, bool)
         and 0 <= float(given) <= _MAX_PERIOD_RISK
     ):
-        return PeriodShock.lognormal(float(given))
+        return lambda _: PeriodShock.lognormal(float(given))
     if not isinstance(given, tuple | list) or len(given) not in (2, 3):
         raise ValueError(
             "period_risk must be the standard deviation of a log shock, from 0 to "
@@ -48,7 +50,7 @@ def read_period_risk(
     weights = inputs.pop("sample_weight", None)
     X = collected(given[0])
     past = Evaluation(model, X, given[1], inputs, weights, with_keys=True)
-    return PastPeriods.of(past, _past_costs(claim_cost, mean_costs, X, past))
+    return PastPeriods.of(past, _past_costs(claim_cost, mean_costs, X, past)).shock
 
 
 def _past_costs(claim_cost: Any, mean_costs: Array, X: Any, past: Evaluation) -> ClaimCosts:
@@ -82,14 +84,18 @@ class PastPeriods:
     squares: Array
 
     @classmethod
-    def of(cls, past: Evaluation, costs: ClaimCosts | None = None) -> PastPeriods:
-        keys = past.predicted.data.keys
-        if keys is None or keys.time is None:
+    def of(
+        cls, past: Evaluation, costs: ClaimCosts | None = None, times: Array | None = None
+    ) -> PastPeriods:
+        """``times`` has each row's period, if that is not the one that the model read."""
+        if times is None and (keys := past.predicted.data.keys) is not None:
+            times = keys.time
+        if times is None:
             raise ValueError(
                 "period_risk needs the period of each past row. Set time_col, or pass "
                 'period_risk=(X_past, y_past, {"time": ...}).'
             )
-        times, period = np.unique(keys.time, return_inverse=True)
+        times, period = np.unique(times, return_inverse=True)
 
         def by_period(
             values: Array, period: Array = period, weights: Array = past.weights
@@ -129,3 +135,12 @@ class PastPeriods:
         # 0 has no logarithm, so a period has at least half a claim, of the size-weighted mean cost.
         observed = np.maximum(observed, np.minimum(squares / expected, expected) / 2)
         return PeriodShock.estimate(np.log(observed / expected), variance[used] / expected**2)
+
+    def level_error(self, covers: Array) -> PeriodShock:
+        """The error of these covers' fitted level alone, as if the periods had no shocks.
+
+        It is at most that of a level that rests on one claim.
+        """
+        variance, expected = self.cov[:, covers][:, :, covers].sum(), self.expected[:, covers].sum()
+        deviation = np.sqrt(variance)
+        return PeriodShock.lognormal(deviation / expected if deviation < expected else 1.0)

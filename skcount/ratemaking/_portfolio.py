@@ -34,7 +34,7 @@ from skcount.distributions._aggregate import (
 from skcount.exceptions import SinglePeriodWarning
 from skcount.metrics._evaluation import Evaluation, margin_of, target_label
 from skcount.model_selection._folds import Dataset, Split
-from skcount.ratemaking._period_risk import PastPeriods, read_period_risk
+from skcount.ratemaking._period_risk import PastPeriods, PeriodRisk, read_period_risk
 from skcount.ratemaking._premiums import ClaimCosts, amount_covariances
 
 
@@ -98,12 +98,10 @@ class Portfolio:
         self.costs, self.targets = costs, self.joint.target_names
         self._independent_sums: dict[str, PortfolioDistribution] = {}
 
-    def distribution(
-        self, target: Any, risk: PeriodShock | PastPeriods | None = None
-    ) -> PortfolioDistribution:
+    def distribution(self, target: Any, risk: PeriodRisk | None = None) -> PortfolioDistribution:
         """One target's claims, or the total, whose quantiles are then at least each target's."""
         label = target_label(target, self.targets)
-        if (claims := self.with_risk(label, risk)) is None:
+        if (claims := self._with_risk(label, risk)) is None:
             raise ValueError(
                 "period_risk cannot be learned: no past period expects a claim or more with a "
                 "finite variance. Pass a standard deviation instead, such as period_risk=0.1."
@@ -111,21 +109,17 @@ class Portfolio:
         if len(self._covers(label)) == 1 or (risk is None and self.costs is None):
             return claims
         return claims._not_below(
-            self.with_risk(name, risk) or self._independent_sum(name) for name in self.targets
+            self._with_risk(name, risk) or self._independent_sum(name) for name in self.targets
         )
 
-    def with_risk(
-        self, label: str, risk: PeriodShock | PastPeriods | None
-    ) -> PortfolioDistribution | None:
+    def _with_risk(self, label: str, risk: PeriodRisk | None) -> PortfolioDistribution | None:
         """The independent sum under its own shock; None if that cannot be learned."""
         claims = self._independent_sum(label)
         if risk is None:
             return claims
-        if isinstance(risk, PastPeriods):
-            covers = np.array(self._covers(label))
-            is_held = self.mean_costs[covers] > 0
-            risk = risk.shock(covers[is_held]) if is_held.any() else PeriodShock.lognormal(0.0)
-        return None if risk is None else claims._with_shock(risk)
+        covers = np.array([j for j in self._covers(label) if self.mean_costs[j] > 0])
+        shock = risk(covers) if len(covers) else PeriodShock.lognormal(0.0)
+        return None if shock is None else claims._with_shock(shock)
 
     def _covers(self, label: str) -> list[int]:
         return [
@@ -278,7 +272,7 @@ def _test_period(
     past = Evaluation(fitted, train.X, train.y, train.row_inputs, with_keys=True)
     portfolio = Portfolio(held_out.predicted)
     independent = portfolio.distribution(target)
-    lower, upper = portfolio.distribution(target, PastPeriods.of(past)).ppf(quantiles)
+    lower, upper = portfolio.distribution(target, PastPeriods.of(past).shock).ppf(quantiles)
     return {
         "observed": int(held_out.margin(target)[1].sum()),
         "expected": independent.mean(),

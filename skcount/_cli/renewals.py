@@ -1,0 +1,230 @@
+"""Which rows are priced for the next period, and for how much exposure.
+
+Each policy's renewal follows from its own rows. Three facts come from the whole table, and no one
+odd row can move them: the periods that make up the book (`main_periods`), the last day of a table
+of spells (`last_day`), and the exposure of a full period (`full_exposure`).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from skcount._cli.messages import caution
+
+#: A period or a day with less than this share of its neighbour's policies is a stray.
+_STRAY_SHARE = 0.05
+#: A full period's exposure may vary by this factor, as 366 days over 365 do.
+_FULL_TOLERANCE = 1.02
+#: An exposure below this share of a full period's is clearly a part of one.
+_NEARLY_FULL = 0.9
+#: An exposure is common if this share of the rows have it. For an exposure of 1, half will do.
+_COMMON_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class Renewals:
+    """The rows to price, still with their old times, and how they were chosen."""
+
+    rows: pd.DataFrame
+    rule: str
+    #: What a reader of the prices must know about that choice.
+    cautions: tuple[str, ...] = ()
+
+
+def _fewest_of(n_policies: int) -> int:
+    """The fewest policies that are no strays beside so many. One is, except in a tiny book."""
+    return max(int(np.ceil(_STRAY_SHARE * n_policies)), 2 if n_policies > 5 else 1)
+
+
+def main_periods(ids: pd.Series, periods: pd.Series) -> pd.Index:
+    """The periods in order, without the strays that a mistyped time makes."""
+    sizes = ids.groupby(periods).nunique()
+    peak, is_main = int(sizes.argmax()), np.zeros(len(sizes), dtype=bool)
+    for outwards in (range(peak, len(sizes)), range(peak, -1, -1)):
+        neighbour = sizes.iloc[peak]
+        for position in outwards:
+            if sizes.iloc[position] >= _fewest_of(neighbour) or position == peak:
+                is_main[position], neighbour = True, sizes.iloc[position]
+    return sizes.index[is_main]
+
+
+def last_day(ids: pd.Series, ends: pd.Series) -> pd.Timestamp:
+    """The last day that the cover of more than a few stray policies reaches."""
+    latest = ends.groupby(ids).max()
+    return latest.nlargest(_fewest_of(len(latest))).iloc[-1].normalize()
+
+
+def full_exposure(exposure: pd.Series, ids: pd.Series, periods: pd.Series | None) -> float:
+    """The exposure of one risk for a whole period; NaN if the column measures size, not time."""
+    rows = exposure[exposure > 0]
+    totals = rows if periods is None else rows.groupby([ids, periods]).sum()
+    if rows.empty or _is_in_periods(rows) or _is_in_periods(totals):
+        return 1.0
+    for level in (*_common_values(totals), *_common_values(rows), *_ceiling(totals)):
+        if periods is None:
+            is_size = (totals > _FULL_TOLERANCE * level).mean() > _STRAY_SHARE
+        else:
+            is_size = _smaller_values_last(totals, level)
+        if not is_size:
+            caution(
+                f"Column {exposure.name!r} does not seem to count whole periods. Of its common "
+                f"values the largest, {level:.3g}, was taken for a full period in the prices. If "
+                "it is not, give --exposure in periods."
+            )
+            return level
+    return np.nan
+
+
+def _is_in_periods(values: pd.Series) -> bool:
+    """Whether 1 is a common exposure, or the exposures go up to about 1 and stop there."""
+    is_one = values.between(1 / _FULL_TOLERANCE, _FULL_TOLERANCE)
+    if is_one.sum() >= max(_COMMON_SHARE / 2 * len(values), 2) and values[is_one].std() < 0.005:
+        return True
+    return bool(_NEARLY_FULL <= _highest(values) <= _FULL_TOLERANCE)
+
+
+def _highest(values: pd.Series) -> float:
+    """The largest value, apart from a hundredth of them and at least one."""
+    return float(
+        values.nlargest(2 + len(values) // 100).iloc[-1] if len(values) > 5 else values.max()
+    )
+
+
+def _common_values(values: pd.Series) -> Iterator[float]:
+    """The values that many rows have, give or take a day in a quarter, from the largest down."""
+    ordered, fewest = np.sort(values), max(_COMMON_SHARE * len(values), 2)
+    while len(ordered):
+        starts = np.searchsorted(ordered, ordered / _FULL_TOLERANCE)
+        if not len(ends := np.flatnonzero(np.arange(len(ordered)) - starts + 1 >= fewest)):
+            return
+        yield float(np.median(ordered[starts[ends[-1]] : ends[-1] + 1]))
+        ordered = ordered[: starts[ends[-1]]]
+
+
+def _ceiling(values: pd.Series) -> list[float]:
+    """The value at which the exposures stop, if they crowd below it as parts of a period do."""
+    highest = _highest(values)
+    return [highest] if (values >= _NEARLY_FULL * highest).mean() >= _STRAY_SHARE else []
+
+
+def _smaller_values_last(totals: pd.Series, level: float) -> bool:
+    """Whether policies below ``level`` mostly stay as they are. Sizes do; part-periods do not."""
+    following = totals.groupby(level=0).shift(-1)
+    changes = (following / totals)[totals < _NEARLY_FULL * level].dropna()
+    return bool(changes.between(_NEARLY_FULL, 1 / _NEARLY_FULL).mean() > 2 / 3)
+
+
+def renew_rows(X: pd.DataFrame, full: pd.Series) -> Renewals:
+    """Renew every row of a table without times. ``full`` has each column's `full_exposure`."""
+    rows = X[_is_covered(X, full)]
+    rule = "Each row of the table is priced" + _exposure_rule(rows[full.index], full, "rows")
+    return Renewals(_for_full_period(rows, full), rule + _left_out(len(X) - len(rows), "rows"))
+
+
+def renew_policies(
+    X: pd.DataFrame, ids: pd.Series, times: pd.Series, periods: pd.Series, full: pd.Series
+) -> Renewals:
+    """Renew the policies of the last period, and any that have only stray rows after it.
+
+    A policy's rows are changes in mid-term if they fit into one period, and then its last row is
+    renewed. Otherwise they run side by side, as a fleet's vehicles do, and all are.
+    """
+    is_recent = (periods >= main_periods(ids, periods)[-1]) & _is_covered(X, full)
+    is_renewed = periods == periods.where(is_recent).groupby(ids).transform("min")
+    rows = X.loc[times[is_renewed & is_recent].sort_values(kind="stable").index]
+    policy, exposure = ids[rows.index], rows[full.index]
+    totals, latest = (exposure.groupby(policy).transform(how) for how in ("sum", "last"))
+    is_fleet = ~(totals <= _FULL_TOLERANCE * full).all(axis=1) | full.empty
+    # A cover that ran all period, but is not in the last row, has a row of its own.
+    is_fleet |= ((latest == 0) & (totals >= full / _FULL_TOLERANCE)).any(axis=1)
+    is_fleet &= policy.duplicated(keep=False)
+    is_last = ~policy.duplicated(keep="last")
+    renewed = rows.copy()
+    renewed[full.index] = _for_full_period(exposure, full).mask(is_fleet, exposure, axis=0)
+    rule = "Each policy of the last period is priced on its last rating factors"
+    rule += _exposure_rule(totals[is_last], full, "policies")
+    if is_fleet.any():
+        rule += (
+            f" For the {policy[is_fleet].nunique():,} whose rows run side by side, as a fleet's "
+            "do, every row is priced."
+        )
+    rule += _left_out(ids.nunique() - policy.nunique(), "policies", " in the last period")
+    is_tied = ~is_fleet & (times[rows.index] == times[rows.index].groupby(policy).transform("max"))
+    versions = rows.assign(**{name: exposure[name] > 0 for name in full.index})[is_tied]
+    return Renewals(
+        renewed[is_fleet | is_last].sort_index(),
+        rule,
+        _undated_changes(policy[versions.drop_duplicates().index]),
+    )
+
+
+def _undated_changes(ids: pd.Series) -> tuple[str, ...]:
+    """A caution if any policy has several different rows, any of which may be its last."""
+    if not (is_repeat := ids.duplicated()).any():
+        return ()
+    return (
+        f"For {ids[is_repeat].nunique():,} of the policies, as in line "
+        f"{ids.index[is_repeat].min()}, the rating factors change in the last period, and --time "
+        "does not say which came last. The row furthest down the file was priced. If the file is "
+        "not in order of time, give each row's first day as --time, with --freq.",
+    )
+
+
+def renew_spells(X: pd.DataFrame, ids: pd.Series, starts: pd.Series, ends: pd.Series) -> Renewals:
+    """Renew the spells in force on the last day. The index of ``X`` tells a row's spell."""
+    in_last = (X["period"] == main_periods(ids, X["period"])[-1]).to_numpy()
+    day = last_day(ids[in_last], ends[in_last])
+    reaches, has_begun = (ends >= day).to_numpy(), (starts.dt.normalize() <= day).to_numpy()
+    is_later_policy = ~ids.isin(ids[reaches & has_begun]).to_numpy()
+    rows = X[reaches & (has_begun | is_later_policy)]
+    rows = rows[~rows.index.duplicated()].assign(exposure=1.0)
+    if len(rows) < 0.2 * in_last.sum():
+        caution(
+            f"Only {len(rows):,} of the last period's {in_last.sum():,} spells reach "
+            f"{day:%Y-%m-%d}, and are priced. If the claims are known only up to an earlier day, "
+            "pass it as --until: later cover counts as free of claims."
+        )
+    later = ends.index[(ends.dt.normalize() > day).to_numpy()].unique()
+    overrun = (
+        f"The book was taken to end on {day:%Y-%m-%d}, but {len(later):,} spell(s) go on, as in "
+        f"line {later.min()}. If their later claims are not yet known, pass --until."
+    )
+    rule = f"Each spell in force on {day:%Y-%m-%d} is priced, for a full period."
+    rule += _left_out(ids.nunique() - rows[ids.name].nunique(), "policies", " on that day")
+    return Renewals(rows, rule, (overrun,) * bool(len(later)))
+
+
+def _is_covered(X: pd.DataFrame, full: pd.Series) -> pd.Series:
+    return (X[full.index] > 0).any(axis=1) | full.empty
+
+
+def _for_full_period(rows: pd.DataFrame, full: pd.Series) -> pd.DataFrame:
+    """Raise each part of a period to a full one. A cover that was not in force stays so."""
+    return rows.assign(
+        **{
+            name: rows[name]
+            .astype(float)
+            .mask(rows[name].between(0, _FULL_TOLERANCE * level, "right"), level)
+            for name, level in full.items()
+        }
+    )
+
+
+def _exposure_rule(exposure: pd.DataFrame, full: pd.Series, unit: str) -> str:
+    """The end of a sentence, on the exposure that is priced."""
+    keeps_own = ((exposure > 0) & ~(exposure <= _FULL_TOLERANCE * full)).any(axis=1)
+    if full.empty:
+        return "."
+    if keeps_own.all():
+        return ", with its own exposure."
+    if not keeps_own.any():
+        return ", for a full period."
+    return f", for a full period. The {keeps_own.sum():,} {unit} that had more exposure keep it."
+
+
+def _left_out(count: int, unit: str, when: str = "") -> str:
+    return f" The {count:,} {unit} without cover{when} are not priced." if count else ""
