@@ -36,6 +36,8 @@ _N_FOLDS = 3
 #: Where policies are held out, it is one in so many.
 _HELD_OUT_PARTS = 5
 _MIN_POLICIES = 20
+#: A cover whose expected claims are off by more than this share gets a caution, even within chance.
+_MAX_IMBALANCE = 0.25
 #: The quantile levels at the ends of the book's 90% interval.
 INTERVAL_LEVELS = (0.05, 0.95)
 
@@ -129,6 +131,7 @@ def run_study(book: Book, skipped: Sequence[str], n_jobs: int, progress: Progres
         skip_models(skipped, models), baseline, book, rest, plan.folds, n_jobs, progress
     )
     winner, model = choice.winner.candidate, choice.winner.model
+    _warn_of_level(choice.winner.checks)
     progress.say(f"testing {winner.name} on {plan.held_out}")
     held_out = _test_on_held_out(book, plan, winner.estimator, baseline.estimator)
     progress.say(f"pricing {len(book.renewals):,} rows")
@@ -160,6 +163,16 @@ def _check_rows(book: Book, baseline: Any) -> None:
         )
     if book.renewals.empty:
         raise ValueError("No row of the last period has any exposure. Remove that period.")
+
+
+def _warn_of_level(checks: Any) -> None:
+    """Warn of a cover that is far out of balance, though the fit did not: its spread excused it."""
+    balance = checks.loc["balance"].query("passed and worst < inf")
+    for target, ratio in balance["worst"][abs(balance["worst"] - 1) > _MAX_IMBALANCE].items():
+        caution(
+            f"Over all rows, the model expects {ratio:.0%} of the claims that {target} had. Its "
+            "own spread allows that as chance, but check the level of those prices."
+        )
 
 
 def make_plan(book: Book) -> Plan:
@@ -273,14 +286,16 @@ def _book_claims(model: Any, X: pd.DataFrame, past: tuple[Any, Any]) -> BookClai
     """
     is_timed = model.time_col is not None
     evaluation = Evaluation(model, *past, {}, with_keys=is_timed)
-    periods = PastPeriods.of(evaluation, times=None if is_timed else np.zeros(len(evaluation.y)))
+    periods = PastPeriods.of(
+        model, evaluation, times=None if is_timed else np.zeros(len(evaluation.y))
+    )
     # The Poisson's variance stands in for an infinite one, which only makes the shocks seem larger.
     poisson = periods.expected[:, :, None] * np.eye(len(evaluation.targets))
     periods = replace(periods, cov=np.where(np.isfinite(periods.cov), periods.cov, poisson))
 
-    def risk(covers: Array) -> PeriodShock:
+    def risk(covers: Array, time: int | None) -> PeriodShock:
         """A cover that is too rare to show its shocks still has the error of its level."""
-        return (periods.shock(covers) if is_timed else None) or periods.level_error(covers)
+        return (periods.shock(covers, time) if is_timed else None) or periods.level_error(covers)
 
     portfolio = Portfolio(predict_rows(model, X, None, {}))
     *parts, total = (portfolio.distribution(k, risk) for k in with_total(portfolio.targets))

@@ -338,18 +338,52 @@ class PeriodShock:
         ``variances``. The factor averages over the posterior of ``tau``, and adds the error of a
         level that was estimated from those periods.
         """
-        max_tau = 6 * _PRIOR_SCALE + 3 * np.abs(log_ratios).max()
-        tau = (
-            max_tau * ((np.arange(200) + 0.5) / 200) ** 2
-        )  # dense near 0, with the spacing sqrt(tau)
-        total_variance = tau[:, None] ** 2 + variances
-        log_weight = -0.5 * (np.log(total_variance) + log_ratios**2 / total_variance).sum(axis=1)
-        weights = special.softmax(log_weight - 0.5 * (tau / _PRIOR_SCALE) ** 2 + 0.5 * np.log(tau))
-        deviations, kept = (
-            np.sqrt(tau**2 + 1.0 / (1.0 / total_variance).sum(axis=1)),
-            weights > 1e-12,
-        )
-        return cls(deviations[kept], weights[kept] / weights[kept].sum())
+        tau = _tau_grid(log_ratios, _PRIOR_SCALE)
+        spread = tau[:, None] ** 2 + variances
+        deviance = (np.log(spread) + log_ratios**2 / spread).sum(axis=1)
+        return cls._mixed(tau / _PRIOR_SCALE, deviance, tau**2 + 1.0 / (1.0 / spread).sum(axis=1))
+
+    @classmethod
+    def around_line(cls, log_ratios: Array, variances: Array, ages: Array) -> PeriodShock:
+        """As `estimate`, for a line that was fitted to periods ``ages`` before the one to predict.
+
+        The true line's level and slope have flat priors, so two periods say nothing of ``tau``.
+        The error of the extrapolated line is its posterior mean square.
+        """
+        tau = _tau_grid(log_ratios, _PRIOR_SCALE)
+        weights = 1.0 / (tau**2 + variances[:, None])
+        total_weight = weights.sum(axis=0)
+        mean_age, mean_ratio = ages @ weights / total_weight, log_ratios @ weights / total_weight
+        age, ratio = ages[:, None] - mean_age, log_ratios[:, None] - mean_ratio
+        age_squares = (weights * age**2).sum(axis=0)
+        slope = (weights * age * ratio).sum(axis=0) / age_squares
+        deviance = (weights * (ratio - slope * age) ** 2 - np.log(weights)).sum(axis=0)
+        deviance += np.log(total_weight * age_squares)
+        error = 1 / total_weight + mean_age**2 / age_squares + (mean_ratio - slope * mean_age) ** 2
+        return cls._mixed(tau / _PRIOR_SCALE, deviance, tau**2 + error)
+
+    @classmethod
+    def from_last_level(cls, log_ratios: Array, variances: Array, ages: Array) -> PeriodShock:
+        """As `estimate`, for ratios to the level of the last period, which is carried on.
+
+        The true level is a random walk with steps of ``Normal(0, tau^2)``, which a Kalman filter
+        follows from the oldest period. The prior of a step is that of two shocks' difference.
+        """
+        tau = _tau_grid(log_ratios, scale := np.sqrt(2) * _PRIOR_SCALE)
+        level, variance, deviance = log_ratios[0], variances[0], np.zeros(len(tau))
+        for ratio, noise, gap in zip(log_ratios[1:], variances[1:], -np.diff(ages), strict=True):
+            variance = variance + gap * tau**2
+            deviance += np.log(variance + noise) + (ratio - level) ** 2 / (variance + noise)
+            gain = variance / (variance + noise)
+            level, variance = level + gain * (ratio - level), gain * noise
+        return cls._mixed(tau / scale, deviance, max(ages[-1], 1) * tau**2 + variance + level**2)
+
+    @classmethod
+    def _mixed(cls, scaled_tau: Array, deviance: Array, log_variances: Array) -> PeriodShock:
+        """The mixture over the posterior of `_tau_grid`, which is given in units of its prior."""
+        weights = special.softmax(-0.5 * (deviance + scaled_tau**2 - np.log(scaled_tau)))
+        kept = weights > 1e-12
+        return cls(np.sqrt(log_variances[kept]), weights[kept] / weights[kept].sum())
 
     @property
     def log_deviation(self) -> float:
@@ -383,6 +417,12 @@ class PeriodShock:
         edges = step * (np.arange(-n_steps, n_steps + 2) - 0.5)
         pairs = zip(self.deviations, self.weights, strict=True)
         return np.diff(sum(weight * special.ndtr(edges / s + s / 2) for s, weight in pairs))
+
+
+def _tau_grid(log_ratios: Array, prior_scale: float) -> Array:
+    """Standard deviations of a log shock: dense near 0, with the spacing ``sqrt(tau)``."""
+    max_tau = 6 * prior_scale + 3 * np.abs(log_ratios).max()
+    return np.asarray(max_tau * ((np.arange(200) + 0.5) / 200) ** 2)
 
 
 def _linear_binning(positions: Array, masses: Array) -> Array:

@@ -2,17 +2,21 @@
 
 `PastPeriods` sums the observed and the expected claims of each period and cover. Any total of the
 covers, in number or in money, learns its own `PeriodShock` from the same total in those periods.
+Under a trend the shocks are measured around it, and include the error of carrying it on.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from skcount._base.meta_estimators import predictor_of
+from skcount._base.prediction.rows import PredictedRows
+from skcount._data.design.trend import Trend, required_time
 from skcount._data.validation.table import collected
 from skcount._utils.arrays import Array
 from skcount.distributions._aggregate import PeriodShock
@@ -20,8 +24,9 @@ from skcount.distributions._grid import read_per_target
 from skcount.metrics._evaluation import Evaluation
 from skcount.ratemaking._premiums import ClaimCosts, amount_covariances
 
-#: From the positions of some covers to the shock of their total; None if it cannot be learned.
-PeriodRisk = Callable[[Array], PeriodShock | None]
+#: From the positions of some covers, and the period to predict, to the shock of their total; None
+#: if it cannot be learned.
+PeriodRisk = Callable[[Array, int | None], PeriodShock | None]
 #: The largest standard deviation of a log shock that ``period_risk`` may state.
 _MAX_PERIOD_RISK = 3.0
 
@@ -40,7 +45,7 @@ def read_period_risk(
         and not isinstance(given, bool)
         and 0 <= float(given) <= _MAX_PERIOD_RISK
     ):
-        return lambda _: PeriodShock.lognormal(float(given))
+        return lambda *_: PeriodShock.lognormal(float(given))
     if not isinstance(given, tuple | list) or len(given) not in (2, 3):
         raise ValueError(
             "period_risk must be the standard deviation of a log shock, from 0 to "
@@ -50,7 +55,7 @@ def read_period_risk(
     weights = inputs.pop("sample_weight", None)
     X = collected(given[0])
     past = Evaluation(model, X, given[1], inputs, weights, with_keys=True)
-    return PastPeriods.of(past, _past_costs(claim_cost, mean_costs, X, past)).shock
+    return PastPeriods.of(model, past, _past_costs(claim_cost, mean_costs, X, past)).shock
 
 
 def _past_costs(claim_cost: Any, mean_costs: Array, X: Any, past: Evaluation) -> ClaimCosts:
@@ -82,10 +87,16 @@ class PastPeriods:
     #: The expected numbers of claims, and sums of their squared costs, ``(periods, m)``.
     counts: Array
     squares: Array
+    #: The model's ``trend``. Under ``"last"``, every period is expected at the last one's level.
+    trend: str | float | None
 
     @classmethod
     def of(
-        cls, past: Evaluation, costs: ClaimCosts | None = None, times: Array | None = None
+        cls,
+        model: Any,
+        past: Evaluation,
+        costs: ClaimCosts | None = None,
+        times: Array | None = None,
     ) -> PastPeriods:
         """``times`` has each row's period, if that is not the one that the model read."""
         if times is None and (keys := past.predicted.data.keys) is not None:
@@ -104,7 +115,10 @@ class PastPeriods:
             np.add.at(sums, period[used], (values[used].T * weights[used]).T)
             return sums
 
-        counts, (joint, part) = past.joint.mean(), past.predicted.independent_parts()
+        predicted, trend = past.predicted, past.predicted.schema.trend
+        if trend is not None and trend.has_levels:
+            predicted = _at_last_level(predicted, trend, model)
+        counts, (joint, part) = predicted.joint.mean(), predicted.independent_parts()
         costs = costs or ClaimCosts(np.ones(counts.shape), np.zeros(counts.shape))
         # Rows that share a random effect vary together, and so have one weight between them.
         sizes, first_rows = counts.sum(axis=1), np.unique(part, return_index=True)[1]
@@ -117,16 +131,17 @@ class PastPeriods:
             by_period(cov, period[first_rows], weights),
             by_period(counts * (costs.mean > 0)),
             by_period(counts * costs.mean**2),
+            None if trend is None else trend.option,
         )
 
-    def shock(self, covers: Array) -> PeriodShock | None:
-        """The shock of these covers' total.
+    def shock(self, covers: Array, time: int | None) -> PeriodShock | None:
+        """The shock of these covers' total in period ``time``, which only a trend needs.
 
-        It is None if no period expects a claim or more, with a finite variance.
+        It is None if no period expects a claim or more with a finite variance; a line needs two.
         """
         variance = self.cov[:, covers][:, :, covers].sum(axis=(1, 2))
         used = np.isfinite(variance) & (self.counts[:, covers].sum(axis=1) >= 1)
-        if not used.any():
+        if used.sum() < (2 if self.trend == "linear" else 1):
             return None
         observed, expected, squares = (
             sums[used][:, covers].sum(axis=1)
@@ -134,7 +149,12 @@ class PastPeriods:
         )
         # 0 has no logarithm, so a period has at least half a claim, of the size-weighted mean cost.
         observed = np.maximum(observed, np.minimum(squares / expected, expected) / 2)
-        return PeriodShock.estimate(np.log(observed / expected), variance[used] / expected**2)
+        log_ratios, variances = np.log(observed / expected), variance[used] / expected**2
+        if not isinstance(self.trend, str):  # a stated rate has no error of its own
+            return PeriodShock.estimate(log_ratios, variances)
+        assert time is not None
+        learn = PeriodShock.around_line if self.trend == "linear" else PeriodShock.from_last_level
+        return learn(log_ratios, variances, time - self.times[used])
 
     def level_error(self, covers: Array) -> PeriodShock:
         """The error of these covers' fitted level alone, as if the periods had no shocks.
@@ -144,3 +164,17 @@ class PastPeriods:
         variance, expected = self.cov[:, covers][:, :, covers].sum(), self.expected[:, covers].sum()
         deviation = np.sqrt(variance)
         return PeriodShock.lognormal(deviation / expected if deviation < expected else 1.0)
+
+
+def _at_last_level(predicted: PredictedRows, trend: Trend, model: Any) -> PredictedRows:
+    """The rows without their own periods' levels. Their pasts keep theirs."""
+    coef, rows = predictor_of(model).fitted.values["trend_coef"], predicted.rows
+    levels = np.zeros(rows.eta.shape)
+    levels[: len(coef)] = trend.effects(coef, required_time(predicted.data.keys)[0])
+    rows = replace(
+        rows,
+        eta=rows.eta - levels,
+        period_eta=None if rows.period_eta is None else rows.period_eta - levels,
+        past_trend=None if rows.past_trend is None else rows.past_trend + levels,
+    )
+    return replace(predicted, rows=rows)

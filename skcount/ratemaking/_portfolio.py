@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.parallel import delayed
 
-from skcount._base.meta_estimators import predict_rows, route_to_count_estimator
+from skcount._base.meta_estimators import final_estimator, predict_rows, route_to_count_estimator
 from skcount._base.prediction.rows import PredictedRows
 from skcount._base.summary import normal_quantile
 from skcount._data.validation.roles import ROLE_OPTIONS, Roles
@@ -70,7 +70,8 @@ def portfolio_distribution(
         learn it from, which adds the error of the fitted level too. Those are usually the rows of
         the fit. A dict of their row inputs, such as ``{"time": ...}``, may follow as a third item.
         Each cover learns its own shock, and the total learns from the past of that same total, in
-        number or in money. No quantile of the total lies below a cover's.
+        number or in money. No quantile of the total lies below a cover's. Under a
+        ``trend``, the shocks are measured around it, and the error of carrying it on is added.
 
     Returns
     -------
@@ -96,6 +97,8 @@ class Portfolio:
         if costs is not None and predicted.shares_random_effect:
             costs = costs.pooled(predicted.joint.mean(), part)
         self.costs, self.targets = costs, self.joint.target_names
+        keys = predicted.data.keys
+        self.time = None if keys is None or keys.time is None else int(keys.time.max())
         self._independent_sums: dict[str, PortfolioDistribution] = {}
 
     def distribution(self, target: Any, risk: PeriodRisk | None = None) -> PortfolioDistribution:
@@ -104,7 +107,8 @@ class Portfolio:
         if (claims := self._with_risk(label, risk)) is None:
             raise ValueError(
                 "period_risk cannot be learned: no past period expects a claim or more with a "
-                "finite variance. Pass a standard deviation instead, such as period_risk=0.1."
+                "finite variance, and a linear trend needs two that do. Pass a standard deviation "
+                "instead, such as period_risk=0.1."
             )
         if len(self._covers(label)) == 1 or (risk is None and self.costs is None):
             return claims
@@ -118,7 +122,7 @@ class Portfolio:
         if risk is None:
             return claims
         covers = np.array([j for j in self._covers(label) if self.mean_costs[j] > 0])
-        shock = risk(covers) if len(covers) else PeriodShock.lognormal(0.0)
+        shock = risk(covers, self.time) if len(covers) else PeriodShock.lognormal(0.0)
         return None if shock is None else claims._with_shock(shock)
 
     def _covers(self, label: str) -> list[int]:
@@ -232,7 +236,8 @@ def backtest(
         The intervals' coverage.
     n_periods : int, optional
         How many of the last periods to test. By default all but the first, so the first fit has
-        one period, from which it can learn no dependence over time.
+        one period, from which it can learn no dependence over time. With ``trend="linear"``, all
+        but the first two.
     n_jobs : int, optional
         Fits to run in parallel, through joblib.
     verbose : int, default=0
@@ -252,7 +257,8 @@ def backtest(
     if (cv := dataset.time_splitter([model])) is None:
         raise ValueError("backtest needs each row's period. Set time_col, or pass time=.")
     labels = cv._period_labels(dataset.X, dataset.inputs.get("time"))
-    cv.n_splits = max(len(labels) - 1, 1) if n_periods is None else n_periods
+    n_untested = 2 if final_estimator(model).trend == "linear" else 1
+    cv.n_splits = max(len(labels) - n_untested, 1) if n_periods is None else n_periods
     splits, quantiles = dataset.splits(cv, None, [model]), np.array([1 - level, 1 + level]) / 2
     jobs = (delayed(_test_period)(model, dataset, split, target, quantiles) for split in splits)
     test_periods = labels[-len(splits) :]
@@ -272,7 +278,7 @@ def _test_period(
     past = Evaluation(fitted, train.X, train.y, train.row_inputs, with_keys=True)
     portfolio = Portfolio(held_out.predicted)
     independent = portfolio.distribution(target)
-    lower, upper = portfolio.distribution(target, PastPeriods.of(past).shock).ppf(quantiles)
+    lower, upper = portfolio.distribution(target, PastPeriods.of(fitted, past).shock).ppf(quantiles)
     return {
         "observed": int(held_out.margin(target)[1].sum()),
         "expected": independent.mean(),

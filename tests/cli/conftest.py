@@ -1,4 +1,6 @@
 import shlex
+from html.parser import HTMLParser
+from pathlib import Path
 
 import pytest
 
@@ -13,6 +15,31 @@ ONLY_INAR = "--skip GLM Sarmanov Multivariate"
 @pytest.fixture(autouse=True)
 def in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+class Page(HTMLParser):
+    """The report's text, tags, addresses and table rows."""
+
+    def __init__(self):
+        super().__init__()
+        self.text, self.tags, self.sources, self.rows, self._tag = "", set(), [], [], ""
+        self.feed(Path("results/report.html").read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+        self.rows += [[]] * (tag == "tr")
+        self._tag = tag
+        if tag == "td":
+            self.rows[-1].append("")
+
+    def handle_data(self, data):
+        self.text += data
+        if self._tag == "td" and data.strip():
+            self.rows[-1][-1] += data
+
+    def row(self, first):
+        return next(row for row in self.rows if row[:1] == [first])
 
 
 def run(flags):

@@ -2,11 +2,13 @@
 
 import gzip
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 from skcount._cli import files
 from skcount._cli.candidates import candidates, skip_models
@@ -249,3 +251,39 @@ def test_two_spellings_of_a_level_get_a_caution(slip):
     with pytest.warns(UserWarning, match="'zone' has both 'Orléans' and, in line 4"):
         found = rows_of(f"id,zone,n\n1,Orléans,0\n2,Tours,0\n3,{slip},1\n")
     assert found["zone"] == ["Orléans", "Tours", slip]
+
+
+def priced_exposures(exposures):
+    """The exposures that are priced, for a table with these, ``(periods, policies)``."""
+    t, policy = np.indices(exposures.shape).reshape(2, -1)
+    pd.DataFrame({"id": policy, "t": t, "e": exposures.ravel(), "n": 0}).to_csv(
+        "a.csv", index=False
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*taken for a full period")
+        return read("a.csv --id id --time t --exposure e --targets n").renewals["e"].to_numpy()
+
+
+@pytest.mark.parametrize("unit", [1, 365, 0.25])
+def test_parts_of_a_period_are_made_whole_but_sizes_stay(unit):
+    rng = np.random.default_rng(0)
+    parts = rng.uniform(0.01, 1, (3, 500))
+    assert_allclose(priced_exposures(unit * parts), unit, rtol=0.02)
+    for sizes in (
+        [1, 2, 3],
+        [2, 5, 10, 20],
+        rng.lognormal(1, 1.5, 500),
+        rng.lognormal(2, 0.1, 500),
+    ):
+        sizes = np.tile(unit * rng.choice(sizes, 500), (3, 1))
+        assert_allclose(priced_exposures(sizes), sizes[-1], rtol=0.02)
+    fleets = np.where(parts < 0.3, parts, 1) * rng.choice([1, 1, 1, 8], 500)
+    assert_allclose(priced_exposures(unit * fleets), unit * np.maximum(fleets[-1], 1), rtol=0.02)
+
+
+def test_changes_in_mid_term_without_dates_get_a_caution():
+    lines = "id,t,e,x,n\n1,2020-01-01,1,a,1\n1,{},0.5,b,0\n1,2021-01-01,0.5,a,0\n"
+    for day, priced, n_cautions in (("2021-07-01", "b", 0), ("2021-01-01", "a", 1)):
+        Path("a.csv").write_text(lines.format(day))
+        book = read("a.csv --id id --time t --freq Y --exposure e --targets n --split-periods")
+        assert book.renewals["x"].tolist() == [priced] and len(book.renewal_cautions) == n_cautions

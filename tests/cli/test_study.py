@@ -5,7 +5,6 @@ import json
 import re
 import subprocess
 import sys
-from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
@@ -20,35 +19,10 @@ from skcount._cli.messages import significant, with_interval
 from skcount._cli.study import make_plan
 from skcount.model_selection import PanelSplit, compare_models
 from tests import zoo
-from tests.cli.conftest import ONLY_INAR, ROLES, error_of, read, run
+from tests.cli.conftest import ONLY_INAR, ROLES, Page, error_of, read, run
 from tests.conftest import DATA
 
 RESULTS = ["model.json", "predictions.csv", "rating_table.csv", "report.html"]
-
-
-class Page(HTMLParser):
-    """The report's text, tags, addresses and table rows."""
-
-    def __init__(self):
-        super().__init__()
-        self.text, self.tags, self.sources, self.rows, self._tag = "", set(), [], [], ""
-        self.feed(Path("results/report.html").read_text("utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.sources += [value for name, value in attributes if name in ("src", "href")]
-        self.rows += [[]] * (tag == "tr")
-        self._tag = tag
-        if tag == "td":
-            self.rows[-1].append("")
-
-    def handle_data(self, data):
-        self.text += data
-        if self._tag == "td" and data.strip():
-            self.rows[-1][-1] += data
-
-    def row(self, first):
-        return next(row for row in self.rows if row[:1] == [first])
 
 
 def save(name="inar", n_policies=300, n_years=5):
@@ -78,7 +52,7 @@ def test_from_a_table_to_prices(capsys):
 
     past, models = X["year"] < 2024, {"CredibilityGLM": clone(expected), "x": zoo.blank("inar")}
     scores = compare_models(models, X[past], y[past], cv=PanelSplit("year", 2), in_sample=False)
-    shown = [*map(float, page.row("INAR (negbin, time and cross)")[1:])]
+    shown = [*map(float, page.row("INAR (negbin, time and cross)")[1:4])]
     gap, error = scores.loc["x", ["cv_gap", "cv_gap_se"]]
     assert_allclose(shown[0], scores.loc["x", "cv_score"], rtol=1e-4)
     assert_allclose(shown[1:], [-gap, -gap / error], rtol=0.05)

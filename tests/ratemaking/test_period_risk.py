@@ -1,5 +1,7 @@
 """The shock common to a period, and the backtest."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import integrate, stats
 from sklearn.linear_model import LinearRegression
 
 from skcount import SarmanovGLM
+from skcount.exceptions import UnboundedEstimateWarning
 from skcount.ratemaking import backtest, portfolio_distribution
 from tests import zoo
 
@@ -131,6 +134,7 @@ def learned_deviation(model, X, y, costs):
     return np.sqrt(integrate.quad(moment, 0, 1)[0] / integrate.quad(weight, 0, 1)[0])
 
 
+@pytest.mark.slow
 def test_each_total_learns_from_its_own_past():
     model, X, y = two_covers()
     severity = LinearRegression().fit(pd.DataFrame({"dear": [0, 1]}), [1000, 9000])
@@ -168,6 +172,108 @@ def test_a_past_rows_weight_counts_as_copies():
     copies = X.index.repeat(weights)
     weighted, copied = (
         portfolio_distribution(model, X[:2], claim_cost=[50, 5000], period_risk=past).summary()
-        for past in ((X, y, {"sample_weight": weights}), (X.loc[copies].assign(zone=range(len(copies))), y.loc[copies]))
+        for past in (
+            (X, y, {"sample_weight": weights}),
+            (X.loc[copies].assign(zone=range(len(copies))), y.loc[copies]),
+        )
     )
     assert_allclose(weighted, copied)
+
+
+def trending_years(rng, years, deviation=0.08, rate=0.05, walk=False):
+    """A simulated book that grows, with a trend and with shocks that pass or that stay."""
+    X = pd.DataFrame({"year": years, "exposure": np.geomspace(500, 3000, len(years))})
+    shocks = rng.normal(-(deviation**2) / 2, deviation, len(X))
+    level = (1 + rate) ** X["year"] * np.exp(shocks.cumsum() if walk else shocks)
+    return X, pd.Series(rng.poisson(X["exposure"] * level))
+
+
+def mean_square_error(ratios, process, shock_cov, design, prior_scale):
+    """``E[r²]`` of one more period, the last in ``shock_cov``, by integrating over tau.
+
+    The periods' log ratios are jointly normal, with a nearly flat prior on the coefficients.
+    """
+
+    def density_and_moment(tau):
+        cov = tau**2 * shock_cov + np.diag([*process, 0]) + 1e3 * design @ design.T
+        gain = np.linalg.solve(cov[:-1, :-1], cov[-1, :-1])
+        deviance = np.linalg.slogdet(cov[:-1, :-1])[1]
+        deviance += ratios @ np.linalg.solve(cov[:-1, :-1], ratios)
+        density = stats.norm.pdf(tau, 0, prior_scale) * np.exp(-deviance / 2)
+        return density * np.array([1, cov[-1, -1] - gain @ cov[-1, :-1] + (gain @ ratios) ** 2])
+
+    density, moment = integrate.quad_vec(density_and_moment, 0, 1.5, epsrel=1e-6)[0]
+    return moment / density
+
+
+@pytest.mark.parametrize("years", [[0, 1], [0, 1, 2, 4, 5, 6]])
+@pytest.mark.parametrize("trend", ["linear", "last"])
+def test_the_error_of_a_trend_against_integration(trend, years):
+    X, y = trending_years(np.random.default_rng(1), years)
+    model, risks = poisson().set_params(trend=trend).fit(X, y), []
+    for ahead in (1, 4):
+        t = np.array([*years, years[-1] + ahead])
+        if trend == "linear":
+            expected = model.predict(X)
+            parts = np.eye(len(t)), np.column_stack([t**0, t]), 0.1
+        else:
+            expected = X["exposure"].to_numpy() * y.iloc[-1] / X["exposure"].iloc[-1]
+            parts = np.minimum.outer(t, t), np.ones((len(t), 1)), 0.1 * 2**0.5
+        exact = mean_square_error(np.log(y.to_numpy() / expected), 1 / expected, *parts)
+        book = portfolio_distribution(model, X[-1:].assign(year=t[-1]), period_risk=(X, y))
+        assert_allclose(book.period_risk**2, exact, rtol=1e-3)
+        risks.append(book.period_risk)
+    assert 0.05 < risks[0] < risks[1]
+
+
+def test_a_stated_rate_is_as_good_as_exposure():
+    X, y = trending_years(np.random.default_rng(1), range(7))
+    grown = X.assign(exposure=X["exposure"] * 1.05 ** X["year"])
+    stated, plain = (
+        backtest(poisson().set_params(trend=trend), rows, y, n_periods=2)
+        for trend, rows in ((0.05, X), (None, grown))
+    )
+    assert_allclose(stated, plain, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", zoo.slow_except(zoo.COUNT_CLASSES, "mvnb"))
+def test_the_last_level_keeps_the_risk_of_wild_years(name):
+    X, rng = zoo.split_panel(name, 150)[0], np.random.default_rng(0)
+    y = pd.Series(rng.poisson(X["exposure"] * np.where(X["year"] % 2, 1.5, 0.9)))
+    model = zoo.blank(name, trend="last", split_periods=True, cov_type=None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnboundedEstimateWarning)
+        model.fit(X, y)
+    now = X[X["year"] == 2023].assign(year=2024)
+    assert 0.2 < portfolio_distribution(model, now, period_risk=(X, y)).period_risk < 0.5
+
+
+def test_a_line_is_tested_from_its_third_period():
+    X, y = trending_years(np.random.default_rng(1), range(4))
+    model = poisson().set_params(trend="linear")
+    assert list(backtest(model, X, y).index) == [2, 3]
+    with pytest.raises(ValueError, match="a linear trend needs two"):
+        portfolio_distribution(model.fit(X, y), X[-1:], period_risk=(X[:1], y[:1]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("trend", "walk", "ahead"),
+    [
+        ("linear", False, 1),
+        ("linear", False, 5),
+        (0.05, False, 1),
+        ("last", False, 1),
+        ("last", True, 3),
+    ],
+)
+def test_the_interval_holds_under_a_trend(trend, walk, ahead):
+    rng, held = np.random.default_rng(0), []
+    for _ in range(200):
+        X, y = trending_years(rng, range(6 + ahead), rate=0.05 * (not walk), walk=walk)
+        model = poisson().set_params(trend=trend, cov_type=None).fit(X[:6], y[:6])
+        low, high = portfolio_distribution(model, X[-1:], period_risk=(X[:6], y[:6])).ppf(
+            [0.05, 0.95]
+        )
+        held.append(low <= y.iloc[-1] <= high)
+    assert 0.85 <= np.mean(held) <= 0.95

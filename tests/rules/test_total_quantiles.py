@@ -11,8 +11,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from skcount._cli import report
 from skcount.ratemaking import backtest, portfolio_distribution
 from tests import zoo
+from tests.cli.conftest import ROLES, Page, run
 
 TAIL = np.geomspace(1e-7, 1e-2, 21)
 LEVELS = np.concatenate([TAIL, np.linspace(0.011, 0.989, 400), 1 - TAIL])
@@ -97,3 +99,19 @@ def test_the_intervals_of_a_backtest(name):
     )
     ends = ["lower", "upper", "independent_lower", "independent_upper"]
     assert all((total[ends] >= part[ends]).all(axis=None) for part in parts)
+
+
+@pytest.mark.parametrize(
+    "flags", [ROLES, "--exposure exposure --targets fire water --features age"]
+)
+def test_the_commands_report(flags, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(report, "find_spec", lambda module: None)  # figures are slow
+    X, y = book("glm", "wild years", 150)[1]
+    X.join(y * [1, 3]).to_csv("a.csv", index=False)
+    run(f"a.csv {flags} --skip GLM Sarmanov Multivariate poisson cross")
+    *parts, total = (
+        [int(n.replace(",", "")) for n in (*row[2].split(" to "), row[3])]
+        for row in Page().rows[-3:]
+    )
+    assert (np.array(parts) <= total).all()
