@@ -71,9 +71,9 @@ def full_exposure(exposure: pd.Series, ids: pd.Series, periods: pd.Series | None
             is_size = _smaller_values_last(totals, level)
         if not is_size:
             caution(
-                f"Column {exposure.name!r} does not seem to count whole periods. Of its common "
-                f"values the largest, {level:.3g}, was taken for a full period in the prices. If "
-                "it is not, give --exposure in periods."
+                f"Column {exposure.name!r} does not seem to count whole periods. Of the values "
+                f"that could be one, the largest, {level:.3g}, was taken for a full period in the "
+                "prices. If it is not, give --exposure in periods."
             )
             return level
     return np.nan
@@ -121,7 +121,9 @@ def _smaller_values_last(totals: pd.Series, level: float) -> bool:
 def renew_rows(X: pd.DataFrame, full: pd.Series) -> Renewals:
     """Renew every row of a table without times. ``full`` has each column's `full_exposure`."""
     rows = X[_is_covered(X, full)]
-    rule = "Each row of the table is priced" + _exposure_rule(rows[full.index], full, "rows")
+    rule = "Each row of the table is priced" + _exposure_rule(
+        _exceeds_full(rows, full), full, "rows"
+    )
     return Renewals(_for_full_period(rows, full), rule + _left_out(len(X) - len(rows), "rows"))
 
 
@@ -138,7 +140,7 @@ def renew_policies(
     rows = X.loc[times[is_renewed & is_recent].sort_values(kind="stable").index]
     policy, exposure = ids[rows.index], rows[full.index]
     totals, latest = (exposure.groupby(policy).transform(how) for how in ("sum", "last"))
-    is_fleet = ~(totals <= _FULL_TOLERANCE * full).all(axis=1) | full.empty
+    is_fleet = _exceeds_full(totals, full) | full.empty
     # A cover that ran all period, but is not in the last row, has a row of its own.
     is_fleet |= ((latest == 0) & (totals >= full / _FULL_TOLERANCE)).any(axis=1)
     is_fleet &= policy.duplicated(keep=False)
@@ -146,12 +148,7 @@ def renew_policies(
     renewed = rows.copy()
     renewed[full.index] = _for_full_period(exposure, full).mask(is_fleet, exposure, axis=0)
     rule = "Each policy of the last period is priced on its last rating factors"
-    rule += _exposure_rule(totals[is_last], full, "policies")
-    if is_fleet.any():
-        rule += (
-            f" For the {policy[is_fleet].nunique():,} whose rows run side by side, as a fleet's "
-            "do, every row is priced."
-        )
+    rule += _exposure_rule((is_fleet | _exceeds_full(totals, full))[is_last], full, "policies")
     rule += _left_out(ids.nunique() - policy.nunique(), "policies", " in the last period")
     is_tied = ~is_fleet & (times[rows.index] == times[rows.index].groupby(policy).transform("max"))
     versions = rows.assign(**{name: exposure[name] > 0 for name in full.index})[is_tied]
@@ -214,16 +211,21 @@ def _for_full_period(rows: pd.DataFrame, full: pd.Series) -> pd.DataFrame:
     )
 
 
-def _exposure_rule(exposure: pd.DataFrame, full: pd.Series, unit: str) -> str:
+def _exceeds_full(rows: pd.DataFrame, full: pd.Series) -> pd.Series:
+    """Whether a row has more than one period's exposure, or one that measures size."""
+    exposure = rows[full.index]
+    return ((exposure > 0) & ~(exposure <= _FULL_TOLERANCE * full)).any(axis=1)
+
+
+def _exposure_rule(keeps_own: pd.Series, full: pd.Series, unit: str) -> str:
     """The end of a sentence, on the exposure that is priced."""
-    keeps_own = ((exposure > 0) & ~(exposure <= _FULL_TOLERANCE * full)).any(axis=1)
-    if full.empty:
-        return "."
     if keeps_own.all():
         return ", with its own exposure."
-    if not keeps_own.any():
-        return ", for a full period."
-    return f", for a full period. The {keeps_own.sum():,} {unit} that had more exposure keep it."
+    exception = (
+        f" The {keeps_own.sum():,} {unit} with more cover than that, such as fleets, are priced as "
+        "they stand, row by row."
+    )
+    return ("." if full.empty else ", for a full period.") + exception * bool(keeps_own.any())
 
 
 def _left_out(count: int, unit: str, when: str = "") -> str:

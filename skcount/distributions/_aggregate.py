@@ -415,8 +415,12 @@ class PeriodShock:
     def _pmf_of_log(self, step: float, n_steps: int) -> Array:
         """The pmf of the factor's log, discretised on ``-n_steps`` to ``n_steps`` steps."""
         edges = step * (np.arange(-n_steps, n_steps + 2) - 0.5)
-        pairs = zip(self.deviations, self.weights, strict=True)
-        return np.diff(sum(weight * special.ndtr(edges / s + s / 2) for s, weight in pairs))
+        pmf = np.zeros(2 * n_steps + 1)
+        for s, weight in zip(self.deviations, self.weights, strict=True):
+            first, last = np.searchsorted(edges, s * (np.array([-8.5, 8.5]) - s / 2))
+            first = max(first - 1, 0)
+            pmf[first:last] += weight * np.diff(special.ndtr(edges[first : last + 1] / s + s / 2))
+        return pmf
 
 
 def _tau_grid(log_ratios: Array, prior_scale: float) -> Array:

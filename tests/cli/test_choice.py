@@ -59,7 +59,7 @@ def test_a_model_with_unsound_prices_is_rejected(command, y, check, words):
     reason = (
         f"{words}: for fire by up to {abs(worst - 1):.0%}, on {100 * share:.0f}% of the exposure."
     )
-    assert f"SarmanovGLM scored higher, but was rejected. {reason}" in said
+    assert "SarmanovGLM scored higher, but was rejected. A claim" in said and reason in said
     assert reason in Page().row("SarmanovGLM")[-1] and float(Page().row("SarmanovGLM")[2]) < 0
     assert check_prices(skcount.load_model("results/model.json"), X, y)["passed"].all()
 

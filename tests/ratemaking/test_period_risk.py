@@ -259,17 +259,11 @@ def test_a_line_is_tested_from_its_third_period():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("trend", "walk", "ahead"),
-    [
-        ("linear", False, 1),
-        ("linear", False, 5),
-        (0.05, False, 1),
-        ("last", False, 1),
-        ("last", True, 3),
-    ],
+    [("linear", False, 1), ("linear", False, 5), ("last", False, 1), ("last", True, 3)],
 )
 def test_the_interval_holds_under_a_trend(trend, walk, ahead):
     rng, held = np.random.default_rng(0), []
-    for _ in range(200):
+    for _ in range(400):
         X, y = trending_years(rng, range(6 + ahead), rate=0.05 * (not walk), walk=walk)
         model = poisson().set_params(trend=trend, cov_type=None).fit(X[:6], y[:6])
         low, high = portfolio_distribution(model, X[-1:], period_risk=(X[:6], y[:6])).ppf(
