@@ -22,7 +22,7 @@ from skcount._cli.candidates import Candidate
 from skcount._cli.messages import caution, in_flags, significant
 from skcount._utils.arrays import Array
 from skcount._utils.messages import Progress, redirected, warn
-from skcount.exceptions import HeavyTailWarning
+from skcount.exceptions import HeavyTailWarning, SinglePeriodWarning
 from skcount.model_selection._folds import Dataset, Split
 from skcount.model_selection._validation import row_scores, scores_table
 
@@ -178,9 +178,11 @@ def _fit_and_check(trial: Trial, book: Book) -> None:
     except _FIT_ERRORS as error:
         trial.objection = in_flags(error)
         return
-    trial.objection = " ".join(_broken_rules(trial.checks)) or _objection_to_fit(
-        trial.model.converged_, [category for _, category in trial.warnings]
-    )
+    warned = [category for _, category in trial.warnings]
+    trial.objection = " ".join(_broken_rules(trial.checks))
+    if not trial.objection and SinglePeriodWarning in warned:
+        trial.objection = "No policy has a known past from which to estimate its experience rating."
+    trial.objection = trial.objection or _objection_to_fit(trial.model.converged_, warned)
 
 
 def _broken_rules(checks: pd.DataFrame) -> Iterator[str]:

@@ -23,6 +23,7 @@ _FULL_TOLERANCE = 1.02
 _NEARLY_FULL = 0.9
 #: An exposure is common if this share of the rows have it. For an exposure of 1, half will do.
 _COMMON_SHARE = 0.2
+_NOTABLE_GROWTH = 0.05
 
 
 @dataclass(frozen=True)
@@ -149,6 +150,7 @@ def renew_policies(
     renewed[full.index] = _for_full_period(exposure, full).mask(is_fleet, exposure, axis=0)
     rule = "Each policy of the last period is priced on its last rating factors"
     rule += _exposure_rule((is_fleet | _exceeds_full(totals, full))[is_last], full, "policies")
+    rule += _growth(exposure, renewed[full.index][is_fleet | is_last])
     rule += _left_out(ids.nunique() - policy.nunique(), "policies", " in the last period")
     is_tied = ~is_fleet & (times[rows.index] == times[rows.index].groupby(policy).transform("max"))
     versions = rows.assign(**{name: exposure[name] > 0 for name in full.index})[is_tied]
@@ -226,6 +228,17 @@ def _exposure_rule(keeps_own: pd.Series, full: pd.Series, unit: str) -> str:
         "they stand, row by row."
     )
     return ("." if full.empty else ", for a full period.") + exception * bool(keeps_own.any())
+
+
+def _growth(before: pd.DataFrame, after: pd.DataFrame) -> str:
+    """A sentence on the exposure that full periods add, if it is enough to matter."""
+    growth = (after.sum() / before.sum()).max() - 1
+    if not growth >= _NOTABLE_GROWTH:
+        return ""
+    return (
+        f" That is {growth:.0%} more exposure than the last period had, since a table cannot show "
+        "who has lapsed."
+    )
 
 
 def _left_out(count: int, unit: str, when: str = "") -> str:

@@ -102,6 +102,17 @@ def test_a_clear_lead_beats_simplicity(command):
     assert "The chosen model is INAR (negbin, independent)" in said
 
 
+def test_no_experience_rating_without_a_past_to_learn_from(capsys, monkeypatch):
+    monkeypatch.setattr(report, "find_spec", lambda module: None)
+    counts = np.random.default_rng(0).negative_binomial(1, 0.5, 600)
+    pd.DataFrame({"year": np.arange(600) % 2, "fire": counts}).to_csv("a.csv", index_label="policy")
+    skip = "--skip Copula RandomEffects Sarmanov Multi negbin cross time"
+    run(f"a.csv --id policy --time year --targets fire {skip}")
+    said = " ".join(capsys.readouterr().out.split())
+    assert "CredibilityGLM scored higher, but was rejected. No policy has a known past" in said
+    assert pd.read_csv("results/predictions.csv")["expected_fire"].nunique() == 1
+
+
 def test_each_cover_is_tested_on_the_held_out_period(command):
     rng, totals = (
         np.random.default_rng(0),

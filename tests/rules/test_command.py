@@ -76,6 +76,8 @@ def test_policies_that_are_not_priced_are_counted(command):
     results = command(table)
     in_force = table.query("year == 2023 and exposure > 0")["policy"]
     assert results.prices["policy"].tolist() == in_force.tolist()
+    growth = len(in_force) / table.query("year == 2023")["exposure"].sum() - 1
+    assert f"That is {growth:.0%} more exposure than the last period had" in results.said
     n_left_out = table["policy"].nunique() - len(in_force)
     assert f"The {n_left_out} policies without cover in the last period are not" in results.said
 
