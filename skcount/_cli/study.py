@@ -36,8 +36,6 @@ _N_FOLDS = 3
 #: Where policies are held out, it is one in so many.
 _HELD_OUT_PARTS = 5
 _MIN_POLICIES = 20
-#: A cover whose expected claims are off by more than this share gets a caution, even within chance.
-_MAX_IMBALANCE = 0.25
 #: The quantile levels at the ends of the book's 90% interval.
 INTERVAL_LEVELS = (0.05, 0.95)
 
@@ -131,7 +129,6 @@ def run_study(book: Book, skipped: Sequence[str], n_jobs: int, progress: Progres
         skip_models(skipped, models), baseline, book, rest, plan.folds, n_jobs, progress
     )
     winner, model = choice.winner.candidate, choice.winner.model
-    _warn_of_level(choice.winner.checks)
     progress.say(f"testing {winner.name} on {plan.held_out}")
     held_out = _test_on_held_out(book, plan, winner.estimator, baseline.estimator)
     progress.say(f"pricing {len(book.renewals):,} rows")
@@ -163,16 +160,6 @@ def _check_rows(book: Book, baseline: Any) -> None:
         )
     if book.renewals.empty:
         raise ValueError("No row of the last period has any exposure. Remove that period.")
-
-
-def _warn_of_level(checks: Any) -> None:
-    """Warn of a cover that is far out of balance, though the fit did not: its spread excused it."""
-    balance = checks.loc["balance"].query("passed and worst < inf")
-    for target, ratio in balance["worst"][abs(balance["worst"] - 1) > _MAX_IMBALANCE].items():
-        caution(
-            f"Over all rows, the model expects {ratio:.0%} of the claims that {target} had. Its "
-            "own spread allows that as chance, but check the level of those prices."
-        )
 
 
 def make_plan(book: Book) -> Plan:

@@ -31,7 +31,8 @@ def check_prices(
         same rating factors.
     ``balance``
         The rows' expected claims must be within 10% of the observed, or within two standard
-        deviations.
+        deviations. However wide the model's distribution is, it excuses at most 25%, or five
+        standard deviations of a Poisson count.
 
     The first two renew each subject's last period as it stands. They fail if more than 0.5% of the
     renewed exposure is priced over 2% the wrong way. Rows that declare their past in ``y_lag`` are

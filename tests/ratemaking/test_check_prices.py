@@ -100,6 +100,15 @@ def test_balance_needs_both_a_tenth_and_more_than_chance(n, observed, passed):
     assert_allclose(row.astype(float), [n / observed, 1 - passed, passed])
 
 
+@pytest.mark.parametrize(
+    ("n", "observed", "passed"), [(1000, 810, True), (1000, 790, False), (20, 5, True)]
+)
+def test_a_very_wide_distribution_does_not_excuse_any_imbalance(n, observed, passed):
+    model = SarmanovGLM().set_fitted_params(intercept=0.0, coef=[0.0], shape=1e-3)
+    table = check_prices(model, np.zeros((n, 1)), 1 * (np.arange(n) < observed))
+    assert table.loc["balance", "passed"].item() == passed
+
+
 def test_a_cover_that_nobody_has_gives_no_figures():
     (X, y), model = one_year(3), lag_model(0.1, 0.1).set_params(exposure_col=None)
     table = check_prices(model, X.drop(columns="exposure"), y * [1, 0], exposure=[[1, 0]] * 3)

@@ -1,4 +1,4 @@
-"""Rule 6: cutting a period into rows, by days or by vehicles, does not change its expected total."""
+"""Rule 6: cutting a period into rows, by days or by vehicles, keeps its expected total."""
 
 import dask
 import numpy as np

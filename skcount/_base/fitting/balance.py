@@ -20,14 +20,15 @@ from skcount._utils.messages import phrase
 #: Totals are out of balance if they differ by more than this share of the observed one, and by more
 #: than so many standard deviations.
 _TOLERANCE, _STANDARD_DEVIATIONS = 0.1, 2.0
+#: However wide the model's distribution is, chance excuses at most this share of the observed
+#: total, or so many of the Poisson's standard deviations.
+_MOST_EXCUSED, _MOST_POISSON_DEVIATIONS = 0.25, 5.0
 
 
 def is_out_of_balance(observed: Array, expected: Array, variance: Array | float) -> Array:
-    """Whether the totals differ by over 10%, and by more than chance explains.
-
-    An infinite ``variance`` would excuse any difference, so the Poisson's stands in for it.
-    """
-    chance = _STANDARD_DEVIATIONS * np.sqrt(np.where(np.isfinite(variance), variance, expected))
+    """Whether the totals differ by over 10%, and by more than chance explains."""
+    limit = np.maximum(_MOST_EXCUSED * observed, _MOST_POISSON_DEVIATIONS * np.sqrt(expected))
+    chance = np.fmin(_STANDARD_DEVIATIONS * np.sqrt(variance), limit)
     return np.asarray(np.abs(expected - observed) > np.maximum(_TOLERANCE * observed, chance))
 
 
