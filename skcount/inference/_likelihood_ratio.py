@@ -23,6 +23,8 @@ _ON_BOUNDARY = {
     "zero_probability",
     "sigma",
     "persistence",
+    "sigma_power",
+    "shape_power",
     "df",
 }
 #: Parameters that the smaller model reaches only in a limit, where others lose their meaning.
@@ -163,13 +165,13 @@ def _extra_parameters(null: Any, alternative: Any) -> list[str]:
         if p not in estimated
     ]
     names = {_parameter_name(label) for label in extra}
-    needs_shape = names & {"discount", "borrowing"} or (
+    needs_shape = names & {"discount", "borrowing", "shape_power"} or (
         "omega" in names and alternative_meanings["omega"] == "frailty"
     )
     needs_shape = needs_shape or (
         "omega" in names and alternative_meanings["shape"] == "gamma effect"
     )
-    needs_sigma = names & {"persistence", "correlation"}
+    needs_sigma = names & {"persistence", "correlation", "sigma_power"}
     if (
         names & _IRREGULAR
         or ("shape" in names and needs_shape)
