@@ -1,8 +1,8 @@
 """Observed against expected frequencies of counts, and their chi-square test.
 
 `frequency_table` tabulates them and `goodness_of_fit` tests them. The cells are chosen by the model
-alone, mostly from its simulated counts. Cells chosen for having been observed often would exceed
-their expectation by construction, and a chi-square on them would reject the true model.
+alone. Cells chosen for having been observed often would exceed their expectation by construction,
+and a chi-square on them would reject the true model.
 """
 
 from __future__ import annotations
@@ -17,15 +17,15 @@ from scipy import stats
 from skcount._base.meta_estimators import unwrap
 from skcount._data.reader import read_count_vectors
 from skcount._data.validation.table import as_pandas
-from skcount._utils.arrays import Array
+from skcount._utils.arrays import Array, slices
 from skcount._utils.messages import warn
 from skcount.distributions import CountDistribution, JointDistribution
 from skcount.distributions._grid import limit_grid_size
 from skcount.exceptions import DependenceWarning
 from skcount.metrics._evaluation import Evaluation
 
-#: About how many counts are simulated to choose the cells.
-_N_DRAWS = 50_000
+#: No range of counts is set apart for a rarer tail than this.
+_RAREST_TAIL = 1e-5
 
 
 def frequency_table(
@@ -84,16 +84,14 @@ def _tabulate(evaluation: Evaluation, target: Any, counts: Any, n_cells: int) ->
         cells = read_count_vectors(counts, names, by_name=target is None)
         if len(np.unique(cells, axis=0)) < len(cells):
             raise ValueError("counts lists a cell twice. List each once.")
+        probability = evaluation.joint.pmf(cells[:, None]) if target is None else margin.pmf(cells)
+        expected = probability @ weights
     elif target is None:
-        cells = _likely_vectors(evaluation.joint, weights, n_cells)
+        cells, expected = _likely_vectors(evaluation.joint, weights, n_cells)
     else:
-        cells = _likely_counts(margin, weights, n_cells)[:, None]
-    probability = evaluation.joint.pmf(cells[:, None]) if target is None else margin.pmf(cells)
-    if counts is None and target is None:
-        likeliest = np.argsort(-probability @ weights, kind="stable")[:n_cells]
-        cells, probability = cells[likeliest], probability[likeliest]
+        cells, expected = _likely_counts(margin, weights, n_cells)
     keys = [tuple(cell) for cell in cells.tolist()]
-    table = np.column_stack([[frequency.get(key, 0.0) for key in keys], probability @ weights])
+    table = np.column_stack([[frequency.get(key, 0.0) for key in keys], expected])
     table = np.vstack([table, np.maximum(weights.sum() - table.sum(axis=0), 0.0)])
     labels = [*(keys if target is None else cells[:, 0].tolist()), "rest"]
     index = pd.Index(labels, name=", ".join(names), tupleize_cols=False)
@@ -130,6 +128,7 @@ def goodness_of_fit(
     target: str | int | None = None,
     min_expected: float = 5.0,
     ddof: int = 0,
+    sample_weight: Any = None,
     **row_inputs: Any,
 ) -> GoodnessOfFit:
     """Pearson's chi-square test of observed against expected frequencies.
@@ -141,7 +140,7 @@ def goodness_of_fit(
     model : fitted count estimator, Pipeline or search; or a table
         A table, such as that of `frequency_table`, has ``observed`` and ``expected``. For a model
         the cells are those of its ``support_``, or ranges of one margin.
-    X, y, **row_inputs
+    X, y, sample_weight, **row_inputs
         For a model: as in its ``score``.
     target : str or int, optional
         For a model: test one margin, or ``"total"``.
@@ -161,10 +160,16 @@ def goodness_of_fit(
     Chi-square 1.813 on 2 degrees of freedom: p = 0.4039
     """
     if not hasattr(model, "fit"):
+        for_model = {"X": X, "y": y, "target": target, "sample_weight": sample_weight} | row_inputs
+        if unused := [name for name, value in for_model.items() if value is not None]:
+            raise TypeError(
+                f"A table of frequencies is tested as it stands, so {unused} cannot apply. Pass "
+                "them to frequency_table, or pass the model in place of the table."
+            )
         given = as_pandas(model)
         table = pd.DataFrame({name: given[name] for name in ("observed", "expected")})
     else:
-        table = _model_table(model, X, y, target, row_inputs)
+        table = _model_table(model, X, y, target, sample_weight, row_inputs)
     totals = table.sum(skipna=False)
     if (table < 0).any(axis=None) or not np.isclose(
         totals["observed"], totals["expected"], rtol=1e-3
@@ -183,11 +188,11 @@ def goodness_of_fit(
     return GoodnessOfFit(statistic, df, float(stats.chi2.sf(statistic, df)), table)
 
 
-def _model_table(model: Any, X: Any, y: Any, target: Any, inputs: dict[str, Any]) -> pd.DataFrame:
+def _model_table(
+    model: Any, X: Any, y: Any, target: Any, weights: Any, inputs: dict[str, Any]
+) -> pd.DataFrame:
     """The frequencies to test: over the model's grid, or over the ranges or cells of one margin."""
-    weights, cells = (
-        None if target is None else inputs.pop(name, None) for name in ("sample_weight", "counts")
-    )
+    cells = None if target is None else inputs.pop("counts", None)
     evaluation = Evaluation(model, X, y, inputs, weights)
     if evaluation.predicted.shares_random_effect:
         warn(
@@ -196,8 +201,8 @@ def _model_table(model: Any, X: Any, y: Any, target: Any, inputs: dict[str, Any]
             DependenceWarning,
         )
     if target is None:
-        return _grid_table(evaluation, unwrap(model).max_count_)
-    if cells is None:
+        table = _grid_table(evaluation, unwrap(model).max_count_)
+    elif cells is None:
         table = _range_table(evaluation, target)
     else:
         table = _tabulate(evaluation, target, cells, len(cells))
@@ -226,8 +231,8 @@ def _grid_table(evaluation: Evaluation, max_count: Array) -> pd.DataFrame:
         + ")"
         for vector in np.ndindex(*(tops + 1))
     ]
-    expected = evaluation.joint.grid(tops).sum(axis=0)
-    observed = np.bincount(cell, minlength=len(expected))
+    expected = evaluation.weights @ evaluation.joint.grid(tops)
+    observed = np.bincount(cell, evaluation.weights, len(expected))
     return pd.DataFrame({"observed": observed, "expected": expected}, index=labels)
 
 
@@ -242,41 +247,65 @@ def _pooled(table: pd.DataFrame, min_expected: float) -> pd.DataFrame:
     return pd.concat([table[~small], table[small].sum().to_frame("pooled").T])
 
 
-def _likely_vectors(joint: JointDistribution, weights: Array, n_cells: int) -> Array:
-    """Rather more than ``n_cells`` vectors, among which are the most probable ones."""
-    draws, weights = _simulated_counts(joint, weights)
-    most_frequent = (
-        pd.Series(weights).groupby(list(draws.T)).sum().nlargest(n_cells + n_cells // 2 + 2)
-    )
-    return np.array(most_frequent.index.tolist()).reshape(len(most_frequent), -1)
+def _likely_vectors(joint: JointDistribution, weights: Array, n_cells: int) -> tuple[Array, Array]:
+    """The ``n_cells`` most probable vectors, likeliest first, and their expected frequencies.
+
+    The search starts at no claims and at the rows' commonest means. It tries the neighbours of the
+    best vectors so far, in ever shorter steps, until none of them is new.
+    """
+    means = np.nan_to_num(joint.mean(), posinf=0.0).astype(np.int64)
+    starts = pd.DataFrame(means).assign(weight=weights).groupby([*range(means.shape[1])])["weight"]
+    commonest = starts.sum().loc[lambda weight: weight > 0].nlargest(n_cells).index.to_frame()
+    best = np.vstack([np.zeros_like(means[:1]), commonest])
+    moves = np.kron([[1], [0], [-1]], np.eye(means.shape[1], dtype=np.int64))
+    expected: dict[tuple[int, ...], float] = {}
+    step = max(int(best.max()) // 4, 1)
+    while step:
+        neighbours = (best[:, None] + step * moves).reshape(-1, means.shape[1]).clip(min=0)
+        new = sorted({*map(tuple, neighbours.tolist())} - expected.keys())
+        for batch in slices(len(new), 2**24 // len(weights)):
+            frequencies = joint.pmf(np.array(new[batch])[:, None]) @ weights
+            expected.update(zip(new[batch], frequencies.tolist(), strict=True))
+        # Frequencies that are equal but for rounding must tie, whatever the rows' order.
+        ranked = sorted(expected, key=lambda cell: (-float(f"{expected[cell]:.10g}"), cell))
+        ranked = [cell for cell in ranked[:n_cells] if expected[cell] > 0] or ranked[:1]
+        best, step = np.array(ranked), step if new else step // 2
+    return best, np.array([expected[cell] for cell in ranked])
 
 
-def _likely_counts(margin: CountDistribution, weights: Array, n_cells: int) -> Array:
-    """Consecutive counts: from 0 unless those are rare, up to where nothing is expected."""
-    draws, weights = _simulated_counts(margin, weights)
-    start = 0
-    if weights[draws[:, 0] < n_cells].sum() < 0.25 * weights.sum():
-        start = max(int(_weighted_quantiles(draws, weights, np.array(0.5))) - n_cells // 2, 0)
-    last = int(_weighted_quantiles(draws, weights, np.array(max(1 - 0.1 / weights.sum(), 0.99))))
-    return np.arange(start, min(start + n_cells, last + 1))
+def _likely_counts(margin: CountDistribution, weights: Array, n_cells: int) -> tuple[Array, Array]:
+    """Consecutive counts ``(K, 1)``, and their expected frequencies.
+
+    They run from 0 unless those are rare, up to where nothing is expected.
+    """
+    start, total = 0, weights.sum()
+    if margin.cdf(n_cells - 1) @ weights < 0.25 * total:
+        start = max(int(_pooled_quantiles(margin, weights, np.array([0.5]))[0]) - n_cells // 2, 0)
+    cells = np.arange(start, start + n_cells)[:, None]
+    cells = cells[total - margin.cdf(cells - 1) @ weights > min(0.1, 0.01 * total)]
+    return cells, margin.pmf(cells) @ weights
 
 
 def _range_ends(margin: CountDistribution, weights: Array) -> Array:
     """The last count of each range but the open-ended one. A frequent count is its own range."""
     n_ranges = int(np.clip(weights.sum() / 10, 2, 50))
-    tail = 1 - np.geomspace(1 / n_ranges, min(2 / weights.sum(), 1 / n_ranges), 12)
+    rarest = np.clip(2 / weights.sum(), _RAREST_TAIL, 1 / n_ranges)
+    tail = 1 - np.geomspace(1 / n_ranges, rarest, 12)
     levels = np.append(np.arange(1, n_ranges) / n_ranges, tail)
-    return np.unique(_weighted_quantiles(*_simulated_counts(margin, weights), levels))
+    return np.unique(_pooled_quantiles(margin, weights, levels))
 
 
-def _simulated_counts(
-    distribution: CountDistribution | JointDistribution, weights: Array
-) -> tuple[Array, Array]:
-    """Simulated counts ``(draws, targets)``, the same every time, and their weights."""
-    n_times = -(-_N_DRAWS // len(weights))
-    draws = distribution.rvs(n_times, random_state=0).reshape(n_times * len(weights), -1)
-    return draws, np.tile(weights, n_times) / n_times
-
-
-def _weighted_quantiles(draws: Array, weights: Array, levels: Array) -> Array:
-    return np.asarray(np.quantile(draws[:, 0], levels, weights=weights, method="inverted_cdf"))
+def _pooled_quantiles(margin: CountDistribution, weights: Array, levels: Array) -> Array:
+    """The quantiles of the count of a row that is drawn by weight, found by bisection."""
+    cdf: dict[int, float] = {-1: 0.0}
+    new = np.arange(8)
+    while len(new):
+        shares = margin.cdf(new[:, None]) @ weights / weights.sum()
+        cdf.update(zip(new.tolist(), shares.tolist(), strict=True))
+        counts = np.array(sorted(cdf))
+        place = np.searchsorted([cdf[count] for count in counts], levels - 1e-9)
+        if place.max() == len(counts):
+            new = np.linspace(counts[-1] + 1, 4 * counts[-1] + 3, 24).astype(np.int64)
+        else:
+            new = np.setdiff1d((counts[place - 1] + counts[place]) // 2, counts)
+    return np.asarray(counts[place])
