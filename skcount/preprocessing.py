@@ -14,17 +14,20 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.pipeline import Pipeline
+from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
 from skcount._data.design.factors import check_is_a_factor, factorize, level_name
-from skcount._data.history.keys import read_ids
+from skcount._data.history.keys import label_index, read_ids
 from skcount._data.reader import read_features, read_sample_weight
 from skcount._data.validation import values
 from skcount._data.validation.options import check_options, whole_number
-from skcount._data.validation.roles import ROLE_OPTIONS, Roles, default_target_names
+from skcount._data.validation.roles import ROLE_OPTIONS, Roles, StandIn, default_target_names
 from skcount._data.validation.table import Column, Table, collected
 from skcount._utils.arrays import Array
+from skcount._utils.messages import warn
 from skcount._utils.parallel import serial_openmp
+from skcount.exceptions import UnseenLevelWarning
 
 __all__ = ["BoostedRates"]
 
@@ -32,6 +35,8 @@ __all__ = ["BoostedRates"]
 _MAX_LEVELS = 254
 #: On fewer rows, the trees' threads save little, and on busy cores they wait long for each other.
 _MIN_THREADED_ROWS = 100_000
+#: Weights repeat the rows up to about so many in all.
+_MAX_COPIES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,10 @@ class _Target:
     """One target's claims, and each row's weight in a regression of their frequency."""
 
     frequency: Array
+    #: The exposure times the ``sample_weight``.
     weights: Array
+    #: How often the trees see each row. The copies share its weight.
+    copies: Array
 
     def mean_rate(self, rows: Array) -> float:
         """The weighted mean frequency in ``rows``; 0 if they have no weight."""
@@ -53,6 +61,9 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     The trees find curves and interactions, and the estimator that follows adds the dependence over
     time and across targets. ``fit_transform`` is cross-fitted, so that no row's new columns have
     seen the claims of its own subject; ``fit`` and then ``transform`` on the same rows would leak.
+    After ``fit_transform``, a training row gets its cross-fitted rates from ``transform`` too, so
+    that it gives the same prices whenever it serves as a past. It is known by its id, time and
+    features.
 
     A ``HistGradientBoostingRegressor`` runs on one thread for fewer than 100,000 rows, where more
     threads save little and are several times slower on a busy machine; the results are the same.
@@ -88,7 +99,13 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     'log_rate_liability'
     """
 
-    __metadata_request__fit: ClassVar[dict[str, bool]] = {"exposure": True, "ids": True}
+    __metadata_request__fit: ClassVar[dict[str, bool]] = dict.fromkeys(
+        ["exposure", "ids", "time"], True
+    )
+    __metadata_request__transform: ClassVar[dict[str, bool]] = {"ids": True, "time": True}
+
+    #: The training rows' out-of-fold log rates, by `_row_keys`; None unless they were made.
+    _cross_fitted: pd.DataFrame | None = None
 
     def __init__(
         self,
@@ -116,31 +133,49 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return tags
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, exposure: Any = None, ids: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        exposure: Any = None,
+        ids: Any = None,
+        time: Any = None,
     ) -> Self:
         """Fit the trees to all the rows.
 
         Parameters
         ----------
-        X, y, sample_weight, exposure, ids
+        X, y, sample_weight, exposure, ids, time
             As in an estimator's ``fit``.
 
         Returns
         -------
         self
         """
-        self._fit(X, y, sample_weight, {"exposure": exposure, "ids": ids}, cross_fit=False)
+        keywords = {"exposure": exposure, "ids": ids, "time": time}
+        self._fit(X, y, sample_weight, keywords, cross_fit=False)
         return self
 
     def fit_transform(
-        self, X: Any, y: Any, sample_weight: Any = None, *, exposure: Any = None, ids: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        exposure: Any = None,
+        ids: Any = None,
+        time: Any = None,
     ) -> Any:
         """`fit`, and return ``X`` with each row's log rates from the trees of the other folds."""
-        X, keywords = collected(X), {"exposure": exposure, "ids": ids}
+        X, keywords = collected(X), {"exposure": exposure, "ids": ids, "time": time}
         return self._append(X, self._fit(X, y, sample_weight, keywords, cross_fit=True))
 
-    def transform(self, X: Any) -> Any:
-        """Return ``X`` with the log rates after its own columns. Role columns may be left out."""
+    def transform(self, X: Any, *, ids: Any = None, time: Any = None) -> Any:
+        """Return ``X`` with the log rates after its own columns. Role columns may be left out.
+
+        The keywords stand for the columns, and serve only to recognise the training rows.
+        """
         check_is_fitted(self)
         table = _read_table(X := collected(X))
         names = table.names if hasattr(self, "feature_names_in_") else None
@@ -153,8 +188,19 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             raise ValueError(f"X lacks the features {missing}, which the trees use. Add them.")
         columns = table.columns([*map(names.index, self._levels)] if names else self._positions)
         features = _encode_features(columns, self._levels)
+        _warn_of_unseen_levels(columns, features)
         pairs = zip(self.estimators_, self._rates, strict=True)
-        return self._append(X, [_log_rates(trees, features, rate) for trees, rate in pairs])
+        log_rates = np.array([_log_rates(trees, features, rate) for trees, rate in pairs])
+        if self._cross_fitted is not None:
+            keywords = {"ids": StandIn(ids, replaces=False), "time": StandIn(time, replaces=False)}
+            fitted_names = [*self.feature_names_in_] if names else None
+            roles = Roles.find(table, self._role_specs, keywords, fitted_names, fitting=False)
+            place = self._cross_fitted.index.get_indexer(_row_keys(roles, features))
+            log_rates[:, place >= 0] = self._cross_fitted.to_numpy()[place[place >= 0]].T
+        if names and names != [*self.feature_names_in_] and {*names} == {*self.feature_names_in_}:
+            # The order of get_feature_names_out, whose names set_output puts on the columns.
+            X = _safe_indexing(X, [*map(names.index, self.feature_names_in_)], axis=1)
+        return self._append(X, [*log_rates])
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns of ``X``, and then of the new ones."""
@@ -168,6 +214,10 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     def _new_names(self) -> list[str]:
         return [f"log_rate_{name}" for name in self.target_names_]
 
+    @property
+    def _role_specs(self) -> dict[str, Any]:
+        return {role: getattr(self, option) for role, option in ROLE_OPTIONS.items()}
+
     def _fit(
         self, X: Any, y: Any, sample_weight: Any, keywords: Mapping[str, Any], cross_fit: bool
     ) -> list[Array]:
@@ -175,19 +225,25 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         check_options(self, {"cv": whole_number(2)})
         if y is None:
             raise ValueError("BoostedRates requires y to be passed, but the target y is None.")
-        table, specs = (
-            _read_table(X),
-            {k: getattr(self, option) for k, option in ROLE_OPTIONS.items()},
-        )
-        roles, observed = Roles.find(table, specs, keywords, None, True), table.read_aligned(y, "y")
+        table = _read_table(X)
+        roles = Roles.find(table, self._role_specs, keywords, None, fitting=True)
+        observed = table.read_aligned(y, "y")
         names = observed.names or default_target_names(observed.n_columns)
-        targets = [*_read_targets(roles, observed, names, sample_weight)]
-        columns = table.columns(positions := roles.feature_positions)
-        if not columns:
+        weights = read_sample_weight(table, sample_weight)
+        weights = np.ones(table.n_rows) if weights is None else weights
+        targets, positions = (
+            [*_read_targets(roles, observed, names, weights)],
+            roles.feature_positions,
+        )
+        if not positions:
             raise ValueError("X has only role columns, so the trees have nothing to learn from.")
+        if table.names and self.estimator is None:  # the trees draw features by their position
+            positions = sorted(positions, key=table.names.__getitem__)
+        columns = table.columns(positions)
         labels = [table.names[i] if table.names else f"x{i}" for i in positions]
-        levels = dict(zip(labels, map(_levels_of, columns), strict=True))
-        features, subject = _encode_features(columns, levels), _shuffled_subjects(roles)
+        levels = {k: _levels_of(column, weights) for k, column in zip(labels, columns, strict=True)}
+        features = _encode_features(columns, levels)
+        subject = _shuffled_subjects(roles, features, targets, weights)
         log_rates = (
             [self._cross_fit(features, target, subject) for target in targets] if cross_fit else []
         )
@@ -197,6 +253,7 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         ]
         self._rates, self._levels = [target.mean_rate(all_rows) for target in targets], levels
         self._positions, self.target_names_, self.n_features_in_ = positions, names, table.n_columns
+        self._cross_fitted = _by_row_key(roles, features, log_rates) if cross_fit else None
         self.feature_names_in_ = np.array(table.names or (), dtype=object)
         if not table.names:
             del self.feature_names_in_
@@ -229,7 +286,14 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         if not target.mean_rate(rows):
             return None
         fit_params: dict[str, Any] = {}
-        trees = _default_trees() if self.estimator is None else clone(self.estimator)
+        weights = target.weights / np.maximum(target.copies, 1)
+        if self.estimator is None:
+            trees = _default_trees(target.mean_rate(rows))
+        else:
+            trees, weights = (
+                clone(self.estimator),
+                weights * target.copies.sum() / target.weights.sum(),
+            )
         validation = rows & (subject // self.cv % 8 == 0)
         if (
             self.estimator is None
@@ -239,11 +303,16 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             rows, trees = rows & ~validation, trees.set_params(early_stopping=True, max_iter=1000)
             fit_params = {"X_val": features[validation], "y_val": target.frequency[validation]}
             fit_params["sample_weight_val"] = target.weights[validation]
+        seen = np.repeat(np.flatnonzero(rows), target.copies[rows])
         prefix = f"{trees.steps[-1][0]}__" if isinstance(trees, Pipeline) else ""
-        if np.ptp(target.weights[rows]) or self.estimator is None:
-            fit_params[prefix + "sample_weight"] = target.weights[rows]
-        with _thread_limit(trees, rows.sum()):
-            return trees.fit(features[rows], target.frequency[rows], **fit_params)
+        if np.ptp(weights[seen]) or self.estimator is None:
+            fit_params[prefix + "sample_weight"] = weights[seen]
+        training = features.iloc[seen]
+        # Boosting cannot bin a number that is missing in every row, but it can a constant.
+        unknown = [name for name, v in training.select_dtypes(float).items() if not v.count()]
+        training = training.fillna(dict.fromkeys(unknown, 0.0))
+        with _thread_limit(trees, len(seen)):
+            return trees.fit(training, target.frequency[seen], **fit_params)
 
     def _append(self, X: Any, log_rates: list[Array]) -> Any:
         table = Table(X, "X")
@@ -261,7 +330,8 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return frame.with_columns(*new_columns).to_native()
 
 
-def _default_trees() -> Any:
+def _default_trees(rate: float) -> Any:
+    """The loss grows with the claims' ``rate``, and so must its tolerance, in any unit."""
     return HistGradientBoostingRegressor(
         loss="poisson",
         learning_rate=0.05,
@@ -270,6 +340,7 @@ def _default_trees() -> Any:
         min_samples_leaf=40,
         early_stopping=False,
         n_iter_no_change=40,
+        tol=1e-7 * rate,
         random_state=0,
     )
 
@@ -287,36 +358,84 @@ def _read_table(X: Any) -> Table:
     return read_features(X)
 
 
-def _read_targets(
-    roles: Roles, y: Table, names: list[str], sample_weight: Any
-) -> Iterator[_Target]:
+def _read_targets(roles: Roles, y: Table, names: list[str], weights: Array) -> Iterator[_Target]:
     counts, exposure = values.read_counts(y.columns(), values.CountLimit()), np.ones((1, y.n_rows))
     if columns := roles.per_target("exposure", names, y.names is not None, {}):
         exposure = values.read_exposure(columns[0])
     values.check_claims_are_covered(y.columns(), counts, exposure)
-    row_weights = read_sample_weight(roles.table, sample_weight)
+    # Trees count rows, not weights, for their smallest leaves and for their bins.
+    copies = np.ceil(weights * min(1.0, max(_MAX_COPIES, len(weights)) / weights.sum()))
     for claims, at_risk in zip(counts, np.broadcast_to(exposure, counts.shape), strict=True):
-        weights = at_risk if row_weights is None else at_risk * row_weights
-        yield _Target(claims / np.where(at_risk > 0, at_risk, 1.0), weights / (weights.mean() or 1))
+        frequency = claims / np.where(at_risk > 0, at_risk, 1.0)
+        yield _Target(frequency, at_risk * weights, copies.astype(np.intp))
 
 
-def _shuffled_subjects(roles: Roles) -> Array:
-    """A pseudo-random number for each row's subject; with ids, independent of the row order."""
+def _hashes(column: Column) -> Array:
+    """A hash of each row's id or time, which is the same for 7 and 7.0."""
+    codes, labels = pd.factorize(pd.Series(column.values), use_na_sentinel=False)
+    texts = np.array([*map(str, label_index(labels))], dtype=object)
+    return np.asarray(pd.util.hash_array(texts)[codes])
+
+
+def _row_keys(roles: Roles, features: pd.DataFrame) -> Array:
+    """A hash of each row's id, time and features."""
+    keys = [_hashes(column) for column in map(roles.single, ("ids", "time")) if column]
+    # An earlier step's transform may differ from its fit_transform by rounding.
+    with np.errstate(over="ignore"):
+        rounded = features.astype(dict.fromkeys(features.select_dtypes(float), np.float32))
+    keys.append(pd.util.hash_pandas_object(rounded, index=False).to_numpy())
+    return np.asarray(pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(keys))), index=False))
+
+
+def _by_row_key(roles: Roles, features: pd.DataFrame, values: list[Array]) -> pd.DataFrame | None:
+    """The rows' ``values`` by `_row_keys`; None unless they have ids, or are one series."""
+    time = roles.single("time")
+    if "ids" not in roles and (time is None or not pd.Series(time.values).is_unique):
+        return None
+    table = pd.DataFrame(np.transpose(values), _row_keys(roles, features))
+    return table[~table.index.duplicated()]
+
+
+def _shuffled_subjects(
+    roles: Roles, features: pd.DataFrame, targets: list[_Target], weights: Array
+) -> Array:
+    """A pseudo-random number for each row's subject, which does not depend on the rows' order.
+
+    Without ids each row is a subject. Subjects without weight come last.
+    """
     if (ids := roles.single("ids")) is None:
-        return np.random.default_rng(0).permutation(roles.table.n_rows)
-    codes, labels = read_ids(ids)
-    hashes = pd.util.hash_array(np.array([*map(str, labels)], dtype=object))
-    return np.asarray(np.argsort(np.argsort(hashes))[codes])
+        by_value = [v for target in targets for v in (target.frequency, target.weights)]
+        order = np.lexsort([*by_value, _row_keys(roles, features)])
+        keys = np.empty(len(order), dtype=np.intp)
+        keys[order] = np.random.default_rng(0).permutation(len(order))
+    else:
+        read_ids(ids)  # refuses a missing id
+        keys = np.unique(_hashes(ids), return_inverse=True)[1]
+    has_no_weight = np.bincount(keys, weights) == 0
+    return np.asarray(np.argsort(np.argsort(has_no_weight, kind="stable"))[keys])
 
 
-def _levels_of(column: Column) -> list[str] | None:
+def _levels_of(column: Column, weights: Array) -> list[str] | None:
     """A factor's most frequent levels, sorted; None for a number."""
     if column.is_numeric:
         return None
     codes, levels = factorize(column)
     check_is_a_factor(column, codes, levels, len(codes))
-    ranked = sorted(zip(-np.bincount(codes), map(level_name, levels), strict=True))
-    return sorted({name for _, name in ranked[:_MAX_LEVELS]})
+    ranked = sorted(zip(-np.bincount(codes, weights), map(level_name, levels), strict=True))
+    return sorted({name for minus_weight, name in ranked[:_MAX_LEVELS] if minus_weight < 0})
+
+
+def _warn_of_unseen_levels(columns: list[Column], features: pd.DataFrame) -> None:
+    """A factor with very many levels is exempt, since its rare ones count as missing anyway."""
+    for column, (name, encoded) in zip(columns, features.items(), strict=True):
+        is_small_factor = encoded.dtype == "category" and len(encoded.cat.categories) < _MAX_LEVELS
+        if is_small_factor and encoded.hasnans:
+            unseen = pd.Series(column.values)[encoded.isna().to_numpy()].unique()
+            warn(
+                f"{name!r} has the levels {[*unseen[:5]]}, which the trees did not see in fit. "
+                "The trees take them for missing values.",
+                UnseenLevelWarning,
+            )
 
 
 def _encode_features(columns: list[Column], levels: Mapping[str, list[str] | None]) -> pd.DataFrame:

@@ -35,7 +35,7 @@ def test_on_pure_noise_the_column_gets_no_weight(trees):
 
     (X, y), boosted = noise(), BoostedRates(trees, **zoo.ROLES)
     assert abs(z(boosted.fit_transform(X, y), y)) < 2.5
-    assert z(boosted.transform(X), y) > 8  # what it would be without the cross-fitting
+    assert z(boosted.fit(X, y).transform(X), y) > 8  # what it would be without the cross-fitting
 
 
 def test_the_folds_own_levels_do_not_show_and_exposure_weighs():
