@@ -91,7 +91,9 @@ class Evaluation:
             return exposure[:, self.targets.index(label)]
         if (exposure == exposure[:, :1]).all():
             return exposure[:, 0]
-        frequency = self.joint.mean().sum(axis=0) / np.maximum(exposure.sum(axis=0), 1e-300)
+        used = self.weights > 0
+        claims, at_risk = (self.weights[used] @ v[used] for v in (self.joint.mean(), exposure))
+        frequency = claims / np.maximum(at_risk, 1e-300)
         return np.asarray(exposure @ frequency / frequency.sum())
 
     def average(self, values: Array) -> float:
@@ -101,12 +103,16 @@ class Evaluation:
 
 
 def claims_by_row(evaluation: Evaluation, target: Any) -> pd.DataFrame:
-    """``observed``, ``expected`` and ``exposure``, weighted, of the rows that have any exposure."""
+    """The rows with any exposure: ``observed``, ``expected``, ``exposure`` and ``n_rows``.
+
+    Each is multiplied by the row's weight.
+    """
     distribution, counts = evaluation.margin(target)
     columns = {
         "observed": counts,
         "expected": distribution.mean(),
         "exposure": evaluation.exposure(target),
+        "n_rows": 1,
     }
     rows = pd.DataFrame(columns).mul(evaluation.weights, axis=0)
     return rows[rows["exposure"] > 0]
@@ -115,13 +121,13 @@ def claims_by_row(evaluation: Evaluation, target: Any) -> pd.DataFrame:
 def claims_by_group(
     evaluation: Evaluation, target: Any, rows: pd.DataFrame, groups: pd.Series
 ) -> pd.DataFrame:
-    """The sums of `claims_by_row`'s ``rows`` over each group, with ``variance`` and ``n_rows``.
+    """The sums of `claims_by_row`'s ``rows`` over each group, with their ``variance``.
 
     The variance includes the covariances of a group's rows that share a random effect.
     """
     distribution, weights = evaluation.margin(target)[0], evaluation.weights[rows.index]
     variance = distribution.var()
-    rows = rows.assign(variance=variance[rows.index] * weights, n_rows=1)
+    rows = rows.assign(variance=variance[rows.index] * weights)
     if evaluation.predicted.shares_random_effect:
         part, relative_cov = _relative_covariances(
             evaluation, target, distribution.mean(), variance
@@ -159,12 +165,17 @@ def dense_ranks(values: pd.Series) -> pd.Series:
     return (ordered - ordered.shift() > 1e-10 * ordered.abs()).cumsum()
 
 
-def equal_exposure_bins(values: pd.Series, exposure: pd.Series, n_bins: int) -> pd.Series:
-    """Bins 1 to ``n_bins`` of equal exposure, in which equal values stay together."""
+def equal_exposure_bins(values: pd.Series, rows: pd.DataFrame, n_bins: int) -> pd.Series:
+    """Bins 1 to ``n_bins`` of equal exposure, in which equal values stay together.
+
+    ``rows`` has the weighted ``exposure`` and ``n_rows``, as from `claims_by_row`.
+    """
     if not isinstance(n_bins, int | np.integer) or n_bins < 1:
         raise ValueError(f"n_bins must be a whole number from 1, not {n_bins!r}.")
     rank = dense_ranks(values)
-    ties = exposure.groupby(rank).agg(["sum", "mean"])
-    middle = ties["sum"].cumsum() - (ties["sum"] - ties["mean"]) / 2
+    ties = rows[["exposure", "n_rows"]].groupby(rank).sum()
+    exposure = ties["exposure"]
+    # Equal values go where the middle one of their rows ends.
+    middle = exposure.cumsum() - exposure * (1 - 1 / ties["n_rows"].clip(lower=1)) / 2
     bin_of_rank = np.ceil(n_bins * middle / exposure.sum() - 1e-9).clip(1, n_bins).astype(int)
     return rank.map(bin_of_rank).reindex(values.index).rename("bin")

@@ -86,11 +86,12 @@ def decile_table(evaluation: Evaluation, target: Any, n_bins: int) -> pd.DataFra
     Rows without exposure have no frequency, and are in no bin.
     """
     rows = claims_by_row(evaluation, target)
-    bins = equal_exposure_bins(rows["expected"] / rows["exposure"], rows["exposure"], n_bins)
+    bins = equal_exposure_bins(rows["expected"] / rows["exposure"], rows, n_bins)
     sums = claims_by_group(evaluation, target, rows, bins).rename(columns={"expected": "predicted"})
     table = sums[["predicted", "observed"]].div(sums["exposure"], axis=0)
     error = np.sqrt(sums["variance"]) / sums["exposure"]
-    return table.assign(n_rows=sums["n_rows"], std_error=error, exposure=sums["exposure"])
+    n_rows = sums["n_rows"] if (evaluation.weights % 1).any() else sums["n_rows"].astype(int)
+    return table.assign(n_rows=n_rows, std_error=error, exposure=sums["exposure"])
 
 
 def double_lift_table(
@@ -104,7 +105,7 @@ def double_lift_table(
             f"The second model gives row {rows.index[np.argmin(second_expected)]} no exposure, "
             "and the first does. Give both the same exposure."
         )
-    bins = equal_exposure_bins(rows["expected"] / second_expected, rows["exposure"], n_bins)
+    bins = equal_exposure_bins(rows["expected"] / second_expected, rows, n_bins)
     sums = claims_by_group(first, target, rows.assign(second=second_expected), bins)
     sums = sums.rename(columns={"expected": "first"})
     table = sums[["observed", "first", "second"]].div(sums["exposure"], axis=0)
@@ -156,7 +157,8 @@ def actual_vs_expected(
     evaluation = Evaluation(model, X, y, row_inputs, sample_weight)
     column, name = _read_column(Table(X, "X"), by)
     at_risk = evaluation.predicted.exposure.max(axis=1) * evaluation.weights
-    groups, tables = _levels_or_bins(column, pd.Series(at_risk), n_bins), {}
+    sizes = pd.DataFrame({"exposure": at_risk, "n_rows": evaluation.weights})
+    groups, tables = _levels_or_bins(column, sizes, n_bins), {}
     for label in (
         evaluation.targets if target is None else [target_label(target, evaluation.targets)]
     ):
@@ -177,14 +179,16 @@ def _read_column(table: Table, by: Any) -> tuple[Column, str]:
     return table.column(position), table.names[position] if table.names else "level"
 
 
-def _levels_or_bins(column: Column, exposure: pd.Series, n_bins: int | None) -> pd.Series:
-    """Each row's level or bin, as an ordered categorical with missing last."""
+def _levels_or_bins(column: Column, sizes: pd.DataFrame, n_bins: int | None) -> pd.Series:
+    """Each row's level or bin, as an ordered categorical with missing last.
+
+    ``sizes`` has the rows' weighted ``exposure`` and ``n_rows``.
+    """
     values = pd.Series(column.values).reset_index(drop=True)
-    if column.is_numeric and (n_bins is not None or values.nunique() > _MAX_LEVELS):
-        numbers = pd.Series(column.numbers(), dtype=float)[values.notna() & (exposure > 0)]
-        bins = equal_exposure_bins(
-            numbers, exposure[numbers.index], 10 if n_bins is None else n_bins
-        )
+    is_binned = values.notna() & (sizes["exposure"] > 0)
+    if column.is_numeric and (n_bins is not None or values[is_binned].nunique() > _MAX_LEVELS):
+        numbers = pd.Series(column.numbers(), dtype=float)[is_binned]
+        bins = equal_exposure_bins(numbers, sizes[is_binned], 10 if n_bins is None else n_bins)
         ends = numbers.groupby(bins).agg(["min", "max"])
         codes = pd.Series(ends.index.get_indexer(bins), bins.index)
         codes = codes.reindex(values.index, fill_value=-1).to_numpy()

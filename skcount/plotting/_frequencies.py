@@ -113,6 +113,7 @@ class DecileDisplay(Display):
         *,
         target: str | int = "total",
         n_bins: int = 10,
+        sample_weight: Any = None,
         ax: Any = None,
         **row_inputs: Any,
     ) -> Self:
@@ -121,14 +122,14 @@ class DecileDisplay(Display):
         Parameters
         ----------
         model : fitted count estimator, Pipeline or search
-        X, y, **row_inputs
+        X, y, sample_weight, **row_inputs
             As in ``score``.
         target : str or int, default="total"
         n_bins : int, default=10
             The bins have equal exposure. Equal predictions share one, so there may be fewer.
         ax : matplotlib Axes, optional
         """
-        table = decile_table(Evaluation(model, X, y, row_inputs), target, n_bins)
+        table = decile_table(Evaluation(model, X, y, row_inputs, sample_weight), target, n_bins)
         return cls(table.rename_axis(columns=str(target))).plot(ax)
 
     def _draw(self, ax: Any) -> None:

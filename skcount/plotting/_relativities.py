@@ -19,6 +19,7 @@ from skcount._base.meta_estimators import predictor_of
 from skcount._base.model.fitted import NO_PAST, REDUNDANT, UNBOUNDED, UNIDENTIFIED
 from skcount._base.summary import normal_quantile
 from skcount._data.design.factors import level_name
+from skcount._data.design.splines import tally
 from skcount._data.design.terms import Feature
 from skcount._data.reader import Data
 from skcount._data.validation.roles import flatten
@@ -97,6 +98,7 @@ class RelativityDisplay(Display):
         *,
         factors: Sequence[str] | None = None,
         level: float = 0.95,
+        sample_weight: Any = None,
         ax: Any = None,
         **row_inputs: Any,
     ) -> Self:
@@ -107,7 +109,7 @@ class RelativityDisplay(Display):
         Parameters
         ----------
         model : fitted estimator, Pipeline or search
-        X, y, **row_inputs : optional
+        X, y, sample_weight, **row_inputs : optional
             As in `skcount.ratemaking.rating_table`. With ``X``, bars show the exposure.
         factors : list of str, optional
             The factors to show. By default all.
@@ -116,7 +118,8 @@ class RelativityDisplay(Display):
         """
         price_factors = PriceFactors(predictor_of(model).fitted)
         table = relativities(model, level=level)
-        data, z = read_rows(model, X, y, row_inputs), normal_quantile(level)
+        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+        data, z = read_rows(model, X, y, row_inputs | weights), normal_quantile(level)
         names = [term.name for term in price_factors.fitted.schema.terms]
         if unknown := [name for name in flatten(factors) if name not in names]:
             raise ValueError(f"factors mentions {unknown}, but the model has {names[:30]}.")
@@ -187,13 +190,14 @@ def panels_of_term(
     them all.
     """
     term = price_factors.fitted.schema.terms[t]
-    axes = [
-        _plotted_levels(feature, None if data is None else data.design.feature_values(i))
-        for feature, i in zip(term.features, term.members, strict=True)
-    ]
+    pairs = zip(term.features, term.members, strict=True)
+    axes = [_plotted_levels(feature, i, data) for feature, i in pairs]
     levels, shape = TermLevels(term, axes), [len(axis.values) for axis in axes]
     logs, errors = _effects(price_factors, t, levels)
-    exposure = None if data is None else levels.totals(data, data.exposure).max(axis=0)
+    exposure = None
+    if data is not None:
+        weights = 1.0 if data.weights is None else data.weights
+        exposure = levels.totals(data, data.exposure * weights).max(axis=0)
 
     def panel(title: str, cells: Array, labels: list[Any], axis: FeatureLevels | None) -> Panel:
         with np.errstate(over="ignore"):
@@ -223,21 +227,23 @@ def panels_of_term(
             yield panel(title, level_cells, along.labels, along)
 
 
-def _plotted_levels(feature: Feature, observed: Array | None) -> FeatureLevels:
+def _plotted_levels(feature: Feature, index: int, data: Data | None) -> FeatureLevels:
     """A feature's levels as in a rating table, except that a linear number spans its range."""
     if not feature.is_number:
         return FeatureLevels.of(feature)
-    if observed is None:
+    if data is None:
         low, high = feature.span or (0.0, 1.0)
+        middle = (low + high) / 2
         distinct = np.unique([low, high]) if high - low in (0, 1) else None
         is_whole = False
     else:
-        distinct = np.unique(observed.astype(float))
+        distinct, frequency = tally(data.design.feature_values(index), data.weights)
+        below = frequency.cumsum() / frequency.sum()
+        middle = distinct[np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])].mean()  # the median
         low, high, is_whole = distinct[0], distinct[-1], bool((distinct % 1 == 0).all())
     if distinct is not None and len(distinct) <= _FEW_LEVELS:
         return FeatureLevels.at(replace(feature, base=low), distinct, is_whole=True)
     points = round_grid(low, high, is_whole)
-    middle = (low + high) / 2 if observed is None else np.median(observed)
     return FeatureLevels.at(
         replace(feature, base=points[np.abs(points - middle).argmin()]), points, is_whole
     )
