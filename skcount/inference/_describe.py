@@ -23,9 +23,9 @@ class PanelDescription:
     frequencies : DataFrame
         For each (period, count), how many subjects had it on each target in force.
     by_period : DataFrame
-        For each (target, period), over the subjects covered for it: ``n_subjects``,
-        ``exposure``, ``claims``, the claims per unit of exposure as ``frequency``, and the counts'
-        ``mean`` and ``variance``.
+        For each (target, period), over the subjects covered for it whose count is known:
+        ``n_subjects``, ``exposure``, ``claims``, the claims per unit of exposure as ``frequency``,
+        and the counts' ``mean`` and ``variance``.
     correlations : DataFrame
         For each (lag, target), its counts' correlation with each target's counts that many
         periods before, over all subjects and periods with both in force.
@@ -101,11 +101,12 @@ def _frequencies(counts: pd.DataFrame, period: pd.Index, top: int) -> pd.DataFra
 
 def _by_period(counts: pd.DataFrame, exposure: Array, period: pd.Index) -> pd.DataFrame:
     tables = {}
-    for (name, target_counts), at_risk in zip(counts.items(), exposure, strict=True):
+    for (name, target_counts), target_exposure in zip(counts.items(), exposure, strict=True):
+        at_risk = pd.Series(target_exposure).where(target_counts.notna())
         table = target_counts.groupby(period).agg(
             n_subjects="count", claims="sum", mean="mean", variance="var"
         )
-        table.insert(1, "exposure", pd.Series(at_risk).groupby(period).sum())
+        table.insert(1, "exposure", at_risk.groupby(period).sum())
         table.insert(3, "frequency", table["claims"] / table["exposure"])
         tables[name] = table.astype({"claims": int})
     return pd.concat(tables, names=["target"])
