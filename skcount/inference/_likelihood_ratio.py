@@ -81,6 +81,7 @@ def likelihood_ratio_test(null: Any, alternative: Any) -> LikelihoodRatioTest:
     _check_is_maximum(null)
     _check_is_maximum(alternative)
     _check_same_data(null, alternative)
+    _check_trends(null, alternative)
     extra = _extra_parameters(null, alternative)
     boundary = [label for label in extra if _parameter_name(label) in _ON_BOUNDARY]
     df, k = alternative.n_params_ - null.n_params_, len(boundary)
@@ -140,6 +141,15 @@ def _check_same_data(null: Any, alternative: Any) -> None:
             f"The models are not nested: {differing[0]} has other values in one fit than in the "
             "other. Give both the same exposure, and a feature the same name (in arrays, the same "
             "place) in both."
+        )
+
+
+def _check_trends(null: Any, alternative: Any) -> None:
+    """A stated rate, or no trend, contains no other trend. An estimated one contains them all."""
+    if not isinstance(alternative.trend, str) and (null.trend or 0) != (alternative.trend or 0):
+        raise ValueError(
+            f"The models are not nested: the first has trend={null.trend!r}, and the second "
+            f"trend={alternative.trend!r}, which is not estimated. Give both the same trend."
         )
 
 
