@@ -10,11 +10,11 @@ from sklearn import get_config
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, get_routing_for_object
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from skcount._base.prediction.predictor import Predictor
 from skcount._base.prediction.rows import PredictedRows
-from skcount._data.validation.roles import StandIn
+from skcount._data.validation.roles import ROLE_OPTIONS, StandIn
 from skcount._data.validation.table import collected
 from skcount._utils.messages import warn
 from skcount.distributions import JointDistribution
@@ -29,33 +29,48 @@ class RoutedCall(NamedTuple):
     inputs: dict[str, Any]
 
 
-def _inner(model: Any) -> Any:
-    """What a wrapper holds; None for an skcount estimator."""
+def _held_by(model: Any) -> Any:
+    """What a Pipeline, a search or a FrozenEstimator holds; None for any other model."""
     if isinstance(model, FrozenEstimator):  # it forwards attributes, but hides the options
         return model.estimator
     if isinstance(model, Pipeline):
         return model.steps[-1][1]
     if hasattr(model, "best_estimator_"):
         return model.best_estimator_
-    if hasattr(model, "pointwise_log_likelihood"):
-        return None
-    if hasattr(model, "refit"):
-        return model.estimator
-    raise TypeError(
-        f"Expected an skcount estimator, or a Pipeline or search that ends in one, not {model!r}."
-    )
+    return getattr(model, "estimator", None) if hasattr(model, "refit") else None
 
 
 def _layers(model: Any) -> Iterator[Any]:
     """The wrappers from the outside in, and then the estimator."""
     while model is not None:
         yield model
-        model = _inner(model)
+        model = _held_by(model)
+
+
+def innermost(model: Any) -> Any:
+    """The estimator at the end of ``model``, of any library."""
+    return [*_layers(model)][-1] if model is not None else None
 
 
 def final_estimator(model: Any) -> Any:
     """The skcount estimator at the end of ``model``, which need not be fitted."""
-    return [*_layers(model)][-1]
+    if not hasattr(estimator := innermost(model), "pointwise_log_likelihood"):
+        raise TypeError(
+            "Expected an skcount estimator, or a Pipeline or search that ends in one, not "
+            f"{estimator!r}."
+        )
+    return estimator
+
+
+def transformers(model: Any) -> dict[str, Any]:
+    """The steps before the final estimator, by the prefix of their keywords in ``model.fit``."""
+    steps: dict[str, Any] = {}
+    prefix = ""
+    for layer in _layers(model):
+        if isinstance(layer, Pipeline):
+            steps |= {f"{prefix}{name}__": step for name, step in layer.steps[:-1]}
+            prefix += f"{layer.steps[-1][0]}__"
+    return {prefix: step for prefix, step in steps.items() if step not in (None, "passthrough")}
 
 
 def is_frozen(model: Any) -> bool:
@@ -66,7 +81,7 @@ def is_frozen(model: Any) -> bool:
 def route_to_estimator(model: Any, X: Any, inputs: Mapping[str, Any]) -> RoutedCall:
     """Take ``X`` and the metadata through the wrappers, as their ``predict`` would."""
     X, inputs = collected(X), dict(inputs)
-    *wrappers, estimator = _layers(model)
+    estimator, wrappers = final_estimator(model), [*_layers(model)][:-1]
     for wrapper in wrappers:
         if isinstance(wrapper, Pipeline):
             X, inputs = (X, inputs) if X is None else _through_steps(wrapper, X, inputs)
@@ -104,7 +119,7 @@ def _through_steps(pipeline: Any, X: Any, inputs: dict[str, Any]) -> tuple[Any, 
     passed_on = {
         k: v for k, v in inputs.items() if k not in consumed | requested or k == "sample_weight"
     }
-    if _inner(last) is not None:  # it resolves its own aliases
+    if _held_by(last) is not None:  # it resolves its own aliases
         return X, passed_on | {name: inputs[name] for name in requested}
     return X, passed_on | _routed(last, "predict", {name: inputs[name] for name in requested})
 
@@ -137,11 +152,18 @@ def _check_search(search: Any, estimator: Any) -> None:
 
 
 def fit_keywords(model: Any, row_inputs: Mapping[str, Any]) -> dict[str, Any]:
-    """The names under which ``model.fit`` hands the row inputs on to its final estimator."""
+    """The names under which ``model.fit`` hands the row inputs on to the steps that take them."""
+    if get_config()["enable_metadata_routing"]:
+        return dict(row_inputs)
     pipelines = [layer for layer in _layers(model) if isinstance(layer, Pipeline)]
     prefix = "".join(f"{pipeline.steps[-1][0]}__" for pipeline in pipelines)
-    prefix = "" if get_config()["enable_metadata_routing"] else prefix
-    return {prefix + name: value for name, value in row_inputs.items()}
+    keywords = {prefix + name: value for name, value in row_inputs.items()}
+    for prefix, step in transformers(model).items():
+        for name, value in row_inputs.items():
+            has_column = getattr(step, ROLE_OPTIONS.get(name, ""), None) is not None
+            if has_fit_parameter(step, name) and not has_column:
+                keywords[prefix + name] = value
+    return keywords
 
 
 def route_to_count_estimator(model: Any, X: Any, inputs: Mapping[str, Any]) -> RoutedCall:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from skcount._base.estimator import BaseRegressor
+from skcount._base.meta_estimators import innermost, transformers, unwrap
 
 _KEYS = ("estimator", "options", "fitted")
 
@@ -30,11 +31,13 @@ def _plain(value: Any) -> Any:
 
 def model_text(model: Any, history: bool = True) -> str:
     """The JSON text that `save_model` writes."""
-    if type(model) not in _estimators().values():
-        raise TypeError(
-            f"Only skcount's own estimators are saved as JSON, not {type(model).__name__}. Pass a "
-            "search's best_estimator_, or use pickle."
-        )
+    for part in (*transformers(model).values(), innermost(model)):
+        if type(part) not in _estimators().values():
+            raise TypeError(
+                f"Only skcount's own estimators are saved as JSON, not {type(part).__name__}. Use "
+                "pickle."
+            )
+    model = unwrap(model)
     parts = type(model).__name__, model.get_params(), model.get_fitted_params(history=history)
     text = json.dumps(dict(zip(_KEYS, parts, strict=True)), default=_plain, allow_nan=False)
     for name, value in parts[1].items():
@@ -49,6 +52,7 @@ def save_model(model: Any, path: str | PathLike[str], *, history: bool = True) -
     Parameters
     ----------
     model : fitted skcount estimator
+        Of a search, the best estimator is saved. A Pipeline's transformers cannot be.
     path : str or path
     history : bool, default=True
         Whether to include the stored ids, times and counts, which are personal data.
