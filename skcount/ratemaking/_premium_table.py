@@ -9,7 +9,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from skcount._base.meta_estimators import predict_distribution, unwrap
+from skcount._base.meta_estimators import predict_distribution, predictor_of, unwrap
 from skcount._data.reader import FULL_PERIODS, broadcast_periods
 from skcount._data.validation.roles import ROLE_OPTIONS, StandIn, flatten, is_by_target
 from skcount._data.validation.table import Table, as_pandas, collected
@@ -18,6 +18,9 @@ from skcount.distributions._grid import read_per_target
 from skcount.metrics._evaluation import with_total
 from skcount.model_selection._folds import take_rows
 from skcount.ratemaking._premiums import amount_moments
+
+#: The id of a profile, which is no subject of the fit.
+_NO_ID = -(2**31)
 
 
 def premium_table(
@@ -34,7 +37,9 @@ def premium_table(
     ----------
     model : fitted count estimator, Pipeline or search
     profiles : data frame, array, or dict from a label to a row
-        The features of each profile. Role columns may be left out of a data frame.
+        The features of each profile. Role columns may be left out of a data frame. Under a
+        ``trend``, a profile is priced at its own time if it has one, and otherwise in the last
+        period of the fit, as the base rate of `rating_table` is.
     histories : list or dict, optional
         Each is last period's counts ``(m,)``, or ``(periods, m)`` with the most recent first, as
         in ``y_lag``. Lengths may differ. By default, a new customer.
@@ -68,8 +73,9 @@ def premium_table(
     else:
         table = Table(profiles := collected(profiles), "profiles")
         labels = list(range(table.n_rows) if table.index is None else table.index)
+    filled_roles: set[str] = set()
     if hasattr(profiles, "columns"):
-        profiles = _with_role_columns(model, profiles)
+        profiles, filled_roles = _with_role_columns(model, profiles)
     estimator = unwrap(model)
     targets = estimator.target_names_
     order = max(len(getattr(estimator, name, ())) for name in ("thinning_", "lag_coef_"))
@@ -85,12 +91,18 @@ def premium_table(
     at_risk = _number_per_target(1.0 if exposure is None else exposure, targets, "exposure")
     at_risk = np.tile(at_risk, (len(labels) * len(names), 1))
     is_common = (at_risk == at_risk[:, :1]).all()
+    # Each row is a subject of its own, so that no two count as parts of one period.
+    keys = {"ids": StandIn(_NO_ID - np.arange(len(at_risk)), replaces=True)}
+    if (trend := predictor_of(estimator).fitted.schema.trend) is not None:
+        last_period = pd.Series(trend.labels[-1:].repeat(len(at_risk))).array
+        keys["time"] = StandIn(last_period, replaces="time" in filled_roles)
     joint = predict_distribution(
         model,
         X,
         y_lag=StandIn(for_each_profile(pasts), replaces=True),
         exposure_lag=StandIn(past_exposure, replaces=True),
         exposure=StandIn(at_risk[:, 0] if is_common else at_risk, exposure is not None),
+        **keys,
     )
     return pd.DataFrame(
         np.hstack(amount_moments(joint)),
@@ -101,21 +113,28 @@ def premium_table(
     )
 
 
-def _with_role_columns(model: Any, profiles: Any) -> Any:
-    """A Pipeline's steps insist on all the columns of the fit, so fill in the roles left out."""
+def _with_role_columns(model: Any, profiles: Any) -> tuple[Any, set[str]]:
+    """The profiles with the role columns that they lack, and the roles that were filled in.
+
+    A Pipeline's steps insist on all the columns of the fit.
+    """
     estimator = unwrap(model)
-    keys = [
-        str(key) for option in ROLE_OPTIONS.values() for key in flatten(getattr(estimator, option))
-    ]
     names = [] if model is estimator else list(getattr(model, "feature_names_in_", []))
-    roles = [
-        name for name in names if any(key == name or key.endswith(f"__{name}") for key in keys)
-    ]
     if not names:
-        return profiles
+        return profiles, set()
     frame = nw.from_native(profiles)
-    frame = frame.with_columns(**{name: nw.lit(1) for name in roles if name not in frame.columns})
-    return (frame.select(names) if set(names) == set(frame.columns) else frame).to_native()
+    role_of = {
+        name: role
+        for role, option in ROLE_OPTIONS.items()
+        for key in map(str, flatten(getattr(estimator, option)))
+        for name in names
+        if name not in frame.columns and (key == name or key.endswith(f"__{name}"))
+    }
+    frame = frame.with_columns(
+        **{name: nw.lit(_NO_ID if role == "ids" else 1) for name, role in role_of.items()}
+    )
+    frame = frame.select(names) if set(names) == set(frame.columns) else frame
+    return frame.to_native(), set(role_of.values())
 
 
 def _read_histories(histories: Any, targets: Sequence[str]) -> tuple[list[Any], list[Array]]:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import _safe_indexing
 
-from skcount._base.meta_estimators import predict_distribution
+from skcount._base.meta_estimators import innermost, predict_distribution
 from skcount._data.reader import target_columns
 from skcount._data.validation.table import Column, Table, as_pandas, collected
 from skcount._data.validation.values import read_non_negative
@@ -210,7 +210,7 @@ class _CostReader:
     def _as_table(self, table: Table, given: Any, name: str) -> Table:
         """A number, values by row or a regressor's predictions, in the rows of ``table``."""
         if hasattr(given, "predict"):
-            names = getattr(given, "target_names_", None)
+            names = getattr(innermost(given), "target_names_", None)
             given = given.predict(self._features_for(given, table, name))
             if names and set(names) == {*self.targets}:
                 given = pd.DataFrame(np.asarray(given), table.index, names)

@@ -64,7 +64,8 @@ def price_book(
     -------
     DataFrame, or a lazy Dask frame
         The columns of ``X``, and ``expected_<target>``; with a ``claim_cost``, also
-        ``premium_<target>`` and ``premium_total``. With a ``past``, Dask shuffles the rows by id.
+        ``premium_<target>`` and ``premium_total``. With a ``past``, or where a row's price needs
+        the other rows of its split period, Dask shuffles the rows by id.
     """
     if claim_cost is None and (loading or np.any(claim_cost_variance != 0)):
         raise ValueError("A loading or a claim_cost_variance needs a claim_cost, which may be 1.")
@@ -84,10 +85,11 @@ def price_book(
             )
     pricer, frames = deepcopy(pricer), Frames.of({}, X=X)  # the result is lazy, and models change
     assert frames is not None
-    if past is not None and pricer.looks_up_past(frames.first):
+    first, past_frames = pricer.read_partition(frames.first), None
+    if past is not None and first.is_timed and first.lags is None:
         past_frames = Frames.of({}, X=past[0], y=past[1])
-        assert past_frames is not None
-        return _price_with_past(pricer, frames, past_frames, Categories.of(X, frames.first.X))
+    if past_frames or (first.is_timed and predictor_of(model).needs_whole_periods):
+        return _price_by_subject(pricer, frames, past_frames, Categories.of(X, frames.first.X))
     price_partition = partial(_without_history_warning, pricer.price_partition)
     return as_frame(
         frames.partitions.map(price_partition),
@@ -146,11 +148,6 @@ class _Pricer:
         features = pd.DataFrame(as_pandas(features))
         return predictor_of(estimator).read_partition(replace(rows, X=features), **needs)
 
-    def looks_up_past(self, rows: Partition) -> bool:
-        """Whether these rows find their past by id and time, and not in columns of lags."""
-        data = self.read_partition(rows)
-        return data.is_timed and data.lags is None
-
     def price_partition(self, rows: Partition) -> pd.DataFrame:
         id_col = route_to_count_estimator(self.model, None, {}).estimator.id_col
         return self.prices(rows.with_row_names(id_col).X, None).set_axis(rows.X.index)
@@ -165,11 +162,14 @@ def _without_history_warning(work: Callable[..., pd.DataFrame], *arguments: Any)
         return work(*arguments)
 
 
-def _price_with_past(pricer: _Pricer, new: Frames, past: Frames, categories: Categories) -> Any:
-    """Shuffle both sets of rows by id, and price each partition from its own part of the past."""
+def _price_by_subject(
+    pricer: _Pricer, new: Frames, past: Frames | None, categories: Categories
+) -> Any:
+    """Shuffle the rows by id, and price each partition from its own part of any ``past``."""
     read_past = partial(pricer.read_partition, with_keys=True, keys_beside_lags=True)
-    first_past = read_past(past.first)
-    packing = Packing.of(predictor_of(pricer.model).fitted.schema, first_past)
+    first_past = None if past is None else read_past(past.first)
+    schema = predictor_of(pricer.model).fitted.schema
+    packing = Packing.of(schema, first_past or pricer.read_partition(new.first))
 
     def with_origin(rows: Partition) -> pd.DataFrame:
         keys, n_rows = pricer.read_partition(rows).keys, len(rows.X)
@@ -179,7 +179,7 @@ def _price_with_past(pricer: _Pricer, new: Frames, past: Frames, categories: Cat
             origin[ID] = plain_ids(keys.id_column, packing.has_text_ids)
         return categories.plain(rows.X).assign(**origin)
 
-    def price_shuffled(rows: pd.DataFrame, packed_past: pd.DataFrame) -> pd.DataFrame | None:
+    def price_shuffled(rows: pd.DataFrame, packed_past: Any = ()) -> pd.DataFrame | None:
         if not len(rows):
             return None
         rows = in_order(rows)
@@ -189,10 +189,10 @@ def _price_with_past(pricer: _Pricer, new: Frames, past: Frames, categories: Cat
         return _without_history_warning(pricer.prices, X, partition_past).set_axis(rows.index)
 
     meta = pricer.prices(new.first.X, first_past)
-    frames = [
-        as_frame(new.partitions.map(with_origin), with_origin(new.first)),
-        as_frame(past.partitions.map(read_past).map(packing.pack), packing.pack(first_past)),
-    ]
+    frames = [as_frame(new.partitions.map(with_origin), with_origin(new.first))]
+    if past is not None and first_past is not None:
+        packed = past.partitions.map(read_past).map(packing.pack)
+        frames.append(as_frame(packed, packing.pack(first_past)))
     n_partitions = max(frame.npartitions for frame in frames)
     pairs = zip(
         *(as_partitions(shuffle_by_id(frame, n_partitions)).tasks for frame in frames), strict=True
