@@ -65,16 +65,23 @@ class Book:
     def assign(self, **columns):
         return replace(self, X=self.X.assign(**columns))
 
+    def without(self, columns):
+        return replace(self, X=self.X.drop(columns=columns))
+
     def plus(self, other):
         return replace(self, X=pd.concat([self.X, other.X]), y=pd.concat([self.y, other.y]))
 
     @property
+    def _is_last(self):
+        return ~(self.X.reindex(columns=["year"])["year"] < LAST_YEAR)
+
+    @property
     def last(self):
-        return self[self.X["year"] == LAST_YEAR]
+        return self[self._is_last]
 
     @property
     def earlier(self):
-        return self[self.X["year"] != LAST_YEAR]
+        return self[~self._is_last]
 
     @property
     def renewals(self):
@@ -140,6 +147,7 @@ def tolerating_small_books():
         warnings.simplefilter("ignore", exceptions.ApproximationWarning)
         warnings.simplefilter("ignore", exceptions.DependenceWarning)
         warnings.simplefilter("ignore", exceptions.BalanceWarning)
+        warnings.simplefilter("ignore", exceptions.ExposureWarning)  # under a common shock
         yield
 
 

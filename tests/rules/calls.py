@@ -9,6 +9,7 @@ import tempfile
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, is_dataclass
+from functools import cache
 from pathlib import Path
 from unittest import mock
 
@@ -76,7 +77,7 @@ def is_a_plain_maximum(model):
     return not (model.alpha or model.smooth or getattr(model, "split_periods", False))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Call:
     """How to call one public name, and what its result may depend on."""
 
@@ -98,6 +99,20 @@ class Call:
     varies_with: tuple[str, ...] = ()
     #: For the figures with this word among their labels, the power of the unit of exposure.
     units: dict[str, int] = field(default_factory=dict)
+
+    def book(self, case):
+        """The book to try it on."""
+        return books.simulated(case) if self.refits else books.held_out(case)
+
+    @cache  # noqa: B019
+    def usual(self, case):
+        """Its figures for the case's own model and book, which several rules compare against."""
+        return self(books.fitted(case), self.book(case))
+
+    @property
+    def tolerances(self):
+        """For `assert_same`. Two fits agree only as far as the solver has converged."""
+        return {"rtol": 1e-3, "atol": 1e-5} if self.refits else {}
 
     def __call__(self, model, book, **keywords):
         """The result's `figures`. Displays make their tables, but do not draw them."""
@@ -142,7 +157,9 @@ def _as_tuple(label):
 def assert_same(actual, expected, rtol=1e-7, atol=1e-9):
     """Two `figures` have the same labels, and the same numbers under them."""
     assert len(expected), "The call gave no figures."
-    assert sorted(actual.index) == sorted(expected.index)
+    assert actual.index.is_unique and expected.index.is_unique
+    unmatched = actual.index.symmetric_difference(expected.index)
+    assert unmatched.empty, f"Only one result has {[*unmatched[:6]]}"
     both = pd.DataFrame({"actual": actual, "expected": expected})
     differs = ~np.isclose(both["actual"], both["expected"], rtol, atol, equal_nan=True)
     assert not differs.any(), f"{differs.sum()} of {len(both)} differ:\n{both[differs].head(8)}"
@@ -326,11 +343,11 @@ def _build_panel(model, book, **keywords):
 
 
 def _boosted_rates(model, book, **keywords):
-    """The rates of the renewals, from trees fitted to the book."""
+    """The rates of other policies, from trees fitted to the book."""
     roles = {name: getattr(model, name) for name in ("lag_cols", "exposure_lag_cols")}
     boosted = BoostedRates(cv=2, exposure_col=EXPOSURES, **KEYS, **roles)
     boosted.fit(book.X, book.y, **keywords)
-    new = books.held_out("glm").X
+    new = books.held_out("glm").X.reindex(columns=book.X.columns)
     return np.exp(boosted.transform(new).filter(like="log_rate_")) * book.year
 
 
@@ -370,7 +387,7 @@ def _restored(model, book):
 
 
 def _summary(model, book):
-    """The coefficients alone, since the labels of the other parameters follow the targets' order."""
+    """The coefficients alone, since the other parameters' labels follow the targets' order."""
     return model.summary().filter(regex=r"^coef\[", axis=0)[["estimate", "std_error"]]
 
 
@@ -401,7 +418,9 @@ _METHODS = {
     ),
     "summary": _method(_summary, rows=None, varies_with=("base",)),
     "terms_": _method(lambda m, b: m.terms_.set_index(["target", "term"])["edf"], rows=None),
-    "trend_": _method(lambda m, b: m.trend_, lambda model: model.trend is not None, rows=None),
+    "trend_": _method(
+        lambda m, b: pd.DataFrame(m.trend_, m.target_names_), lambda model: model.trend, rows=None
+    ),
     "importances_": _method(lambda m, b: pd.Series(m.importances_, m.feature_names_in_), rows=None),
     "predict_proba": _priced(
         lambda m, b, **k: _probabilities(m, m.predict_proba(b.last.X, **k), b.last.X), counts
@@ -566,11 +585,11 @@ def _rival(model, book):
     rival = skcount.SarmanovGLM(margins="poisson", dependence="none", **options)
     rival.set_fitted_params(
         intercept=np.log([0.9 / book.year, 1.1 / book.year]),
-        coef=[[0.3, -0.1], [0.1, 0.2]],
-        feature_names=["age", "urban"],
+        coef=[[0.3], [0.1]],
+        feature_names=["age"],
         target_names=TARGETS,
     )
-    return make_pipeline(FunctionTransformer(lambda X: X.drop(columns="zone")), rival)
+    return make_pipeline(FunctionTransformer(lambda X: X.drop(columns=["urban", "zone"])), rival)
 
 
 #: These cases integrate at such a cost that only their methods are tried. The other tools read a

@@ -44,6 +44,6 @@ def test_every_call_applies_to_some_case():
 
 def test_every_function_that_names_sample_weight_is_listed_as_weighing():
     for path, item in PUBLIC.items():
-        if callable(item) and not inspect.isclass(item):
-            if "sample_weight" in inspect.signature(item).parameters:
-                assert CALLS[listed_name(path)].weighs, path
+        is_function = callable(item) and not inspect.isclass(item)
+        if is_function and "sample_weight" in inspect.signature(item).parameters:
+            assert CALLS[listed_name(path)].weighs, path

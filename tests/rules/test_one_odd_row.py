@@ -1,0 +1,57 @@
+"""Rule 5: one odd row changes no other policy's price by more than its weight in the fit."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+from skcount.exceptions import UnseenLevelWarning
+from tests.rules import books
+from tests.rules.books import EXPOSURES, LAST_YEAR
+from tests.rules.calls import CALLS, assert_same, check_each
+
+ODD = 999_999
+#: What is odd about the row: its values in X, and then its counts.
+ODDITIES = {
+    "long exposure": (dict.fromkeys(EXPOSURES, 365.0), 1),
+    "short exposure": (dict.fromkeys(EXPOSURES, 1e-6), 1),
+    "feature": ({"age": 12.0}, 1),
+    "level": ({"zone": "z"}, 1),
+    "late time": ({"year": LAST_YEAR + 7}, 1),
+    "early time": ({"year": 1900}, 1),
+    "count": ({}, 90),
+}
+
+
+def with_odd_rows(book, *oddities):
+    """The book, and then a new policy of one row for each oddity."""
+    for number, oddity in enumerate(oddities, ODD):
+        columns, count = ODDITIES[oddity]
+        row = book.last[book.last.X.index[:1]]
+        X = row.X.assign(policy=number, **dict.fromkeys(EXPOSURES, 1.0) | columns)
+        y = row.y.assign(**dict.fromkeys(row.y, count))
+        book = book.plus(books.Book(X.set_axis([number]), y.set_axis([number])))
+    return book
+
+
+@books.every_case("glm")
+def test_odd_rows_in_a_call_change_no_other_row(case):
+    def check(call):
+        usual = call.usual(case)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UnseenLevelWarning)
+            found = call(books.fitted(case), with_odd_rows(call.book(case), *ODDITIES))
+        assert_same(found[usual.index], usual)
+
+    check_each(case, check, lambda call: call.by_row and not call.refits)
+
+
+@pytest.mark.parametrize("oddity", ODDITIES)
+@books.every_case("glm")
+def test_an_odd_row_of_hardly_any_weight_hardly_changes_the_fit(case, oddity):
+    book = with_odd_rows(books.simulated(case), oddity)
+    weights = np.where(book.X["policy"] >= ODD, 1e-9, 1.0)
+    model = books.fit(books.blank(case), book, sample_weight=weights)
+    for name in ("predict", "update"):
+        call = CALLS[name]
+        assert_same(call(model, call.book(case)), call.usual(case), rtol=2e-3)
