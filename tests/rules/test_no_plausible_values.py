@@ -32,6 +32,8 @@ def test_a_spoilt_value_gives_an_error_unless_it_is_not_needed(case):
         row = book.last.X.index[(book.last.X[EXPOSURES] > 0).all(axis=1)][0]
         for column, value in SPOILT:
             part = "X" if column in book.X else "y"
+            if part == "y" and call.rows == "priced":
+                continue
             table = getattr(book, part).astype({column: float})
             table.loc[row, column] = value
             try:

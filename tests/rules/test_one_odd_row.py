@@ -46,10 +46,9 @@ def test_odd_rows_in_a_call_change_no_other_row(case):
     check_each(case, check, lambda call: call.by_row and not call.refits)
 
 
-@pytest.mark.parametrize("oddity", ODDITIES)
 @books.every_case("glm")
-def test_an_odd_row_of_hardly_any_weight_hardly_changes_the_fit(case, oddity):
-    book = with_odd_rows(books.simulated(case), oddity)
+def test_odd_rows_of_hardly_any_weight_hardly_change_the_fit(case):
+    book = with_odd_rows(books.simulated(case), *ODDITIES)
     weights = np.where(book.X["policy"] >= ODD, 1e-9, 1.0)
     model = books.fit(books.blank(case), book, sample_weight=weights)
     for name in ("predict", "update"):
