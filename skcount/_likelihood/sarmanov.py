@@ -122,7 +122,11 @@ class Sarmanov(ConditionalCountDistribution):
         log_p = total(log_p for log_p, _ in parts)
         if not self.omega:
             return log_p
-        return log_p + self._log_factor([kernel for _, kernel in parts if kernel is not None])
+        joint: Jet = log_p + self._log_factor([k for _, k in parts if k is not None])
+        # F may be negative at a vector that cannot occur, such as a claim without cover.
+        return Jet(
+            np.where(log_p.value == -np.inf, -np.inf, joint.value), joint.first, joint.second
+        )
 
     def mean(self) -> Array:
         return np.stack([margin.mean() for margin in self.margins])
