@@ -230,7 +230,9 @@ def distinct_values(values: OnCluster[tuple[Array, Array | None]]) -> DistinctVa
         return np.asarray(distinct[weight_before + frequency.cumsum() >= weights.sum() / 2][:1])
 
     median = _concatenated(runs, first_past_half, weights.cumsum() - weights)[0]
-    return DistinctValues(int(sizes.sum()), at_ranks, median, bool(are_whole.all()))
+    ends = np.concatenate(runs.collect(lambda run: np.append(run[1][:1], run[1][-1:])))[[0, -1]]
+    is_whole = bool(are_whole.all())
+    return DistinctValues(int(sizes.sum()), at_ranks, median, is_whole, ends / weights.sum())
 
 
 def _concatenated(runs: OnCluster[Any], work: Callable[..., Array], arguments: Array) -> Array:

@@ -13,6 +13,8 @@ from skcount._utils.arrays import Array
 #: A smooth term needs at least this many distinct values.
 MIN_DISTINCT_VALUES = 4
 _MAX_SPLINES = 12
+#: An isolated extreme value with less than this share of the weight does not stretch the curve.
+_STRAY_SHARE = 0.005
 
 
 @dataclass(frozen=True)
@@ -25,18 +27,37 @@ class DistinctValues:
     #: The weighted median of the rows, not of the distinct values.
     median: float
     is_whole: bool
+    #: The shares of the weight that the lowest and the highest value have.
+    end_shares: Array
 
     @classmethod
     def of(cls, values: Array, weights: Array | None) -> DistinctValues:
         distinct, frequency = tally(values, weights)
         median = distinct[np.searchsorted(frequency.cumsum(), frequency.sum() / 2)]
-        return cls(len(distinct), distinct.take, median, bool((distinct == distinct.round()).all()))
+        is_whole, end_shares = (distinct == distinct.round()).all(), frequency[[0, -1]]
+        return cls(
+            len(distinct), distinct.take, median, bool(is_whole), end_shares / frequency.sum()
+        )
 
     def knots(self) -> Array:
         """At quantiles of the distinct values, so that ties never merge two knots."""
-        ranks = np.linspace(0, 1, min(self.size, _MAX_SPLINES) - 2) * (self.size - 1)
+        first, last = self._spanned_ranks()
+        ranks = first + np.linspace(0, 1, min(last - first + 1, _MAX_SPLINES) - 2) * (last - first)
         neighbours = np.union1d(np.floor(ranks), np.ceil(ranks)).astype(np.intp)
         return np.pad(np.interp(ranks, neighbours, self.at_ranks(neighbours)), 3, mode="edge")
+
+    def _spanned_ranks(self) -> tuple[int, int]:
+        """The ranks of the outer knots.
+
+        They leave out a rare end value that lies further from the others than those are wide, such
+        as one age of 999. It would bend the whole curve, and instead counts as the nearest value.
+        """
+        last = self.size - 1
+        if self.size < MIN_DISTINCT_VALUES + 2:
+            return 0, last
+        below, width, above = np.diff(self.at_ranks(np.array([0, 1, last - 1, last])))
+        is_stray = (np.array([below, above]) > width) & (self.end_shares < _STRAY_SHARE)
+        return int(is_stray[0]), last - int(is_stray[1])
 
 
 def tally(values: Array, weights: Array | None) -> tuple[Array, Array]:
