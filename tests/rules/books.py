@@ -39,7 +39,7 @@ VARIANTS = {
     "levels": {"trend": "last"},
 }
 #: A coarse integration obeys the rules as a fine one does, and is quicker.
-_COARSE = {"copula": {"n_draws": 16}, "gb2": {"n_nodes": 5}}
+_COARSE = {"copula": {"n_draws": 16}, "gb2": {"n_nodes": 5}, "re": {"n_nodes": 5}}
 CASES = [*zoo.ALL, "glm-terms", "poisson_gamma-terms", "inar-split", "poisson_gamma-split"]
 CASES += ["glm-lags", "dynamic-lags", "inar-trend", "dynamic-levels"]
 
@@ -101,7 +101,7 @@ def blank(case, **options):
     """The unfitted estimator."""
     name, _, variant = case.partition("-")
     model = zoo.blank(name, exposure_col=EXPOSURES, **VARIANTS[variant])
-    return model.set_params(**_COARSE.get(name, {}) | options)
+    return model.set_params(**_COARSE.get(name.partition("_")[0], {}) | options)
 
 
 def is_for_counts(case):

@@ -25,6 +25,7 @@ from skcount import inference, metrics, model_selection, plotting, ratemaking
 from skcount._base.meta_estimators import final_estimator
 from skcount.plotting._display import Display
 from skcount.preprocessing import BoostedRates
+from tests import zoo
 from tests.rules import books
 from tests.rules.books import EXPOSURES, KEYS, TARGETS
 
@@ -592,31 +593,33 @@ def _rival(model, book):
     return make_pipeline(FunctionTransformer(lambda X: X.drop(columns=["urban", "zone"])), rival)
 
 
-#: These cases integrate at such a cost that only their methods are tried. The other tools read a
-#: model through its distributions alone.
-_COSTLY = ["negbin_normal", "re_zip", "re_zinb", "copula_t", "copula_toeplitz"]
-#: The cases on which the tools are tried that fit models themselves, or that take no model.
-_THOROUGH = ["glm", "glm-lags", "poisson_gamma-split", "inar-trend"]
-
 CALLS = _METHODS | _TOOLS | {f"plotting.{n}.from_estimator": c for n, c in _DISPLAYS.items()}
 
 
-def calls_for(case):
+#: Every estimator's own methods are tried on every case. The other tools read a model through its
+#: distributions alone, so they are tried on these cases: one of each class, and the variants.
+EVERY_KIND = [*zoo.CLASSES, *(case for case in books.CASES if "-" in case)]
+#: On these the tools are tried that fit models themselves, or that take none.
+_REFITTED = ["mvnb", "glm-lags", "poisson_gamma-split", "inar-trend"]
+#: Enough for what concerns only the reading of the rows, which all estimators share.
+EVERY_INPUT = ["glm", "gb2", "glm-lags", "poisson_gamma-split", "inar-trend"]
+
+
+def calls_for(case, tools_on=EVERY_KIND):
     """The calls to try on a case, by name."""
-    model = books.blank(case)
-    return {
-        name: call
-        for name, call in CALLS.items()
-        if call.applies(model)
-        and (call.model == "self" or case not in _COSTLY)
-        and (call.model == "self" or (call.model and not call.refits) or case in _THOROUGH)
-    }
+    model, calls = books.blank(case), {}
+    for name, call in CALLS.items():
+        cases = _REFITTED if call.refits or call.model is None else tools_on
+        is_tried = case in cases or (call.model == "self" and not call.refits)
+        if is_tried and call.applies(model):
+            calls[name] = call
+    return calls
 
 
-def check_each(case, check, where=always):
+def check_each(case, check, where=always, tools_on=EVERY_KIND):
     """Run ``check(call)`` on the case's calls that ``where`` picks, and report all that fail."""
     failures = []
-    for name, call in calls_for(case).items():
+    for name, call in calls_for(case, tools_on).items():
         try:
             if where(call):
                 check(call)

@@ -6,7 +6,7 @@ from fnmatch import fnmatch
 from skcount._base.estimator import BaseRegressor
 from tests.reference.interface.write import public_names
 from tests.rules import books
-from tests.rules.calls import CALLS, EXEMPT
+from tests.rules.calls import CALLS, EXEMPT, calls_for
 
 PUBLIC = dict(public_names())
 ESTIMATORS = {
@@ -38,8 +38,7 @@ def test_every_estimator_has_a_case():
 
 
 def test_every_call_applies_to_some_case():
-    models = [books.blank(case) for case in books.CASES]
-    assert [name for name, call in CALLS.items() if not any(map(call.applies, models))] == []
+    assert {name for case in books.CASES for name in calls_for(case)} == CALLS.keys()
 
 
 def test_every_function_that_names_sample_weight_is_listed_as_weighing():

@@ -1,6 +1,5 @@
 """Rule 1: nothing is dropped in silence: not a past, an exposure, a level or a row."""
 
-import warnings
 from copy import deepcopy
 from dataclasses import replace
 
@@ -10,16 +9,17 @@ from numpy.testing import assert_allclose
 
 from skcount import inference, metrics, plotting, ratemaking
 from skcount.exceptions import NoHistoryWarning, UnseenLevelWarning
+from tests import zoo
 from tests.rules import books
-from tests.rules.books import EXPOSURES, TARGETS
-from tests.rules.calls import CALLS, assert_same, check_each
+from tests.rules.books import EXPOSURES
+from tests.rules.calls import CALLS, EVERY_INPUT, EVERY_KIND, assert_same, check_each
 
 
 def reads_rows(call):
     return call.rows is not None and call.model is not None
 
 
-@books.every_case("glm")
+@pytest.mark.parametrize("case", zoo.slow_except(EVERY_KIND, "glm"))
 @pytest.mark.parametrize("columns", [["policy"], ["year"], EXPOSURES, EXPOSURES[1:]], ids="+".join)
 def test_a_role_that_is_left_out_is_refused_or_was_not_needed(case, columns):
     def check(call):
@@ -31,7 +31,9 @@ def test_a_role_that_is_left_out_is_refused_or_was_not_needed(case, columns):
         assert_same(found, call.usual(case))
 
     # An experience factor is documented to be for the exposure 1 if none is given.
-    check_each(case, check, lambda c: reads_rows(c) and c is not CALLS["experience_factor"])
+    check_each(
+        case, check, lambda c: reads_rows(c) and c is not CALLS["experience_factor"], EVERY_INPUT
+    )
 
 
 @books.every_case("glm")
@@ -40,10 +42,10 @@ def test_a_misspelt_row_input_is_refused(case):
         with pytest.raises((TypeError, ValueError), match="exposures"):
             call(books.fitted(case), call.book(case), exposures=0.5)
 
-    check_each(case, check, lambda call: call.rows is not None)
+    check_each(case, check, lambda call: call.rows is not None, EVERY_INPUT)
 
 
-@books.every_case("glm")
+@books.every_case("dynamic")
 def test_a_past_that_is_not_stored_is_missed(case):
     """The policies of the fit, without the model's history: there is a warning, or no change."""
     model, book = books.fitted(case), books.simulated(case).last
@@ -56,10 +58,14 @@ def test_a_past_that_is_not_stored_is_missed(case):
             return
         assert_same(found, call(model, book))
 
-    check_each(case, check, lambda call: reads_rows(call) and not call.refits)
+    give_a_past = [CALLS["update"], CALLS["ratemaking.price_book"]]
+    check_each(
+        case, check, lambda c: reads_rows(c) and not c.refits and c not in give_a_past, EVERY_INPUT
+    )
 
 
 @books.every_case("glm", "dynamic")
+@books.tolerating_small_books()
 def test_a_past_counts_the_same_in_whichever_way_it_is_given(case):
     model, book = books.fitted(case), books.simulated(case)
     forgetful, expected = deepcopy(model).clear_history(), model.predict(book.renewals)
@@ -82,7 +88,7 @@ def test_an_unseen_level_is_reported(case):
             call(books.fitted(case), book)
 
     if not books.blank(case).shrink:  # a shrunk factor has a price for new levels
-        check_each(case, check, lambda call: reads_rows(call) and not call.refits)
+        check_each(case, check, lambda call: reads_rows(call) and not call.refits, EVERY_INPUT)
 
 
 @books.every_case("glm")
@@ -92,7 +98,7 @@ def test_a_y_of_another_length_is_refused(case):
         with pytest.raises(ValueError, match="rows"):
             call(books.fitted(case), replace(book, y=book.y[:-1]))
 
-    check_each(case, check, lambda call: reads_rows(call) and call.rows == "observed")
+    check_each(case, check, lambda call: reads_rows(call) and call.rows == "observed", EVERY_INPUT)
 
 
 @pytest.mark.parametrize("case", ["glm", "poisson_gamma-terms", "inar-split"])

@@ -1,14 +1,17 @@
 """Rule 5: one odd row changes no other policy's price by more than its weight in the fit."""
 
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 from skcount.exceptions import UnseenLevelWarning
 from tests.rules import books
 from tests.rules.books import EXPOSURES, LAST_YEAR
-from tests.rules.calls import CALLS, assert_same, check_each
+from tests.rules.calls import CALLS, assert_same, check_each, is_coupled
 
 ODD = 999_999
 #: What is odd about the row: its values in X, and then its counts.
@@ -21,12 +24,14 @@ ODDITIES = {
     "early time": ({"year": 1900}, 1),
     "count": ({}, 90),
 }
+#: Only a curve can price this. A straight line would give the row an astronomical mean.
+FAR_OUT = {"code for unknown": ({"age": 999.0}, 1)}
 
 
 def with_odd_rows(book, *oddities):
     """The book, and then a new policy of one row for each oddity."""
     for number, oddity in enumerate(oddities, ODD):
-        columns, count = ODDITIES[oddity]
+        columns, count = (ODDITIES | FAR_OUT)[oddity]
         row = book.last[book.last.X.index[:1]]
         X = row.X.assign(policy=number, **dict.fromkeys(EXPOSURES, 1.0) | columns)
         y = row.y.assign(**dict.fromkeys(row.y, count))
@@ -48,9 +53,26 @@ def test_odd_rows_in_a_call_change_no_other_row(case):
 
 @books.every_case("glm")
 def test_odd_rows_of_hardly_any_weight_hardly_change_the_fit(case):
+    """A Sarmanov coupling is left out: it must be valid in every row, whatever the row's weight."""
+    usual, model = books.fitted(case), books.blank(case)
+    if is_coupled(model):
+        usual = books.fit(clone(model.set_params(dependence="none")), books.simulated(case))
     book = with_odd_rows(books.simulated(case), *ODDITIES)
-    weights = np.where(book.X["policy"] >= ODD, 1e-9, 1.0)
-    model = books.fit(books.blank(case), book, sample_weight=weights)
-    for name in ("predict", "update"):
-        call = CALLS[name]
-        assert_same(call(model, call.book(case)), call.usual(case), rtol=2e-3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnseenLevelWarning)
+        books.fit(model, book, sample_weight=np.where(book.X["policy"] >= ODD, 1e-9, 1.0))
+    call = CALLS["update"]
+    assert_same(call(model, call.book(case)), call(usual, call.book(case)), rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("case", "oddity"),
+    [("poisson_gamma-terms", "code for unknown"), ("poisson_gamma-levels", "late time")],
+)
+def test_one_row_in_two_thousand_neither_bends_a_curve_nor_sets_the_level(case, oddity):
+    book = books.simulated(case, 560)
+    odd, usual = with_odd_rows(book, oddity), books.fit(books.blank(case), book)
+    is_late = oddity == "late time"
+    with pytest.warns(UnseenLevelWarning, match="after 2023") if is_late else nullcontext():
+        model = books.fit(books.blank(case), odd)
+    assert_allclose(model.predict(book.renewals), usual.predict(book.renewals), rtol=0.03)

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 import skcount
+from tests import zoo
 from tests.rules import books
-from tests.rules.calls import CALLS, assert_same, check_each
+from tests.rules.calls import CALLS, EVERY_INPUT, EVERY_KIND, assert_same, check_each
 
 
 def shuffled(book):
@@ -30,7 +31,7 @@ def reloaded(model, folder):
     return pickle.loads(pickle.dumps(skcount.load_model(folder / "model.json")))
 
 
-@books.every_case("poisson_gamma-split")
+@books.every_case("dynamic")
 def test_the_order_of_a_call_and_a_reloaded_model_change_nothing(case, tmp_path):
     model = books.fitted(case)
     loaded = reloaded(model, tmp_path)
@@ -40,11 +41,11 @@ def test_the_order_of_a_call_and_a_reloaded_model_change_nothing(case, tmp_path)
         other = book if "order" in call.varies_with else shuffled(book)
         assert_same(call(loaded, other), call.usual(case), **call.tolerances)
 
-    check_each(case, check, lambda call: not call.refits)
+    check_each(case, check, lambda call: not call.refits, EVERY_INPUT)
 
 
 @books.every_case("glm")
-def test_the_order_the_units_and_the_base_of_a_fit_change_nothing(case):
+def test_the_order_and_the_units_of_a_fit_change_nothing(case):
     def changed(book):
         return shuffled(in_days_and_cents(book))
 
@@ -56,7 +57,7 @@ def test_the_order_the_units_and_the_base_of_a_fit_change_nothing(case):
     check_each(case, check, lambda call: "order" not in call.varies_with)
 
 
-@books.every_case("glm-terms")
+@pytest.mark.parametrize("case", zoo.slow_except(EVERY_KIND, "glm-terms"))
 def test_a_base_level_changes_nothing(case):
     bases = {"zone": None} | ({"age": 0.5} if books.blank(case).smooth else {})
     model = books.fit(books.blank(case, base_levels=bases), books.simulated(case))

@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
-from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skcount import SarmanovGLM, metrics, model_selection, plotting, ratemaking
-from skcount.preprocessing import BoostedRates
+from tests import zoo
 from tests.rules import books
 from tests.rules.calls import CALLS, assert_same, check_each, figures
 
@@ -50,7 +49,7 @@ def test_a_weighted_call_is_that_of_copies(case):
             call, books.fitted(case), book, weights_of(book), bool(call.model), **call.tolerances
         )
 
-    check_each(case, check, lambda call: call.weighs and call is not CALLS["fit"])
+    check_each(case, check, lambda call: call.weighs)
 
 
 @books.every_case("glm", "glm-terms", "inar-split")
@@ -80,7 +79,7 @@ def test_a_weighted_fit_is_that_of_copies(case):
     )
 
 
-@pytest.mark.parametrize("case", ["glm", "copula", "inar", "gb2"])
+@pytest.mark.parametrize("case", zoo.slow_for(["mvnb", "copula", "inar", "gb2"], "copula", "gb2"))
 def test_no_other_call_swallows_a_weight(case):
     def check(call):
         book = call.book(case)

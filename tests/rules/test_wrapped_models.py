@@ -1,12 +1,8 @@
 """Rule 8: every function that takes a model also takes a fitted Pipeline or search."""
 
-from copy import deepcopy
-
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.compose import make_column_transformer
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -14,8 +10,9 @@ from sklearn.preprocessing import FunctionTransformer
 
 from skcount import GB2CopulaRegressor, SarmanovGLM, ratemaking
 from skcount.model_selection import PanelSplit
+from tests import zoo
 from tests.rules import books
-from tests.rules.calls import CALLS, assert_same, check_each
+from tests.rules.calls import CALLS, EVERY_KIND, assert_same, check_each
 
 
 def in_a_pipeline(model):
@@ -31,19 +28,19 @@ def in_other_words(book):
     return book.assign(urban=np.where(book.X["urban"], "town", "country"))
 
 
-def as_a_search(model, book):
+def as_a_search(model):
     """A search over one candidate, as it is after its fit."""
     search = GridSearchCV(model, {}, cv=PanelSplit("year", 1), error_score="raise")
     search.best_estimator_ = model
     return search
 
 
-@books.every_case("inar-trend")
+@pytest.mark.parametrize("case", zoo.slow_except(EVERY_KIND, "glm"))
 def test_a_search_over_a_pipeline_gives_what_its_estimator_gives(case):
     book = books.simulated(case)
     pipeline = in_a_pipeline(books.fitted(case))
     pipeline[0].fit(book.X)
-    model = as_a_search(pipeline, book)
+    model = as_a_search(pipeline)
 
     def check(call):
         assert_same(
@@ -80,7 +77,7 @@ def test_a_pipelines_transformers_are_not_left_out_of_a_saved_model():
         CALLS["skcount.save_model"](in_a_pipeline(books.fitted("glm")), books.held_out("glm"))
 
 
-@pytest.mark.parametrize("wrap", [make_pipeline, FrozenEstimator, lambda m: as_a_search(m, None)])
+@pytest.mark.parametrize("wrap", [make_pipeline, FrozenEstimator, as_a_search])
 def test_a_wrapped_model_of_the_costs_keeps_its_targets_names(wrap):
     costs = GB2CopulaRegressor(random_effects=False).set_fitted_params(
         intercept=[5.0, 7.0],
