@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.pipeline import make_pipeline
@@ -13,8 +14,11 @@ from sklearn.tree import DecisionTreeRegressor
 from threadpoolctl import ThreadpoolController
 
 from skcount import RandomEffectsGLM, SarmanovGLM
+from skcount.exceptions import UnseenLevelWarning
+from skcount.metrics import holdout_log_likelihood
+from skcount.model_selection import PanelSplit, compare_models
 from skcount.preprocessing import BoostedRates
-from skcount.ratemaking import premium_table
+from skcount.ratemaking import premium_table, price_book
 from tests import zoo
 
 
@@ -113,3 +117,85 @@ def test_bad_input_is_refused():
         BoostedRates(cv=31, **zoo.ROLES).fit_transform(X, y)
     with pytest.raises(ValueError, match=r"lacks the features \['a'\]"):
         BoostedRates(DummyRegressor(), **zoo.ROLES).fit(X, y).transform(X.drop(columns="a"))
+
+
+def signal(n_policies=150):
+    """As `noise`, but the features matter, and so does a factor."""
+    (X, _), rng = noise(n_policies=n_policies), np.random.default_rng(1)
+    X["zone"] = np.array([*"pqr"])[X["policy"] % 3]
+    X["exposure"] = rng.choice([1, 0.5], len(X))
+    rate = np.exp(np.sin(2 * X["a"]) + 0.5 * X["b"] * (X["zone"] == "p"))
+    risk = rng.gamma(2.0, 0.5, n_policies)[X["policy"]]
+    return X, pd.Series(rng.poisson(X["exposure"] * rate * risk), name="fire")
+
+
+TREE = DecisionTreeRegressor(min_samples_leaf=12, random_state=0)
+
+
+def test_the_same_past_gives_the_same_prices():
+    X, y = signal()
+    X = X.drop(columns="zone")
+    model = make_pipeline(BoostedRates(TREE, **zoo.ROLES), RandomEffectsGLM(**zoo.ROLES)).fit(X, y)
+    renewals, order = X[X["year"] == 3].assign(year=4), np.random.default_rng(0).permutation(len(X))
+    retyped = X.astype({"policy": float, "year": float}).iloc[order, ::-1]
+    given = price_book(model, renewals, past=(retyped, y.iloc[order]))["expected_fire"]
+    assert_allclose(given, model.predict(renewals))
+    assert model.score(X, y) * len(X) == pytest.approx(model[-1].log_likelihood_)
+    # Any other row is rated by the trees of all the rows, whichever fold its policy was in.
+    whole = BoostedRates(TREE, **zoo.ROLES).fit(X, y)
+    assert_frame_equal(model[0].transform(renewals), whole.transform(renewals))
+    assert not np.allclose(model[0].transform(X), whole.transform(X))
+
+
+def test_training_rows_are_recognised_by_routed_keywords_and_in_one_series():
+    X, y = signal()
+    features, keys = X[[*"abc"]].to_numpy(), {"ids": X["policy"], "time": X["year"]}
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = make_pipeline(BoostedRates(TREE), RandomEffectsGLM()).fit(features, y, **keys)
+        total = holdout_log_likelihood(model, features, y, **keys)["total"] * len(X)
+    assert total == pytest.approx(model[-1].log_likelihood_)
+    series, boosted = X[[*"abc"]].assign(day=X.index), BoostedRates(TREE, time_col="day")
+    assert_frame_equal(boosted.fit_transform(series, y), boosted.transform(series))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_ids", [True, False])
+def test_the_trees_depend_on_no_order_and_no_unit(has_ids):
+    (X, y), roles = signal(400), zoo.ROLES if has_ids else {"exposure_col": "exposure"}
+    X, order = (
+        X if has_ids else X.drop(columns="policy"),
+        np.random.default_rng(0).permutation(1600),
+    )
+    usual = BoostedRates(cv=2, **roles).fit_transform(X, y)["log_rate_fire"]
+    changed = X.assign(exposure=365 * X["exposure"]).iloc[order, ::-1]
+    found = BoostedRates(cv=2, **roles).fit_transform(changed, y.iloc[order])["log_rate_fire"]
+    assert usual.std() > 0.3
+    assert_allclose(found.sort_index() + np.log(365), usual, atol=1e-4)
+
+
+def test_a_few_rows_of_much_weight_grow_trees():
+    X = pd.DataFrame({"age": np.arange(20.0)})
+    y = np.where(X["age"] < 10, 1, 5)
+    rates = BoostedRates().fit(X, y, np.full(20, 50)).transform(X)["log_rate_y0"]
+    assert np.exp(rates[:8]).max() < 1.2 and np.exp(rates[12:]).min() > 4.8
+
+
+def test_names_stay_on_their_columns_and_a_new_level_is_reported():
+    X, y = signal(30)
+    X["rare"] = np.where(X["policy"] == 0, 750.0, np.nan)  # known in one fold alone
+    boosted = BoostedRates(cv=2, **zoo.ROLES).set_output(transform="pandas")
+    assert_frame_equal(boosted.fit_transform(X, y), boosted.transform(X.iloc[:, ::-1]))
+    with pytest.warns(UnseenLevelWarning, match=r"'zone' has the levels \['z'\]"):
+        boosted.transform(X.assign(zone="z"))
+
+
+def test_cross_validation_hands_the_trees_their_keywords():
+    X, y = signal()
+    cv, features = list(PanelSplit("year", 1).split(X)), X[[*"abc"]]
+    roles = {"id_col": "policy", "exposure_col": "exposure"}
+    as_columns = make_pipeline(BoostedRates(TREE, **roles), SarmanovGLM(**roles))
+    as_keywords = make_pipeline(BoostedRates(TREE), SarmanovGLM())
+    assert_frame_equal(
+        compare_models([as_keywords], features, y, cv=cv, ids=X["policy"], exposure=X["exposure"]),
+        compare_models([as_columns], features.join(X[["policy", "exposure"]]), y, cv=cv),
+    )

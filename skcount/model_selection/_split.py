@@ -10,6 +10,11 @@ from sklearn.model_selection import BaseCrossValidator
 from skcount._data.history.keys import read_time
 from skcount._data.validation.table import Column, Table, require_column
 from skcount._utils.arrays import Array
+from skcount._utils.messages import warn
+from skcount.exceptions import ModelSelectionWarning
+
+#: A test period with less than this share of the largest period's rows gets a warning.
+_STRAY_SHARE = 0.01
 
 
 class PanelSplit(BaseCrossValidator):  # type: ignore[misc]
@@ -80,11 +85,25 @@ class PanelSplit(BaseCrossValidator):  # type: ignore[misc]
             )
         return periods, later[-n_splits:]
 
+    def _warn_of_stray_periods(self, X: Any, time: Any, periods: Array, tested: Array) -> None:
+        """Every fold counts equally, so a mistyped time would have a third of the say."""
+        distinct, sizes = np.unique(periods, return_counts=True)
+        is_stray = np.isin(distinct, tested) & (sizes < _STRAY_SHARE * sizes.max())
+        if is_stray.any():
+            first = int(is_stray.argmax())
+            warn(
+                f"The period {self._period_labels(X, time)[first]} has only {sizes[first]:,} "
+                f"row(s), where another has {sizes.max():,}, but as a fold it counts as much as "
+                "any other. Check those rows' times, or leave them out.",
+                ModelSelectionWarning,
+            )
+
     def split(
         self, X: Any, y: Any = None, groups: Any = None, time: Any = None
     ) -> Iterator[tuple[Array, Array]]:
         """Yield the positions of the training rows and of the test rows, oldest test first."""
         periods, test_periods = self._periods(X, groups if time is None else time)
+        self._warn_of_stray_periods(X, groups if time is None else time, periods, test_periods)
         for period in test_periods:
             yield np.flatnonzero(periods < period), np.flatnonzero(periods == period)
 

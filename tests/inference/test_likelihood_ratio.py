@@ -128,3 +128,16 @@ def test_an_estimate_on_the_boundary_has_a_p_value_of_one():
     fits = [SarmanovGLM(margins=margins).fit(X, y) for margins in ("poisson", "negbin")]
     result = likelihood_ratio_test(*fits)
     assert result.statistic == pytest.approx(0, abs=1e-8) and result.pvalue == 1
+
+
+def test_only_an_estimated_trend_contains_another():
+    X, y = zoo.panel("glm_frailty", 300)
+
+    def fit(trend, **options):
+        return zoo.blank("glm_frailty", trend=trend, **options).fit(X, y)
+
+    assert likelihood_ratio_test(fit(0.05), fit("linear")).df == 2
+    assert likelihood_ratio_test(fit(None), fit("last")).df == 6
+    assert likelihood_ratio_test(fit(0.05, dependence="none"), fit(0.05)).df == 1
+    with pytest.raises(ValueError, match="trend=None, which is not estimated"):
+        likelihood_ratio_test(fit(0.05, dependence="none"), fit(None))

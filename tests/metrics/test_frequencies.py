@@ -119,3 +119,16 @@ def test_a_margin_is_tested_in_ranges_at_any_size(mean):
         metrics.goodness_of_fit(model, X, rng.poisson(mean + mean**0.5, 400), target=0).pvalue
         < 1e-9
     )
+
+
+@pytest.mark.parametrize("rates", [(0.002, 0.01), (0.7, 3.1), (30.2, 400.6)])
+def test_the_cells_are_the_likeliest_vectors(rates):
+    model = SarmanovGLM(margins="poisson", dependence="none")
+    model.set_fitted_params(intercept=np.log(rates), coef=[[0.1], [0.1]])
+    X, weights, k = np.array([[0.0], [1.0]]), np.array([3, 1]), np.arange(600)
+    table = metrics.frequency_table(model, X, [[0, 0], [0, 0]], sample_weight=weights)
+    expected = sum(
+        w * np.outer(*(stats.poisson.pmf(k, mean) for mean in means))
+        for w, means in zip(weights, model.predict(X), strict=True)
+    )
+    assert_allclose(table["expected"][:-1], np.sort(expected, axis=None)[:-12:-1])

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from skcount import (
     DynamicSarmanov,
@@ -114,3 +116,23 @@ def test_targets_that_have_the_default_names_are_still_matched_by_name():
     )
     costs = pd.DataFrame({"y1": [100.0], "y0": [10.0]})
     assert_allclose(ratemaking.loaded_premiums(model, [[0]], claim_cost=costs), [[10, 200, 210]])
+
+
+@pytest.mark.parametrize("trend", ["linear", "last", 0.1])
+@pytest.mark.parametrize("has_dates", [False, True])
+def test_a_profile_is_priced_in_its_own_period_or_else_in_the_last(trend, has_dates):
+    X, y = zoo.panel("glm_frailty")
+    X["year"] = pd.to_datetime(X["year"], format="%Y") if has_dates else X["year"]
+    model = zoo.blank("glm_frailty", trend=trend, freq="Y" if has_dates else None)
+    pipeline = make_pipeline(FunctionTransformer(), model).fit(X, y)
+    row = X[:1].assign(exposure=1.0)
+    for wrapped in (model, pipeline):
+        for profile, year in ((row, row["year"]), (row[["age", "urban"]], X["year"].max())):
+            means = ratemaking.premium_table(wrapped, profile)["mean"].iloc[:, :2]
+            assert_allclose(means, model.predict(row.assign(year=year)))
+
+
+def test_a_profiles_histories_are_no_parts_of_one_period():
+    model, row = zoo.truth("inar", split_periods=True), zoo.rows(1)[:1].assign(exposure=1.0)
+    table = ratemaking.premium_table(model, pd.concat([row, row]), [[2, 1]])
+    assert_allclose(table["mean"].iloc[:1, :2], model.predict(row, y_lag=[[2, 1]]))

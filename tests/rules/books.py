@@ -86,7 +86,12 @@ class Book:
     @property
     def renewals(self):
         """The last period's rows, a period later."""
-        return self.last.X.assign(year=LAST_YEAR + 1)
+        return self.last.X.assign(year=LAST_YEAR + 1)[self.X.columns]
+
+    @property
+    def some(self):
+        """A quarter of the rows, the same in any order."""
+        return self[self.X.index % 4 == 0]
 
     @property
     def profiles(self):

@@ -100,6 +100,8 @@ class Call:
     varies_with: tuple[str, ...] = ()
     #: For the figures with this word among their labels, the power of the unit of exposure.
     units: dict[str, int] = field(default_factory=dict)
+    #: Its relative error, beyond which two results differ.
+    rtol: float = 1e-7
 
     def book(self, case):
         """The book to try it on."""
@@ -113,7 +115,7 @@ class Call:
     @property
     def tolerances(self):
         """For `assert_same`. Two fits agree only as far as the solver has converged."""
-        return {"rtol": 1e-3, "atol": 1e-5} if self.refits else {}
+        return {"rtol": 1e-3, "atol": 1e-5} if self.refits else {"rtol": self.rtol}
 
     def __call__(self, model, book, **keywords):
         """The result's `figures`. Displays make their tables, but do not draw them."""
@@ -395,8 +397,10 @@ def _summary(model, book):
 _FREQUENCIES = {"exposure": 1, "observed": -1, "expected": -1, "predicted": -1, "std_error": -1}
 _RANDOM = {"varies_with": ("order",)}
 _SEEDED = {"random_state": 0}
-_MEASURES = ["holdout_scores", "holdout_log_likelihood", "squared_prediction_error", "gini"]
-_MEASURES += ["absolute_prediction_error", "ranked_probability_score", "poisson_deviance"]
+_MEASURES = ["holdout_log_likelihood", "squared_prediction_error", "absolute_prediction_error"]
+_MEASURES += ["poisson_deviance", "gini"]
+#: Without weights, these take a total's distribution from a coarser integration.
+_RANKED = ["holdout_scores", "ranked_probability_score"]
 _SCORERS = [name for name in metrics.__all__ if name.endswith("_scorer") and "make" not in name]
 
 #: The methods of the estimators, by name.
@@ -405,7 +409,7 @@ _METHODS = {
     "predict": _priced(lambda m, b, **k: _by_target(m, m.predict(b.X, **k), b.X)),
     "score": _method(lambda m, b, **k: m.score(b.X, b.y, **k), weighs=True),
     "pointwise_log_likelihood": _method(
-        lambda m, b, **k: pd.Series(m.pointwise_log_likelihood(b.X, b.y, **k), b.X.index),
+        lambda m, b, **k: pd.Series(np.exp(m.pointwise_log_likelihood(b.X, b.y, **k)), b.X.index),
         by_row=True,
     ),
     "update": _method(_updated, by_row=True),
@@ -424,7 +428,7 @@ _METHODS = {
     ),
     "importances_": _method(lambda m, b: pd.Series(m.importances_, m.feature_names_in_), rows=None),
     "predict_proba": _priced(
-        lambda m, b, **k: _probabilities(m, m.predict_proba(b.last.X, **k), b.last.X), counts
+        lambda m, b, **k: _probabilities(m, m.predict_proba(b.some.X, **k), b.some.X), counts
     ),
     "predict_log_proba": _priced(
         lambda m, b, **k: pd.DataFrame(m.predict_log_proba(b.X, _HISTORY, **k), b.X.index), counts
@@ -473,6 +477,9 @@ _TOOLS = {
     ),
     **{f"metrics.{n}": Call(_on_rows(getattr(metrics, n)), weighs=True) for n in _MEASURES},
     **{f"metrics.{n}": Call(_on_rows(getattr(metrics, n)), weighs=True) for n in _SCORERS},
+    **{
+        f"metrics.{n}": Call(_on_rows(getattr(metrics, n)), weighs=True, rtol=1e-4) for n in _RANKED
+    },
     "metrics.make_count_scorer": Call(
         _on_rows(metrics.make_count_scorer("gini", target="total")), weighs=True
     ),

@@ -28,12 +28,12 @@ def test_a_role_that_is_left_out_is_refused_or_was_not_needed(case, columns):
             found = call(books.fitted(case), book.without(columns))
         except ValueError:
             return
-        assert_same(found, call.usual(case))
+        usual = call.usual(case)
+        assert_same(found[usual.index], usual)
 
-    # An experience factor is documented to be for the exposure 1 if none is given.
-    check_each(
-        case, check, lambda c: reads_rows(c) and c is not CALLS["experience_factor"], EVERY_INPUT
-    )
+    # These are documented to be for the exposure 1 if none is given.
+    per_unit = [CALLS["experience_factor"], CALLS["autocovariance"]]
+    check_each(case, check, lambda c: reads_rows(c) and c not in per_unit, EVERY_INPUT)
 
 
 @books.every_case("glm")
@@ -84,7 +84,7 @@ def test_an_unseen_level_is_reported(case):
     def check(call):
         book = call.book(case)
         book = book.assign(zone=book.X["zone"].replace("b", "z"))
-        with pytest.raises(UnseenLevelWarning, match="'zone'.*'z'"):
+        with pytest.raises(UnseenLevelWarning, match=r"'zone'.*'z'"):
             call(books.fitted(case), book)
 
     if not books.blank(case).shrink:  # a shrunk factor has a price for new levels

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
-from skcount.exceptions import UnseenLevelWarning
+from skcount.exceptions import ModelSelectionWarning, UnseenLevelWarning
+from skcount.model_selection import PanelSplit
 from tests.rules import books
 from tests.rules.books import EXPOSURES, LAST_YEAR
 from tests.rules.calls import CALLS, assert_same, check_each, is_coupled
@@ -76,3 +77,9 @@ def test_one_row_in_two_thousand_neither_bends_a_curve_nor_sets_the_level(case, 
     with pytest.warns(UnseenLevelWarning, match="after 2023") if is_late else nullcontext():
         model = books.fit(books.blank(case), odd)
     assert_allclose(model.predict(book.renewals), usual.predict(book.renewals), rtol=0.03)
+
+
+def test_a_stray_row_is_no_fold_in_silence():
+    X = with_odd_rows(books.simulated("glm", 560), "late time").X
+    with pytest.warns(ModelSelectionWarning, match="period 2030 has only 1 row"):
+        list(PanelSplit("year").split(X))

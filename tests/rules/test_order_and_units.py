@@ -6,11 +6,14 @@ Nor does the unit of exposure or of money, a base level, or saving and loading.
 import pickle
 from dataclasses import replace
 
+import dask
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import skcount
 from tests import zoo
+from tests.data.dask_frames.conftest import cut
 from tests.rules import books
 from tests.rules.calls import CALLS, EVERY_INPUT, EVERY_KIND, assert_same, check_each
 
@@ -70,3 +73,12 @@ def test_a_base_level_changes_nothing(case):
         check,
         lambda call: call is CALLS["predict"] or (call.rows is None and not call.varies_with),
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["inar-split", "glm-split"])
+def test_the_partitions_of_a_dask_frame_change_no_price(case):
+    model, X = books.fitted(case), shuffled(books.simulated(case)).renewals
+    with dask.config.set(scheduler="synchronous"):
+        prices = skcount.ratemaking.price_book(model, cut(X, (1, 1, 1))).compute()
+    assert_allclose(prices.filter(like="expected_").loc[X.index], model.predict(X))

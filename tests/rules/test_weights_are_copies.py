@@ -100,7 +100,7 @@ def test_no_other_call_swallows_a_weight(case):
     ids=["goodness_of_fit", "compare_models", "rating_table", "RelativityDisplay"],
 )
 def test_weights_without_their_rows_are_refused(call):
-    with pytest.raises((TypeError, ValueError), match="sample_weight|Pass X"):
+    with pytest.raises((TypeError, ValueError), match=r"sample_weight|Pass X"):
         call(books.fitted("glm"), sample_weight=[1, 2])
 
 

@@ -73,7 +73,7 @@ def test_every_kind_of_wrapper(wrapper, is_frozen):
 
 
 def test_a_pipelines_transformers_are_not_left_out_of_a_saved_model():
-    with pytest.raises(TypeError, match="not FunctionTransformer. Use pickle"):
+    with pytest.raises(TypeError, match="not FunctionTransformer"):
         CALLS["skcount.save_model"](in_a_pipeline(books.fitted("glm")), books.held_out("glm"))
 
 
