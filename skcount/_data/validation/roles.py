@@ -115,10 +115,9 @@ class Roles:
         """The column of a role that has only one: the ids or the times."""
         if role not in self:
             return None
-        if role in self.positions:
+        if (values := self.keywords.get(role)) is None:
             columns = self.table.columns(self.positions[role])
         else:
-            values = self.keywords[role]
             if isinstance(values, list) and values and isinstance(values[0], tuple):
                 values = pd.Index(values, tupleize_cols=False)
             elif isinstance(values, pd.MultiIndex):
