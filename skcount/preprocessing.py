@@ -63,7 +63,7 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     seen the claims of its own subject; ``fit`` and then ``transform`` on the same rows would leak.
     After ``fit_transform``, a training row gets its cross-fitted rates from ``transform`` too, so
     that it gives the same prices whenever it serves as a past. It is known by its id, time and
-    features.
+    features, so give this step the estimator's ``id_col`` and ``time_col``.
 
     A ``HistGradientBoostingRegressor`` runs on one thread for fewer than 100,000 rows, where more
     threads save little and are several times slower on a busy machine; the results are the same.
@@ -388,9 +388,9 @@ def _row_keys(roles: Roles, features: pd.DataFrame) -> Array:
 
 
 def _by_row_key(roles: Roles, features: pd.DataFrame, values: list[Array]) -> pd.DataFrame | None:
-    """The rows' ``values`` by `_row_keys`; None unless they have ids, or are one series."""
+    """The rows' ``values`` by `_row_keys`; None unless they are periods that can be a past."""
     time = roles.single("time")
-    if "ids" not in roles and (time is None or not pd.Series(time.values).is_unique):
+    if time is None or not ("ids" in roles or pd.Series(time.values).is_unique):
         return None
     table = pd.DataFrame(np.transpose(values), _row_keys(roles, features))
     return table[~table.index.duplicated()]

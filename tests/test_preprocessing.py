@@ -16,9 +16,8 @@ from threadpoolctl import ThreadpoolController
 from skcount import RandomEffectsGLM, SarmanovGLM
 from skcount.exceptions import UnseenLevelWarning
 from skcount.metrics import holdout_log_likelihood
-from skcount.model_selection import PanelSplit, compare_models
 from skcount.preprocessing import BoostedRates
-from skcount.ratemaking import premium_table, price_book
+from skcount.ratemaking import backtest, premium_table, price_book
 from tests import zoo
 
 
@@ -191,11 +190,10 @@ def test_names_stay_on_their_columns_and_a_new_level_is_reported():
 
 def test_cross_validation_hands_the_trees_their_keywords():
     X, y = signal()
-    cv, features = list(PanelSplit("year", 1).split(X)), X[[*"abc"]]
-    roles = {"id_col": "policy", "exposure_col": "exposure"}
-    as_columns = make_pipeline(BoostedRates(TREE, **roles), SarmanovGLM(**roles))
-    as_keywords = make_pipeline(BoostedRates(TREE), SarmanovGLM())
+    keywords = {"ids": X["policy"], "time": X["year"], "exposure": X["exposure"]}
+    as_columns = make_pipeline(BoostedRates(TREE, **zoo.ROLES), RandomEffectsGLM(**zoo.ROLES))
+    as_keywords = make_pipeline(BoostedRates(TREE), RandomEffectsGLM())
     assert_frame_equal(
-        compare_models([as_keywords], features, y, cv=cv, ids=X["policy"], exposure=X["exposure"]),
-        compare_models([as_columns], features.join(X[["policy", "exposure"]]), y, cv=cv),
+        backtest(as_keywords, X[[*"abc"]], y, n_periods=1, **keywords),
+        backtest(as_columns, X.drop(columns="zone"), y, n_periods=1),
     )

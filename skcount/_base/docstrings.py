@@ -20,6 +20,7 @@ features : dict, optional
     The columns that each target uses. A target that is left out uses all.
 smooth : list, optional
     Columns of numbers that each get a penalised cubic spline, flat beyond the training range.
+    That range leaves out a rare end value that lies further from the others than those are wide.
 shrink : list, optional
     Columns that are factors whose levels are drawn towards the average, as credibility does. An
     unseen level gets the mean of the levels' rates. These variance components, like the smoothing

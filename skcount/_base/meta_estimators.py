@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from inspect import signature
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,11 +106,13 @@ def predictor_of(model: Any) -> Predictor:
 def _through_steps(pipeline: Any, X: Any, inputs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """``X`` as a Pipeline's transformers leave it, and the metadata for its last step."""
     steps = [step for _, step in pipeline.steps[:-1] if step not in (None, "passthrough")]
-    if not inputs or not get_config()["enable_metadata_routing"]:
-        for step in steps:
-            X = step.transform(X)
-        return X, inputs
     given = {k: v.values if isinstance(v, StandIn) else v for k, v in inputs.items()}
+    if not inputs or not get_config()["enable_metadata_routing"]:
+        keys = {name: given[name] for name in ("ids", "time") if given.get(name) is not None}
+        for step in steps:  # as `fit_keywords` gave them to its fit
+            takes = signature(step.transform).parameters if keys else ()
+            X = step.transform(X, **{name: keys[name] for name in keys if name in takes})
+        return X, inputs
     consumed: set[str] = set()
     for step in steps:
         X = step.transform(X, **_routed(step, "transform", given))

@@ -122,7 +122,7 @@ def test_targets_that_have_the_default_names_are_still_matched_by_name():
 @pytest.mark.parametrize("has_dates", [False, True])
 def test_a_profile_is_priced_in_its_own_period_or_else_in_the_last(trend, has_dates):
     X, y = zoo.panel("glm_frailty")
-    X["year"] = pd.to_datetime(X["year"], format="%Y") if has_dates else X["year"]
+    X["year"] = pd.to_datetime(X["year"].astype(str), format="%Y") if has_dates else X["year"]
     model = zoo.blank("glm_frailty", trend=trend, freq="Y" if has_dates else None)
     pipeline = make_pipeline(FunctionTransformer(), model).fit(X, y)
     row = X[:1].assign(exposure=1.0)

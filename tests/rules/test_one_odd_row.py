@@ -1,14 +1,13 @@
 """Rule 5: one odd row changes no other policy's price by more than its weight in the fit."""
 
 import warnings
-from contextlib import nullcontext
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
-from skcount.exceptions import ModelSelectionWarning, UnseenLevelWarning
+from skcount.exceptions import InputError, ModelSelectionWarning, UnseenLevelWarning
 from skcount.model_selection import PanelSplit
 from tests.rules import books
 from tests.rules.books import EXPOSURES, LAST_YEAR
@@ -58,25 +57,25 @@ def test_odd_rows_of_hardly_any_weight_hardly_change_the_fit(case):
     usual, model = books.fitted(case), books.blank(case)
     if is_coupled(model):
         usual = books.fit(clone(model.set_params(dependence="none")), books.simulated(case))
-    book = with_odd_rows(books.simulated(case), *ODDITIES)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UnseenLevelWarning)
-        books.fit(model, book, sample_weight=np.where(book.X["policy"] >= ODD, 1e-9, 1.0))
+    oddities = [name for name in ODDITIES if name != "late time" or model.trend != "last"]
+    book = with_odd_rows(books.simulated(case), *oddities)
+    books.fit(model, book, sample_weight=np.where(book.X["policy"] >= ODD, 1e-9, 1.0))
     call = CALLS["update"]
     assert_same(call(model, call.book(case)), call(usual, call.book(case)), rtol=2e-3)
 
 
-@pytest.mark.parametrize(
-    ("case", "oddity"),
-    [("poisson_gamma-terms", "code for unknown"), ("poisson_gamma-levels", "late time")],
-)
-def test_one_row_in_two_thousand_neither_bends_a_curve_nor_sets_the_level(case, oddity):
-    book = books.simulated(case, 560)
-    odd, usual = with_odd_rows(book, oddity), books.fit(books.blank(case), book)
-    is_late = oddity == "late time"
-    with pytest.warns(UnseenLevelWarning, match="after 2023") if is_late else nullcontext():
-        model = books.fit(books.blank(case), odd)
-    assert_allclose(model.predict(book.renewals), usual.predict(book.renewals), rtol=0.03)
+def test_one_row_in_two_thousand_does_not_bend_a_curve():
+    book, model = books.simulated("glm", 560), books.blank("poisson_gamma-terms")
+    usual = books.fit(clone(model), book).predict(book.renewals)
+    books.fit(model, with_odd_rows(book, "code for unknown"))
+    assert_allclose(model.predict(book.renewals), usual, rtol=0.03)
+
+
+@pytest.mark.parametrize(("trend", "oddity"), [("last", "late time"), ("linear", "early time")])
+def test_a_stray_row_that_would_decide_a_trend_is_refused(trend, oddity):
+    book = with_odd_rows(books.simulated("glm", 560), oddity)
+    with pytest.raises(InputError, match=f"index {ODD}"):
+        books.fit(books.blank("poisson_gamma", trend=trend), book)
 
 
 def test_a_stray_row_is_no_fold_in_silence():
