@@ -8,6 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skcount import SarmanovGLM, metrics, model_selection, plotting, ratemaking
+from skcount.exceptions import BalanceWarning
 from tests import zoo
 from tests.rules import books
 from tests.rules.calls import CALLS, assert_same, check_each, figures
@@ -154,3 +155,34 @@ def test_the_steps_of_a_pipeline_are_weighted_too():
         )
         copied = model_selection.compare_models([model], rows.X, rows.y, cv=cv)
     assert_same(figures(weighted), figures(copied), rtol=1e-6)
+
+
+def test_the_typical_exposure_of_fleets():
+    book = books.simulated("glm")
+    weights = weights_of(book)
+    book = book.assign(**book.X[books.EXPOSURES].mul(10 - weights + book.X["age"], axis=0))
+    weighted = books.fit(books.blank("glm"), book, sample_weight=weights)
+    copied = books.fit(books.blank("glm"), copies_of(book, weights))
+    assert weighted.typical_exposure_ == copied.typical_exposure_
+
+
+def test_the_share_of_the_exposure_that_fails_a_check():
+    """One more claim lowers a price by over 2% only where there were few before."""
+    values = zoo.parameters("glm") | {"lag_coef": [-0.05 * np.eye(2)]}
+    model, book = books.blank("glm").set_fitted_params(**values), books.simulated("glm")
+    call, weights, book = CALLS["ratemaking.check_prices"], weights_of(book), book.without("zone")
+    assert 0.1 < call(model, book)["claim|fire|share"] < 0.9
+    assert_same_as_copies(call, model, book, weights)
+
+
+def test_a_fit_warns_of_the_totals_that_copies_have():
+    """Without an intercept, a regression is out of balance."""
+    book = books.simulated("glm")
+    weights, rows = weights_of(book), books.Book(book.X[["age"]], book.y + 2)
+    messages = []
+    for fitted, given in ((rows, weights), (rows[rows.X.index.repeat(weights)], None)):
+        model = SarmanovGLM(margins="poisson", dependence="none", fit_intercept=False)
+        with pytest.warns(BalanceWarning) as caught:
+            model.fit(fitted.X, fitted.y, given)
+        messages.append([str(warning.message) for warning in caught])
+    assert messages[0] == messages[1]
