@@ -15,6 +15,7 @@ __all__ = [
     "ExposureWarning",
     "HeavyTailWarning",
     "InputError",
+    "LeverageWarning",
     "ModelSelectionWarning",
     "NoHistoryWarning",
     "ReplacedHistoryWarning",
@@ -79,6 +80,10 @@ class ApproximationWarning(UserWarning):
 
 class CollinearityWarning(UserWarning):
     """A column is so nearly a combination of the others that it was left out of the fit."""
+
+
+class LeverageWarning(UserWarning):
+    """A rare extreme value of a linear feature decides its coefficient."""
 
 
 class DependenceWarning(UserWarning):

@@ -3,11 +3,18 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
-from skcount.exceptions import InputError, ModelSelectionWarning, UnseenLevelWarning
+from skcount import SarmanovGLM
+from skcount.exceptions import (
+    InputError,
+    LeverageWarning,
+    ModelSelectionWarning,
+    UnseenLevelWarning,
+)
 from skcount.model_selection import PanelSplit
 from tests.rules import books
 from tests.rules.books import EXPOSURES, LAST_YEAR
@@ -69,6 +76,28 @@ def test_one_row_in_two_thousand_does_not_bend_a_curve():
     usual = books.fit(clone(model), book).predict(book.renewals)
     books.fit(model, with_odd_rows(book, "code for unknown"))
     assert_allclose(model.predict(book.renewals), usual, rtol=0.03)
+
+
+@pytest.mark.parametrize("as_array", [False, True])
+def test_a_value_that_decides_a_linear_coefficient_is_named(as_array):
+    X = pd.DataFrame(
+        {"flag": np.arange(1000) == 5, "age": np.resize([-1.0, 1.0], 1000)}, dtype=float
+    )
+    y = np.resize([1, 1, 2], 1000)
+
+    def fit(age, weight=1.0):
+        rows = X.assign(age=X["age"].mask(X.index == 0, age))
+        SarmanovGLM().fit(
+            rows.to_numpy() if as_array else rows, y, np.where(X.index == 0, weight, 1)
+        )
+
+    fit(31.0)
+    fit(999.0, weight=1e-4)
+    for age, share in ((-33.0, "52%"), (999.0, "100%")):
+        with pytest.warns(
+            LeverageWarning, match=rf"price: the value {age:g} .*0\.1% .* {share} of"
+        ):
+            fit(age)
 
 
 @pytest.mark.parametrize(("trend", "oddity"), [("last", "late time"), ("linear", "early time")])

@@ -26,6 +26,7 @@ from skcount._base.fitting.diagnostics import (
     with_spreads,
 )
 from skcount._base.fitting.fit_warnings import missed_dependence, warn_of_estimates
+from skcount._base.fitting.leverage import warn_of_leverage
 from skcount._base.fitting.problem import Problem, Specification
 from skcount._base.fitting.training import (
     TrainingSamples,
@@ -103,6 +104,7 @@ def fit_model(
         balance_message = imbalance(model, estimate.objective, x, fitted.targets)
     progress.say(f"done: log-likelihood {fitted.statistics['log_likelihood']:,.2f}")
     _warn_of_dropped_columns(problem)
+    warn_of_leverage(fitted.schema, training.rows)
     warn_of_estimates(fitted, training.sample, options.estimator)
     if dependence_message:
         warn(dependence_message, DependenceWarning)
