@@ -17,6 +17,7 @@ from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 
 from skcount import ratemaking
+from skcount._base.meta_estimators import predictor_of
 from skcount._cli.book import Book
 from skcount._cli.candidates import Candidate
 from skcount._cli.messages import caution, in_flags, significant
@@ -154,12 +155,27 @@ def _cross_validate(candidate: Candidate, rows: Dataset, folds: Sequence[Split])
         with redirected(lambda _, category: warned.append(category)):
             for train, test in folds:
                 converged &= model.fit(rows[train].X, rows[train].y).converged_
-                scores.append(row_scores(model, rows[test]))
+                X, y = without_new_covers(model, rows[train].X, rows[test].X, rows[test].y)
+                scores.append(row_scores(model, Dataset(X, y, {})))
     except _FIT_ERRORS as error:
         return Trial(candidate, objection=in_flags(error))
     if not all(np.isfinite(fold_scores).all() for fold_scores in scores):
         return Trial(candidate, objection="It takes some observed counts for impossible.")
     return Trial(candidate, scores, len(model.params_), _objection_to_fit(converged, warned))
+
+
+def new_covers(model: Any) -> list[str]:
+    """The targets that no row of the model's fit had in force."""
+    fitted = predictor_of(model).fitted
+    return [fitted.targets[j] for j in fitted.uncovered_targets]
+
+
+def without_new_covers(
+    model: Any, training: pd.DataFrame, X: pd.DataFrame, y: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Test rows without the covers that no ``training`` row had, which cannot be predicted."""
+    unused = [column for column in model.exposure_col or () if not training[column].any()]
+    return X.assign(**dict.fromkeys(unused, 0.0)), y.assign(**dict.fromkeys(new_covers(model), 0))
 
 
 def _objection_to_fit(converged: bool, warned: Sequence[type[Warning]]) -> str:

@@ -7,7 +7,6 @@ of spells (`last_day`), and the exposure of a full period (`full_exposure`).
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +16,11 @@ from skcount._cli.messages import caution
 
 #: A period or a day with less than this share of its neighbour's policies is a stray.
 _STRAY_SHARE = 0.05
+#: So many policies in two periods running are no strays.
+_SMALLEST_BOOK = 20
+#: The lengths that a period may have in other units: in years, and in quarters, months, weeks,
+#: days and percent.
+_PERIOD_LENGTHS = np.array([1 / 12, 0.25, 0.5, 3, 4, 6, 12, 13, 26, 52, 30.5, 91, 100, 183, 365])
 #: A full period's exposure may vary by this factor, as 366 days over 365 do.
 _FULL_TOLERANCE = 1.02
 #: An exposure below this share of a full period's is clearly a part of one.
@@ -48,7 +52,10 @@ def main_periods(ids: pd.Series, periods: pd.Series) -> pd.Index:
     for outwards in (range(peak, len(sizes)), range(peak, -1, -1)):
         neighbour = sizes.iloc[peak]
         for position in outwards:
-            if sizes.iloc[position] >= _fewest_of(neighbour) or position == peak:
+            # A book that has shrunk, or has yet to grow, goes on for more than one period.
+            onwards = sizes.iloc[position :: outwards.step].iloc[:2]
+            goes_on = len(onwards) == 2 and onwards.min() >= _SMALLEST_BOOK
+            if sizes.iloc[position] >= _fewest_of(neighbour) or goes_on or position == peak:
                 is_main[position], neighbour = True, sizes.iloc[position]
     return sizes.index[is_main]
 
@@ -63,9 +70,17 @@ def full_exposure(exposure: pd.Series, ids: pd.Series, periods: pd.Series | None
     """The exposure of one risk for a whole period; NaN if the column measures size, not time."""
     rows = exposure[exposure > 0]
     totals = rows if periods is None else rows.groupby([ids, periods]).sum()
-    if rows.empty or _is_in_periods(rows) or _is_in_periods(totals):
+    if rows.empty:
         return 1.0
-    for level in (*_common_values(totals), *_common_values(rows), *_ceiling(totals)):
+    if _is_in_periods(rows) or _is_in_periods(totals):
+        if periods is None or not _smaller_values_last(totals, 1.0):
+            return 1.0
+        caution(
+            f"In column {exposure.name!r}, the values below 1 recur from period to period, as sums "
+            "insured or seasonal covers do. So each row was priced with its own exposure."
+        )
+        return np.nan
+    for level in (*_largest_common(totals), *_largest_common(rows), *_ceiling(totals)):
         if periods is None:
             is_size = (totals > _FULL_TOLERANCE * level).mean() > _STRAY_SHARE
         else:
@@ -95,28 +110,28 @@ def _highest(values: pd.Series) -> float:
     )
 
 
-def _common_values(values: pd.Series) -> Iterator[float]:
-    """The values that many rows have, give or take a day in a quarter, from the largest down."""
+def _largest_common(values: pd.Series) -> list[float]:
+    """The largest value that many rows have, give or take a day in a quarter, if there is one."""
     ordered, fewest = np.sort(values), max(_COMMON_SHARE * len(values), 2)
-    while len(ordered):
-        starts = np.searchsorted(ordered, ordered / _FULL_TOLERANCE)
-        if not len(ends := np.flatnonzero(np.arange(len(ordered)) - starts + 1 >= fewest)):
-            return
-        yield float(np.median(ordered[starts[ends[-1]] : ends[-1] + 1]))
-        ordered = ordered[: starts[ends[-1]]]
+    starts = np.searchsorted(ordered, ordered / _FULL_TOLERANCE)
+    ends = np.flatnonzero(np.arange(len(ordered)) - starts + 1 >= fewest)
+    return [float(np.median(ordered[starts[end] : end + 1])) for end in ends[-1:]]
 
 
 def _ceiling(values: pd.Series) -> list[float]:
     """The value at which the exposures stop, if they crowd below it as parts of a period do."""
     highest = _highest(values)
-    return [highest] if (values >= _NEARLY_FULL * highest).mean() >= _STRAY_SHARE else []
+    is_crowded = (values >= _NEARLY_FULL * highest).mean() >= _STRAY_SHARE
+    ratios = highest / _PERIOD_LENGTHS
+    return [highest] * bool(is_crowded and ((ratios > 0.97) & (ratios <= _FULL_TOLERANCE)).any())
 
 
 def _smaller_values_last(totals: pd.Series, level: float) -> bool:
     """Whether policies below ``level`` mostly stay as they are. Sizes do; part-periods do not."""
     following = totals.groupby(level=0).shift(-1)
     changes = (following / totals)[totals < _NEARLY_FULL * level].dropna()
-    return bool(changes.between(_NEARLY_FULL, 1 / _NEARLY_FULL).mean() > 2 / 3)
+    stays = changes.between(_NEARLY_FULL, 1 / _NEARLY_FULL)
+    return bool(stays.mean() > 2 / 3 and stays.sum() >= _STRAY_SHARE * following.count())
 
 
 def renew_rows(X: pd.DataFrame, full: pd.Series) -> Renewals:
@@ -149,7 +164,8 @@ def renew_policies(
     renewed = rows.copy()
     renewed[full.index] = _for_full_period(exposure, full).mask(is_fleet, exposure, axis=0)
     rule = "Each policy of the last period is priced on its last rating factors"
-    rule += _exposure_rule((is_fleet | _exceeds_full(totals, full))[is_last], full, "policies")
+    keeps_own = is_fleet | _exceeds_full(totals, full)
+    rule += _exposure_rule(keeps_own[is_last], full, "policies")
     rule += _growth(exposure, renewed[full.index][is_fleet | is_last])
     rule += _left_out(ids.nunique() - policy.nunique(), "policies", " in the last period")
     is_tied = ~is_fleet & (times[rows.index] == times[rows.index].groupby(policy).transform("max"))
@@ -221,11 +237,13 @@ def _exceeds_full(rows: pd.DataFrame, full: pd.Series) -> pd.Series:
 
 def _exposure_rule(keeps_own: pd.Series, full: pd.Series, unit: str) -> str:
     """The end of a sentence, on the exposure that is priced."""
+    if full.isna().any() and full.notna().any():
+        return f", for a full period; each row keeps its {', '.join(full.index[full.isna()])}."
     if keeps_own.all():
         return ", with its own exposure."
     exception = (
-        f" The {keeps_own.sum():,} {unit} with more cover than that, such as fleets, are priced as "
-        "they stand, row by row."
+        f" Those with more cover than that, such as fleets, are priced as they stand, row by row: "
+        f"{keeps_own.sum():,} of the {unit}."
     )
     return ("." if full.empty else ", for a full period.") + exception * bool(keeps_own.any())
 
@@ -236,8 +254,8 @@ def _growth(before: pd.DataFrame, after: pd.DataFrame) -> str:
     if not growth >= _NOTABLE_GROWTH:
         return ""
     return (
-        f" That is {growth:.0%} more exposure than the last period had, since a table cannot show "
-        "who has lapsed."
+        f" That is {growth:.0%} more exposure than the last period had: parts of a period are "
+        "priced as full ones, and a table cannot show who has lapsed."
     )
 
 

@@ -20,7 +20,7 @@ import skcount
 from skcount import plotting
 from skcount._cli import page
 from skcount._cli.book import Book
-from skcount._cli.choice import Choice, Trial
+from skcount._cli.choice import Choice, Trial, new_covers
 from skcount._cli.messages import significant, with_interval
 from skcount._cli.page import Html, paragraph
 from skcount._cli.study import BookClaims, Study, format_interval, is_inside
@@ -96,7 +96,8 @@ def _held_out_verdict(study: Study) -> str:
     if len(observed) == 1:
         return text
     if not outside:
-        return f"{text} Each coverage lies inside its own interval."
+        which = "coverage that could be tested" if new_covers(held_out.model) else "coverage"
+        return f"{text} Each {which} lies inside its own interval."
     details = "; ".join(
         f"{k} had {observed[k]:,} claims against {format_interval(claims.by_target[k])}"
         for k in outside
@@ -339,6 +340,7 @@ def _held_out_section(study: Study, figures: Mapping[str, bytes]) -> Html:
     totals.insert(3, "90% interval", [*map(format_interval, held_out.claims.by_target.values())])
     outside = totals["target"].isin(held_out.targets_outside)
     totals.insert(4, "result", np.where(outside, "outside", "inside"))
+    totals = totals[~totals["target"].isin(new_covers(held_out.model))]
     cells = held_out.frequencies[["observed", "expected"]].reset_index(names="claims")
     gain = f"{significant(abs(held_out.gain))} {'above' if held_out.gain > 0 else 'below'}"
     gain = gain if abs(held_out.gain) > 0.01 else "equal to"

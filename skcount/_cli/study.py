@@ -18,7 +18,7 @@ from skcount import metrics, ratemaking
 from skcount._base.meta_estimators import predict_rows
 from skcount._cli.book import Book
 from skcount._cli.candidates import BASELINE, candidates, skip_models
-from skcount._cli.choice import Choice, choose
+from skcount._cli.choice import Choice, choose, new_covers, without_new_covers
 from skcount._cli.files import as_column
 from skcount._cli.messages import caution, significant
 from skcount._data.history.keys import Keys, check_spacing, read_ids
@@ -236,6 +236,7 @@ def _test_on_held_out(book: Book, plan: Plan, winner: Any, baseline: Any) -> Hel
             clone(estimator).set_params(cov_type=None).fit(*past)
             for estimator in (winner, baseline)
         )
+        X, y = without_new_covers(model, past[0], X, y)
         totals = {"observed": y.sum(), "expected": model.predict(X).sum(axis=0)}
         held_out = HeldOut(
             model,
@@ -262,6 +263,8 @@ def _warn_of_failed_tests(held_out: HeldOut) -> None:
             f"{format_interval(expected)}; the model expected {significant(expected.mean())}. One "
             f"test in ten fails by chance; otherwise look for {cause}."
         )
+    for target in new_covers(held_out.model):
+        caution(f"No earlier row has the coverage {target}, so its prices could not be tested.")
     if held_out.gain < -2:
         caution("On the held-out rows, separate regressions without a past beat the chosen model.")
 

@@ -392,6 +392,16 @@ class PeriodShock:
     def var(self) -> float:
         return float(self.weights @ np.expm1(self.deviations**2))
 
+    def limited(self, variance: float) -> PeriodShock:
+        """The same shock, with its deviations scaled down until it has at most this variance."""
+
+        def scaled(factor: float) -> PeriodShock:
+            return PeriodShock(factor * self.deviations, self.weights)
+
+        if self.var() <= (variance := max(variance, 0.0)):
+            return self
+        return scaled(optimize.brentq(lambda factor: scaled(factor).var() - variance, 0.0, 1.0))
+
     def times(self, claims: DiscreteDistribution, whole: bool) -> DiscreteDistribution:
         """The product with an independent variable, by convolving logs; rounded if ``whole``."""
         positive = claims.values > 0

@@ -46,7 +46,7 @@ def read_period_risk(
         and 0 <= float(given) <= _MAX_PERIOD_RISK
     ):
         return lambda *_: PeriodShock.lognormal(float(given))
-    if not isinstance(given, tuple | list) or len(given) not in (2, 3):
+    if not isinstance(given, tuple | list) or len(given) not in (2, 3) or np.isscalar(given[0]):
         raise ValueError(
             "period_risk must be the standard deviation of a log shock, from 0 to "
             f"{_MAX_PERIOD_RISK:g} (0.05 for 5%), or the tuple (X_past, y_past), not {given!r:.60}."

@@ -98,7 +98,7 @@ class Portfolio:
             costs = costs.pooled(predicted.joint.mean(), part)
         self.costs, self.targets = costs, self.joint.target_names
         keys = predicted.data.keys
-        self.time = None if keys is None or keys.time is None else int(keys.time.max())
+        self.time = None if keys is None or keys.time is None else int(np.median(keys.time))
         self._independent_sums: dict[str, PortfolioDistribution] = {}
 
     def distribution(self, target: Any, risk: PeriodRisk | None = None) -> PortfolioDistribution:
@@ -112,18 +112,33 @@ class Portfolio:
             )
         if len(self._covers(label)) == 1 or (risk is None and self.costs is None):
             return claims
-        return claims._not_below(
-            self._with_risk(name, risk) or self._independent_sum(name) for name in self.targets
-        )
+        parts = [self._with_risk(k, risk) or self._independent_sum(k) for k in self.targets]
+        # Even covers that move as one give their total no more variance than this.
+        largest = sum(np.sqrt(part.var()) for part in parts) ** 2
+        if claims.var() > largest:
+            claims = self._with_risk(label, risk, largest) or claims
+        return claims._not_below(parts)
 
-    def _with_risk(self, label: str, risk: PeriodRisk | None) -> PortfolioDistribution | None:
+    def _with_risk(
+        self, label: str, risk: PeriodRisk | None, max_variance: float = np.inf
+    ) -> PortfolioDistribution | None:
         """The independent sum under its own shock; None if that cannot be learned."""
         claims = self._independent_sum(label)
         if risk is None:
             return claims
         covers = np.array([j for j in self._covers(label) if self.mean_costs[j] > 0])
         shock = risk(covers, self.time) if len(covers) else PeriodShock.lognormal(0.0)
-        return None if shock is None else claims._with_shock(shock)
+        if shock is None:
+            return None
+        if max_variance < np.inf:
+            shock = shock.limited(
+                (max_variance - claims.var()) / (claims.var() + claims.mean() ** 2)
+            )
+        return claims._with_shock(shock)
+
+    def has_period_risk(self, target: Any, risk: PeriodRisk) -> bool:
+        """Whether the past shows enough of this target, or of the total, to learn its shock."""
+        return self._with_risk(target_label(target, self.targets), risk) is not None
 
     def _covers(self, label: str) -> list[int]:
         return [
@@ -247,7 +262,8 @@ def backtest(
     -------
     DataFrame
         For each period: the claims ``observed`` and ``expected``; ``lower`` and ``upper``, with
-        the period risk learned from the periods before; ``independent_lower`` and
+        the period risk learned from the periods before, or NaN if they have too few claims;
+        ``independent_lower`` and
         ``independent_upper``, without it; and ``score``, the mean log-likelihood of all targets.
     """
     normal_quantile(level)
@@ -278,7 +294,9 @@ def _test_period(
     past = Evaluation(fitted, train.X, train.y, train.row_inputs, with_keys=True)
     portfolio = Portfolio(held_out.predicted)
     independent = portfolio.distribution(target)
-    lower, upper = portfolio.distribution(target, PastPeriods.of(fitted, past).shock).ppf(quantiles)
+    periods, lower, upper = PastPeriods.of(fitted, past), np.nan, np.nan
+    if portfolio.has_period_risk(target, periods.shock):
+        lower, upper = portfolio.distribution(target, periods.shock).ppf(quantiles)
     return {
         "observed": int(held_out.margin(target)[1].sum()),
         "expected": independent.mean(),

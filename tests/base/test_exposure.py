@@ -352,3 +352,14 @@ def test_a_short_cover_that_cuts_the_common_shock_of_the_others_is_named():
     X = X.assign(fire_cover=X["exposure"], water_cover=X.pop("exposure").mask(X.index < 5, 0.2))
     with pytest.warns(ExposureWarning, match=r"In 5 row\(s\), the covers differ"):
         clone(model).fit(X, y)
+
+
+@pytest.mark.parametrize("name", zoo.slow_except(zoo.COUNT_CLASSES, "inar", "glm"))
+@pytest.mark.filterwarnings("ignore::skcount.exceptions.UnboundedEstimateWarning")
+def test_a_cover_that_the_fit_never_saw_has_no_price(name):
+    X, y = zoo.panel(name, 40)
+    X = X.assign(fire_cover=X.pop("exposure"), water_cover=0.0)
+    model = zoo.blank(name, **EACH).fit(X, y * [1, 0])
+    assert not model.predict(X)[:, 1].any()
+    with pytest.raises(ValueError, match=r"(?s)'water'.*no training row had that cover.*row 3"):
+        model.predict(X.assign(water_cover=1.0 * (X.index == 3)))

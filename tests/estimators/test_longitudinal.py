@@ -92,6 +92,7 @@ def test_beta_effect_against_direct_integration():
     assert_allclose(history_likelihood(model, y), np.log(direct[0]), rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore::skcount.exceptions.BalanceWarning")
 def test_too_few_nodes_are_reported():
     X, y = zoo.panel("poisson_normal", 300, m=1)
     y.loc[X["policy"] % 3 > 0] = 0

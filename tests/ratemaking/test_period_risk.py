@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV, KFold
 
 from skcount import SarmanovGLM
 from skcount.exceptions import UnboundedEstimateWarning
@@ -271,3 +272,39 @@ def test_the_interval_holds_under_a_trend(trend, walk, ahead):
         )
         held.append(low <= y.iloc[-1] <= high)
     assert 0.85 <= np.mean(held) <= 0.95
+
+
+def rare_and_steady_covers(trend):
+    X = pd.DataFrame({"id": np.tile(range(500), 5), "year": np.repeat(range(2020, 2025), 500)})
+    y = pd.DataFrame({"steady": 1 * (X["id"] < 400)})
+    y["rare"] = 1 * (X["id"] >= 500 - np.repeat([4, 7, 7, 4, 0], 500))
+    model = SarmanovGLM(margins="poisson", dependence="none", id_col="id", time_col="year")
+    return model.set_params(trend=trend).fit(X, y), X, y
+
+
+@pytest.mark.parametrize("trend", [None, "linear"])
+def test_a_total_varies_no_more_than_covers_that_move_as_one(trend):
+    model, X, y = rare_and_steady_covers(trend)
+    options = {"claim_cost": [1, 1000], "period_risk": (X, y)}
+    steady, rare, total = (
+        portfolio_distribution(model, X[-500:].assign(year=2025), target=k, **options).std()
+        for k in (*y, "total")
+    )
+    assert 0.9 * rare < total < 1.01 * (steady + rare)
+
+
+def test_one_mistyped_year_does_not_set_the_horizon_of_the_book():
+    model, X, y = rare_and_steady_covers("linear")
+    usual, mistyped = (
+        portfolio_distribution(model, X[-500:].assign(year=years), target=0, period_risk=(X, y))
+        for years in (2025, [2030] + [2025] * 499)
+    )
+    assert mistyped.period_risk == usual.period_risk
+
+
+def test_a_backtest_gives_no_interval_where_the_past_is_too_short_for_one():
+    model, X, y = rare_and_steady_covers(None)
+    search = GridSearchCV(model, {"trend": ["linear"]}, cv=KFold(2, shuffle=True, random_state=0))
+    table = backtest(search, X, y["steady"])
+    assert table["lower"].isna().tolist() == [True, False, False, False]
+    assert_allclose(table["expected"], 400)

@@ -70,6 +70,39 @@ def assert_same_prices(first, second, rtol=1e-5):
 # Rule 1: nothing is dropped in silence.
 
 
+@pytest.mark.parametrize("launched", [2022, 2023])
+def test_a_new_cover_is_not_tested_against_an_invented_rate(command, launched):
+    table = book()
+    table["water_years"] = table["exposure"] * (table["year"] >= launched)
+    table["water"] *= table["year"] >= launched
+    results = command(table, ROLES.replace("exposure exposure", "exposure exposure water_years"))
+    assert ("coverage water, so its prices could not be" in results.cautions) == (launched == 2023)
+    tested = table.loc[table["year"] == 2023, ["fire"] if launched == 2023 else ["fire", "water"]]
+    assert f"with {tested.sum().sum()} claims" in results.conclusion
+    assert "outside" not in results.conclusion
+
+
+def test_a_book_in_run_off_is_priced_for_its_own_next_period(command):
+    table = pd.concat(zoo.panel("inar", 700, 5), axis=1).query("year < 2023 or policy < 28")
+    prices = command(table).prices
+    assert set(prices["policy"]) == set(table.query("year == 2024")["policy"])
+
+
+@pytest.mark.parametrize("sizes", [(0.25, 0.5, 1, 2), (1, 1, 1, 0.5)])
+@pytest.mark.parametrize("unit", [1, 365])
+def test_exposures_that_recur_are_sizes_in_any_unit(command, sizes, unit):
+    table = book()
+    table["exposure"] = unit * np.take(sizes, table["policy"] % 4)
+    prices = command(table).prices
+    assert_allclose(prices["exposure"], unit * np.take(sizes, prices["policy"] % 4))
+
+
+def test_years_of_cover_in_a_table_without_times_are_kept(command):
+    table = book().drop(columns=["policy", "year"])
+    table["exposure"] = np.random.default_rng(0).uniform(0.1, 5.75, len(table))
+    assert_allclose(command(table, UNTIMED).prices["exposure"], table["exposure"])
+
+
 def test_policies_that_are_not_priced_are_counted(command):
     table = book()
     table.loc[(table["year"] == 2023) & (table["policy"] < 9), ["exposure", "fire", "water"]] = 0

@@ -107,6 +107,12 @@ class Fitted:
     def shared_parameters(self) -> list[SharedParameter]:
         return self.model.shared_parameters(self.targets)
 
+    @cached_property
+    def uncovered_targets(self) -> list[int]:
+        """The targets that no training row had in force, and whose rates are therefore unknown."""
+        intercepts, notes = self.diagnostics.indices[: len(self.targets), 0], self.diagnostics.notes
+        return [j for j, i in enumerate(intercepts) if i >= 0 and notes[i] == REDUNDANT]
+
     def coefficient_matrix(self) -> Array:
         return self.coefficients.matrix(self.values)
 

@@ -122,6 +122,7 @@ class Predictor:
         eta = linear_predictors(self.fitted, data, self.n_jobs)
         rows = rows_without_past(self.fitted, eta, data.exposure, self.n_jobs)
         memory = self.fitted.model.memory
+        self._check_covers_were_fitted(data)
         is_uneven = rows.model.uneven_exposure(self.fitted.values, data.exposure)
         if is_uneven is not None:
             warn_of_uneven_exposure(int(is_uneven.sum()), f", first row {is_uneven.argmax()}")
@@ -266,6 +267,17 @@ class Predictor:
         schema = self.fitted.schema
         table = pd.DataFrame(self.means(self.with_past(data)), index, schema.target_names)
         return table.iloc[:, 0] if schema.y_ndim == 1 else table
+
+    def _check_covers_were_fitted(self, data: Data) -> None:
+        for j in self.fitted.uncovered_targets if self.fitted.model.count_limit else ():
+            exposure = data.exposure[j % len(data.exposure)]
+            Column(
+                exposure, f"The exposure of {self.fitted.targets[j]!r}", data.design.table.index
+            ).refuse(
+                exposure > 0,
+                "is positive, though no training row had that cover in force",
+                "Its rate is unknown. Fit to rows that have it, or set its exposure to 0.",
+            )
 
     def _with_declared_past(self, rows: RowsWithPast, data: Data) -> RowsWithPast:
         """The rows with the past that ``y_lag`` gives them."""
