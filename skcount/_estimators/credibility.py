@@ -11,16 +11,13 @@ import numpy as np
 
 from skcount._base.counts import CountRegressor
 from skcount._base.model import parameters as common
-from skcount._base.model.model import MeanRule, Model, option
+from skcount._base.model.model import MeanRule, Model, option, totals_by_target
 from skcount._data.validation.options import FLAG, MARGINS, one_of
 from skcount._likelihood.base import ConditionalDistribution, Parameters, Past, Rows
 from skcount._likelihood.credibility.derivatives import filter_log_likelihood
-from skcount._likelihood.credibility.filter import (
-    FilterParameters,
-    draw_count_paths,
-    log_rates,
-    predicted_effects,
-)
+from skcount._likelihood.credibility.filter import predicted_effects
+from skcount._likelihood.credibility.parameters import FilterParameters, loading_at
+from skcount._likelihood.credibility.paths import draw_count_paths
 from skcount._likelihood.credibility.predictive import lognormal_distribution, nodes_for
 from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.jet import Jet
@@ -38,6 +35,7 @@ Values = dict[str, Array]
 _MAX_TARGETS = 8
 #: A fit warns of a sigma above the first, and keeps it at or below the second.
 _WARNING_SIGMA, _MAX_SIGMA = 3.0, 4.0
+_POWERS = ("sigma_power", "shape_power")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,13 +45,16 @@ class AutoregressiveEffects(Model):
     margins: str = option(MARGINS)
     dynamic: bool = option(FLAG)
     dependence: str = option(one_of("gaussian", "none"))
+    dispersion: str = option(one_of("constant", "power"), default="constant")
+    #: For the power form: each target's claims per unit of exposure in the training rows.
+    frequency: Sequence[float] = ()
     #: The filter's result depends a little on the targets' order, so the data fix it.
     filter_order: Sequence[int] = ()
     #: The number of Gauss-Hermite nodes for each target; see `for_values`.
     n_nodes: tuple[int, ...] = ()
 
     mean_rule: ClassVar[MeanRule] = "direct"
-    stored_fields: ClassVar[tuple[str, ...]] = ("filter_order",)
+    stored_fields: ClassVar[tuple[str, ...]] = ("filter_order", "frequency")
     draws_whole_paths: ClassVar[bool] = True
 
     def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
@@ -66,9 +67,12 @@ class AutoregressiveEffects(Model):
         pairs = combinations(range(m), 2) if self.dependence == "gaussian" else ()
         correlations = [Entry((j, k), f"{targets[j]}, {targets[k]}") for j, k in pairs]
         sigmas, persistence = common.per_target(targets, True, 0.0), [Entry((), "", 0.8)]
+        has_shapes, has_powers = self.margins == "negbin", self.dispersion == "power"
+        sigma_powers = common.per_target(targets, has_powers, 0.0)
+        shape_powers = common.per_target(targets, has_powers and has_shapes, 0.0)
         return [
             # One period cannot tell overdispersion from a lasting random effect.
-            replace(common.shape(targets, self.margins == "negbin"), needs_past=True),
+            replace(common.shape(targets, has_shapes), needs_past=True),
             SharedParameter("sigma", (m,), sigmas, (0.0, _MAX_SIGMA), domain=(0, 10)),
             SharedParameter(
                 "correlation",
@@ -81,6 +85,8 @@ class AutoregressiveEffects(Model):
             SharedParameter(
                 "persistence", (), persistence * self.dynamic, (0.0, 1.0), 1.0, needs_past=True
             ),
+            SharedParameter("sigma_power", (m,), sigma_powers, (0.0, 1.0)),
+            SharedParameter("shape_power", (m,), shape_powers, (0.0, 1.0), needs_past=True),
             *common.coupling(targets),
         ]
 
@@ -95,7 +101,13 @@ class AutoregressiveEffects(Model):
             )
 
         order = np.lexsort(-sample.reduce(sort_keys)).tolist()
-        return replace(self, filter_order=order, n_nodes=(nodes_for(1.0),) * len(order))
+        model = replace(self, filter_order=order, n_nodes=(nodes_for(1.0),) * len(order))
+        if self.dispersion == "constant":
+            return model
+        claims, exposure, _ = sample.reduce(totals_by_target)
+        # A target without claims has no frequency to speak of, and any positive number will do.
+        frequency = np.where(claims > 0, claims, 1.0) / np.where(exposure > 0, exposure, 1.0)
+        return replace(model, frequency=frequency.tolist())
 
     def for_values(self, values: Mapping[str, Array]) -> Self:
         """Choose the nodes and, if the parameters come without a filter order, one by the rates."""
@@ -103,27 +115,32 @@ class AutoregressiveEffects(Model):
         if not np.size(order):
             keys = [values[name].T for name in ("coef", "shape", "sigma", "intercept")]
             order = np.lexsort(-np.vstack(keys)).tolist()
-        return replace(self, filter_order=order, n_nodes=(*map(nodes_for, values["sigma"]),))
+        # Under a power, the nodes suit a class with a tenth of the average frequency.
+        loading = loading_at(Jet(values["sigma"] ** 2), Jet(10.0 ** values["sigma_power"])).value
+        n_nodes = tuple(map(nodes_for, values["sigma"] * loading))
+        return replace(self, filter_order=order, n_nodes=n_nodes)
 
     def _filter_parameters(self, parameters: Parameters) -> FilterParameters:
         m = len(self.n_nodes)
-        dispersion = tuple(common.entry(parameters, "dispersion", j) for j in range(m))
-        persistence = parameters["persistence"].get((), Jet(1.0))
+        dispersion, sigma_power, shape_power = (
+            tuple(common.entry(parameters, name, j) for j in range(m))
+            for name in ("dispersion", "sigma_power", "shape_power")
+        )
         return FilterParameters(
             covariance_entries(parameters, m),
-            persistence,
+            parameters["persistence"].get((), Jet(1.0)),
             dispersion,
-            (*self.filter_order,),
+            sigma_power,
+            shape_power,
+            tuple(self.frequency),
+            tuple(self.filter_order),
             self.n_nodes,
         )
 
     def distribution(self, parameters: Parameters, rows: Rows) -> ConditionalDistribution:
         assert rows.past is not None
         params = self._filter_parameters(parameters)
-        prior_mean, prior_cov = predicted_effects(params, rows.past)
-        return lognormal_distribution(
-            params, params.log_means(log_rates(rows), prior_mean), prior_cov, rows.exposure > 0
-        )
+        return lognormal_distribution(params, rows, *predicted_effects(params, rows.past))
 
     def draw_paths(
         self, parameters: Parameters, first: Rows, paths: Past, rng: np.random.Generator
@@ -136,7 +153,7 @@ class AutoregressiveEffects(Model):
         self, parameters: Parameters, rows: Rows, y: Array, counted: Array | None
     ) -> Jet:
         assert rows.past is not None
-        if any(parameters.get(name) for name in ("root", "sigma")):
+        if any(parameters.get(name) for name in ("root", "sigma", "shape_power")):
             return filter_log_likelihood(self._filter_parameters(parameters), rows.past, counted)
         terms = Sarmanov(common.margins(parameters, rows.rates, None), {}).log_pmf(y)
         return terms if counted is None else terms * counted.astype(float)
@@ -148,7 +165,8 @@ class AutoregressiveEffects(Model):
         if warm:
             start = _off_the_boundary(layout.attributes(x))
         else:
-            separate = objective.is_free & ~layout.named("sigma", "correlation", "persistence")
+            of_effects = layout.named("sigma", "correlation", "persistence", *_POWERS)
+            separate = objective.is_free & ~of_effects
             x = optimizer.approach_on_pilot(replace(objective, is_free=separate), x)[0]
             start = _split_overdispersion(layout.attributes(x), self.dependence != "none")
         coef = layout.coefficients(x)
@@ -211,6 +229,13 @@ class AutoregressiveEffects(Model):
         order = np.asarray(self.filter_order)
         if order.dtype.kind != "i" or not np.array_equal(np.sort(order, axis=None), range(m)):
             raise ValueError(f"filter_order must list the positions 0 to {m - 1}, once each.")
+        frequency = np.asarray(self.frequency, dtype=float)
+        is_positive = frequency.shape == (m,) and (np.isfinite(frequency) & (frequency > 0)).all()
+        if self.dispersion == "power" and not is_positive:
+            raise ValueError(
+                f'With dispersion="power" the model needs frequency, {m} positive number(s): each '
+                "target's claims per unit of exposure, at which its sigma and its shape hold."
+            )
         correlation = np.eye(m)
         for (j, k), entry in parameters["correlation"].items():
             correlation[j, k] = correlation[k, j] = entry.value
@@ -270,6 +295,10 @@ class CredibilityGLM(CountRegressor):
         Whether to estimate the persistence; otherwise it is 1.
     dependence : {"gaussian", "none"}, default="gaussian"
         Whether the targets' random effects are correlated.
+    dispersion : {"constant", "power"}, default="constant"
+        With "power", credibility depends on the size of the risk. The random effect's relative
+        variance falls as a power of the class's claim frequency, and the shape rises as a power of
+        the subject's own expected frequency.
     {shared_parameters}
 
     Attributes
@@ -279,6 +308,11 @@ class CredibilityGLM(CountRegressor):
     correlation_ : ndarray of shape (m, m)
     persistence_ : float
         The correlation of a random effect with itself one period later.
+    sigma_power_, shape_power_ : ndarray of shape (m,)
+        The two powers, from 0 to 1. They are 0 in the constant form.
+    frequency_ : list of float
+        In the power form, each target's claims per unit of exposure in the training rows, which is
+        where ``sigma_`` and ``shape_`` hold. It is empty in the constant form.
     filter_order_ : list of int
         The order in which the filter takes in a period's counts: the most frequent first.
     {shared_attributes}
@@ -297,5 +331,6 @@ class CredibilityGLM(CountRegressor):
     margins: str = "negbin"
     dynamic: bool = True
     dependence: str = "gaussian"
+    dispersion: str = "constant"
 
     _model_class: ClassVar[type[Model]] = AutoregressiveEffects

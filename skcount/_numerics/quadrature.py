@@ -27,9 +27,9 @@ def normal_rule(n_nodes: int) -> tuple[Array, Array]:
     return nodes, weights / weights.sum()
 
 
-def even_rule(step: float) -> tuple[Array, Array]:
-    """Evenly spaced nodes out to 6 standard deviations, and their normal probabilities."""
-    nodes = np.linspace(-6.0, 6.0, 2 * math.ceil(6.0 / step) + 1)
+def even_rule(n_steps: int) -> tuple[Array, Array]:
+    """Nodes in so many steps out to 6 standard deviations, and their normal probabilities."""
+    nodes = np.linspace(-6.0, 6.0, 2 * n_steps + 1)
     weights = np.exp(-0.5 * nodes**2)
     return nodes, weights / weights.sum()
 
@@ -42,6 +42,21 @@ def joint_rule(n_nodes: int, dimensions: int) -> tuple[Array, Array]:
     points, joint = nodes[index], weights[index].prod(axis=0)
     kept = np.linalg.norm(points, axis=0) < min(1.3 * nodes[-1], 7.5)
     return points[:, kept], joint[kept] / joint[kept].sum()
+
+
+@cache
+def layered_rule(n_nodes: int, dimensions: int) -> tuple[Array, list[tuple[float, Array]]]:
+    """`joint_rule` in layers along its last axis.
+
+    The first result is the points on the other axes, ``(Q, dimensions - 1)``, from the centre out.
+    Each layer has its node, and the weights of as many of those points as it holds.
+    """
+    points, weights = joint_rule(n_nodes, dimensions)
+    outwards = np.argsort((points[:-1] ** 2).sum(axis=0), kind="stable")
+    points, weights = points[:, outwards], weights[outwards]
+    layers = [(node, weights[points[-1] == node]) for node in np.unique(points[-1]).tolist()]
+    widest = max(layers, key=lambda layer: len(layer[1]))[0]
+    return points[:-1, points[-1] == widest].T, layers
 
 
 @cache

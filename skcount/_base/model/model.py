@@ -201,7 +201,7 @@ class Model(ABC):
     ) -> tuple[Array, dict[str, Array]]:
         """Starting coefficients, and any shared starting values by attribute."""
         coef, weight = np.zeros(active.shape), sample.total_weight
-        claims, exposure, zeros = sample.reduce(_totals_by_target)
+        claims, exposure, zeros = sample.reduce(totals_by_target)
         claims = np.maximum(claims, 0.01 * weight / sample.n_rows)
         coef[: len(claims), 0] = np.log(claims / np.where(exposure > 0, exposure, claims))
         # Where the counts are large, extra zeros would take hundreds of steps to grow from 0.
@@ -258,7 +258,7 @@ def warn_of_uneven_exposure(n_rows: int, first_row: str = "") -> None:
         )
 
 
-def _totals_by_target(sample: Sample) -> tuple[Array, Array, Array]:
+def totals_by_target(sample: Sample) -> tuple[Array, Array, Array]:
     """By target: the claims, the exposure, and the covered rows without a claim."""
     weights = sample.weights_in_use()
     y, exposure = sample.in_use(sample.y), sample.in_use(sample.data.exposure)

@@ -1,14 +1,15 @@
-"""The filter's log-likelihood of a fit's rows, with its exact gradient and Hessian.
+"""The filter's log-likelihood of a fit's rows, with its gradient and Hessian.
 
 `filter_log_likelihood` returns them in the form that the fitting layer takes. After the forward
-pass, `UpdateDerivatives` differentiates each update in its own inputs. `ReverseSweep` then finds
-each state's adjoint, the derivative of the later terms in that state, which gives the gradient.
-`HessianSweep` sums the second derivatives of the filter's operations, weighted by those adjoints
-and carried to the parameters by a forward sweep of Jacobians.
+pass, `TargetUpdates` states each update as Jets. `ReverseSweep` then finds each state's adjoint,
+the derivative of the later terms in that state, which gives the gradient. `HessianSweep` sums the
+second derivatives of the filter's operations, weighted by those adjoints and carried to the
+parameters by a forward sweep of Jacobians. Neither sweep knows how the parameters enter an update.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,21 +17,29 @@ import numpy as np
 
 from skcount._data.history.periods import Periods
 from skcount._likelihood.base import Past
-from skcount._likelihood.credibility.filter import (
-    AssumedDensityFilter,
-    FilterParameters,
-    FilterSteps,
-    log_rates,
+from skcount._likelihood.credibility.filter import AssumedDensityFilter, FilterSteps
+from skcount._likelihood.credibility.parameters import FilterParameters
+from skcount._likelihood.credibility.update import (
+    CURVATURE,
+    DISPERSION,
+    INPUT_PAIRS,
+    LOG_P,
+    PRIOR_MEAN,
+    PRIOR_VAR,
+    SCORE,
+    log_constant,
 )
-from skcount._likelihood.credibility.update import JITTER, update
-from skcount._numerics.jet import Jet, SweptJet, total
-from skcount._utils.arrays import Array, select, slices
+from skcount._numerics.jet import ONE, Jet, SweptJet, compose, total
+from skcount._utils.arrays import Array, Value, select
 
-#: The positions of one update's inputs, and of its outputs: see `CountUpdate`.
-PRIOR_MEAN, PRIOR_VAR, DISPERSION = LOG_P, SCORE, CURVATURE = range(3)
-#: Keeps the upper triangle of a matrix over the inputs, and half of its diagonal.
-_UPPER_HALF = (np.triu(np.ones((3, 3))) - np.eye(3) / 2)[..., None]
-_BLOCK_NODES = 1 << 15
+#: An update's fourth input, after those of `CountUpdate`.
+LOADING = 3
+#: What the inputs depend on, besides the shared variables: the log rate, the effect's mean just
+#: before the update, and its mean and ``cov_change`` before any of the period's counts.
+LOG_RATE, EFFECT_MEAN, START_MEAN, START_CHANGE = range(-4, 0)
+
+#: The parameters in which a variable has derivatives, and those, as ``(steps, parameters)``.
+Jacobian = tuple[slice, Array]
 
 
 def filter_log_likelihood(params: FilterParameters, past: Past, counted: Array | None) -> Jet:
@@ -39,36 +48,22 @@ def filter_log_likelihood(params: FilterParameters, past: Past, counted: Array |
     A row's derivatives are those of its subject's whole sum, in that row's own variables.
     """
     layout, order = _RowsAsSteps.of(past), past.eta[0].order
-    forward, is_split = AssumedDensityFilter(params, layout.steps), layout.shares is not None
+    forward = AssumedDensityFilter(params, layout.steps, order)
     in_sum = np.ones(len(past.time)) if counted is None else counted.astype(float)
-    in_sum = layout.to_steps(in_sum, np.zeros(1) if is_split else None)
-    updates = [UpdateDerivatives(forward, j, order) for j in range(len(past.y))]
-    value = layout.to_rows(in_sum * sum(of_target.value[LOG_P] for of_target in updates))
+    in_sum = layout.to_steps(in_sum, None if layout.shares is None else np.zeros(1))
+    updates = [TargetUpdates(forward, j) for j in range(len(past.y))]
+    value = layout.to_rows(in_sum * sum(of_target.outputs[LOG_P].value for of_target in updates))
     if not order:
         return Jet(value)
-    reverse = ReverseSweep(forward, updates, in_sum, for_hessian=order == 2)
+    reverse = ReverseSweep(forward, updates, in_sum)
 
     def hessian(design: Array, weights: Array, size: int) -> Array:
         return _hessian(layout, reverse, design, weights, size)
 
-    return SweptJet(value, _gradient(layout, reverse), hessian)
-
-
-def _gradient(layout: _RowsAsSteps, reverse: ReverseSweep) -> dict[int, Array]:
-    """The derivatives by row, in each target's linear predictor and in the shared variables."""
-    params = reverse.forward.params
-    pairs = [(params.persistence, reverse.decay_adjoint * reverse.decay.first[0])]
-    pairs += [(d, reverse.input_adjoint[j, DISPERSION]) for j, d in enumerate(params.dispersion)]
-    for (j, k), entry in params.covariance.items():
-        pairs.append((entry, (1 + (j != k)) * reverse.covariance_adjoint[j, k]))
-    shared = total(
-        Jet(0.0, jet.first) * layout.to_rows(adjoint) for jet, adjoint in pairs if jet.first
-    )
-    of_predictors = {
-        j: layout.to_rows(input_adjoint[PRIOR_MEAN], j)
-        for j, input_adjoint in enumerate(reverse.input_adjoint)
-    }
-    return of_predictors | shared.first
+    gradient = {j: layout.to_rows(x.first[LOG_RATE], j) for j, x in enumerate(reverse.by_inputs)}
+    shared = total(Jet(0.0, x.first) for x in [*reverse.by_inputs, reverse.by_state])
+    gradient |= {v: layout.to_rows(partial) for v, partial in shared.first.items() if v >= 0}
+    return SweptJet(value, gradient, hessian)
 
 
 def _hessian(
@@ -76,18 +71,17 @@ def _hessian(
 ) -> Array:
     m, width = len(layout.past.y), len(design)
     if layout.shares is None:
-        designs, step_weights = [layout.to_steps(design, None)] * m, layout.to_steps(weights, None)
+        designs, step_weights = [design.T[layout.steps.source]] * m, layout.to_steps(weights, None)
         return HessianSweep(reverse, designs, step_weights, size).hessian()
-    designs = [layout.to_steps(design, shares) for shares in layout.shares]
+    designs = [layout.to_steps(design, shares).T for shares in layout.shares]
     step_weights = layout.to_steps(weights, layout.shares[0])
     hessian = HessianSweep(reverse, designs, step_weights, size).hessian()
     periods = layout.past.periods
     for j, shares in enumerate(layout.shares):
         # The Hessian of a pooled log rate is the weighted covariance of its rows' designs.
         centred = design - periods.sum(design * shares)[:, periods.of_row]
-        adjoint = (
-            layout.split(reverse.input_adjoint[j, PRIOR_MEAN])[1][periods.of_row] * shares * weights
-        )
+        pooled_adjoint = layout.split(reverse.by_inputs[j].first[LOG_RATE])[1]
+        adjoint = pooled_adjoint[periods.of_row] * shares * weights
         block = slice(j * width, (j + 1) * width)
         hessian[block, block] += (centred * adjoint) @ centred.T
     return hessian
@@ -113,9 +107,7 @@ class _RowsAsSteps:
         pooled, periods, n_rows = past.pooled(), past.periods, len(past.time)
         before = np.where(pooled.place > 0, n_rows + np.arange(len(periods)) - 1, -1)
         steps = FilterSteps.of(
-            np.hstack([past.y, pooled.y]),
-            np.hstack([log_rates(past), log_rates(pooled)]),
-            np.append(past.time, pooled.time),
+            [past, pooled],
             np.append(before[periods.of_row], before),
             np.append(pooled.place[periods.of_row], pooled.place),
         )
@@ -129,8 +121,7 @@ class _RowsAsSteps:
 
     def split(self, of_steps: Array) -> tuple[Array, Array]:
         """The values of the rows, and of the pooled periods if there are any."""
-        unsorted = np.empty(len(of_steps))
-        unsorted[self.steps.source] = of_steps
+        unsorted = of_steps.take(self.steps.position)
         return unsorted[: len(self.past.time)], unsorted[len(self.past.time) :]
 
     def to_rows(self, of_steps: Array, target: int = 0) -> Array:
@@ -141,63 +132,72 @@ class _RowsAsSteps:
         return np.asarray(of_rows + self.shares[target] * pooled[self.past.periods.of_row])
 
 
-class UpdateDerivatives:
-    """Every update of one target with its derivatives, all computed after the forward pass."""
+class TargetUpdates:
+    """Every update of one target, in two stages of Jets.
 
-    def __init__(self, forward: AssumedDensityFilter, j: int, order: int) -> None:
-        n, n_nodes, d = len(forward.steps), forward.params.n_nodes[j], forward.params.dispersion[j]
-        #: ``[output]``, ``[output, input]`` and ``[output, input, input]``, by step.
-        self.value, self.first = np.empty((3, n)), np.zeros((3, 3, n))
-        self.second = np.zeros((3, 3, 3, n if order == 2 else 0))
-        d = Jet.variable(d.value, DISPERSION, order if d.first else 0)
-        for at in slices(n, _BLOCK_NODES // n_nodes):
-            y = forward.steps.y[j, at]
-            prior_mean = Jet.variable(forward.prior_mean[j, at], PRIOR_MEAN, order)
-            prior_var = np.maximum(forward.cov_column[j, j, at], 0.0) + JITTER
-            posterior = update(
-                y,
-                prior_mean,
-                Jet.variable(prior_var, PRIOR_VAR, order),
-                d,
-                forward.shift[j, at],
-                n_nodes,
+    The ``outputs`` are the log-probability, and the score and the curvature in the effect. They are
+    functions of the effect's variance, as `PRIOR_VAR`, and of the ``inputs``. Those in turn are
+    functions of the state, the log rate and the shared variables.
+    """
+
+    def __init__(self, forward: AssumedDensityFilter, j: int) -> None:
+        steps, order = forward.steps, forward.order
+        offset, loading, dispersion = forward.params.count_model(
+            j,
+            Jet.variable(steps.log_rates[j], LOG_RATE, order),
+            Jet.variable(steps.eta[j], LOG_RATE, order),
+            Jet.variable(
+                forward.posterior_mean[j, steps.parent] * forward.decay, START_MEAN, order
+            ),
+            Jet.variable(
+                forward.cov_change[j, j, steps.parent] * forward.decay**2, START_CHANGE, order
+            ),
+        )
+        prior_mean = offset + loading * Jet.variable(forward.effect_mean[j], EFFECT_MEAN, order)
+        inputs = {PRIOR_MEAN: prior_mean, DISPERSION: dispersion, LOADING: loading}
+        self.inputs = {key: jet for key, jet in inputs.items() if jet.first}
+        prior_mean, dispersion, loading = (
+            Jet.variable(jet.value, key, jet.order) for key, jet in inputs.items()
+        )
+        square = loading * loading
+        prior_var = square * Jet.variable(forward.cov_column[j, j], PRIOR_VAR, order)
+
+        def output(k: int) -> Jet:
+            return compose(
+                forward.outputs[j, k],
+                [prior_mean, prior_var, dispersion],
+                lambda: list(forward.first[j, k]),
+                lambda: dict(zip(INPUT_PAIRS, forward.second[j, k], strict=True)),
             )
-            for output, jet in enumerate(
-                [posterior.log_p(y, d), posterior.score, posterior.curvature]
-            ):
-                self._store(output, jet, at)
 
-    def _store(self, output: int, jet: Jet, at: slice) -> None:
-        self.value[output, at] = jet.value
-        for v, partial in jet.first.items():
-            self.first[output, v, at] = partial
-        for (v, w), partial in (jet.second or {}).items():
-            self.second[output, v, w, at] = self.second[output, w, v, at] = partial
+        self.outputs = (
+            output(LOG_P) + log_constant(steps.y[j], dispersion),
+            output(SCORE) * loading,
+            output(CURVATURE) * square,
+        )
 
 
 class ReverseSweep:
     """The adjoints of the filter's quantities, by reverse-mode differentiation.
 
     An adjoint is the derivative, in that quantity, of the sum of the ``counted`` steps' terms. Each
-    is credited to its own step. With ``for_hessian``, those that `HessianSweep` needs are kept too.
+    is credited to its own step.
     """
 
     def __init__(
-        self,
-        forward: AssumedDensityFilter,
-        updates: list[UpdateDerivatives],
-        counted: Array,
-        for_hessian: bool,
+        self, forward: AssumedDensityFilter, updates: list[TargetUpdates], counted: Array
     ) -> None:
         self.forward, self.updates, (m, n) = forward, updates, forward.steps.y.shape
         #: The adjoints of the state after each step and, once the sweep has passed it, before.
         self.mean_adjoint, self.change_adjoint = np.zeros((m, n + 1)), np.zeros((m, m, n + 1))
         #: The adjoints of the updates, as ``[target, output or input, step]``.
-        self.output_adjoint, self.input_adjoint = np.empty((m, 3, n)), np.empty((m, 3, n))
+        self.output_adjoint, self.input_adjoint = np.empty((m, 3, n)), np.empty((m, 4, n))
         self.output_adjoint[:, LOG_P] = counted
-        self.covariance_adjoint, self.decay_adjoint = np.empty((m, m, n)), np.empty(n)
-        #: `mean_adjoint` and `change_adjoint` just after each target's update.
-        self.after_update = (np.empty((m, m, n)), np.empty((m, m, m, n))) if for_hessian else None
+        self._covariance_adjoint, self._decay_adjoint = np.empty((m, m, n)), np.empty(n)
+        #: For the Hessian: `mean_adjoint` and `change_adjoint` just after each target's update.
+        self.after_update = (
+            (np.empty((m, m, n)), np.empty((m, m, m, n))) if forward.order == 2 else None
+        )
         for level in reversed(forward.steps.levels):
             self._through_counts(level)
             self._through_time(level)
@@ -205,36 +205,48 @@ class ReverseSweep:
     def _through_counts(self, at: slice) -> None:
         """Carry the adjoints of one level back through its targets' updates."""
         mean_adjoint, change_adjoint = self.mean_adjoint[:, at], self.change_adjoint[..., at]
-        self.covariance_adjoint[..., at] = -change_adjoint
+        self._covariance_adjoint[..., at] = -change_adjoint
         for j in reversed(self.forward.params.order):
             if self.after_update:
                 self.after_update[0][j][:, at] = mean_adjoint
                 self.after_update[1][j][..., at] = change_adjoint
-            cov_column, derivatives = self.forward.cov_column[j][:, at], self.updates[j]
+            cov_column, outputs = self.forward.cov_column[j][:, at], self.updates[j].outputs
             times_column = (change_adjoint * cov_column).sum(axis=1)
             output_adjoint = self.output_adjoint[j][:, at]
             output_adjoint[SCORE] = (mean_adjoint * cov_column).sum(axis=0)
             output_adjoint[CURVATURE] = (times_column * cov_column).sum(axis=0)
-            input_adjoint = (output_adjoint[:, None] * derivatives.first[..., at]).sum(axis=0)
+            for key in outputs[LOG_P].first:
+                self.input_adjoint[j, key, at] = sum(
+                    output_adjoint[k] * output.first[key][at] for k, output in enumerate(outputs)
+                )
             half_column_adjoint = (
-                0.5 * derivatives.value[SCORE, at] * mean_adjoint
-                + derivatives.value[CURVATURE, at] * times_column
+                0.5 * outputs[SCORE].value[at] * mean_adjoint
+                + outputs[CURVATURE].value[at] * times_column
             )
-            half_column_adjoint[j] += 0.5 * input_adjoint[PRIOR_VAR]
+            half_column_adjoint[j] += 0.5 * self.input_adjoint[j, PRIOR_VAR, at]
             change_adjoint[j] += half_column_adjoint
             change_adjoint[:, j] += half_column_adjoint
-            mean_adjoint[j] += input_adjoint[PRIOR_MEAN]
-            self.input_adjoint[j][:, at] = input_adjoint
-            self.covariance_adjoint[j, j, at] -= 0.5 * input_adjoint[PRIOR_MEAN]
-        self.covariance_adjoint[..., at] += change_adjoint
+            self._through_inputs(j, at, EFFECT_MEAN, mean_adjoint[j])
+        self._covariance_adjoint[..., at] += change_adjoint
+        for j in self.forward.params.order:
+            self._through_inputs(j, at, START_MEAN, mean_adjoint[j])
+            self._through_inputs(j, at, START_CHANGE, change_adjoint[j, j])
+
+    def _through_inputs(self, j: int, at: slice, variable: int, adjoint: Array) -> None:
+        """Add to a variable's ``adjoint`` what it owes to the inputs of one target's updates."""
+        for key, jet in self.updates[j].inputs.items():
+            if variable in jet.first:
+                adjoint += self.input_adjoint[j, key, at] * _at(jet.first[variable], at)
 
     def _through_time(self, at: slice) -> None:
         """Carry the adjoints of one level back through the step in time, to its parents."""
         forward, parent, decay = self.forward, self.forward.steps.parent[at], self.forward.decay[at]
         mean_adjoint = self.mean_adjoint[:, at]
         change_adjoint = self.change_adjoint[..., at] * decay
-        self.decay_adjoint[at] = (mean_adjoint * select(forward.posterior_mean, parent)).sum(axis=0)
-        self.decay_adjoint[at] += 2.0 * (change_adjoint * select(forward.cov_change, parent)).sum(
+        self._decay_adjoint[at] = (mean_adjoint * select(forward.posterior_mean, parent)).sum(
+            axis=0
+        )
+        self._decay_adjoint[at] += 2.0 * (change_adjoint * select(forward.cov_change, parent)).sum(
             axis=(0, 1)
         )
         if parent[0] < 0:
@@ -254,26 +266,53 @@ class ReverseSweep:
         second_derivative = gap * (gap - 1) * rho ** np.maximum(gap - 2, 0)
         return Jet(self.forward.decay, {0: gap * rho ** (gap - 1)}, {(0, 0): second_derivative})
 
+    @cached_property
+    def by_inputs(self) -> list[Jet]:
+        """For each target, the sum of its updates' inputs times their adjoints."""
+        return [
+            total(jet * adjoints[key] for key, jet in updates.inputs.items())
+            for updates, adjoints in zip(self.updates, self.input_adjoint, strict=True)
+        ]
+
+    @cached_property
+    def by_state(self) -> Jet:
+        """The same for the decay and the stationary covariance, which enter the state directly."""
+        params, decay = self.forward.params, self.decay
+        by_decay = params.persistence.apply(
+            decay.value, lambda: decay.first[0], lambda: (decay.second or {})[0, 0]
+        )
+        return by_decay * self._decay_adjoint + total(
+            entry * ((1 + (j != k)) * self._covariance_adjoint[j, k])
+            for (j, k), entry in params.covariance.items()
+        )
+
+
+def _at(partial: Value, at: slice) -> Value:
+    """A partial derivative at some steps; it may be one number for all of them."""
+    return partial[at] if partial.ndim else partial
+
 
 class HessianSweep:
     """The Hessian in the coefficients, target by target, followed by the shared variables.
 
     ``designs[j]`` is the Jacobian of target ``j``'s log rates in its coefficients, by step. A name
-    ``d_x`` is the Jacobian of ``x`` in all the parameters,
-    ``(..., parameters, steps of one level)``.
+    ``d_x`` is the Jacobian of ``x`` in all the parameters, ``(steps, entries of x, parameters)``.
+    The steps come first here, so that an update is one small matrix product for each step. The
+    state's entries are the means, and then the upper triangle of ``cov_change``.
     """
 
     def __init__(
         self, reverse: ReverseSweep, designs: list[Array], weights: Array, size: int
     ) -> None:
-        self._reverse = reverse
-        self._forward = reverse.forward
-        self._designs = designs
-        self._weights = weights
-        m, params = len(designs), reverse.forward.params
-        self._width = len(designs[0])
-        self._d_covariance = np.zeros((m, m, size, 1))
-        for (j, k), entry in params.covariance.items():
+        self._reverse, self._forward = reverse, reverse.forward
+        self._designs, self._weights = designs, weights
+        m, self._width = len(designs), designs[0].shape[1]
+        self._triangle = rows, columns = np.triu_indices(m)
+        #: Each entry of ``cov_change``'s position in the state.
+        self._entry = np.empty((m, m), dtype=np.intp)
+        self._entry[rows, columns] = self._entry[columns, rows] = m + np.arange(len(rows))
+        self._d_covariance = np.zeros((m, m, size))
+        for (j, k), entry in self._forward.params.covariance.items():
             for v, partial in entry.first.items():
                 self._d_covariance[[j, k], [k, j], self._position(v)] = partial
         #: The Hessian is this plus its transpose.
@@ -284,113 +323,130 @@ class HessianSweep:
         return len(self._designs) * (self._width - 1) + variable
 
     def hessian(self) -> Array:
-        m, size = len(self._designs), len(self._half)
-        levels, order = self._forward.steps.levels, self._forward.params.order
-        d_mean = np.zeros((m, size, levels[0].stop))
-        d_change = np.zeros((m, m, size, levels[0].stop))
-        for depth, at in enumerate(levels):
+        steps, reverse = self._forward.steps, self._reverse
+        d_state = np.zeros((steps.levels[0].stop, self._entry.max() + 1, len(self._half)))
+        for depth, at in enumerate(steps.levels):
             if depth:
-                parent = self._forward.steps.parent[at] - levels[depth - 1].start
-                d_mean, d_change = select(d_mean, parent), select(d_change, parent)
-                self._through_time(at, d_mean, d_change)
-            for j in order:
-                self._through_count(j, at, d_mean, d_change)
-        self._add_parameter_curvature()
+                d_state = d_state.take(steps.parent[at] - steps.levels[depth - 1].start, axis=0)
+                self._through_time(at, d_state)
+            jacobians = [self._jacobians(j, at, d_state) for j in range(len(self._designs))]
+            for j in self._forward.params.order:
+                self._add_input_curvature(j, at, jacobians[j])
+                self._through_count(j, at, d_state, jacobians[j])
+        for jet in [*reverse.by_inputs, reverse.by_state]:
+            for (v, w), partial in (jet.second or {}).items():
+                if v >= 0:  # a pair of shared variables
+                    share = (partial @ self._weights) / (1 + (v == w))
+                    self._half[self._position(v), self._position(w)] += share
         return np.asarray(self._half + self._half.T)
 
-    def _through_time(self, at: slice, d_mean: Array, d_change: Array) -> None:
-        """Add the second derivatives of a step in time, and advance the Jacobians in place."""
-        forward, reverse, decay = self._forward, self._reverse, self._forward.decay[at]
+    def _through_time(self, at: slice, d_state: Array) -> None:
+        """Add the second derivatives of a step in time, and advance the Jacobian in place."""
+        forward, reverse, (rows, columns) = self._forward, self._reverse, self._triangle
+        m, decay, parent = len(self._designs), forward.decay[at], forward.steps.parent[at]
+        exponent = np.repeat([1, 2], [m, len(rows)])
+        powers = np.column_stack([np.ones(len(decay)), decay, decay * decay])
         variables = [self._position(v) for v in forward.params.persistence.first]
         for i in variables:
-            d_decay, parent = reverse.decay.first[0][at], forward.steps.parent[at]
-            mean_adjoint = reverse.mean_adjoint[:, at]
-            change_adjoint = reverse.change_adjoint[..., at]
-            mean = select(forward.posterior_mean, parent)
-            cov_change = select(forward.cov_change, parent)
-            weight = self._weights[at] * d_decay
-            self._half[i] += np.einsum("jpn,jn->p", d_mean, mean_adjoint * weight)
-            self._half[i] += np.einsum(
-                "jkpn,jkn->p", d_change, change_adjoint * (2.0 * decay * weight)
+            d_decay, weights = reverse.decay.first[0][at], self._weights[at]
+            change = select(forward.cov_change, parent)[rows, columns]
+            change_adjoint = (
+                reverse.change_adjoint[rows, columns, at] * (1 + (rows != columns))[:, None]
             )
-            self._half[i, i] += (change_adjoint * cov_change).sum(axis=(0, 1)) @ (weight * d_decay)
-        d_mean *= decay
-        d_change *= decay**2
+            state = np.vstack([select(forward.posterior_mean, parent), change]).T
+            adjoint = np.vstack([reverse.mean_adjoint[:, at], change_adjoint]).T * weights[:, None]
+            d_factor = exponent * powers[:, exponent - 1] * d_decay[:, None]
+            self._half[i] += np.tensordot(adjoint * d_factor, d_state)
+            self._half[i, i] += (change_adjoint * change).sum(axis=0) @ (weights * d_decay**2)
+        d_state *= powers[:, exponent, None]
         for i in variables:
-            d_mean[:, i] += d_decay * mean
-            d_change[:, :, i] += 2.0 * decay * d_decay * cov_change
+            d_state[:, :, i] += d_factor * state
 
-    def _through_count(self, j: int, at: slice, d_mean: Array, d_change: Array) -> None:
-        """Add the second derivatives of one update, and advance the Jacobians in place."""
-        derivatives, cov_column = self._reverse.updates[j], self._forward.cov_column[j][:, at]
-        d_column = d_change[:, j] + self._d_covariance[:, j]
-        d_prior_mean = d_mean[j] - 0.5 * self._d_covariance[j, j]
-        d_prior_mean[j * self._width : (j + 1) * self._width] += self._designs[j][:, at]
-        d_score, d_curvature = (
-            self._chain(j, derivatives.first[output][:, at], d_prior_mean, d_column[j])
-            for output in (SCORE, CURVATURE)
-        )
-        self._add_update(j, at, d_prior_mean, d_column, d_score, d_curvature)
-        if at.stop == len(self._weights) and j == self._forward.params.order[-1]:
-            return  # nothing follows
-        d_mean += d_column * derivatives.value[SCORE, at]
-        d_mean += cov_column[:, None] * d_score
-        d_column *= derivatives.value[CURVATURE, at]
-        d_column += (0.5 * cov_column)[:, None] * d_curvature
-        outer = cov_column[:, None, None] * d_column
-        d_change += outer
-        d_change += outer.swapaxes(0, 1)
+    def _jacobians(self, j: int, at: slice, d_state: Array) -> dict[int, Jacobian]:
+        """The Jacobians of what one target's inputs depend on, from the state before any count.
 
-    def _chain(self, j: int, partials: Array, d_prior_mean: Array, d_prior_var: Array) -> Array:
-        """The Jacobian of a function that has these ``partials`` in one update's inputs."""
-        out = partials[PRIOR_MEAN] * d_prior_mean
-        out += partials[PRIOR_VAR] * d_prior_var
-        for v in self._forward.params.dispersion[j].first:
-            out[self._position(v)] += partials[DISPERSION]
-        return np.asarray(out)
+        That of the effect's mean is a view, which follows the state through the updates.
+        """
+        out, ones = {}, np.ones((len(d_state), 1))
+        for v in self._reverse.by_inputs[j].first:
+            if v >= 0:
+                out[v] = slice(self._position(v), self._position(v) + 1), ones
+            elif v == LOG_RATE:
+                out[v] = slice(j * self._width, (j + 1) * self._width), self._designs[j][at]
+            else:
+                d_entry = d_state[:, self._entry[j, j] if v == START_CHANGE else j]
+                out[v] = slice(None), d_entry if v == EFFECT_MEAN else d_entry.copy()
+        return out
 
-    def _add_update(
-        self,
-        j: int,
-        at: slice,
-        d_prior_mean: Array,
-        d_column: Array,
-        d_score: Array,
-        d_curvature: Array,
-    ) -> None:
-        """Add the second derivatives of the update's integrals and products with the column."""
-        reverse, weights, derivatives = self._reverse, self._weights[at], self._reverse.updates[j]
-        assert reverse.after_update is not None
-        mean_adjoint = reverse.after_update[0][j][:, at] * weights
-        change_adjoint = reverse.after_update[1][j][..., at] * weights
-        output_adjoint = reverse.output_adjoint[j][:, None, None, at] * weights
-        # A pair of inputs counts once and an input with itself by half, as in `_half`.
-        input_hessian = (output_adjoint * derivatives.second[..., at]).sum(axis=0) * _UPPER_HALF
-        times_column = 2.0 * (change_adjoint * self._forward.cov_column[j][:, at]).sum(axis=1)
-        with_column = np.einsum(
-            "kln,lpn->kpn", change_adjoint * derivatives.value[CURVATURE, at], d_column
-        )
-        with_column += mean_adjoint[:, None] * d_score
-        with_column += times_column[:, None] * d_curvature
-        with_column[j] += self._chain(j, input_hessian[PRIOR_VAR], d_prior_mean, d_column[j])
-        self._half += (
-            d_prior_mean @ self._chain(j, input_hessian[PRIOR_MEAN], d_prior_mean, d_column[j]).T
-        )
-        self._half += (d_column @ with_column.swapaxes(1, 2)).sum(axis=0)
-        for i in map(self._position, self._forward.params.dispersion[j].first):
-            self._half[i, i] += input_hessian[DISPERSION, DISPERSION].sum()
-
-    def _add_parameter_curvature(self) -> None:
-        """Add the second derivatives of the covariance and of the decay in their parameters."""
-        reverse, params = self._reverse, self._forward.params
-        covariance_adjoint = reverse.covariance_adjoint @ self._weights
-        for (j, k), entry in params.covariance.items():
-            for (v, w), partial in (entry.second or {}).items():
-                multiplicity = (1 + (j != k)) / (1 + (v == w))
-                self._half[self._position(v), self._position(w)] += (
-                    multiplicity * covariance_adjoint[j, k] * partial
-                )
-        for i in map(self._position, params.persistence.first):
-            self._half[i, i] += (
-                0.5 * (reverse.decay_adjoint * (reverse.decay.second or {})[0, 0]) @ self._weights
+    def _add_input_curvature(self, j: int, at: slice, jacobians: dict[int, Jacobian]) -> None:
+        """Add the inputs' second derivatives, except those in two shared variables."""
+        by_variable: dict[int, dict[int, Value]] = {}
+        for (v, w), partial in (self._reverse.by_inputs[j].second or {}).items():
+            if v < 0:
+                by_variable.setdefault(v, {})[w] = partial[at] * self._weights[at] / (1 + (v == w))
+        for v, partials in by_variable.items():
+            (parameters, jacobian), weighted = (
+                jacobians[v],
+                np.zeros((len(self._weights[at]), len(self._half))),
             )
+            _add_chain(weighted, partials, jacobians)
+            self._half[parameters] += jacobian.T @ weighted
+
+    def _through_count(
+        self, j: int, at: slice, d_state: Array, jacobians: dict[int, Jacobian]
+    ) -> None:
+        """Add the second derivatives of one update, and advance the Jacobian in place.
+
+        The update's arguments are the covariance's column, followed by the inputs.
+        """
+        m, inputs = len(self._designs), self._reverse.updates[j].inputs
+        d_arguments = np.zeros((len(d_state), m + len(inputs), len(self._half)))
+        for k, entry in enumerate(self._entry[j]):
+            np.add(d_state[:, entry], self._d_covariance[j, k], out=d_arguments[:, k])
+        for k, jet in enumerate(inputs.values(), start=m):
+            partials = {v: _at(partial, at) for v, partial in jet.first.items()}
+            _add_chain(d_arguments[:, k], partials, jacobians)
+        slopes, curvatures = self._in_arguments(j, at)
+        self._half += np.tensordot(d_arguments, curvatures @ d_arguments, ([0, 1], [0, 1]))
+        if at.stop < len(self._weights) or j != self._forward.params.order[-1]:
+            d_state += slopes @ d_arguments
+
+    def _in_arguments(self, j: int, at: slice) -> tuple[Array, Array]:
+        """By step: the Jacobian of the state's change, and half its Hessian times the adjoints.
+
+        The mean changes by ``column * score``, and the covariance by ``column column' curvature``.
+        """
+        reverse, updates, (rows, columns) = self._reverse, self._reverse.updates[j], self._triangle
+        assert reverse.after_update is not None
+        mean_adjoint, change_adjoint = (adjoint[j][..., at] for adjoint in reverse.after_update)
+        column, (_, score, curvature) = self._forward.cov_column[j][:, at], updates.outputs
+        m, n = column.shape
+        argument = {PRIOR_VAR: j} | {key: k for k, key in enumerate(updates.inputs, start=m)}
+        size = m + len(updates.inputs)
+        d_score, d_curvature = np.zeros((2, size, n))
+        for key, k in argument.items():
+            d_score[k], d_curvature[k] = score.first[key][at], curvature.first[key][at]
+
+        slopes = np.concatenate(
+            [column[:, None] * d_score, (column[rows] * column[columns])[:, None] * d_curvature]
+        )
+        slopes[range(m), range(m)] += score.value[at]
+        slopes[self._entry[rows, columns], rows] += column[columns] * curvature.value[at]
+        slopes[self._entry[rows, columns], columns] += column[rows] * curvature.value[at]
+
+        half = np.zeros((size, size, n))
+        times_column = 2.0 * (change_adjoint * column).sum(axis=1)
+        half[:m] = mean_adjoint[:, None] * d_score + times_column[:, None] * d_curvature
+        half[:m, :m] += change_adjoint * curvature.value[at]
+        for output, adjoint in zip(updates.outputs, reverse.output_adjoint[j][:, at], strict=True):
+            for (v, w), partial in (output.second or {}).items():
+                half[argument[v], argument[w]] += partial[at] * (adjoint / 2 if v == w else adjoint)
+        half *= self._weights[at]
+        return np.moveaxis(slopes, -1, 0).copy(), np.moveaxis(half, -1, 0).copy()
+
+
+def _add_chain(out: Array, partials: Mapping[int, Value], jacobians: dict[int, Jacobian]) -> None:
+    """Add to ``out`` the Jacobian of a function that has these ``partials`` in some variables."""
+    for v, partial in partials.items():
+        parameters, jacobian = jacobians[v]
+        out[:, parameters] += jacobian if partial is ONE else jacobian * partial[..., None]

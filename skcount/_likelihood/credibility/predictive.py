@@ -2,10 +2,6 @@
 
 The counts are independent given the log means ``u``. `lognormal_distribution` builds their
 distribution, which is a `LognormalMixture` unless the targets are uncorrelated.
-
-The total over targets is Poisson given the sum of their intensities ``X_j = exp(u_j) G_j``, with
-gamma variables ``G_j``. `total_table` and `total_mixture` sample that one sum on fixed Sobol
-points, and mix the Poisson over it.
 """
 
 from __future__ import annotations
@@ -13,14 +9,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
-from itertools import product
+from functools import cached_property, reduce
 
 import numpy as np
-from scipy import special
 
-from skcount._likelihood.base import ConditionalCountDistribution, diagonal
-from skcount._likelihood.credibility.filter import FilterParameters
+from skcount._likelihood.base import ConditionalCountDistribution, Covariates, diagonal
+from skcount._likelihood.credibility.parameters import FilterParameters, log_rates
+from skcount._likelihood.credibility.total import Intensities
 from skcount._likelihood.credibility.update import (
     JITTER,
     LognormalMargin,
@@ -32,28 +27,22 @@ from skcount._likelihood.sarmanov import Sarmanov
 from skcount._numerics.correlation import semidefinite_cholesky
 from skcount._numerics.jet import Jet
 from skcount._numerics.mixture import (
-    TAIL,
     Mixture,
     blurred_table,
-    lattice_steps,
-    mixed_poisson_table,
-    sampled_mixture,
 )
 from skcount._numerics.pmf import Tabulate, on_separate_axes
-from skcount._numerics.quadrature import even_rule, joint_rule, sobol_normals, sobol_uniforms
-from skcount._numerics.special import log_factorial, log_laplace, log_negative_binomial, log_rising
+from skcount._numerics.quadrature import (
+    even_rule,
+    joint_rule,
+    layered_rule,
+    sobol_normals,
+)
+from skcount._numerics.special import log_laplace, log_negative_binomial
 from skcount._utils.arrays import Array, slices
 
 _BLOCK_POINTS = 1 << 16
 #: Up to this many targets, integrals run on a full grid of nodes; beyond, on Sobol points.
 _MAX_GRID_AXES = 3
-
-_N_POINTS, _BLOCK_ROWS = 2048, 32
-#: The powers of an intensity by which `_sample_intensities` tilts its points.
-_POWERS = (1, 2, 6)
-#: In a sum over rows, a row with less than `_MINOR_SHARE` of the variance takes only one of
-#: `_N_PARTS` parts of the points. These rows' errors then average out to that of all the points.
-_MINOR_SHARE, _N_PARTS = 1 / 256, 8
 
 
 def nodes_for(sigma: float) -> int:
@@ -69,22 +58,26 @@ def nodes_for(sigma: float) -> int:
 
 
 def lognormal_distribution(
-    params: FilterParameters, prior_mean: Array, prior_cov: Array, covered: Array
+    params: FilterParameters, rows: Covariates, mean: Array, cov_change: Array
 ) -> ConditionalCountDistribution:
-    """Counts with log means ``Normal(prior_mean, prior_cov)``, ``(m, n)`` and ``(m, m, n)``."""
+    """The counts of ``rows``, whose effects have this state of the filter."""
+    eta = np.array([predictor.value for predictor in rows.eta])
+    models = params.count_models(log_rates(rows), eta, mean, cov_change)
+    loading = np.array([np.broadcast_to(model.loading.value, eta.shape[1]) for model in models])
+    prior_cov = (cov_change + params.stationary_cov[..., None]) * (loading[:, None] * loading)
     margins = tuple(
         LognormalMargin(
-            prior_mean[j],
+            model.offset.value + loading[j] * mean[j],
             np.maximum(prior_cov[j, j], 0.0),
-            covered[j],
-            d,
+            rows.exposure[j] > 0,
+            model.dispersion,
             4 * params.n_nodes[j] + 1,
         )
-        for j, d in enumerate(params.dispersion)
+        for j, model in enumerate(models)
     )
     if not np.triu(params.stationary_cov, 1).any():
         return Sarmanov(margins, {})
-    return LognormalMixture(margins, prior_cov, params)
+    return LognormalMixture(margins, prior_cov, loading, params)
 
 
 @dataclass(frozen=True)
@@ -96,6 +89,7 @@ class LognormalMixture(ConditionalCountDistribution):
 
     margins: tuple[LognormalMargin, ...]
     prior_cov: Array  #: of the log means, ``(m, m, n)``
+    loading: Array  #: of the log means on the effects, ``(m, n)``
     params: FilterParameters
 
     @cached_property
@@ -115,7 +109,14 @@ class LognormalMixture(ConditionalCountDistribution):
 
     @cached_property
     def _dispersion(self) -> Array:
-        return np.array([self.params.dispersion[j].value for j in self._order])
+        """``(n, m)``, in `_order`."""
+        by_target = [self.margins[j].dispersion.value for j in self._order]
+        return np.column_stack([np.broadcast_to(d, len(self._prior_mean)) for d in by_target])
+
+    @cached_property
+    def _intensities(self) -> Intensities:
+        is_shared = not any(margin.dispersion.value.ndim for margin in self.margins)
+        return Intensities(self._prior_mean, self._root, self._dispersion, is_shared)
 
     def mean(self) -> Array:
         return np.stack([margin.mean() for margin in self.margins])
@@ -132,12 +133,12 @@ class LognormalMixture(ConditionalCountDistribution):
         return self.margins[target].table(size)[0]
 
     def total_table(self, size: int) -> Array:
-        return total_table(self._prior_mean, self._root, self._dispersion, size)
+        return self._intensities.total_table(size)
 
     def mixtures(self, target: int | None) -> list[Mixture] | None:
         if target is None:
             moments = self.mean().sum(axis=0), self.cov().sum(axis=(0, 1))
-            mixture = total_mixture(self._prior_mean, self._root, self._dispersion, *moments)
+            mixture = self._intensities.total_mixture(*moments)
         else:
             mixture = self.margins[target].mixture()
         return None if mixture is None else [mixture]
@@ -161,13 +162,14 @@ class LognormalMixture(ConditionalCountDistribution):
         z, precision = self._mode(counts)
         mean = np.exp(self._prior_mean + np.einsum("njk,nk->nj", self._root, z))
         log_p = -0.5 * ((z * z).sum(axis=1) + np.linalg.slogdet(precision)[1])
-        for j, dispersion in enumerate(d):
-            log_p += log_negative_binomial(counts[:, j], Jet(mean[:, j]), Jet(dispersion)).value
+        for k, j in enumerate(self._order):
+            dispersion = self.margins[j].dispersion
+            log_p += log_negative_binomial(counts[:, k], Jet(mean[:, k]), dispersion).value
         posterior_root = self._root @ semidefinite_cholesky(np.linalg.inv(precision), 0.0)
         shrunk_mean = mean / (1.0 + d * mean)
-        log_p += self._log_correction(
-            shrunk_mean * (1.0 + d * counts), shrunk_mean * d, posterior_root
-        )
+        correction = _log_mean_on_grid if len(y) <= _MAX_GRID_AXES else _log_mean_on_points
+        weight, p = shrunk_mean * (1.0 + d * counts), shrunk_mean * d
+        log_p += correction(weight, p, posterior_root, max(self.params.n_nodes))
         return Jet(np.where(((y > 0) & ~covered).any(axis=0), -np.inf, log_p))
 
     def _mode(self, y: Array) -> tuple[Array, Array]:
@@ -192,63 +194,54 @@ class LognormalMixture(ConditionalCountDistribution):
                 break
         return z, precision
 
-    def _log_correction(self, weight: Array, p: Array, posterior_root: Array) -> Array:
-        """The log of the mean of ``exp(remainder)`` under the Laplace approximation."""
-        n_rows, m = weight.shape
-        on_grid, n_nodes = m <= _MAX_GRID_AXES, max(self.params.n_nodes)
-        points, weights = joint_rule(n_nodes, m) if on_grid else sobol_normals(m, 1024, 1.1)
-        out = np.empty(n_rows)
-        for at in slices(n_rows, _BLOCK_POINTS // len(weights) // 4):
-            by_target = [
-                (weight[at, j, None], p[at, j, None], posterior_root[at, j]) for j in range(m)
-            ]
-            remainders = [TaylorRemainder(w, q, root @ points).value for w, q, root in by_target]
-            out[at] = np.log(np.exp(sum(remainders)) @ weights)
-            # Most of the Sobol points' error lies in single targets, where it can be measured.
-            for (w, q, root), remainder in (
-                zip(by_target, remainders, strict=True) if not on_grid else ()
-            ):
-                nodes, node_weights = joint_rule(2 * n_nodes + 1, 1)
-                alone = TaylorRemainder(w, q, np.linalg.norm(root, axis=1)[:, None] * nodes).value
-                out[at] += np.log((np.exp(alone) @ node_weights) / (np.exp(remainder) @ weights))
-        return out
-
     def grid(self, sizes: Sequence[int]) -> Array:
-        """All cells on the same nodes, so that they add up to 1."""
-        ordered, m = [sizes[j] for j in self._order], len(sizes)
-        rule = self._even_rules(ordered) if m <= _MAX_GRID_AXES else []
-        n_points = math.prod(len(nodes) for nodes, _ in rule) if rule else 4096
+        """All cells of a row on the same nodes, so that they add up to 1."""
+        ordered = [sizes[j] for j in self._order]
         out = np.empty((len(self._prior_mean), *ordered))
-        for at in slices(len(out), _BLOCK_POINTS // n_points):
-            cells = self._on_axes(at, ordered, rule) if rule else self._on_points(at, ordered)
-            out[at] = cells.reshape(-1, *ordered)
+        for rows, rule in self._even_rules(ordered):
+            n_points = math.prod(len(nodes) for nodes, _ in rule) if rule else 4096
+            for part in slices(len(rows), _BLOCK_POINTS // n_points):
+                at = rows[part]
+                cells = self._on_axes(at, ordered, rule) if rule else self._on_points(at, ordered)
+                out[at] = cells.reshape(-1, *ordered)
         return out.transpose(*(1 + np.argsort(self._order)), 0)
 
-    def _even_rules(self, sizes: Sequence[int]) -> list[tuple[Array, Array]]:
-        """For each axis, steps that resolve the narrowest probability of any count in the grid."""
-        root = semidefinite_cholesky(
-            self.params.stationary_cov[self._order][:, self._order], JITTER
-        )
-        sharpness = 2.0 + np.array(sizes) / (1.0 + self._dispersion * (np.array(sizes) - 1))
-        return [even_rule(1.2 / np.sqrt(1.0 + sharpness @ column**2)) for column in root.T]
+    def _even_rules(
+        self, sizes: Sequence[int]
+    ) -> Iterator[tuple[Array, list[tuple[Array, Array]]]]:
+        """Groups of rows, each with a rule for every axis; with none if there are too many axes.
 
-    def _cells(self, at: slice, j: int, z: Sequence[Array], size: int) -> Array:
+        The steps resolve the narrowest probability of any count in the grid.
+        """
+        if len(sizes) > _MAX_GRID_AXES:
+            yield np.arange(len(self._prior_mean)), []
+            return
+        stationary_cov = self.params.stationary_cov[self._order][:, self._order]
+        root = semidefinite_cholesky(stationary_cov, JITTER)
+        sharpness = 2.0 + np.array(sizes) / (1.0 + self._dispersion * (np.array(sizes) - 1))
+        precision = 1.0 + (sharpness * self.loading[self._order].T ** 2) @ root**2
+        n_steps, group = np.unique(np.ceil(5.0 * np.sqrt(precision)), axis=0, return_inverse=True)
+        for k, by_axis in enumerate(n_steps):
+            yield np.flatnonzero(group == k), [even_rule(int(n)) for n in by_axis]
+
+    def _cells(self, at: Array, j: int, z: Sequence[Array], size: int) -> Array:
         """Target ``j``'s cells, the last meaning "or more", as ``(size, rows, *nodes)``."""
         add_node_axes = (slice(None), *[None] * z[0].ndim)
         log_mean = self._prior_mean[at, j][add_node_axes] + sum(
             self._root[at, j, k][add_node_axes] * z[k] for k in range(j + 1)
         )
-        d, counts = Jet(self._dispersion[j]), np.arange(size)
+        d = Jet(self._dispersion[at, j][add_node_axes])
         mean = Jet(np.exp(np.minimum(log_mean, 300.0)))
         log_odds, out = log_mean - np.log1p(d.value * mean.value), np.empty((size, *log_mean.shape))
-        log_p_zero = log_laplace(mean, d).value
-        for k, constant in enumerate((log_rising(counts, d).value - log_factorial(counts))[:-1]):
+        log_p_zero, constant = log_laplace(mean, d).value, 0.0
+        for k in range(size - 1):
             np.exp(log_p_zero + (k * log_odds + constant), out=out[k])
+            constant = constant + np.log((1.0 + k * d.value) / (k + 1))
         out[-1] = np.maximum(1.0 - out[:-1].sum(axis=0), 0.0)
         return out
 
     def _on_axes(
-        self, at: slice, sizes: Sequence[int], rule: Sequence[tuple[Array, Array]]
+        self, at: Array, sizes: Sequence[int], rule: Sequence[tuple[Array, Array]]
     ) -> Array:
         """The joint cells on a product rule.
 
@@ -265,7 +258,7 @@ class LognormalMixture(ConditionalCountDistribution):
         assert later is not None
         return np.asarray(later)
 
-    def _on_points(self, at: slice, sizes: Sequence[int]) -> Array:
+    def _on_points(self, at: Array, sizes: Sequence[int]) -> Array:
         """The joint cells on Sobol points, as a matrix product of two halves of the targets."""
         points, weights = sobol_normals(len(sizes), 4096, widening=1.1)
         tables = [self._cells(at, j, list(points), size) for j, size in enumerate(sizes)]
@@ -276,83 +269,49 @@ class LognormalMixture(ConditionalCountDistribution):
         return np.asarray((left * weights).transpose(1, 0, 2) @ right.transpose(1, 2, 0))
 
 
-def total_table(prior_mean: Array, root: Array, dispersion: Array, size: int) -> Array:
-    """The total's pmf ``(size, n)``, for log means ``prior_mean + root @ z``.
+def _log_mean_on_grid(weight: Array, p: Array, root: Array, n_nodes: int) -> Array:
+    """The log of the mean of ``exp(remainder)``, where the log means are ``root @ z`` off the mode.
 
-    ``prior_mean`` is ``(n, m)``, ``root`` is ``(n, m, m)``, and ``z`` is standard normal.
+    ``weight`` and ``p`` are ``(n, m)``, as in `TaylorRemainder`. ``root`` is lower triangular, so
+    the last axis of the grid moves the last target alone. Its remainder is built up from a part for
+    that axis and a part for the others, which leaves one logarithm and one exponential a point.
     """
-    out = np.empty((size, len(prior_mean)))
-    for at in slices(len(prior_mean), _BLOCK_ROWS):
-        out[:, at] = mixed_poisson_table(
-            *_sample_intensities(prior_mean[at], root[at], dispersion), size
-        )
+    plane, layers = layered_rule(n_nodes, weight.shape[1])
+    out = np.zeros(len(weight))
+    for at in slices(len(out), _BLOCK_POINTS // 2 // len(plane)):
+        *deltas, delta = plane @ root[at, :, :-1].transpose(1, 2, 0)
+        *weights, w = weight[at].T.copy()
+        *ps, q = np.minimum(p[at].T.copy(), 1.0 - 1e-12)
+        others = sum(TaylorRemainder(*x).value for x in zip(weights, ps, deltas, strict=True))
+        information, is_poisson, q = w * (1.0 - q), not q.any(), np.maximum(q, 1e-100)
+        slope = w + information * delta
+        polynomial, growth = others + 0.5 * (w + slope) * delta, np.expm1(delta)
+        for node, node_weights in layers:
+            step, kept = node * root[at, -1, -1], slice(len(node_weights))
+            factor = -w if is_poisson else q
+            exponent = growth[kept] * (factor * np.exp(step))
+            exponent += factor * np.expm1(step)
+            if not is_poisson:
+                np.log1p(exponent, out=exponent)
+                exponent *= -w / q
+            exponent += polynomial[kept]
+            exponent += (slope[kept] + 0.5 * information * step) * step
+            out[at] += node_weights @ np.exp(exponent, out=exponent)
+    return np.log(out)
+
+
+def _log_mean_on_points(weight: Array, p: Array, root: Array, n_nodes: int) -> Array:
+    """`_log_mean_on_grid` on Sobol points, for many targets."""
+    n_rows, m = weight.shape
+    points, weights = sobol_normals(m, 1024, 1.1)
+    nodes, node_weights = joint_rule(2 * n_nodes + 1, 1)
+    out = np.empty(n_rows)
+    for at in slices(n_rows, _BLOCK_POINTS // len(weights) // 4):
+        by_target = [(weight[at, j, None], p[at, j, None], root[at, j]) for j in range(m)]
+        remainders = [TaylorRemainder(w, q, row @ points).value for w, q, row in by_target]
+        out[at] = np.log(np.exp(sum(remainders)) @ weights)
+        # Most of the Sobol points' error lies in single targets, where it can be measured.
+        for (w, q, row), remainder in zip(by_target, remainders, strict=True):
+            alone = TaylorRemainder(w, q, np.linalg.norm(row, axis=1)[:, None] * nodes).value
+            out[at] += np.log((np.exp(alone) @ node_weights) / (np.exp(remainder) @ weights))
     return out
-
-
-def total_mixture(
-    prior_mean: Array, root: Array, dispersion: Array, mean: Array, variance: Array
-) -> Mixture | None:
-    """The totals as a `Mixture`, for a sum or a mean over many rows; None if that does not pay.
-
-    ``mean`` and ``variance`` are those of each row's total.
-    """
-    is_minor = variance < _MINOR_SHARE * variance.sum()
-    if not is_minor.any() or not np.isfinite(variance).all():
-        return None
-    # Rows of a like size take turns, so that every part of the points has the same weight.
-    minor, length = np.argsort(variance)[: is_minor.sum()], _N_POINTS // _N_PARTS
-    groups = [(np.flatnonzero(~is_minor), slice(0, _N_POINTS))]
-    groups += [(minor[k::_N_PARTS], slice(k * length, (k + 1) * length)) for k in range(_N_PARTS)]
-
-    def samples() -> Iterator[tuple[Array, Array, Array]]:
-        for rows, part in groups:
-            for at in slices(len(rows), 4 * _N_POINTS // (part.stop - part.start)):
-                yield (
-                    rows[at],
-                    *_sample_intensities(prior_mean[rows[at]], root[rows[at]], dispersion, part),
-                )
-
-    prior_sd = np.linalg.norm(root, axis=2)
-    max_intensity = np.exp(prior_mean - special.ndtri(TAIL) * prior_sd) * (2.0 + 20.0 * dispersion)
-    step = lattice_steps(variance / np.maximum(mean, 1e-100) ** 2)[mean > 0].min()
-    return sampled_mixture(samples(), len(prior_mean), step, max_intensity.sum(axis=1).max())
-
-
-def _sample_intensities(
-    prior_mean: Array, root: Array, dispersion: Array, part: slice = slice(None)
-) -> tuple[Array, Array]:
-    """Sums of intensities and their weights, both ``(n, points)``, by importance sampling.
-
-    The points come from the distribution itself and from its tilts by some powers of each ``X_j``,
-    and are weighted as one mixture. They so reach the far tail that carries the moments.
-    """
-    z, gamma = (points[..., part] for points in _sobol_points(tuple(dispersion.tolist())))
-    m = len(dispersion)
-    cov = root @ root.swapaxes(1, 2)
-    variance = np.diagonal(cov, axis1=1, axis2=2)[..., None]
-    mean, relative = np.exp(prior_mean + variance[..., 0] / 2), np.exp(root @ z - variance / 2)
-    # E[x^k] for x = X / E[X]
-    moments = {
-        k: np.exp(k * (k - 1) / 2 * variance)
-        * (1 + np.outer(dispersion, range(k))).prod(1)[:, None]
-        for k in _POWERS
-    }
-    sums, weights = [], []
-    for j, power in [(0, 0), *product(range(m), _POWERS)]:
-        gamma_noise = np.where(np.arange(m)[:, None] == j, gamma[power], gamma[0])
-        x = np.minimum(relative * np.exp(power * cov[:, :, j, None]) * gamma_noise, 1e50)
-        square = x * x
-        tilts = x + square / moments[2] + square * square * square / moments[6]
-        sums.append((mean[:, None] @ x)[:, 0])
-        weights.append(1.0 / (1.0 + tilts.sum(axis=1)))
-    values, weight = np.hstack(sums), np.hstack(weights)
-    weight /= weight.sum(axis=1, keepdims=True)
-    return values * (mean.sum(axis=1) / (values * weight).sum(axis=1))[:, None], weight
-
-
-@lru_cache(maxsize=16)
-def _sobol_points(dispersion: tuple[float, ...]) -> tuple[Array, Array]:
-    """Normal points ``(m, Q)``, and gamma points ``(7, m, Q)`` under the tilts 1, G, ..., G^6."""
-    uniform = sobol_uniforms(2 * len(dispersion), _N_POINTS)
-    d, power = np.maximum(dispersion, 1e-14)[:, None], np.arange(_POWERS[-1] + 1.0)[:, None, None]
-    return special.ndtri(uniform[::2]), d * special.gammaincinv(1.0 / d + power, uniform[1::2])
