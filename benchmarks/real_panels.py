@@ -79,6 +79,10 @@ PANELS = [
 ]
 
 
+def panel_named(label: str) -> Panel:
+    return next(panel for panel in PANELS if panel.label == label)
+
+
 def past_sums(X: pd.DataFrame, y: pd.DataFrame, roles: dict) -> pd.DataFrame:
     """Each row's ``past_exposure``, and its claims per unit of that, from strictly earlier rows."""
     exposure = X[roles["exposure_col"]] if roles.get("exposure_col") else 1.0

@@ -24,7 +24,7 @@ from skcount._numerics.jet import Jet
 from skcount._optimize.cholesky import CholeskyPoint, covariance_entries, covariance_matrix
 from skcount._optimize.layout import Entry, SharedParameter
 from skcount._optimize.newton import Solution
-from skcount._optimize.objective import Objective
+from skcount._optimize.objective import Likelihood, Objective
 from skcount._optimize.sample import AnySample, Sample
 from skcount._optimize.strategy import Estimate, Optimizer, inverse_information
 from skcount._utils.arrays import Array
@@ -158,6 +158,9 @@ class AutoregressiveEffects(Model):
         terms = Sarmanov(common.margins(parameters, rows.rates, None), {}).log_pmf(y)
         return terms if counted is None else terms * counted.astype(float)
 
+    def likelihood(self, sample: AnySample) -> Likelihood:
+        return Likelihood(self.log_likelihood, hessian_cost=5.0)
+
     def maximise(
         self, optimizer: Optimizer, objective: Objective, x: Array, warm: bool
     ) -> Estimate:
@@ -166,8 +169,12 @@ class AutoregressiveEffects(Model):
             start = _off_the_boundary(layout.attributes(x))
         else:
             of_effects = layout.named("sigma", "correlation", "persistence", *_POWERS)
-            separate = objective.is_free & ~of_effects
-            x = optimizer.approach_on_pilot(replace(objective, is_free=separate), x)[0]
+            separate = replace(
+                objective,
+                likelihood=replace(objective.likelihood, hessian_cost=0.0),
+                is_free=objective.is_free & ~of_effects,
+            )
+            x = optimizer.approach_on_pilot(separate, x)[0]
             start = _split_overdispersion(layout.attributes(x), self.dependence != "none")
         coef = layout.coefficients(x)
         point, solution = self._solve(optimizer, objective, coef, start)

@@ -54,7 +54,7 @@ class Jet:
     @property
     def is_zero(self) -> bool:
         """Whether this is the constant 0, so that a term it multiplies can be skipped."""
-        return not self.first and not np.any(self.value)
+        return not self.first and not np.count_nonzero(self.value)
 
     def map(self, linear: Callable[[Value], Value]) -> Jet:
         """Apply a linear operation to the value and to every partial."""

@@ -35,23 +35,26 @@ def even_rule(n_steps: int) -> tuple[Array, Array]:
 
 
 @cache
-def joint_rule(n_nodes: int, dimensions: int) -> tuple[Array, Array]:
-    """The product of `normal_rule`, without its far corners: ``(dimensions, Q)`` and ``(Q,)``."""
-    nodes, weights = normal_rule(n_nodes)
-    index = np.indices((n_nodes,) * dimensions).reshape(dimensions, -1)
-    points, joint = nodes[index], weights[index].prod(axis=0)
-    kept = np.linalg.norm(points, axis=0) < min(1.3 * nodes[-1], 7.5)
+def joint_rule(*n_nodes: int) -> tuple[Array, Array]:
+    """The product of a `normal_rule` for each axis, without its far corners.
+
+    The points are ``(axes, Q)``, and the weights ``(Q,)``.
+    """
+    nodes, weights = zip(*map(normal_rule, n_nodes), strict=True)
+    points = np.reshape(np.meshgrid(*nodes, indexing="ij"), (len(nodes), -1))
+    joint = np.prod(np.meshgrid(*weights, indexing="ij"), axis=0).ravel()
+    kept = np.linalg.norm(points, axis=0) < min(1.3 * points.max(), 7.5)
     return points[:, kept], joint[kept] / joint[kept].sum()
 
 
 @cache
-def layered_rule(n_nodes: int, dimensions: int) -> tuple[Array, list[tuple[float, Array]]]:
+def layered_rule(*n_nodes: int) -> tuple[Array, list[tuple[float, Array]]]:
     """`joint_rule` in layers along its last axis.
 
-    The first result is the points on the other axes, ``(Q, dimensions - 1)``, from the centre out.
+    The first result is the points on the other axes, ``(Q, axes - 1)``, from the centre out.
     Each layer has its node, and the weights of as many of those points as it holds.
     """
-    points, weights = joint_rule(n_nodes, dimensions)
+    points, weights = joint_rule(*n_nodes)
     outwards = np.argsort((points[:-1] ** 2).sum(axis=0), kind="stable")
     points, weights = points[:, outwards], weights[outwards]
     layers = [(node, weights[points[-1] == node]) for node in np.unique(points[-1]).tolist()]

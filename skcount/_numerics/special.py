@@ -6,7 +6,7 @@ are smooth down to ``d = 0``, so the Poisson limit is an ordinary point on a bou
 The tails of the beta distribution, in logs, give the cdfs that the copulas need.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import special
@@ -71,7 +71,9 @@ class Log1pRatio:
         if self.x.min() >= 1e-3:
             return closed_form
         out, small = np.asarray(closed_form), np.abs(self.x) < 1e-3
-        out[small] = np.polyval(series, np.asarray(self.x)[small])
+        if small.any():
+            x = np.asarray(self.x)[small]
+            out[small] = reduce(lambda total, term: total * x + term, series)
         return out
 
 

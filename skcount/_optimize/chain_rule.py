@@ -91,6 +91,12 @@ class ChainRule:
         members = (np.ones(self._n_rows), np.arange(self._n_rows), bounds)
         return sparse.csr_array(members) @ sparse.vstack([*map(sparse.csr_array, stack)]).T
 
+    def outer_product(self) -> Array:
+        """The sum of the outer products of the units' gradients, where weights repeat units."""
+        gradients, bounds = self.unit_gradients(), self._shard.bounds
+        weights = np.maximum.reduceat(self._weighted(1.0), bounds[:-1])
+        return dense(gradients.T @ (gradients * (1.0 / np.maximum(weights, 1e-300))[:, None]))
+
     def hessian(self) -> tuple[Array | None, Matrix]:
         """The rows and columns of the full Hessian that this shard fills, and their entries.
 

@@ -33,6 +33,10 @@ _EIGEN_LIMIT = 1500
 #: Over a step shorter than this, the quadratic model needs no checking.
 _SHORT_STEP = 0.02
 
+#: Where the Hessian is deferred, the scores' outer product stands in for it while a step gains more
+#: than this. So many BFGS updates follow before slow progress calls for the Hessian after all.
+_OUTER_PRODUCT_GAIN, _DEFERRED_UPDATES = 1e-4, 8
+
 
 class Step(NamedTuple):
     direction: Array
@@ -79,7 +83,11 @@ class Solver:
         """Start at ``x``, with a guess at the Hessian if there is one."""
         x, nearly_active = self.constraints.enforce(x)
         self.constraints.relinearise(x, nearly_active)
-        self.point = self.objective.evaluate(x, curvature=hessian is None)
+        if hessian is None and self.objective.defers_hessian:
+            self.point = self.objective.evaluate_with_outer_product(x)
+            hessian = self.point.outer_product
+        else:
+            self.point = self.objective.evaluate(x, curvature=hessian is None)
         if not _is_finite(self.point):
             raise FloatingPointError("The likelihood is not finite at the starting values.")
         self.hessian = self.point.hessian if hessian is None else hessian
@@ -160,6 +168,8 @@ class Solver:
     @property
     def _polish_tol(self) -> float:
         """The gain from which `polish` alone gets within ``tol``, where that saves real time."""
+        if self.objective.defers_hessian:
+            return 1000.0 * self.tol
         return self.tol * (100.0 if self.objective.hessian_cost else 1.0)
 
     def wants_hessian(self, step: Step) -> bool:
@@ -167,7 +177,10 @@ class Solver:
         cost = self.objective.hessian_cost
         contraction, self._last_gain = step.gain / self._last_gain, step.gain + 1e-300
         expected = step.gain * np.clip(contraction, 1e-3, 1.0)
-        stalled = self._n_bfgs_updates >= 2 * cost / 3 and contraction > 0.2
+        patience = 2 * cost / 3
+        if self.objective.defers_hessian:  # a Hessian that comes too early must be taken again
+            patience, expected = _DEFERRED_UPDATES, 5.0 * expected
+        stalled = self._n_bfgs_updates >= patience and contraction > 0.2
         is_cheap = cost == 0 or sparse.issparse(self.hessian)  # an update would fill in its zeros
         return is_cheap or stalled or (self.exact_finish and expected <= self._polish_tol)
 
@@ -227,12 +240,14 @@ class Solver:
         objective, current, length = self.objective, self.point, 1.0
         # An exact Hessian comes in the same pass, so ask for it in the hope of a full step.
         eager_hessian = curvature and objective.likelihood.has_hessian
+        is_far = objective.defers_hessian and step.gain > _OUTER_PRODUCT_GAIN and not curvature
         while length > 1e-10 and length * step.gain > 1e-16:
             if candidate := self.feasible_trial(quadratic, length):
-                trial, gain = (
-                    objective.evaluate(candidate[0], eager_hessian and length == 1.0),
-                    candidate[1],
-                )
+                x, gain = candidate
+                if is_far:
+                    trial = objective.evaluate_with_outer_product(x)
+                else:
+                    trial = objective.evaluate(x, eager_hessian and length == 1.0)
                 decrease = current.value - trial.value
                 if abs(decrease) < objective.accuracy and gain < objective.accuracy:
                     # The values are too close to compare; the gradients still can be.
@@ -246,10 +261,12 @@ class Solver:
         return None
 
     def move_to(self, point: Point) -> None:
-        """Accept ``point``, with its exact Hessian or else a BFGS update."""
+        """Accept ``point``, with its exact Hessian, its outer product, or else a BFGS update."""
         assert self.hessian is not None
         if point.hessian is not None and _is_finite(point):
             self.hessian, self._n_bfgs_updates = point.hessian, 0
+        elif point.outer_product is not None:
+            self.hessian = point.outer_product
         else:
             s, y = point.x - self.point.x, point.gradient - self.point.gradient
             hs = self.hessian @ s
@@ -272,7 +289,7 @@ class Solver:
             polished = self.objective.evaluate(candidate[0], curvature=True)
             if _is_finite(polished) and polished.value <= current.value:
                 self.point = polished
-        elif change <= 1e-14 and length > 1e-7 and self.objective.sample.needs_last_hessian:
+        elif change <= 1e-14 and length > 1e-7 and self.objective.needs_last_hessian:
             polished = self.objective.evaluate(candidate[0], curvature=True)
             self.point = polished if _is_finite(polished) else current
         elif change <= 1e-14:

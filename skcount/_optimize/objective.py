@@ -34,6 +34,8 @@ CHUNK_ROWS = 32768
 #: An approximate likelihood gives the Hessian if there are at least so many effective rows, and its
 #: error per row is below this.
 _APPROXIMATION_ROWS, _APPROXIMATION_ERROR = 20_000, 1e-4
+#: On fewer counts than this, Python's overhead hides the cost of a costly Hessian.
+_FEW_COUNTS = 5000
 
 
 class Condition(NamedTuple):
@@ -82,6 +84,9 @@ class Likelihood:
     integration_points: int | None = None
     #: Whether ``terms`` gives second derivatives. If not, they come from differences.
     has_hessian: bool = True
+    #: The cost of a Hessian in evaluations of the gradient, if the model states it. Above 0, a
+    #: large fit starts from the outer product of the scores, and takes the Hessian only at the end.
+    hessian_cost: float | None = None
     #: The number of targets, if each has a likelihood and parameters of its own.
     separate_targets: int | None = None
     #: A cheaper approximation, whose errors average out over many subjects.
@@ -95,6 +100,8 @@ class Point(NamedTuple):
     value: float
     gradient: Array
     hessian: Matrix | None = None
+    #: The Hessian's approximation by the outer product of the units' scores (BHHH).
+    outer_product: Array | None = None
 
 
 class _Sums(NamedTuple):
@@ -137,6 +144,27 @@ class Objective:
         """How far the values may disagree with the gradient, through rounding or integration."""
         return 1e-8 if self.likelihood.integration_points is None else 1e-3
 
+    @property
+    def pilot_source(self) -> AnySample:
+        """The rows from which to draw a pilot sample.
+
+        Merging equal units makes the solver's path depend on the partitions. A fit makes up for
+        that by a last Hessian or, if the model states its cost, by a pilot of unmerged units.
+        """
+        if self.sample.unmerged is None or self.likelihood.hessian_cost is None:
+            return self.sample
+        return self.sample.unmerged.with_design(self.sample.design)
+
+    @property
+    def needs_last_hessian(self) -> bool:
+        return self.sample.needs_last_hessian and not self.defers_hessian
+
+    @cached_property
+    def defers_hessian(self) -> bool:
+        """Whether the solver should do without the exact Hessian for as long as it can."""
+        n_counts = self.pilot_source.n_rows * self.sample.n_targets
+        return bool(self.likelihood.hessian_cost) and n_counts > _FEW_COUNTS
+
     @cached_property
     def hessian_cost(self) -> float:
         """The cost of a Hessian, in evaluations of the gradient; 0 where overheads hide it."""
@@ -144,6 +172,8 @@ class Objective:
             differenced = (self._approximation or self).likelihood
             points = self.likelihood.integration_points or 1
             return len(self._differences.passes) * (differenced.integration_points or 1) / points
+        if self.likelihood.hessian_cost is not None:
+            return self.likelihood.hessian_cost * self.defers_hessian
         n_points = self.sample.n_rows * (self.likelihood.integration_points or 1)
         return 3.0 * (n_points > (20_000 if self.sample.uses_full_history else 100_000))
 
@@ -217,17 +247,31 @@ class Objective:
             return _Sums(value, chain.gradient(), *(chain.hessian() if order == 2 else ()))
 
         sums = self.over_shards(work, order, _Sums.plus)
-        value, full_gradient = sums.value, sums.gradient
-        scale = -1.0 / self.sample.total_weight
-        gradient = (
-            scale * self.layout.reduce_gradient(x, full_gradient) + self._penalty_gradient(x)
-        ) * self.is_free
-        point = Point(x, float(scale * value) + self.penalty(x), gradient)
+        point = self._point(x, sums)
         if order == 2:
-            hessian = self.layout.reduce_hessian(x, full_gradient, sums.full_hessian())
-            hessian *= scale
-            return point._replace(hessian=add_to_corner(hessian, self.penalty_matrix))
+            return point._replace(hessian=self._hessian(x, sums))
         return self.with_hessian(point) if curvature and np.isfinite(point.value) else point
+
+    def evaluate_with_outer_product(self, x: Array) -> Point:
+        terms = self._terms(x, 1)
+
+        def work(shard: Shard, _: int) -> _Sums:
+            value, chain = terms(shard)
+            return _Sums(value, chain.gradient(), None, -chain.outer_product())
+
+        sums = self.over_shards(work, 1, _Sums.plus)
+        outer_product = self._hessian(x, sums._replace(gradient=np.zeros(len(sums.gradient))))
+        return self._point(x, sums)._replace(outer_product=outer_product)
+
+    def _point(self, x: Array, sums: _Sums) -> Point:
+        scale = -1.0 / self.sample.total_weight
+        gradient = scale * self.layout.reduce_gradient(x, sums.gradient) + self._penalty_gradient(x)
+        return Point(x, float(scale * sums.value) + self.penalty(x), gradient * self.is_free)
+
+    def _hessian(self, x: Array, sums: _Sums) -> Matrix:
+        hessian = self.layout.reduce_hessian(x, sums.gradient, sums.full_hessian())
+        hessian *= -1.0 / self.sample.total_weight
+        return add_to_corner(hessian, self.penalty_matrix)
 
     def with_hessian(self, point: Point) -> Point:
         """Add the Hessian: exact, or else by differences of the exact gradient."""

@@ -81,6 +81,8 @@ class Sample:
     #: Where equal units are merged, the solver's path depends on the partitions. That would show in
     #: the standard errors, unless the Hessian is taken again after the last, short step.
     needs_last_hessian: bool = False
+    #: The sample before its equal units were merged, if this is the one that a fit maximises over.
+    unmerged: AnySample | None = None
 
     def reduce(self, work: Callable[[Sample], Result], combine: Combine[Result] = add) -> Result:
         """Combine the results of ``work`` on each partition. A sample in memory has just one."""
@@ -312,6 +314,7 @@ class PartitionedSample:
     #: The smallest of the units' `Sample.uniforms`, so that a subsample is never empty.
     smallest_uniform: float
     needs_last_hessian: bool = False
+    unmerged: AnySample | None = None
     #: The units that `shard` has fetched.
     _cached_units: dict[int, Excerpt] = field(default_factory=dict)
 

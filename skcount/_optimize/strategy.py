@@ -81,7 +81,10 @@ class Optimizer:
 
     def approach_on_pilot(self, objective: Objective, x: Array) -> tuple[Array, Array | None]:
         """`_approach` on the pilot sample, for a model that has stages of its own."""
-        return self._approach(_on_pilot(objective), x)
+        pilot = _on_pilot(objective)
+        x, hessian = self._approach(pilot, x)
+        # The outer product on all the rows is a better guide than the pilot's, and costs little.
+        return x, None if objective.defers_hessian and pilot is not objective else hessian
 
     def maximise(self, objective: Objective, x: Array, warm: bool) -> Estimate:
         """Maximise in stages, or directly if ``x`` is a ``warm`` start.
@@ -200,10 +203,16 @@ def pilot_sample(sample: AnySample, n_parameters: int) -> AnySample:
     )
 
 
+def pilot_of(objective: Objective) -> AnySample:
+    """The objective's pilot sample, or its own sample if that has too few rows for one."""
+    source = objective.pilot_source
+    pilot = pilot_sample(source, objective.layout.size)
+    return objective.sample if pilot is source else pilot
+
+
 def _on_pilot(objective: Objective) -> Objective:
     """The objective on the pilot sample, or itself if there are too few rows for one."""
-    layout = objective.layout
-    pilot = pilot_sample(objective.sample, layout.size)
+    layout, pilot = objective.layout, pilot_of(objective)
     if pilot is objective.sample:
         return objective
     # A weak ridge penalty keeps the effect finite for a level that has no claims in the pilot.

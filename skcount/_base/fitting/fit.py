@@ -43,7 +43,7 @@ from skcount._data.reader import Data
 from skcount._optimize.objective import Objective
 from skcount._optimize.sample import AnySample, Sample
 from skcount._optimize.smoothing import Penalty, maximise_penalised
-from skcount._optimize.strategy import Estimate, Optimizer, pilot_sample
+from skcount._optimize.strategy import Estimate, Optimizer, pilot_of
 from skcount._utils.arrays import Array, check_table_size
 from skcount._utils.messages import Progress, option_name, warn
 from skcount._utils.parallel import InMemory, Partitions, serial_blas
@@ -166,7 +166,7 @@ def _check_specification(
 def _choose_start(problem: Problem, previous: Fitted | None) -> tuple[Penalty, tuple[Array, bool]]:
     """The first penalty, where the solver starts, and whether that is the previous fit."""
     model, objective, coding = problem.model, problem.objective, problem.coding
-    pilot = pilot_sample(objective.sample, objective.layout.size)
+    pilot = pilot_of(objective)
     starts_at_zero = coding.by_column(
         np.array([t.term.is_penalised for t in coding.terms], bool), False
     )

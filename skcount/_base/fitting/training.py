@@ -94,7 +94,8 @@ def prepare_training(
     )
     if is_robust:
         _check_several_clusters(clusters.n_units, is_split, has_ids)
-    sample = replace(sample, needs_last_hessian=cov_type is not None and _is_repetitive(rows))
+    needs_last_hessian = cov_type is not None and _is_repetitive(rows)
+    sample = replace(sample, needs_last_hessian=needs_last_hessian, unmerged=rows)
     sample = sample.with_design(_centred_design(rows)) if fit_intercept else sample
     return TrainingSamples(
         rows, sample, clusters if is_robust else None, is_split and memory.is_needed

@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import cycle, pairwise
+from itertools import cycle, pairwise, starmap
 
 import numpy as np
 
@@ -81,9 +81,10 @@ class FilterSteps:
     def blocks(self, size: int) -> Iterator[slice]:
         """The levels, cut evenly into blocks of at most ``size`` steps."""
         for level in self.levels:
-            n_blocks = -(-(level.stop - level.start) // size)
-            ends = np.linspace(level.start, level.stop, n_blocks + 1, dtype=int)
-            yield from (slice(*pair) for pair in pairwise(ends.tolist()))
+            length = level.stop - level.start
+            n_blocks = -(-length // size)
+            ends = (level.start + length * k // n_blocks for k in range(n_blocks + 1))
+            yield from starmap(slice, pairwise(ends))
 
 
 def observe(

@@ -108,6 +108,11 @@ class LognormalMixture(ConditionalCountDistribution):
         return semidefinite_cholesky(np.moveaxis(ordered, -1, 0), JITTER)
 
     @cached_property
+    def _stationary_root(self) -> Array:
+        ordered = self.params.stationary_cov[self._order][:, self._order]
+        return semidefinite_cholesky(ordered, JITTER)
+
+    @cached_property
     def _dispersion(self) -> Array:
         """``(n, m)``, in `_order`."""
         by_target = [self.margins[j].dispersion.value for j in self._order]
@@ -169,8 +174,15 @@ class LognormalMixture(ConditionalCountDistribution):
         shrunk_mean = mean / (1.0 + d * mean)
         correction = _log_mean_on_grid if len(y) <= _MAX_GRID_AXES else _log_mean_on_points
         weight, p = shrunk_mean * (1.0 + d * counts), shrunk_mean * d
-        log_p += correction(weight, p, posterior_root, max(self.params.n_nodes))
+        log_p += correction(weight, p, posterior_root, self._nodes_by_axis())
         return Jet(np.where(((y > 0) & ~covered).any(axis=0), -np.inf, log_p))
+
+    def _nodes_by_axis(self) -> list[int]:
+        """Each axis has its own target's nodes, or a wider target's as far as it moves that."""
+        root, own = np.abs(self._stationary_root), np.array(self.params.n_nodes)[self._order]
+        share = root / np.maximum(np.linalg.norm(root, axis=1, keepdims=True), JITTER)
+        for_others = 2 * np.ceil((own[:, None] - 1) * share / 2 - 1e-9).max(axis=0) + 1
+        return [*map(int, np.maximum(own, for_others))]
 
     def _mode(self, y: Array) -> tuple[Array, Array]:
         """The standardised effects' posterior mode ``(n, m)``, and the precision there."""
@@ -216,10 +228,8 @@ class LognormalMixture(ConditionalCountDistribution):
         if len(sizes) > _MAX_GRID_AXES:
             yield np.arange(len(self._prior_mean)), []
             return
-        stationary_cov = self.params.stationary_cov[self._order][:, self._order]
-        root = semidefinite_cholesky(stationary_cov, JITTER)
         sharpness = 2.0 + np.array(sizes) / (1.0 + self._dispersion * (np.array(sizes) - 1))
-        precision = 1.0 + (sharpness * self.loading[self._order].T ** 2) @ root**2
+        precision = 1.0 + (sharpness * self.loading[self._order].T ** 2) @ self._stationary_root**2
         n_steps, group = np.unique(np.ceil(5.0 * np.sqrt(precision)), axis=0, return_inverse=True)
         for k, by_axis in enumerate(n_steps):
             yield np.flatnonzero(group == k), [even_rule(int(n)) for n in by_axis]
@@ -269,14 +279,14 @@ class LognormalMixture(ConditionalCountDistribution):
         return np.asarray((left * weights).transpose(1, 0, 2) @ right.transpose(1, 2, 0))
 
 
-def _log_mean_on_grid(weight: Array, p: Array, root: Array, n_nodes: int) -> Array:
+def _log_mean_on_grid(weight: Array, p: Array, root: Array, n_nodes: list[int]) -> Array:
     """The log of the mean of ``exp(remainder)``, where the log means are ``root @ z`` off the mode.
 
     ``weight`` and ``p`` are ``(n, m)``, as in `TaylorRemainder`. ``root`` is lower triangular, so
     the last axis of the grid moves the last target alone. Its remainder is built up from a part for
     that axis and a part for the others, which leaves one logarithm and one exponential a point.
     """
-    plane, layers = layered_rule(n_nodes, weight.shape[1])
+    plane, layers = layered_rule(*n_nodes)
     out = np.zeros(len(weight))
     for at in slices(len(out), _BLOCK_POINTS // 2 // len(plane)):
         *deltas, delta = plane @ root[at, :, :-1].transpose(1, 2, 0)
@@ -300,11 +310,11 @@ def _log_mean_on_grid(weight: Array, p: Array, root: Array, n_nodes: int) -> Arr
     return np.log(out)
 
 
-def _log_mean_on_points(weight: Array, p: Array, root: Array, n_nodes: int) -> Array:
+def _log_mean_on_points(weight: Array, p: Array, root: Array, n_nodes: list[int]) -> Array:
     """`_log_mean_on_grid` on Sobol points, for many targets."""
     n_rows, m = weight.shape
     points, weights = sobol_normals(m, 1024, 1.1)
-    nodes, node_weights = joint_rule(2 * n_nodes + 1, 1)
+    nodes, node_weights = joint_rule(2 * max(n_nodes) + 1)
     out = np.empty(n_rows)
     for at in slices(n_rows, _BLOCK_POINTS // len(weights) // 4):
         by_target = [(weight[at, j, None], p[at, j, None], root[at, j]) for j in range(m)]

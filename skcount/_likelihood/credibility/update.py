@@ -233,7 +233,7 @@ class TaylorRemainder:
         self._weight, self._p, self._delta = weight, p, delta
         self._growth, self._half_square = np.expm1(delta), 0.5 * delta * delta
         self._ratio = Log1pRatio(
-            np.minimum(p, 1.0 - 1e-15) * self._growth if np.any(p) else np.zeros(1)
+            np.minimum(p, 1.0 - 1e-15) * self._growth if np.count_nonzero(p) else np.zeros(1)
         )
         self.log_term = self._growth * self._ratio.value
         self._per_weight = self.log_term - delta - (1.0 - p) * self._half_square
