@@ -90,6 +90,9 @@ def compare_models(
         models = {f"{i}: {type(final_estimator(m)).__name__}": m for i, m in enumerate(models)}
     if not models or (X is None and not in_sample):
         raise ValueError("There is nothing to compare: pass models, and X and y or in_sample=True.")
+    for_rows = {"y": y, "cv": cv, "groups": groups} | row_inputs
+    if X is None and (unused := [name for name, value in for_rows.items() if value is not None]):
+        raise ValueError(f"{unused} belong to the rows of X. Pass X too, or leave them out.")
     rows, run = Dataset.of(X, y, row_inputs), partial(Progress(verbose).run, n_jobs=n_jobs)
     parts = [_fits_table(models, rows, run)] if in_sample else []
     if X is not None:
@@ -261,9 +264,8 @@ def cross_val_predict_proba(
     else:
         max_count = getattr(final_estimator(model), "max_count", None)
         if max_count is None:
-            max_count = default_max_counts(
-                map(np.bincount, read_counts(targets.columns(), CountLimit()))
-            )
+            observed, weights = read_counts(targets.columns(), CountLimit()), _row_weights(rows)
+            max_count = default_max_counts(np.bincount(target, weights) for target in observed)
         tops = read_max_counts(max_count, names)
         cells = grid_vectors(tops)
     splits = rows.splits(cv, groups, [model])
