@@ -46,6 +46,11 @@ _ZEROS = {
 _CORRELATION = {"correlation": [[1, 0.5, 0.2], [0.5, 1, 0.1], [0.2, 0.1, 1]]}
 _RHO = {"rho": [0.5, 0.3, 0.4]}
 _EXTRA = {"zero_probability": [0.3, 0.2, 0.25]}
+_POWERS = {
+    "sigma_power": [0.6, 0.4, 0.5],
+    "shape_power": [0.4, 0.7, 0.5],
+    "frequency": [0.7, 1.3, 0.7],
+}
 _COPULA = {"n_draws": 64, "random_state": 0}
 _INFLATED = {"zero_inflated": True, "zero_features": ["age"], "n_nodes": 11}
 
@@ -83,6 +88,10 @@ _MODELS = {
         {"rho": [[0.4, 0.2], [0.3, 0.1], [0.3, 0.3]]} | _SHAPE,
     ),
     "credibility": (CredibilityGLM(), _SHAPE | _SIGMA | _CORRELATION | {"persistence": 0.8}),
+    "credibility_power": (
+        CredibilityGLM(dispersion="power"),
+        _SHAPE | _SIGMA | _CORRELATION | _POWERS | {"persistence": 0.8},
+    ),
     "credibility_plain": (
         CredibilityGLM(margins="poisson", dynamic=False, dependence="none"),
         _SIGMA,
@@ -99,7 +108,7 @@ CLASSES = ["inar", "glm", "mvnb", "dynamic", "stationary", "poisson_normal", "co
 CLASSES += ["credibility", "gb2"]
 COUNT_CLASSES = CLASSES[:-1]
 FULL_HISTORY = ["dynamic", "stationary", "poisson_normal", "negbin_beta", "copula"]
-FULL_HISTORY += ["credibility", "gb2"]
+FULL_HISTORY += ["credibility", "credibility_power", "gb2"]
 _SQUARE = {"omega", "borrowing", "correlation", "thinning", "lag_coef"}
 
 

@@ -178,18 +178,20 @@ class AutoregressiveEffects(Model):
             start = _split_overdispersion(layout.attributes(x), self.dependence != "none")
         coef = layout.coefficients(x)
         point, solution = self._solve(optimizer, objective, coef, start)
-        for persistence in (1.0, 0.0) if _may_be_local_optimum(point, solution) else ():
+        restarts = [
+            (start | {"persistence": np.array(persistence)}, "persistence")
+            for persistence in ((1.0, 0.0) if _may_be_local_optimum(point, solution) else ())
+        ]
+        for restart, name in [*restarts, *_with_idle_powers_raised(point, solution)]:
             if not optimizer.is_out_of_iterations:
-                restart = start | {"persistence": np.array(persistence)}
-                new_point, new_solution = self._solve(
-                    optimizer, objective, coef, restart, "persistence"
-                )
-                if (
-                    new_solution.converged
-                    and new_solution.point.value < solution.point.value - 1e-9
-                ):
+                new_point, new_solution = self._solve(optimizer, objective, coef, restart, name)
+                gain = solution.point.value - new_solution.point.value
+                if new_solution.converged and gain > 1e-9:
                     point, solution = new_point, new_solution
-        return point.to_estimate(solution)
+        x = np.where(_idle_powers(point), 0.0, point.x)
+        return replace(point, x=x).to_estimate(
+            replace(solution, point=solution.point._replace(x=x))
+        )
 
     def _solve(
         self,
@@ -263,6 +265,27 @@ def _may_be_local_optimum(point: CholeskyPoint, solution: Solution) -> bool:
     standard_error = np.sqrt(np.diag(covariance)[free].item() / objective.sample.total_weight)
     is_weak = point.values["persistence"] < 1 and not 0 < standard_error < 0.1
     return bool(is_weak or point.values["sigma"].min() < 0.05)
+
+
+def _idle_powers(point: CholeskyPoint) -> Array:
+    """A mask of the powers that have nothing to act on: a sigma of 0, or an infinite shape."""
+    layout, values = point.objective.layout, point.values
+    is_idle = {"sigma_power": values["sigma"] == 0, "shape_power": np.isinf(values["shape"])}
+    shared = [x.name in is_idle and is_idle[x.name][entry.position] for x, entry in layout.entries]
+    return np.array([False] * layout.n_coefficients + shared, dtype=bool)
+
+
+def _with_idle_powers_raised(point: CholeskyPoint, solution: Solution) -> list[tuple[Values, str]]:
+    """A start at which to try again, if a shape that is infinite would not be so under a power."""
+    objective = point.objective
+    is_raised = _idle_powers(point) & objective.is_free & objective.layout.named("shape_power")
+    if not is_raised.any() or not solution.converged:
+        return []
+    probe = replace(point, x=np.where(is_raised, 1.0, point.x))
+    slopes = objective.evaluate(probe.x).gradient[objective.layout.named("shape")]
+    if (slopes[np.isinf(point.values["shape"])] >= 0).all():
+        return []
+    return [(_off_the_boundary(probe.values), "shape_power")]
 
 
 def _split_overdispersion(values: Values, correlated: bool) -> Values:

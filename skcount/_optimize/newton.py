@@ -177,10 +177,13 @@ class Solver:
         cost = self.objective.hessian_cost
         contraction, self._last_gain = step.gain / self._last_gain, step.gain + 1e-300
         expected = step.gain * np.clip(contraction, 1e-3, 1.0)
-        patience = 2 * cost / 3
-        if self.objective.defers_hessian:  # a Hessian that comes too early must be taken again
-            patience, expected = _DEFERRED_UPDATES, 5.0 * expected
-        stalled = self._n_bfgs_updates >= patience and contraction > 0.2
+        if self.objective.defers_hessian:
+            # A Hessian that comes too early must be taken again, so wait for a short, small step.
+            is_short = np.abs(step.direction).max(initial=0.0) < _SHORT_STEP
+            is_last = step.gain <= (3.0 * self._polish_tol if is_short else self.tol)
+            stalled = self._n_bfgs_updates >= _DEFERRED_UPDATES and contraction > 0.2
+            return stalled or (self.exact_finish and is_last)
+        stalled = self._n_bfgs_updates >= 2 * cost / 3 and contraction > 0.2
         is_cheap = cost == 0 or sparse.issparse(self.hessian)  # an update would fill in its zeros
         return is_cheap or stalled or (self.exact_finish and expected <= self._polish_tol)
 

@@ -77,7 +77,13 @@ class Optimizer:
         if not budget:
             return x, None
         solver = Solver(objective, max(self.tol, _STAGE_TOL), budget, self._report, False)
-        return solver.solve(x).point.x, solver.hessian
+        solution = solver.solve(x)
+        x = solution.point.x
+        if (
+            objective.defers_hessian and solution.converged
+        ):  # the next run evaluates its start anyway
+            x = np.clip(x + solution.last_step, *objective.layout.bounds)
+        return x, solver.hessian
 
     def approach_on_pilot(self, objective: Objective, x: Array) -> tuple[Array, Array | None]:
         """`_approach` on the pilot sample, for a model that has stages of its own."""

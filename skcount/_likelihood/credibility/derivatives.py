@@ -15,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
+from skcount._data.design.blocks import transpose_into
 from skcount._data.history.periods import Periods
 from skcount._likelihood.base import Past
 from skcount._likelihood.credibility.filter import AssumedDensityFilter, FilterSteps
@@ -71,8 +72,10 @@ def _hessian(
 ) -> Array:
     m, width = len(layout.past.y), len(design)
     if layout.shares is None:
-        designs, step_weights = [design.T[layout.steps.source]] * m, layout.to_steps(weights, None)
-        return HessianSweep(reverse, designs, step_weights, size).hessian()
+        by_row = np.empty(design.shape[::-1])
+        transpose_into(by_row.T, design.T)
+        designs = [by_row.take(layout.steps.source, axis=0)] * m
+        return HessianSweep(reverse, designs, layout.to_steps(weights, None), size).hessian()
     designs = [layout.to_steps(design, shares).T for shares in layout.shares]
     step_weights = layout.to_steps(weights, layout.shares[0])
     hessian = HessianSweep(reverse, designs, step_weights, size).hessian()
@@ -154,9 +157,9 @@ class TargetUpdates:
             ),
         )
         prior_mean = offset + loading * Jet.variable(forward.effect_mean[j], EFFECT_MEAN, order)
-        inputs = {PRIOR_MEAN: prior_mean, DISPERSION: dispersion, LOADING: loading}
+        inputs = {PRIOR_MEAN: prior_mean, LOADING: loading, DISPERSION: dispersion}
         self.inputs = {key: jet for key, jet in inputs.items() if jet.first}
-        prior_mean, dispersion, loading = (
+        prior_mean, loading, dispersion = (
             Jet.variable(jet.value, key, jet.order) for key, jet in inputs.items()
         )
         square = loading * loading
@@ -262,9 +265,12 @@ class ReverseSweep:
     @cached_property
     def decay(self) -> Jet:
         """``persistence^gap``, with the persistence as variable 0."""
-        rho, gap = self.forward.params.persistence.value, self.forward.steps.gap
-        second_derivative = gap * (gap - 1) * rho ** np.maximum(gap - 2, 0)
-        return Jet(self.forward.decay, {0: gap * rho ** (gap - 1)}, {(0, 0): second_derivative})
+        rho, steps = self.forward.params.persistence.value, self.forward.steps
+        return Jet.variable(rho, 0, self.forward.order).apply(
+            self.forward.decay,
+            lambda: steps.gap * steps.gap_power(rho, less=1),
+            lambda: steps.gap * (steps.gap - 1) * steps.gap_power(rho, less=2),
+        )
 
     @cached_property
     def by_inputs(self) -> list[Jet]:
@@ -344,23 +350,21 @@ class HessianSweep:
         """Add the second derivatives of a step in time, and advance the Jacobian in place."""
         forward, reverse, (rows, columns) = self._forward, self._reverse, self._triangle
         m, decay, parent = len(self._designs), forward.decay[at], forward.steps.parent[at]
-        exponent = np.repeat([1, 2], [m, len(rows)])
-        powers = np.column_stack([np.ones(len(decay)), decay, decay * decay])
+        factor = np.repeat([decay, decay * decay], [m, len(rows)], axis=0)
         variables = [self._position(v) for v in forward.params.persistence.first]
         for i in variables:
             d_decay, weights = reverse.decay.first[0][at], self._weights[at]
+            d_factor = np.repeat([d_decay, 2.0 * decay * d_decay], [m, len(rows)], axis=0)
             change = select(forward.cov_change, parent)[rows, columns]
-            change_adjoint = (
-                reverse.change_adjoint[rows, columns, at] * (1 + (rows != columns))[:, None]
-            )
-            state = np.vstack([select(forward.posterior_mean, parent), change]).T
-            adjoint = np.vstack([reverse.mean_adjoint[:, at], change_adjoint]).T * weights[:, None]
-            d_factor = exponent * powers[:, exponent - 1] * d_decay[:, None]
-            self._half[i] += np.tensordot(adjoint * d_factor, d_state)
-            self._half[i, i] += (change_adjoint * change).sum(axis=0) @ (weights * d_decay**2)
-        d_state *= powers[:, exponent, None]
+            state = np.vstack([select(forward.posterior_mean, parent), change])
+            change_adjoint = reverse.change_adjoint[rows, columns, at]
+            change_adjoint[rows != columns] *= 2.0
+            adjoint = np.vstack([reverse.mean_adjoint[:, at], change_adjoint]) * weights
+            self._half[i] += np.tensordot((adjoint * d_factor).T, d_state)
+            self._half[i, i] += (adjoint[m:] * change).sum(axis=0) @ d_decay**2
+        d_state *= factor.T[..., None]
         for i in variables:
-            d_state[:, :, i] += d_factor * state
+            d_state[..., i] += (d_factor * state).T
 
     def _jacobians(self, j: int, at: slice, d_state: Array) -> dict[int, Jacobian]:
         """The Jacobians of what one target's inputs depend on, from the state before any count.
@@ -399,17 +403,26 @@ class HessianSweep:
 
         The update's arguments are the covariance's column, followed by the inputs.
         """
-        m, inputs = len(self._designs), self._reverse.updates[j].inputs
-        d_arguments = np.zeros((len(d_state), m + len(inputs), len(self._half)))
+        m, inputs = len(self._designs), [*self._reverse.updates[j].inputs.values()]
+        slopes, curvatures = self._in_arguments(j, at)
+        # A dispersion that is the same in all rows is a parameter itself, and needs no Jacobian.
+        direct = [] if inputs[-1].value.ndim else [*map(self._position, inputs.pop().first)]
+        size = m + len(inputs)
+        d_arguments = np.zeros((len(d_state), size, len(self._half)))
         for k, entry in enumerate(self._entry[j]):
             np.add(d_state[:, entry], self._d_covariance[j, k], out=d_arguments[:, k])
-        for k, jet in enumerate(inputs.values(), start=m):
+        for k, jet in enumerate(inputs, start=m):
             partials = {v: _at(partial, at) for v, partial in jet.first.items()}
             _add_chain(d_arguments[:, k], partials, jacobians)
-        slopes, curvatures = self._in_arguments(j, at)
-        self._half += np.tensordot(d_arguments, curvatures @ d_arguments, ([0, 1], [0, 1]))
+        weighted = curvatures[:, :size, :size] @ d_arguments
+        self._half += np.tensordot(d_arguments, weighted, ([0, 1], [0, 1]))
         if at.stop < len(self._weights) or j != self._forward.params.order[-1]:
-            d_state += slopes @ d_arguments
+            d_state += slopes[..., :size] @ d_arguments
+        for i in direct:
+            mixed = curvatures[:, -1, :size] + curvatures[:, :size, -1]
+            self._half[i] += np.tensordot(mixed, d_arguments)
+            self._half[i, i] += curvatures[:, -1, -1].sum()
+            d_state[..., i] += slopes[..., -1]
 
     def _in_arguments(self, j: int, at: slice) -> tuple[Array, Array]:
         """By step: the Jacobian of the state's change, and half its Hessian times the adjoints.

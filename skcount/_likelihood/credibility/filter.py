@@ -27,7 +27,7 @@ from skcount._likelihood.credibility.update import (
     SCORE,
     CountUpdate,
 )
-from skcount._utils.arrays import Array, Selection, offsets, select
+from skcount._utils.arrays import Array, Selection, Value, offsets, select
 
 #: Long series are cut into pieces until about this many run side by side.
 _PARALLEL_PIECES = 128
@@ -78,6 +78,12 @@ class FilterSteps:
     def levels(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise(self.bounds.tolist())]
 
+    def gap_power(self, base: Value, less: int = 0) -> Array:
+        """``base ** max(gap - less, 0)``. Powers are slow, and nearly every gap is 1."""
+        out, is_long = np.full(len(self), base ** max(1 - less, 0)), self.gap > 1
+        out[is_long] = base ** np.maximum(self.gap[is_long] - less, 0)
+        return out
+
     def blocks(self, size: int) -> Iterator[slice]:
         """The levels, cut evenly into blocks of at most ``size`` steps."""
         for level in self.levels:
@@ -117,7 +123,7 @@ class AssumedDensityFilter:
 
     def __init__(self, params: FilterParameters, steps: FilterSteps, order: int = 0) -> None:
         self.params, self.steps, self.order, (m, n) = params, steps, order, steps.y.shape
-        self.decay: Array = params.persistence.value**steps.gap
+        self.decay: Array = steps.gap_power(params.persistence.value)
         #: The posterior of the effects after each step.
         self.posterior_mean, self.cov_change = np.zeros((m, n + 1)), np.zeros((m, m, n + 1))
         #: For each target, just before its update: its effect's mean, and that effect's covariance

@@ -14,7 +14,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import accumulate
 from math import comb
+from operator import mul
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
@@ -34,7 +36,7 @@ PRIOR_MEAN, PRIOR_VAR, DISPERSION = LOG_P, SCORE, CURVATURE = range(3)
 #: The pairs of inputs, in the order of `CountUpdate.second_derivatives`.
 INPUT_PAIRS = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
 #: Counts times nodes in one update, so that its arrays stay in the cache.
-BLOCK_NODES = 1 << 15
+BLOCK_NODES = 1 << 16
 
 
 class CountUpdate:
@@ -53,7 +55,9 @@ class CountUpdate:
         shift = mode_shift(y, prior_mean, prior_var, dispersion)
         log_mu, self._mode_score = prior_mean + shift, shift / prior_var
         self._mu = mu = np.exp(log_mu)
-        self._ratio = ratio = Log1pRatio(dispersion * mu)
+        self._ratio = ratio = Log1pRatio(
+            dispersion * mu if np.count_nonzero(dispersion) else np.zeros(1)
+        )
         self._shrunk_mu = mu * ratio.shrink
         self._weight, self._p = (
             self._shrunk_mu * (1.0 + dispersion * y),
@@ -124,15 +128,15 @@ class CountUpdate:
         d_curvature += self.outputs[CURVATURE] * d_log_var_ratio
         return np.array([d_log_p, d_score, d_curvature])
 
-    def second_derivatives(self) -> Array:
-        """``[output, pair of inputs, count]``.
+    def second_derivatives(self) -> list[tuple[Array, ...]]:
+        """``[output][pair of inputs][count]``.
 
         Each list here holds a function and then its successive derivatives in the prior mean. Those
         of the log-probability are the posterior's cumulants, over powers of the prior variance. The
         probability obeys the heat equation, which gives the derivatives in that variance.
         """
         moments = [1.0, *self._moments, *(self._hermite[3:] @ self._excess / self._mass)]
-        powers = [1.0, *np.cumprod(np.broadcast_to(self._per_shift, (6, len(self._y))), axis=0)]
+        powers = [*accumulate([1.0, *[self._per_shift] * 6], mul)]
 
         def in_prior_mean(series: Sequence[Value]) -> list[Value]:
             return [term * power for term, power in zip(series, powers, strict=False)]
@@ -145,13 +149,17 @@ class CountUpdate:
         def also_by_v(series: Sequence[Value], k: int) -> Value:
             return 0.5 * series[k + 2] + _product(log_p[1:], series[1:], k)
 
-        return np.array(
-            [
-                (log_p[k + 2], by_v[k + 1], by_d[k + 1])
-                + (also_by_v(by_v, k), also_by_v(by_d, k), by_d_d[k])
-                for k in range(3)
-            ]
-        )
+        return [
+            (
+                log_p[k + 2],
+                by_v[k + 1],
+                by_d[k + 1],
+                also_by_v(by_v, k),
+                also_by_v(by_d, k),
+                by_d_d[k],
+            )
+            for k in range(3)
+        ]
 
     def _dispersion_series(self, moments: Sequence[Value]) -> tuple[list[Value], list[Value]]:
         """The log-probability's first two derivatives in the dispersion, by Louis's identity.
@@ -177,7 +185,11 @@ class CountUpdate:
 
 def _product(a: Sequence[Value], b: Sequence[Value], k: int) -> Value:
     """The ``k``-th derivative of a product, from its factors' derivatives (Leibniz's rule)."""
-    return sum((comb(k, i) * a[i] * b[k - i] for i in range(1, k + 1)), a[0] * b[k])
+    return sum((_leibniz_term(a, b, k, i) for i in range(k)), a[k] * b[0])
+
+
+def _leibniz_term(a: Sequence[Value], b: Sequence[Value], k: int, i: int) -> Value:
+    return comb(k, i) * a[i] * b[k - i] if i else a[0] * b[k]
 
 
 def _quotient(a: Sequence[Value] | Array, b: Sequence[Value]) -> list[Value]:
@@ -185,7 +197,7 @@ def _quotient(a: Sequence[Value] | Array, b: Sequence[Value]) -> list[Value]:
     out: list[Value] = []
     for k, term in enumerate(a):
         for i in range(k):
-            term = term - comb(k, i) * out[i] * b[k - i]
+            term = term - _leibniz_term(out, b, k, i)
         out.append(term)
     return out
 
@@ -200,18 +212,24 @@ def mode_shift(y: Array, prior_mean: Array, prior_var: Array, dispersion: Value)
     """How far the posterior mode of the log mean lies from its prior mean.
 
     The log pmf's third derivative is never larger than its second, so Newton's steps always
-    converge once they are shortened to their ``log1p``.
+    converge once they are shortened to their ``log1p``. Near the mode, Halley's steps take over.
     """
+    scaled_var = prior_var * (1.0 + dispersion * y)
     surplus = np.maximum(prior_mean - np.log(y + 0.5), 0.0) / prior_var
     shift = np.minimum(prior_var * y, np.log(y + 0.5 + surplus) - prior_mean)
     for _ in range(300):
-        score, information = score_and_information(y, prior_mean + shift, dispersion)
-        step = (prior_var * score - shift) / (1.0 + prior_var * information)
-        size = np.abs(step)
-        if not size.max() > 1e-7:
+        mu = np.exp(prior_mean + shift)
+        shrink = 1.0 / (1.0 + dispersion * mu) if np.count_nonzero(dispersion) else 1.0
+        pull = scaled_var * mu * (shrink * shrink)  # the information over the prior's
+        residual, slope = (y - mu) * (prior_var * shrink) - shift, 1.0 + pull
+        step = residual / slope
+        if (size := np.abs(step).max()) > 1.0:
+            shift += np.copysign(np.log1p(np.abs(step)), step)
+        else:
+            shift += residual / (slope + (shrink - 0.5) * pull * step)
+        if not size > 1e-4:
             break
-        shift += np.copysign(np.log1p(size), step)
-    return np.asarray(shift + step)
+    return np.asarray(shift)
 
 
 def score_and_information(y: Array, log_mean: Array, dispersion: Value) -> tuple[Array, Array]:
