@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from skcount import LongitudinalCopulaGLM, MultivariateINARRegressor, SarmanovGLM
+from skcount._estimators import credibility
+from skcount._likelihood.credibility.predictive import nodes_for
 from skcount._numerics.jet import Jet
 from skcount._numerics.special import log_negative_binomial
 from skcount._optimize.cholesky import CholeskyPoint
@@ -24,6 +26,9 @@ class Captured(Exception):
 @pytest.fixture
 def objective_of(monkeypatch):
     """Gives the objective that a fit would maximise, and a point inside its bounds."""
+
+    # The filter's Hessian is that of the integral, not of a coarse rule.
+    monkeypatch.setattr(credibility, "nodes_for", lambda sigma: 61)
 
     def stop(self, objective, x, warm):
         raise Captured(objective, x)
@@ -50,7 +55,7 @@ def differences(function, x, step=1e-5):
     )
 
 
-def check(objective, x, tolerance=1e-7):
+def check(objective, x, tolerance=1e-7, hessian_tolerance=1e-6):
     point = objective.evaluate(x, curvature=objective.likelihood.has_hessian)
 
     def value_and_gradient(x):
@@ -60,7 +65,9 @@ def check(objective, x, tolerance=1e-7):
     numeric = differences(value_and_gradient, x)
     assert_allclose(point.gradient, numeric[:, 0], rtol=tolerance, atol=tolerance)
     if point.hessian is not None:
-        assert_allclose(point.hessian, numeric[:, 1:], rtol=1e-6, atol=1e-6)
+        assert_allclose(
+            point.hessian, numeric[:, 1:], rtol=hessian_tolerance, atol=hessian_tolerance
+        )
 
 
 @pytest.mark.parametrize("declared", [False, True])
@@ -82,7 +89,9 @@ def test_every_model(objective_of, name, declared):
 @pytest.mark.parametrize(
     "name",
     zoo.slow_for(
-        [*zoo.COUNT_CLASSES, "inar_full_shock", "negbin_beta", "re_zip"], "re_zip", "copula"
+        [*zoo.COUNT_CLASSES, "inar_full_shock", "negbin_beta", "re_zip", "credibility_power"],
+        "re_zip",
+        "copula",
     ),
 )
 def test_split_periods_and_covers_that_are_not_held(objective_of, name):
@@ -150,10 +159,44 @@ def test_three_way_term_and_non_negativity_constraints(objective_of, name):
 
 
 @pytest.mark.parametrize(("m", "scale"), zoo.slow_for([(3, 1), (4, 1), (2, 0.02), (2, 300)], 4))
-def test_the_filter_on_more_targets_and_other_means(objective_of, m, scale):
+@pytest.mark.parametrize("name", ["credibility", "credibility_power"])
+def test_the_filter_on_more_targets_and_other_means(objective_of, name, m, scale):
     X, rng = zoo.rows(12), np.random.default_rng(0)
     y = rng.poisson(scale * rng.lognormal(size=(len(X), m)) * rng.lognormal(size=(len(X), 1)))
-    check(*objective_of(zoo.blank("credibility", features=["age"]), X, y + np.eye(len(X), m)))
+    check(*objective_of(zoo.blank(name, features=["age"]), X, y + np.eye(len(X), m)))
+
+
+@pytest.mark.parametrize("name", ["credibility", "credibility_power"])
+def test_the_filter_on_its_own_few_nodes(objective_of, monkeypatch, name):
+    """The gradient is still exact, and the Hessian is off by the rule's error."""
+    monkeypatch.setattr(credibility, "nodes_for", nodes_for)
+    check(*objective_of(zoo.blank(name), *zoo.panel(name, 20)), hessian_tolerance=1e-4)
+
+
+@pytest.mark.parametrize("margins", ["negbin", "poisson"])
+def test_large_powers_and_rates_near_their_floor(objective_of, margins):
+    X, y = zoo.panel("credibility_power", 20)
+    objective, x = objective_of(zoo.blank("credibility_power", margins=margins), X, y)
+    x[objective.layout.named("sigma_power", "shape_power")] = 0.8
+    check(objective, x)
+    x[0] -= 7.0
+    check(objective, x)
+
+
+def test_the_outer_product_of_the_scores(objective_of):
+    X, y = zoo.panel("credibility", 20)
+    weights = 1 + X["policy"] % 3
+    objective, x = objective_of(zoo.blank("credibility"), X, y, sample_weight=weights)
+    shard = objective.sample.whole
+    coef, parameters = objective.layout.coefficients, objective.layout.parameters
+
+    def by_policy(x):
+        arguments = parameters(x, objective.is_free, 0), shard.rows(coef(x), 0), shard.y, None
+        return np.add.reduceat(objective.likelihood.terms(*arguments).value, shard.bounds[:-1])
+
+    scores = differences(by_policy, x)
+    expected = (scores * shard.weights[shard.bounds[:-1]]) @ scores.T / weights.sum()
+    assert_allclose(objective.evaluate_with_outer_product(x).outer_product, expected, atol=1e-7)
 
 
 @pytest.mark.slow
