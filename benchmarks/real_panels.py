@@ -12,7 +12,7 @@ class Panel(NamedTuple):
     file: str
     features: list[str]
     targets: list[str]
-    roles: dict[str, str]
+    roles: dict[str, str | list[str]]
     tested: list[int]
     #: The options for a tariff with curves and shrunk factors.
     terms: dict
@@ -21,7 +21,20 @@ class Panel(NamedTuple):
         table = pd.read_csv(folder / self.file)
         if "log_income" in self.features:
             table["log_income"] = np.log1p(table["income"])
-        return table[[*self.features, *self.roles.values()]], table[self.targets]
+        if self.file == SIX_LINES.file:
+            table = _with_lines_held(table)
+        return table[[*self.features, *np.hstack([*self.roles.values()])]], table[self.targets]
+
+
+def _with_lines_held(table: pd.DataFrame) -> pd.DataFrame:
+    """A line is held where its sum insured is positive. Claims in 9 other cells are left out."""
+    columns = {"type": table.filter(regex="^Type").idxmax(axis=1)}
+    for line in LINES:
+        held = (table[f"Coverage{line}"] > 0).astype(int)
+        columns[f"held_{line}"], columns[line] = held, held * table[f"Freq{line}"]
+        columns[f"log_coverage_{line}"] = np.log(table[f"Coverage{line}"] + 0.01)
+    table = table.assign(**columns)
+    return table[table.filter(like="held_").any(axis=1)]
 
 
 BELGIAN_CURVES = ["ageph", "bm", "power", "agec"]
@@ -77,20 +90,39 @@ PANELS = [
         {"smooth": ["xage", "log_income", "disea", "mhi"], "shrink": ["site"]},
     ),
 ]
+LINES = ["BC", "IM", "PN", "PO", "CN", "CO"]
+SIX_LINES = Panel(
+    "Wisconsin six lines",
+    "wisconsin_multiline.csv.gz",
+    ["type", *(f"log_coverage_{line}" for line in LINES)],
+    LINES,
+    {"id_col": "PolicyNum", "time_col": "Year", "exposure_col": [f"held_{x}" for x in LINES]},
+    [2010],
+    {"smooth": ["log_coverage_BC"], "shrink": ["type"]},
+)
 
 
 def panel_named(label: str) -> Panel:
     return next(panel for panel in PANELS if panel.label == label)
 
 
+def exposures(X: pd.DataFrame, targets: list[str], exposure_col: str | list | None) -> pd.DataFrame:
+    """Each row's exposure for each target."""
+    values = X[np.atleast_1d(exposure_col)].to_numpy(float) if exposure_col else 1.0
+    return pd.DataFrame(values * np.ones((len(X), len(targets))), X.index, targets)
+
+
 def past_sums(X: pd.DataFrame, y: pd.DataFrame, roles: dict) -> pd.DataFrame:
-    """Each row's ``past_exposure``, and its claims per unit of that, from strictly earlier rows."""
-    exposure = X[roles["exposure_col"]] if roles.get("exposure_col") else 1.0
-    in_order = y.assign(exposure=exposure).loc[X[roles["time_col"]].sort_values().index]
-    before = in_order.groupby(X[roles["id_col"]]).cumsum() - in_order
-    at_risk = before.pop("exposure").round(9)
-    means = before.div(at_risk.where(at_risk > 0), axis=0).add_prefix("past_mean_")
-    return means.assign(past_exposure=at_risk)
+    """Each row's past exposures, and its claims per unit of them, from strictly earlier rows."""
+
+    def before(values: pd.DataFrame) -> pd.DataFrame:
+        in_order = values.loc[X[roles["time_col"]].sort_values().index]
+        return in_order.groupby(X[roles["id_col"]]).cumsum() - in_order
+
+    at_risk = before(exposures(X, list(y), roles["exposure_col"])).round(9)
+    means = (before(y) / at_risk.where(at_risk > 0)).add_prefix("past_mean_")
+    distinct = at_risk.iloc[:, : np.size(roles["exposure_col"])]
+    return means.join(distinct.add_prefix("past_exposure_"))
 
 
 def belgian(folder: Path) -> tuple[pd.DataFrame, pd.Series, pd.Series]:

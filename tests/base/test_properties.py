@@ -25,6 +25,8 @@ RANGES = {
     "borrowing": (0, 2),
     "sigma": (0, 0.6),
     "persistence": (0, 1),
+    "sigma_power": (0, 1),
+    "shape_power": (0, 1),
     "correlation": (-1, 1),
     "rho": (-0.1, 0.35),
 }
@@ -74,7 +76,7 @@ def test_predictions(name, data, seed):
     assert_allclose(np.exp(terms), np.diag(model.predict_proba(X, y)))
     assert_allclose(model.score(X, y), terms.mean())
     inside = (y < model.max_count_).all(axis=1)
-    rtol = 1e-4 if name == "credibility" else 1e-7  # its table has a quadrature of its own
+    rtol = 1e-4 if name in ("credibility", "credibility_power") else 1e-7  # by another quadrature
     assert_allclose(np.exp(terms[inside]), table[inside, y[inside] @ [3, 1]], rtol=rtol, atol=1e-14)
 
     margin, k = model.predict_distribution(X).marginal(1), np.arange(200)[:, None]

@@ -28,7 +28,7 @@ def objective_of(monkeypatch):
     """Gives the objective that a fit would maximise, and a point inside its bounds."""
 
     # The filter's Hessian is that of the integral, not of a coarse rule.
-    monkeypatch.setattr(credibility, "nodes_for", lambda sigma: 61)
+    monkeypatch.setattr(credibility, "nodes_for", lambda sigma: 121)
 
     def stop(self, objective, x, warm):
         raise Captured(objective, x)

@@ -312,7 +312,7 @@ class HessianSweep:
     ) -> None:
         self._reverse, self._forward = reverse, reverse.forward
         self._designs, self._weights = designs, weights
-        m, self._width = len(designs), designs[0].shape[1]
+        m, self._width = len(designs), int(designs[0].shape[1])
         self._triangle = rows, columns = np.triu_indices(m)
         #: Each entry of ``cov_change``'s position in the state.
         self._entry = np.empty((m, m), dtype=np.intp)

@@ -7,6 +7,7 @@ The formulas are written on Jets, and so serve the predictions and the fit's der
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -98,8 +99,8 @@ class FilterParameters:
 
     def _inverse_power(self, j: int, log_frequency: Jet, power: Jet) -> Jet:
         """The relative frequency to minus this power, with a smooth floor under the former."""
-        above_floor = (log_frequency - np.log(_LEAST_FREQUENCY * self.frequency[j])) * 4.0
-        return (-power * (_softplus(above_floor) * 0.25 + np.log(_LEAST_FREQUENCY))).exp()
+        above_floor = (log_frequency - math.log(_LEAST_FREQUENCY * self.frequency[j])) * 4.0
+        return (-power * (_softplus(above_floor) * 0.25 + math.log(_LEAST_FREQUENCY))).exp()
 
 
 def loading_at(variance: Jet, scale: Jet) -> Jet:

@@ -82,7 +82,7 @@ class Intensities:
         """Sums of intensities and their weights, both ``(rows, points)``, by importance sampling.
 
         The points come from the distribution itself and from its tilts by some powers of each
-        ``X_j``, and are weighted as one mixture. They so reach the far tail that carries the moments.
+        ``X_j``, and are weighted as one mixture. They so reach the tail that holds the moments.
         """
         root, dispersion, m = self.root[rows], self.dispersion[rows], self.root.shape[1]
         z, gamma = self._normal_points[:, part], self._gamma_points(dispersion, part)
@@ -142,7 +142,7 @@ class Intensities:
 
 @lru_cache(maxsize=512)
 def _gamma_quantiles(dispersion: float) -> Array:
-    """Evenly spaced quantiles of a gamma variable with the mean 1, and of its tilts by `_POWERS`."""
+    """Evenly spaced quantiles of a gamma variable of mean 1, and of its tilts by `_POWERS`."""
     shapes = 1.0 / dispersion + np.array([0, *_POWERS])[:, None]
     levels = (np.arange(_N_POINTS) + 0.5) / _N_POINTS
     return np.asarray(dispersion * special.gammaincinv(shapes, levels))

@@ -205,7 +205,7 @@ def _quotient(a: Sequence[Value] | Array, b: Sequence[Value]) -> list[Value]:
 def log_constant(y: Array, dispersion: Jet) -> Jet:
     """The part of the log pmf that does not depend on the mean."""
     counts = y.astype(np.intp)
-    return log_rising(counts, dispersion) - log_factorial(counts)
+    return log_rising(counts, dispersion) - Jet(log_factorial(counts))
 
 
 def mode_shift(y: Array, prior_mean: Array, prior_var: Array, dispersion: Value) -> Array:
