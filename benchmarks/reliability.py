@@ -1,8 +1,8 @@
 """Count failures to converge on small data sets; measure intervals' coverage and tests' size.
 
-    python benchmarks/reliability.py [--sets 500] [--only PART] [--estimator NAME]
+    python benchmarks/reliability.py [--sets 500] [--only PART] [--estimator NAME] [--power]
 
-All the data are simulated.
+All the data are simulated. --power runs CredibilityGLM alone, with dispersion="power".
 """
 
 import argparse
@@ -16,13 +16,22 @@ from sizes import print_sizes
 from sklearn.base import clone
 
 from skcount import CredibilityGLM, DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
-from skcount.exceptions import DependenceWarning, UnboundedEstimateWarning
+from skcount.exceptions import BalanceWarning, DependenceWarning, UnboundedEstimateWarning
 
 TRUTHS = {
     MultivariateINARRegressor: {"omega": [0.8], "thinning": [np.diag([0.2, 0.3])]},
     SarmanovGLM: {"omega": [0.8]},
     DynamicSarmanov: {"omega": [0.8], "discount": [0.7, 0.8], "borrowing": [[0, 0.5], [0.4, 0]]},
     CredibilityGLM: {"sigma": [0.8, 0.7], "correlation": [0.5], "persistence": 0.8},
+}
+#: The powers show only where the classes differ much in frequency, and claims are not rare.
+POWER_TRUTH = {
+    "intercept": [0.8, 1.0],
+    "coef": [[1.8, -0.4], [-1.8, 0.3]],
+    "shape": [3.0, 4.0],
+    "sigma_power": [0.5, 0.4],
+    "shape_power": [0.4, 0.5],
+    "frequency": [3.0, 5.0],
 }
 
 
@@ -86,14 +95,15 @@ def with_random_terms(model, X: np.ndarray, rng: np.random.Generator) -> pd.Data
     )
 
 
-def convergence(estimator: type, has_terms: bool, seed: int) -> dict:
+def convergence(estimator: type, options: dict, has_terms: bool, seed: int) -> dict:
     rng = np.random.default_rng(seed)
-    model, (X, y, inputs) = estimator(**random_options(estimator, rng)), random_data(rng)
+    model, (X, y, inputs) = estimator(**random_options(estimator, rng), **options), random_data(rng)
     X = with_random_terms(model, X, rng) if has_terms else X
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", UnboundedEstimateWarning)
         warnings.simplefilter("ignore", DependenceWarning)  # true of some of these data
+        warnings.simplefilter("ignore", BalanceWarning)
         try:
             model.fit(X, y, **inputs)
             gap = abs(model.score(X, y, **inputs) * len(X) - model.log_likelihood_)
@@ -113,20 +123,28 @@ def convergence(estimator: type, has_terms: bool, seed: int) -> dict:
     }
 
 
-def coverage(estimator: type, split: bool, seed: int) -> pd.Series:
+def coverage(estimator: type, options: dict, split: bool, seed: int) -> pd.Series:
     """Whether each 95% interval holds the truth, for 1,000 subjects over 5 periods.
 
     With ``split``, each subject has 1 to 4 rows in every period, of 0.2 to 1 of exposure each.
     """
     common = {"intercept": [-0.8, -0.5], "coef": [[0.3, -0.4], [-0.2, 0.3]], "shape": [1.2, 1.6]}
-    truth = estimator(split_periods=split).set_fitted_params(**common, **TRUTHS[estimator])
+    values = common | TRUTHS[estimator] | (POWER_TRUTH if options else {})
+    truth = estimator(split_periods=split, **options).set_fitted_params(**values)
     rng = np.random.default_rng(seed)
     period = np.repeat(np.arange(5000), np.repeat(rng.integers(1, 5, 1000), 5) if split else 1)
     X = np.column_stack([rng.uniform(-1, 1, len(period)), rng.random(len(period)) < 0.4])
     inputs = dict(zip(("ids", "time"), np.divmod(period, 5), strict=True))
     if split:
         inputs["exposure"] = rng.uniform(0.2, 1.0, len(period))
-    summary = clone(truth).fit(X, truth.simulate(X, rng, **inputs), **inputs).summary()
+    model = clone(truth).fit(X, truth.simulate(X, rng, **inputs), **inputs)
+    if options:  # the same model, with its sigmas and shapes stated at the sample's frequency
+        ratio = np.divide(model.frequency_, truth.frequency_)
+        sigma = np.sqrt(np.log1p(np.expm1(truth.sigma_**2) * ratio**-truth.sigma_power_))
+        shape = truth.shape_ * ratio**truth.shape_power_
+        restated = {"sigma": sigma, "shape": shape, "frequency": model.frequency_}
+        truth.set_fitted_params(**values | restated)
+    summary = model.summary()
     return truth.params_.between(summary["ci_lower"], summary["ci_upper"])
 
 
@@ -135,12 +153,17 @@ def main() -> None:
     parser.add_argument("--sets", type=int, default=500)
     parser.add_argument("--only", choices=["convergence", "terms", "coverage", "split", "size"])
     parser.add_argument("--estimator", choices=[estimator.__name__ for estimator in TRUTHS])
+    parser.add_argument("--power", action="store_true")
+    parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
-    parallel, seeds = Parallel(n_jobs=-1), range(args.sets)
+    parallel, seeds = Parallel(n_jobs=args.jobs), range(args.sets)
     estimators = [e for e in TRUTHS if args.estimator in (None, e.__name__)]
+    estimators, options = (
+        ([CredibilityGLM], {"dispersion": "power"}) if args.power else (estimators, {})
+    )
     parts = [part for part in ("convergence", "terms") if args.only in (None, part)]
     for part, estimator in product(parts, estimators):
-        jobs = (delayed(convergence)(estimator, part == "terms", seed) for seed in seeds)
+        jobs = (delayed(convergence)(estimator, options, part == "terms", seed) for seed in seeds)
         runs = pd.DataFrame(parallel(jobs))
         failed = runs[runs["failure"] != ""]
         print(
@@ -151,12 +174,14 @@ def main() -> None:
             print(f"  seed {run.seed}: {run.failure}")
     parts = [part for part in ("coverage", "split") if args.only in (None, part)]
     for part, estimator in product(parts, estimators):
-        runs = parallel(delayed(coverage)(estimator, part == "split", seed) for seed in seeds)
+        runs = parallel(
+            delayed(coverage)(estimator, options, part == "split", seed) for seed in seeds
+        )
         shares = pd.DataFrame(runs).mean()
         by_kind = shares.groupby(shares.index.str.partition("[").get_level_values(0), sort=False)
         print(f"{estimator.__name__}, {part}: {shares.min():.1%} to {shares.max():.1%}; by kind:")
         print("  " + ", ".join(f"{kind} {share:.1%}" for kind, share in by_kind.mean().items()))
-    if args.only in (None, "size"):
+    if args.only in (None, "size") and not args.power:
         print_sizes(args.sets)
 
 

@@ -33,9 +33,9 @@ _EIGEN_LIMIT = 1500
 #: Over a step shorter than this, the quadratic model needs no checking.
 _SHORT_STEP = 0.02
 
-#: Where the Hessian is deferred, the scores' outer product stands in for it while a step gains more
-#: than this. So many BFGS updates follow before slow progress calls for the Hessian after all.
-_OUTER_PRODUCT_GAIN, _DEFERRED_UPDATES = 1e-4, 8
+#: While the Hessian is deferred, the scores' outer product stands in for it where a step gains more
+#: than this, and BFGS updates follow. After so many steps, slow progress ends the deferral.
+_OUTER_PRODUCT_GAIN, _DEFERRED_STEPS = 1e-4, 8
 
 
 class Step(NamedTuple):
@@ -44,6 +44,10 @@ class Step(NamedTuple):
     multipliers: Array
     #: The fall in the objective that the quadratic model predicts.
     gain: float
+
+    @property
+    def is_short(self) -> bool:
+        return bool(np.abs(self.direction).max(initial=0.0) < _SHORT_STEP)
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,7 @@ class Solver:
 
     Where a Hessian costs much more than a gradient, it is updated by BFGS between exact
     evaluations. With ``exact_finish``, convergence is judged on the exact Hessian, and the solution
-    includes it.
+    includes it. If the objective ``defers_hessian``, the first exact one comes as late as it can.
     """
 
     def __init__(
@@ -83,7 +87,8 @@ class Solver:
         """Start at ``x``, with a guess at the Hessian if there is one."""
         x, nearly_active = self.constraints.enforce(x)
         self.constraints.relinearise(x, nearly_active)
-        if hessian is None and self.objective.defers_hessian:
+        self._is_deferring = self.objective.defers_hessian
+        if hessian is None and self._is_deferring:
             self.point = self.objective.evaluate_with_outer_product(x)
             hessian = self.point.outer_product
         else:
@@ -91,7 +96,7 @@ class Solver:
         if not _is_finite(self.point):
             raise FloatingPointError("The likelihood is not finite at the starting values.")
         self.hessian = self.point.hessian if hessian is None else hessian
-        self._n_bfgs_updates, self._last_gain = 0, np.inf
+        self._n_inexact_steps, self._last_gain = 0, np.inf
         step = Step(np.zeros(len(x)), np.zeros(0), np.inf)
         converged, n_iter = False, 0
         while n_iter < self.max_iter:
@@ -160,9 +165,8 @@ class Solver:
     def check_convergence(self, step: Step) -> bool:
         if not self.exact_finish:
             return step.gain <= self.tol
-        short = np.abs(step.direction).max(initial=0.0) < _SHORT_STEP
         return self.point.hessian is not None and step.gain <= (
-            self._polish_tol if short else self.tol
+            self._polish_tol if step.is_short else self.tol
         )
 
     @property
@@ -176,16 +180,15 @@ class Solver:
         """Whether the next point should come with its exact Hessian."""
         cost = self.objective.hessian_cost
         contraction, self._last_gain = step.gain / self._last_gain, step.gain + 1e-300
-        expected = step.gain * np.clip(contraction, 1e-3, 1.0)
+        patience = _DEFERRED_STEPS if self._is_deferring else 2 * cost / 3
+        stalled = self._n_inexact_steps >= patience and contraction > 0.2
+        is_cheap = cost == 0 or sparse.issparse(self.hessian)  # an update would fill in its zeros
         if self.objective.defers_hessian:
             # A Hessian that comes too early must be taken again, so wait for a short, small step.
-            is_short = np.abs(step.direction).max(initial=0.0) < _SHORT_STEP
-            is_last = step.gain <= (3.0 * self._polish_tol if is_short else self.tol)
-            stalled = self._n_bfgs_updates >= _DEFERRED_UPDATES and contraction > 0.2
-            return stalled or (self.exact_finish and is_last)
-        stalled = self._n_bfgs_updates >= 2 * cost / 3 and contraction > 0.2
-        is_cheap = cost == 0 or sparse.issparse(self.hessian)  # an update would fill in its zeros
-        return is_cheap or stalled or (self.exact_finish and expected <= self._polish_tol)
+            is_last = step.gain <= (3.0 * self._polish_tol if step.is_short else self.tol)
+        else:
+            is_last = step.gain * np.clip(contraction, 1e-3, 1.0) <= self._polish_tol
+        return is_cheap or stalled or (self.exact_finish and is_last)
 
     def feasible_trial(
         self, quadratic: QuadraticProgram, length: float
@@ -243,7 +246,7 @@ class Solver:
         objective, current, length = self.objective, self.point, 1.0
         # An exact Hessian comes in the same pass, so ask for it in the hope of a full step.
         eager_hessian = curvature and objective.likelihood.has_hessian
-        is_far = objective.defers_hessian and step.gain > _OUTER_PRODUCT_GAIN and not curvature
+        is_far = self._is_deferring and step.gain > _OUTER_PRODUCT_GAIN and not curvature
         while length > 1e-10 and length * step.gain > 1e-16:
             if candidate := self.feasible_trial(quadratic, length):
                 x, gain = candidate
@@ -267,15 +270,16 @@ class Solver:
         """Accept ``point``, with its exact Hessian, its outer product, or else a BFGS update."""
         assert self.hessian is not None
         if point.hessian is not None and _is_finite(point):
-            self.hessian, self._n_bfgs_updates = point.hessian, 0
+            self.hessian, self._n_inexact_steps, self._is_deferring = point.hessian, 0, False
         elif point.outer_product is not None:
             self.hessian = point.outer_product
+            self._n_inexact_steps += 1
         else:
             s, y = point.x - self.point.x, point.gradient - self.point.gradient
             hs = self.hessian @ s
             if s @ y > 0 and s @ hs > 0:
                 self.hessian = self.hessian + np.outer(y, y / (s @ y)) - np.outer(hs, hs / (s @ hs))
-            self._n_bfgs_updates += 1
+            self._n_inexact_steps += 1
         self.point = point
         self.constraints.relinearise(point.x)
         self.constraints.drop_inactive()

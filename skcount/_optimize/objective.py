@@ -19,7 +19,7 @@ from scipy import sparse
 
 from skcount._likelihood.base import Parameters, Rows
 from skcount._numerics.jet import Jet
-from skcount._numerics.linalg import Matrix, add_to_corner
+from skcount._numerics.linalg import Matrix, add_to_corner, with_diagonal
 from skcount._optimize.chain_rule import ChainRule, add_hessian
 from skcount._optimize.layout import Layout
 from skcount._optimize.sample import AnySample, Sample, Shard
@@ -253,6 +253,7 @@ class Objective:
         return self.with_hessian(point) if curvature and np.isfinite(point.value) else point
 
     def evaluate_with_outer_product(self, x: Array) -> Point:
+        """The value and the gradient, with a stand-in for the Hessian from the units' scores."""
         terms = self._terms(x, 1)
 
         def work(shard: Shard, _: int) -> _Sums:
@@ -261,7 +262,10 @@ class Objective:
 
         sums = self.over_shards(work, 1, _Sums.plus)
         outer_product = self._hessian(x, sums._replace(gradient=np.zeros(len(sums.gradient))))
-        return self._point(x, sums)._replace(outer_product=outer_product)
+        # A level without claims has tiny scores, but a curvature as large as its gradient.
+        point = self._point(x, sums)
+        diagonal = np.maximum(outer_product.diagonal(), np.abs(point.gradient))
+        return point._replace(outer_product=with_diagonal(outer_product, diagonal))
 
     def _point(self, x: Array, sums: _Sums) -> Point:
         scale = -1.0 / self.sample.total_weight

@@ -26,7 +26,7 @@ def book(name, n_policies=200):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", zoo.COUNT_CLASSES)
+@pytest.mark.parametrize("name", [*zoo.COUNT_CLASSES, "credibility_power"])
 def test_every_estimator_from_parquet(client, name, tmp_path):
     X, y = book(name)
     cut(X.join(y), (2, 0, 3, 1)).to_parquet(tmp_path)
