@@ -11,7 +11,9 @@ from sklearn.base import clone
 
 from skcount import CredibilityGLM, RandomEffectsGLM, SarmanovGLM
 from skcount._estimators import credibility
-from skcount.exceptions import HeavyTailWarning, SinglePeriodWarning
+from skcount._likelihood.credibility.update import mode_shift, score_and_information
+from skcount._optimize import objective
+from skcount.exceptions import HeavyTailWarning, SinglePeriodWarning, UnboundedEstimateWarning
 from skcount.inference import likelihood_ratio_test
 from tests import zoo
 
@@ -218,6 +220,60 @@ def test_static_and_uncorrelated_it_is_the_random_effects_model():
     assert_allclose(ours.log_likelihood_, theirs.log_likelihood_, atol=0.3)
     assert_allclose(ours.predict(X), theirs.predict(X), rtol=0.03)
     assert_allclose(ours.intercept_ - ours.sigma_**2 / 2, theirs.intercept_, atol=0.01)
+
+
+@pytest.mark.parametrize("dispersion", [0.0, 1e-6, 0.3, 1e4])
+def test_the_mode_is_found_from_any_prior(dispersion):
+    axes = [0, 1, 3, 40, 1e6], np.linspace(-40, 25, 66), np.geomspace(1e-12, 50, 30)
+    y, mean, var = np.reshape(np.meshgrid(*axes), (3, -1))
+    for at in np.array_split(np.arange(len(y)), 300):
+        shift = mode_shift(y[at], mean[at], var[at], dispersion)
+        score, information = score_and_information(y[at], mean[at] + shift, dispersion)
+        assert_allclose((var[at] * score - shift) / (1 + var[at] * information), 0, atol=1e-11)
+
+
+@pytest.mark.parametrize("correlation", [0.1, 0.9])
+@pytest.mark.parametrize("sigma", [[0.9, 1.5], [1.0, 2.0], [0.9, 2.0, 1.2]], ids=str)
+def test_a_vectors_probability_where_the_targets_differ_in_spread(monkeypatch, sigma, correlation):
+    def log_probabilities():
+        model = known([1.0, 0.5, 0.2][: len(sigma)], sigma, correlation=correlation)
+        model.set_fitted_params(**model.get_fitted_params() | {"filter_order": range(len(sigma))})
+        return np.log(model.predict_proba([[0]], zoo.vectors(3, len(sigma)) ** 2, y_lag=np.nan))
+
+    found = log_probabilities()
+    monkeypatch.setattr(credibility, "nodes_for", lambda sigma: 45)
+    assert_allclose(found, log_probabilities(), atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["credibility", "credibility_power"])
+def test_a_large_fit_takes_one_hessian_and_ends_where_newtons_method_does(monkeypatch, name):
+    X, y = zoo.panel(name, 2500)
+    evaluate, orders = objective.Objective.evaluate, []
+
+    def spy(self, x, curvature=False):
+        orders.append(curvature and self.layout.named("root").any())
+        return evaluate(self, x, curvature)
+
+    monkeypatch.setattr(objective.Objective, "evaluate", spy)
+    deferred = zoo.blank(name).fit(X, y).summary()
+    assert sum(orders) == 1
+    monkeypatch.setattr(objective, "_FEW_COUNTS", np.inf)
+    exact = zoo.blank(name).fit(X, y).summary()
+    assert sum(orders) > 3
+    assert ((deferred["estimate"] - exact["estimate"]) / exact["std_error"]).abs().max() < 1e-3
+    assert_allclose(deferred["std_error"], exact["std_error"], rtol=0.01)
+
+
+@pytest.mark.slow
+def test_six_lines_converge_where_the_outer_product_is_a_poor_guide(real):
+    table = real("wisconsin_multiline.csv.gz").query("Year < 2010")
+    held = table.filter(regex="^Coverage").to_numpy() > 0
+    X = np.log(table.filter(regex="^Coverage") + 0.01).join(table.filter(regex="^Type").iloc[:, 1:])
+    inputs = {"ids": table["PolicyNum"], "time": table["Year"], "exposure": held * 1.0}
+    with pytest.warns(UnboundedEstimateWarning, match="TypeMisc"):
+        model = CredibilityGLM().fit(X, table.filter(regex="^Freq") * held, **inputs)
+    assert model.converged_ and model.n_iter_ < 60
 
 
 def boundary_data(kind):
@@ -435,11 +491,8 @@ PANELS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::skcount.exceptions.SinglePeriodWarning")
-@pytest.mark.parametrize(
-    ("name", "total"), zoo.slow_except(REFERENCE["holdout"].items(), "US patents 1979")
-)
-def test_holdout_totals(real, name, total):
+def held_out(real, name, **options):
+    """The total log-likelihood of a panel's year, predicted from the years before it."""
     panel, _, year = name.rpartition(" ")
     file, ids, time, exposure, targets, features = PANELS[panel]
     table = real(file)
@@ -447,5 +500,13 @@ def test_holdout_totals(real, name, total):
         table["income"] = np.log1p(table["income"])
     X, y = table[[*features.split(), *filter(None, [ids, time, exposure])]], table[targets.split()]
     past, tested = X[time] < int(year), X[time] == int(year)
-    model = CredibilityGLM(id_col=ids, time_col=time, exposure_col=exposure).fit(X[past], y[past])
-    assert model.pointwise_log_likelihood(X[tested], y[tested]).sum() > total - 3
+    model = CredibilityGLM(id_col=ids, time_col=time, exposure_col=exposure, **options)
+    return model.fit(X[past], y[past]).pointwise_log_likelihood(X[tested], y[tested]).sum()
+
+
+@pytest.mark.filterwarnings("ignore::skcount.exceptions.SinglePeriodWarning")
+@pytest.mark.parametrize(
+    ("name", "total"), zoo.slow_except(REFERENCE["holdout"].items(), "US patents 1979")
+)
+def test_holdout_totals(real, name, total):
+    assert held_out(real, name) > total - 3

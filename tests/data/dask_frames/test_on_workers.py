@@ -49,6 +49,17 @@ def test_however_the_rows_are_partitioned(client, sizes):
 
 
 @pytest.mark.slow
+def test_a_deferred_hessian_where_equal_histories_merge(client):
+    """Large enough for a pilot sample. Each partition merges only its own histories."""
+    X = zoo.rows(36_000).assign(age=0.0, exposure=1.0).sample(frac=1, random_state=0)
+    y = pd.DataFrame(zoo.truth("credibility", 1).simulate(X, 0), X.index, ["fire"])
+    X, y = (part.reset_index(drop=True) for part in (X.drop(columns="age"), y))
+    found, expected = (zoo.blank("credibility").fit(*rows) for rows in (as_dask(X, y), (X, y)))
+    assert_same_fit(found, expected)
+    assert_allclose(found.summary()["std_error"], expected.summary()["std_error"], rtol=1e-7)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["glm", "credibility"])
 def test_the_terms(client, name):
     _, X, y = zoo.fitted_with_terms(name)
