@@ -169,7 +169,7 @@ class AutoregressiveEffects(Model):
             start = _off_the_boundary(layout.attributes(x))
         else:
             of_effects = layout.named("sigma", "correlation", "persistence", *_POWERS)
-            separate = replace(
+            separate = replace(  # plain regressions, whose Hessian is cheap
                 objective,
                 likelihood=replace(objective.likelihood, hessian_cost=0.0),
                 is_free=objective.is_free & ~of_effects,
@@ -182,16 +182,14 @@ class AutoregressiveEffects(Model):
             (start | {"persistence": np.array(persistence)}, "persistence")
             for persistence in ((1.0, 0.0) if _may_be_local_optimum(point, solution) else ())
         ]
-        for restart, name in [*restarts, *_with_idle_powers_raised(point, solution)]:
+        for restart, fixed in [*restarts, *_with_idle_powers_raised(point, solution)]:
             if not optimizer.is_out_of_iterations:
-                new_point, new_solution = self._solve(optimizer, objective, coef, restart, name)
+                new_point, new_solution = self._solve(optimizer, objective, coef, restart, fixed)
                 gain = solution.point.value - new_solution.point.value
                 if new_solution.converged and gain > 1e-9:
                     point, solution = new_point, new_solution
-        x = np.where(_idle_powers(point), 0.0, point.x)
-        return replace(point, x=x).to_estimate(
-            replace(solution, point=solution.point._replace(x=x))
-        )
+        point = replace(point, x=np.where(_idle_powers(point), 0.0, point.x))
+        return point.to_estimate(replace(solution, point=solution.point._replace(x=point.x)))
 
     def _solve(
         self,

@@ -389,10 +389,8 @@ class HessianSweep:
             if v < 0:
                 by_variable.setdefault(v, {})[w] = partial[at] * self._weights[at] / (1 + (v == w))
         for v, partials in by_variable.items():
-            (parameters, jacobian), weighted = (
-                jacobians[v],
-                np.zeros((len(self._weights[at]), len(self._half))),
-            )
+            parameters, jacobian = jacobians[v]
+            weighted = np.zeros((len(jacobian), len(self._half)))
             _add_chain(weighted, partials, jacobians)
             self._half[parameters] += jacobian.T @ weighted
 

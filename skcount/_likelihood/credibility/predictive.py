@@ -186,25 +186,23 @@ class LognormalMixture(ConditionalCountDistribution):
 
     def _mode(self, y: Array) -> tuple[Array, Array]:
         """The standardised effects' posterior mode ``(n, m)``, and the precision there."""
-        root, prior_mean, d = self._root, self._prior_mean, self._dispersion
-        root_t, identity = root.swapaxes(1, 2), np.eye(y.shape[1])
-
-        def newton(z: Array, shift: Array) -> tuple[Array, Array]:
-            """The step from ``z``, with the log pmfs expanded at ``prior_mean + shift``."""
+        root = np.moveaxis(self._root, 0, -1).copy()  # rows last, as in all that follows
+        y, prior_mean, d = (x.T.copy() for x in (y, self._prior_mean, self._dispersion))
+        shift, z = mode_shift(y, prior_mean, (root * root).sum(axis=1), d), np.zeros(y.shape)
+        for n_steps in range(500):
+            # Newton's step, with the log pmfs expanded at first around each target's own mode.
             score, information = score_and_information(y, prior_mean + shift, d)
-            score += information * (shift - np.einsum("njk,nk->nj", root, z))
-            precision = root_t @ (information[..., None] * root) + identity
-            gradient = root_t @ score[..., None]
-            return np.linalg.solve(precision, gradient - z[..., None])[..., 0], precision
-
-        z = newton(np.zeros(y.shape), mode_shift(y, prior_mean, (root * root).sum(axis=2), d))[0]
-        for _ in range(500):
-            step, precision = newton(z, np.einsum("njk,nk->nj", root, z))
-            size = np.abs(np.einsum("njk,nk->nj", root, step)).max(axis=1, keepdims=True) + 1e-300
-            z += step * (np.log1p(size) / size)  # as in `mode_shift`
-            if not size.max() > 1e-10:
+            if not n_steps:
+                score += information * shift
+            precision = np.einsum("jan,jbn->abn", root, root * information[:, None])
+            precision += np.eye(len(y))[..., None]
+            step = _solve(precision, np.einsum("jan,jn->an", root, score) - z)
+            size = np.abs(np.einsum("jan,an->jn", root, step)).max(axis=0) + 1e-300
+            z += step * (np.log1p(size) / size) if n_steps else step  # as in `mode_shift`
+            shift = np.einsum("jan,an->jn", root, z)
+            if n_steps and not size.max() > 1e-10:
                 break
-        return z, precision
+        return z.T, np.moveaxis(precision, -1, 0)
 
     def grid(self, sizes: Sequence[int]) -> Array:
         """All cells of a row on the same nodes, so that they add up to 1."""
@@ -279,6 +277,16 @@ class LognormalMixture(ConditionalCountDistribution):
         return np.asarray((left * weights).transpose(1, 0, 2) @ right.transpose(1, 2, 0))
 
 
+def _solve(matrix: Array, vector: Array) -> Array:
+    """Solve positive definite systems ``(m, m, n)``, by elimination on all of them at once."""
+    system = np.concatenate([matrix, vector[:, None]], axis=1)
+    for k, row in enumerate(system):
+        pivot_row = row[k:] / row[k]
+        system[:, k:] -= system[:, k, None] * pivot_row
+        row[k:] = pivot_row
+    return system[:, -1]
+
+
 def _log_mean_on_grid(weight: Array, p: Array, root: Array, n_nodes: list[int]) -> Array:
     """The log of the mean of ``exp(remainder)``, where the log means are ``root @ z`` off the mode.
 
@@ -288,7 +296,7 @@ def _log_mean_on_grid(weight: Array, p: Array, root: Array, n_nodes: list[int]) 
     """
     plane, layers = layered_rule(*n_nodes)
     out = np.zeros(len(weight))
-    for at in slices(len(out), _BLOCK_POINTS // 2 // len(plane)):
+    for at in slices(len(out), _BLOCK_POINTS // 4 // len(plane)):
         *deltas, delta = plane @ root[at, :, :-1].transpose(1, 2, 0)
         *weights, w = weight[at].T.copy()
         *ps, q = np.minimum(p[at].T.copy(), 1.0 - 1e-12)
@@ -305,8 +313,9 @@ def _log_mean_on_grid(weight: Array, p: Array, root: Array, n_nodes: list[int]) 
                 np.log1p(exponent, out=exponent)
                 exponent *= -w / q
             exponent += polynomial[kept]
-            exponent += (slope[kept] + 0.5 * information * step) * step
-            out[at] += node_weights @ np.exp(exponent, out=exponent)
+            exponent += slope[kept] * step
+            in_layer = node_weights @ np.exp(exponent, out=exponent)
+            out[at] += in_layer * np.exp(0.5 * information * step * step)
     return np.log(out)
 
 
