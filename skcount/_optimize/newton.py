@@ -173,7 +173,7 @@ class Solver:
     def _polish_tol(self) -> float:
         """The gain from which `polish` alone gets within ``tol``, where that saves real time."""
         if self.objective.defers_hessian:
-            return 1000.0 * self.tol
+            return 1e4 * self.tol
         return self.tol * (100.0 if self.objective.hessian_cost else 1.0)
 
     def wants_hessian(self, step: Step) -> bool:
