@@ -109,11 +109,11 @@ class CountUpdate:
         d_log_scale = 0.5 * d_log_var_ratio
         d_log_scale[PRIOR_VAR] += 0.5 * precision
 
-        by_weight, by_p, by_log_scale = (
-            (self._hermite[:3] @ (self._density_ratio * partial) * (factor / self._mass))[:, None]
-            for factor, partial in self._remainder.first_derivatives()
-        )
-        d_sums = by_weight * d_weight + by_p * d_p + by_log_scale * d_log_scale
+        # The remainder's inputs are the weight, p and the log scale.
+        factors, at_nodes = self._remainder.first_derivatives()
+        at_nodes *= self._density_ratio
+        d_inputs = np.array([d_weight, d_p, d_log_scale]) * (factors / self._mass)[:, None]
+        d_sums = np.einsum("ikn,ivn->kvn", self._hermite[:3] @ at_nodes, d_inputs)
         d_first, d_second = d_sums[1:] - self._moments[:, None] * d_sums[0]
 
         d_log_p = d_sums[0] + 0.5 * d_log_var_ratio
@@ -268,14 +268,14 @@ class TaylorRemainder:
             self._growth * self._growth * self._growth * self._ratio.second_derivative
         )
 
-    def first_derivatives(self) -> list[tuple[Value, Array]]:
+    def first_derivatives(self) -> tuple[Array, Array]:
         """In the weight, ``p`` and ``log(delta)``: each as a factor by count, and one by node."""
-        delta = self._delta
-        return [
-            (-1.0, self._per_weight),
-            (-self._weight, self.log_term_p + self._half_square),
-            (self._weight * (self._p - 1.0), (self._growth * self._ratio.shrink - delta) * delta),
-        ]
+        at_nodes = np.empty((3, *self._delta.shape))
+        at_nodes[0] = self._per_weight
+        np.add(self.log_term_p, self._half_square, out=at_nodes[1])
+        np.multiply(self._growth * self._ratio.shrink - self._delta, self._delta, out=at_nodes[2])
+        weight = self._weight
+        return -np.array([np.ones(len(weight)), weight, weight * (1.0 - self._p)]), at_nodes
 
 
 @cache
