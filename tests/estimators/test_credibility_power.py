@@ -10,6 +10,7 @@ from scipy import stats
 from sklearn.base import clone
 
 from skcount import CredibilityGLM
+from skcount._estimators import credibility
 from skcount.exceptions import SinglePeriodWarning, UnboundedEstimateWarning
 from skcount.inference import likelihood_ratio_test
 from skcount.ratemaking import check_prices
@@ -78,6 +79,18 @@ def test_a_series_against_the_formulas_written_out():
     joint = model.update(X, y, **inputs).predict_distribution(X, **inputs)
     assert_allclose(joint.mean(), means, rtol=2e-4)
     assert_allclose(np.diagonal(joint.cov(), axis1=1, axis2=2), variances, rtol=1e-3)
+
+
+@pytest.mark.parametrize("sigma", [0.7, 1.0, 1.3])
+def test_the_nodes_suit_a_class_with_a_tenth_of_the_frequency(monkeypatch, sigma):
+    def log_probabilities():
+        model = with_powers([3.0, 1.5], sigma, np.inf, sigma_power=1.0)
+        X, cells = [[np.log(0.12) / 1.5]], zoo.vectors(3, 2) ** 2
+        return np.log(model.predict_proba(X, cells, y_lag=np.nan))
+
+    found = log_probabilities()
+    monkeypatch.setattr(credibility, "nodes_for", lambda sigma: 91)
+    assert_allclose(found, log_probabilities(), atol=1e-4)
 
 
 def test_a_new_customers_mean_is_the_rate():
