@@ -11,7 +11,7 @@ import numpy as np
 
 from skcount._base.counts import CountRegressor
 from skcount._base.model import parameters as common
-from skcount._base.model.model import MeanRule, Model, option, totals_by_target
+from skcount._base.model.model import MeanRule, Memory, Model, option, totals_by_target
 from skcount._data.validation.options import FLAG, MARGINS, one_of
 from skcount._likelihood.base import ConditionalDistribution, Parameters, Past, Rows
 from skcount._likelihood.credibility.derivatives import filter_log_likelihood
@@ -56,6 +56,10 @@ class AutoregressiveEffects(Model):
     mean_rule: ClassVar[MeanRule] = "direct"
     stored_fields: ClassVar[tuple[str, ...]] = ("filter_order", "frequency")
     draws_whole_paths: ClassVar[bool] = True
+
+    @property
+    def memory(self) -> Memory:
+        return Memory("history", is_proportional=self.dispersion == "constant")
 
     def shared_parameters(self, targets: Sequence[str]) -> list[SharedParameter]:
         m = len(targets)

@@ -202,6 +202,18 @@ def test_cutting_periods_into_rows_changes_no_total():
     assert_allclose(model.predict(X.repeat(2, 0), **parts).reshape(3, 2, 2).sum(axis=1), whole)
 
 
+def test_a_fit_to_split_periods_maximises_what_score_gives():
+    """The rows of a period differ in their features, and take the powers at the period's rate."""
+    X, y = zoo.split_panel("credibility_power", 60, m=1)
+    model = zoo.blank("credibility_power", split_periods=True).fit(X, y)
+    stored, best = model.get_fitted_params(history=False), model.score(X, y)
+    assert model.sigma_power_ + model.shape_power_ > 0.3
+    assert_allclose(best * len(X), model.log_likelihood_)
+    for change in 1e-3 * np.vstack([np.eye(2), -np.eye(2)]):
+        other = clone(model).set_fitted_params(**stored | {"coef": model.coef_ + change})
+        assert other.score(X, y) < best
+
+
 @pytest.mark.parametrize("powers", [(1.0, 0.0), (0.0, 1.0), (1.0, 1.0), (0.5, 0.5)])
 @pytest.mark.parametrize("mean", [0.05, 5.0])
 def test_a_claim_raises_the_price_and_a_claim_free_period_lowers_it(mean, powers):
@@ -222,7 +234,7 @@ def test_a_claim_raises_the_price_and_a_claim_free_period_lowers_it(mean, powers
 
 @pytest.mark.slow
 def test_a_level_without_claims_leaves_every_price_sane():
-    X, y, keys = simulated(with_powers([1.0], 0.7, 3.0, 0.9, 0.8), 500, 4)
+    X, y, keys = simulated(with_powers([1.0], 0.7, 3.0, 0.9, 0.8), 1500, 4)
     X = pd.DataFrame({"x": X[:, 0], "zone": np.where(keys["ids"] < 10, "empty", "usual")})
     y[keys["ids"] < 10] = 0
     with pytest.warns(UnboundedEstimateWarning, match="empty"):

@@ -102,7 +102,9 @@ def test_a_period_whose_rows_lie_in_several_dask_partitions(name):
     assert_allclose(on_dask(model, cut(X)), model.predict(cut(X)), 1e-9)
 
 
-@pytest.mark.parametrize("name", ["inar", "glm", "mvnb", "copula", "dynamic", "credibility"])
+@pytest.mark.parametrize(
+    "name", ["inar", "glm", "mvnb", "copula", "dynamic", "credibility", "credibility_power"]
+)
 def test_unlike_vehicles_share_their_fleets_experience(name):
     """They differ in their features and in the covers that they have."""
     model = book(name)[0].set_params(exposure_col=None)

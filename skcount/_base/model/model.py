@@ -61,7 +61,7 @@ class Memory:
     condition: bool = False
     #: For "regressors", by target: the exposure to which a lagged count on more is scaled down.
     typical_exposure: Sequence[float] | None = None
-    #: For "history": whether a mean given the past is in proportion to the row's exposure.
+    #: For "history": whether a mean given the past is in proportion to the row's a priori rate.
     is_proportional: bool = True
 
     @property

@@ -35,9 +35,10 @@ from skcount._utils.arrays import Array, Value, select
 
 #: An update's fourth input, after those of `CountUpdate`.
 LOADING = 3
-#: What the inputs depend on, besides the shared variables: the log rate, the effect's mean just
-#: before the update, and its mean and ``cov_change`` before any of the period's counts.
-LOG_RATE, EFFECT_MEAN, START_MEAN, START_CHANGE = range(-4, 0)
+#: What the inputs depend on, besides the shared variables: the log rate, the period's log rate per
+#: unit of exposure, the effect's mean just before the update, and its mean and ``cov_change``
+#: before any of the period's counts.
+LOG_RATE, PERIOD_ETA, EFFECT_MEAN, START_MEAN, START_CHANGE = range(-5, 0)
 
 #: The parameters in which a variable has derivatives, and those, as ``(steps, parameters)``.
 Jacobian = tuple[slice, Array]
@@ -61,7 +62,7 @@ def filter_log_likelihood(params: FilterParameters, past: Past, counted: Array |
     def hessian(design: Array, weights: Array, size: int) -> Array:
         return _hessian(layout, reverse, design, weights, size)
 
-    gradient = {j: layout.to_rows(x.first[LOG_RATE], j) for j, x in enumerate(reverse.by_inputs)}
+    gradient = {j: layout.to_rows(layout.by_rate(x), j) for j, x in enumerate(reverse.by_inputs)}
     shared = total(Jet(0.0, x.first) for x in [*reverse.by_inputs, reverse.by_state])
     gradient |= {v: layout.to_rows(partial) for v, partial in shared.first.items() if v >= 0}
     return SweptJet(value, gradient, hessian)
@@ -74,16 +75,20 @@ def _hessian(
     if layout.shares is None:
         by_row = np.empty(design.shape[::-1])
         transpose_into(by_row.T, design.T)
-        designs = [by_row.take(layout.steps.source, axis=0)] * m
-        return HessianSweep(reverse, designs, layout.to_steps(weights, None), size).hessian()
-    designs = [layout.to_steps(design, shares).T for shares in layout.shares]
+        designs = [dict.fromkeys((LOG_RATE, PERIOD_ETA), by_row.take(layout.steps.source, axis=0))]
+        return HessianSweep(reverse, designs * m, layout.to_steps(weights, None), size).hessian()
+    periods = layout.past.periods
+    pooled = [periods.sum(design * shares)[:, periods.of_row] for shares in layout.shares]
+    designs = [
+        {LOG_RATE: layout.to_steps(design, shares).T, PERIOD_ETA: layout.to_steps(mean, shares).T}
+        for mean, shares in zip(pooled, layout.shares, strict=True)
+    ]
     step_weights = layout.to_steps(weights, layout.shares[0])
     hessian = HessianSweep(reverse, designs, step_weights, size).hessian()
-    periods = layout.past.periods
     for j, shares in enumerate(layout.shares):
         # The Hessian of a pooled log rate is the weighted covariance of its rows' designs.
-        centred = design - periods.sum(design * shares)[:, periods.of_row]
-        pooled_adjoint = layout.split(reverse.by_inputs[j].first[LOG_RATE])[1]
+        centred = design - pooled[j]
+        pooled_adjoint = layout.split(layout.by_rate(reverse.by_inputs[j]))[1]
         adjoint = pooled_adjoint[periods.of_row] * shares * weights
         block = slice(j * width, (j + 1) * width)
         hessian[block, block] += (centred * adjoint) @ centred.T
@@ -111,6 +116,7 @@ class _RowsAsSteps:
         before = np.where(pooled.place > 0, n_rows + np.arange(len(periods)) - 1, -1)
         steps = FilterSteps.of(
             [past, pooled],
+            np.hstack([pooled.eta_values[:, periods.of_row], pooled.eta_values]),
             np.append(before[periods.of_row], before),
             np.append(pooled.place[periods.of_row], pooled.place),
         )
@@ -126,6 +132,15 @@ class _RowsAsSteps:
         """The values of the rows, and of the pooled periods if there are any."""
         unsorted = of_steps.take(self.steps.position)
         return unsorted[: len(self.past.time)], unsorted[len(self.past.time) :]
+
+    def by_rate(self, jet: Jet) -> Array:
+        """A sum's derivatives in the steps' log rates; `PERIOD_ETA` moves with the period's."""
+        by_eta = jet.first.get(PERIOD_ETA, 0.0)
+        if self.shares is not None and PERIOD_ETA in jet.first:
+            of_rows, pooled = self.split(by_eta)
+            by_eta = np.append(0.0 * of_rows, pooled + self.past.periods.sum(of_rows))
+            by_eta = by_eta[self.steps.source]
+        return np.asarray(jet.first[LOG_RATE] + by_eta)
 
     def to_rows(self, of_steps: Array, target: int = 0) -> Array:
         """The transpose of `to_steps`, with a target's shares."""
@@ -148,7 +163,7 @@ class TargetUpdates:
         offset, loading, dispersion = forward.params.count_model(
             j,
             Jet.variable(steps.log_rates[j], LOG_RATE, order),
-            Jet.variable(steps.eta[j], LOG_RATE, order),
+            Jet.variable(steps.eta[j], PERIOD_ETA, order),
             Jet.variable(
                 forward.posterior_mean[j, steps.parent] * forward.decay, START_MEAN, order
             ),
@@ -301,18 +316,18 @@ def _at(partial: Value, at: slice) -> Value:
 class HessianSweep:
     """The Hessian in the coefficients, target by target, followed by the shared variables.
 
-    ``designs[j]`` is the Jacobian of target ``j``'s log rates in its coefficients, by step. A name
-    ``d_x`` is the Jacobian of ``x`` in all the parameters, ``(steps, entries of x, parameters)``.
+    ``designs[j]`` has the Jacobians of target ``j``'s `LOG_RATE` and `PERIOD_ETA` in its
+    coefficients. A name ``d_x`` is the Jacobian of ``x``, ``(steps, entries of x, parameters)``.
     The steps come first here, so that an update is one small matrix product for each step. The
     state's entries are the means, and then the upper triangle of ``cov_change``.
     """
 
     def __init__(
-        self, reverse: ReverseSweep, designs: list[Array], weights: Array, size: int
+        self, reverse: ReverseSweep, designs: list[dict[int, Array]], weights: Array, size: int
     ) -> None:
         self._reverse, self._forward = reverse, reverse.forward
         self._designs, self._weights = designs, weights
-        m, self._width = len(designs), int(designs[0].shape[1])
+        m, self._width = len(designs), int(designs[0][LOG_RATE].shape[1])
         self._triangle = rows, columns = np.triu_indices(m)
         #: Each entry of ``cov_change``'s position in the state.
         self._entry = np.empty((m, m), dtype=np.intp)
@@ -375,8 +390,8 @@ class HessianSweep:
         for v in self._reverse.by_inputs[j].first:
             if v >= 0:
                 out[v] = slice(self._position(v), self._position(v) + 1), ones
-            elif v == LOG_RATE:
-                out[v] = slice(j * self._width, (j + 1) * self._width), self._designs[j][at]
+            elif v in self._designs[j]:
+                out[v] = slice(j * self._width, (j + 1) * self._width), self._designs[j][v][at]
             else:
                 d_entry = d_state[:, self._entry[j, j] if v == START_CHANGE else j]
                 out[v] = slice(None), d_entry if v == EFFECT_MEAN else d_entry.copy()

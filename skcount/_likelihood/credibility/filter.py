@@ -42,7 +42,7 @@ class FilterSteps:
 
     y: Array  #: ``(m, n)``
     log_rates: Array  #: ``(m, n)``
-    eta: Array  #: ``(m, n)``: the log rates per unit of exposure
+    eta: Array  #: ``(m, n)``: the log rates of the steps' whole periods, per unit of exposure
     parent: Array  #: the step before, or -1
     gap: Array  #: the time since that step
     #: Where each depth starts, followed by where the last one ends.
@@ -52,23 +52,26 @@ class FilterSteps:
     position: Array
 
     @classmethod
-    def of(cls, parts: Sequence[Past], parent: Array, depth: Array) -> FilterSteps:
+    def of(cls, parts: Sequence[Past], eta: Array, parent: Array, depth: Array) -> FilterSteps:
         """Sort the entries of ``parts``, taken end to end, to which ``parent`` refers."""
         depth = depth.astype(np.min_scalar_type(depth.max(initial=0)))  # for a radix sort
         source = np.lexsort((parent, depth) if len(parts) > 1 else (depth,))
         position = np.append(np.empty_like(source), -1)
         position[source] = np.arange(len(source))
-        by_part = [(part.y, log_rates(part), part.eta_values, part.time) for part in parts]
-        y, rates, eta, time = (select(np.hstack(x), source) for x in zip(*by_part, strict=True))
+        by_part = [(part.y, log_rates(part), part.time) for part in parts]
+        y, rates, time = (select(np.hstack(x), source) for x in zip(*by_part, strict=True))
         parent = position[parent[source]]
         gap = np.where(parent >= 0, time - time[parent], 1).astype(float)
-        bounds = offsets(np.bincount(depth))
+        eta, bounds = select(eta, source), offsets(np.bincount(depth))
         return cls(y.astype(float), rates, eta, parent, gap, bounds, source, position[:-1])
 
     @classmethod
     def of_periods(cls, past: Past) -> FilterSteps:
         return cls.of(
-            [past], np.where(past.place > 0, np.arange(len(past.place)) - 1, -1), past.place
+            [past],
+            past.eta_values,
+            np.where(past.place > 0, np.arange(len(past.place)) - 1, -1),
+            past.place,
         )
 
     def __len__(self) -> int:

@@ -62,8 +62,9 @@ class FilterParameters:
     ) -> CountModel:
         """The model of target ``j``'s counts, under which a new subject's mean is its rate.
 
-        ``eta`` is the log rate per unit of exposure. ``mean`` and ``var_change`` are the effect's
-        mean and its variance less the stationary one, both given the earlier periods.
+        ``eta`` is the log rate of the row's whole period per unit of exposure, so the rows of a
+        split period share their experience. ``mean`` and ``var_change`` are the effect's mean and
+        its variance less the stationary one, both given the earlier periods.
         """
         variance, loading, dispersion = self.covariance[j, j], Jet(ONE), self.dispersion[j]
         if not self.sigma_power[j].is_zero:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import deque
 
 import numpy as np
-from scipy import special
 
 from skcount._likelihood.base import Past
 from skcount._likelihood.credibility.filter import FilterSteps, observe
@@ -27,7 +26,9 @@ def draw_count_paths(
     effects = _draw_effects(params, mean, cov_change, paths, rng)
     subject = np.cumsum(paths.place == 0) - 1
     state = select(mean, subject), select(cov_change, subject)
-    models = params.count_models(log_rates(paths), paths.eta_values, *state)
+    models = params.count_models(
+        log_rates(paths), paths.pooled().eta_values[:, paths.periods.of_row], *state
+    )
     log_means = [x.offset.value + x.loading.value * u for x, u in zip(models, effects, strict=True)]
     means = np.exp(log_means) * (paths.exposure > 0)
     if any(model.dispersion.value.ndim for model in models):
@@ -59,12 +60,9 @@ def _draw_in_turn(
     means: Array,
     rng: np.random.Generator,
 ) -> Array:
-    """Draw period by period, where a shape depends on the filter's mean given the earlier ones.
-
-    The rows of a split period may have different shapes, and share their gamma variables' quantile.
-    """
+    """Draw period by period, where a shape depends on the filter's mean given the earlier ones."""
     steps, bounds = FilterSteps.of_periods(paths.pooled()), paths.periods.bounds
-    rates, eta, y = log_rates(paths), paths.eta_values, np.empty(means.shape, dtype=np.int64)
+    y = np.empty(means.shape, dtype=np.int64)
     for depth, at in enumerate(steps.levels):
         if depth:
             parent = steps.parent[at] - steps.levels[depth - 1].start
@@ -72,12 +70,10 @@ def _draw_in_turn(
             mean, cov_change = select(mean, parent) * decay, select(cov_change, parent) * decay**2
         periods = steps.source[at]
         step, place = expand(bounds[periods + 1] - bounds[periods])
-        rows, state = bounds[periods][step] + place, (select(mean, step), select(cov_change, step))
-        for j, model in enumerate(params.count_models(rates[:, rows], eta[:, rows], *state)):
-            d = np.maximum(model.dispersion.value, 1e-14)
-            gamma_noise = d * special.gammaincinv(1.0 / d, rng.random(len(periods))[step])
-            y[j, rows] = draw_poisson(rng, means[j, rows] * gamma_noise)
-        totals = np.array([np.bincount(step, counts) for counts in y[:, rows]])
+        rows = bounds[periods][step] + place
         models = params.count_models(steps.log_rates[:, at], steps.eta[:, at], mean, cov_change)
+        gamma_noise = np.array([draw_gamma(rng, x.dispersion.value, len(periods)) for x in models])
+        y[:, rows] = draw_poisson(rng, means[:, rows] * gamma_noise[:, step])
+        totals = np.array([np.bincount(step, counts) for counts in y[:, rows]])
         deque(observe(params, models, totals, mean, cov_change), maxlen=0)
     return y

@@ -13,7 +13,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from skcount._likelihood.base import ConditionalCountDistribution, Covariates, diagonal
+from skcount._likelihood.base import ConditionalCountDistribution, Rows, diagonal
 from skcount._likelihood.credibility.parameters import FilterParameters, log_rates
 from skcount._likelihood.credibility.total import Intensities
 from skcount._likelihood.credibility.update import (
@@ -58,10 +58,13 @@ def nodes_for(sigma: float) -> int:
 
 
 def lognormal_distribution(
-    params: FilterParameters, rows: Covariates, mean: Array, cov_change: Array
+    params: FilterParameters, rows: Rows, mean: Array, cov_change: Array
 ) -> ConditionalCountDistribution:
     """The counts of ``rows``, whose effects have this state of the filter."""
     eta = np.array([predictor.value for predictor in rows.eta])
+    if rows.totals is not None:
+        exposure, rates = rows.totals.exposure, np.array([x.value for x in rows.totals.rates])
+        eta = np.log(rates / np.where(exposure > 0, exposure, 1.0), out=eta, where=rates > 0)
     models = params.count_models(log_rates(rows), eta, mean, cov_change)
     loading = np.array([np.broadcast_to(model.loading.value, eta.shape[1]) for model in models])
     prior_cov = (cov_change + params.stationary_cov[..., None]) * (loading[:, None] * loading)
