@@ -15,10 +15,9 @@ from sklearn.base import clone
 from skcount import DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
 from skcount._base.storage import FORMAT_VERSION
 from tests import zoo
-from tests.stored.write import blank, fitted, panel
+from tests.stored.write import FIRST_FORMAT, NAMES, blank, fitted, panel
 
 STORED = Path(__file__).parents[1] / "stored"
-FIRST_FORMAT = {"credibility": 2, "terms": 3}
 
 
 def through_json(model, **options):
@@ -29,7 +28,13 @@ def through_json(model, **options):
 @pytest.mark.parametrize(
     "name",
     zoo.slow_for(
-        [*zoo.ALL, "terms"], "gb2", "copula", "copula_t", "copula_toeplitz", "re_zip", "re_zinb"
+        [*zoo.ALL, "terms", "trend"],
+        "gb2",
+        "copula",
+        "copula_t",
+        "copula_toeplitz",
+        "re_zip",
+        "re_zinb",
     ),
 )
 def test_json_and_pickle_round_trips(name):
@@ -54,11 +59,7 @@ def test_infinite_shapes_and_other_ids():
 
 @pytest.mark.parametrize(
     ("name", "version"),
-    [
-        (k, v)
-        for k in [*zoo.CLASSES, "terms"]
-        for v in range(FIRST_FORMAT.get(k, 1), FORMAT_VERSION + 1)
-    ],
+    [(k, v) for k in NAMES for v in range(FIRST_FORMAT.get(k, 1), FORMAT_VERSION + 1)],
 )
 def test_every_released_format_opens(name, version):
     folder = STORED / f"v{version}"

@@ -147,12 +147,20 @@ def test_each_total_learns_from_its_own_past():
         ({"target": "storm", "claim_cost": [50, 5000]}, [0, 1]),
         ({"claim_cost": [50, 5000], "claim_cost_variance": 1e6}, [50, 5000]),
         ({"claim_cost": [5e-5, 5e-3]}, [50, 5000]),
-        ({"claim_cost": {"storm": severity, "glass": 50}}, by_row),
         ({"claim_cost": {"storm": [1000, 9000], "glass": 50}}, [50, mean_cost]),
         ({"claim_cost": severity}, by_row[:, [1]]),
     ):
         book = portfolio_distribution(model, X[:2], period_risk=(X, y), **options)
         assert_allclose(book.period_risk, learned_deviation(model, X, y, np.array(costs)), 1e-3)
+
+    # Here the total's own past asks for a little more than its covers can have together.
+    options = {"claim_cost": {"storm": severity, "glass": 50}, "period_risk": (X, y)}
+    glass, storm, total = (
+        portfolio_distribution(model, X[:2], target=k, **options) for k in (*y, "total")
+    )
+    assert_allclose(storm.period_risk, learned_deviation(model, X, y, by_row * [0, 1]), 1e-3)
+    assert_allclose(total.std(), glass.std() + storm.std(), 1e-6)
+    assert total.period_risk < learned_deviation(model, X, y, by_row)
 
 
 def test_a_cover_that_is_not_held_adds_no_risk():

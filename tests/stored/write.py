@@ -18,6 +18,8 @@ from tests import zoo
 
 
 def panel(name):
+    if name == "trend":
+        return panel("dynamic")
     if name == "terms":
         X, y = panel("inar")
         band = pd.Categorical(X.index % 3, ordered=True)
@@ -38,7 +40,14 @@ TERMS = {
 }
 
 
+#: The stored models, and the first format of those that came later than format 1.
+NAMES = [*zoo.CLASSES, "terms", "trend", "credibility_power"]
+FIRST_FORMAT = {"credibility": 2, "terms": 3, "trend": 4, "credibility_power": 4}
+
+
 def blank(name):
+    if name == "trend":
+        return zoo.blank("dynamic", trend="last")
     return zoo.blank("inar", **TERMS) if name == "terms" else zoo.blank(name)
 
 
@@ -52,7 +61,7 @@ def fitted(name):
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"v{FORMAT_VERSION}"
     folder.mkdir(exist_ok=True)
-    for name in [*zoo.CLASSES, "terms"]:
+    for name in NAMES:
         if (folder / f"{name}.json").exists():
             continue
         model, X = fitted(name), panel(name)[0].dropna()[:8]
