@@ -204,7 +204,9 @@ class AutoregressiveEffects(Model):
         *fixed_at_first: str,
     ) -> tuple[CholeskyPoint, Solution]:
         """Approach the optimum roughly, then finish with the nodes that suit the estimates."""
-        point = CholeskyPoint.at(reported, coef, start)
+        # Nothing is known of a target without claims, so its later claims may not move the others.
+        has_claims = reported.sample.reduce(totals_by_target)[0] > 0
+        point = CholeskyPoint.at(reported, coef, start | {"sigma": start["sigma"] * has_claims})
         objective = self._with_suitable_nodes(point).objective
         is_free = objective.is_free & ~objective.layout.named(*fixed_at_first)
         x, hessian = optimizer.approach_on_pilot(replace(objective, is_free=is_free), point.x)
@@ -244,8 +246,9 @@ class AutoregressiveEffects(Model):
         is_positive = frequency.shape == (m,) and (np.isfinite(frequency) & (frequency > 0)).all()
         if self.dispersion == "power" and not is_positive:
             raise ValueError(
-                f'With dispersion="power" the model needs frequency, {m} positive number(s): each '
-                "target's claims per unit of exposure, at which its sigma and its shape hold."
+                f'With dispersion="power" the model needs frequency, a list of {m} positive '
+                "number(s): each target's claims per unit of exposure, at which its sigma and its "
+                "shape hold."
             )
         correlation = np.eye(m)
         for (j, k), entry in parameters["correlation"].items():

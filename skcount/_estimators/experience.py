@@ -71,6 +71,7 @@ class DynamicGammaEffects(_GammaEffects):
                 link=LOG1P,
                 limits=(False, True),
                 needs_past=True,
+                links_targets=True,
             ),
             *coupling,
         ]

@@ -88,6 +88,8 @@ class SharedParameter:
     ridge_link: Link | None = None
     #: Whether only rows with a known past say anything about it.
     needs_past: bool = False
+    #: Whether an entry's position lists targets that it links, each of which must have claims.
+    links_targets: bool = False
     #: Whether its confidence interval uses Fisher's z transformation, as for a correlation.
     fisher_interval: bool = False
 

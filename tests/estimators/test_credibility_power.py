@@ -301,8 +301,8 @@ def test_the_likelihood_ratio_of_constant_against_power():
 def test_what_cannot_be_a_power_form_is_refused():
     stored = with_powers([1.0, 2.0]).get_fitted_params()
     for change, message in [
-        ({"frequency": []}, "needs frequency, 2 positive"),
-        ({"frequency": [1.0, 0.0]}, "needs frequency, 2 positive"),
+        ({"frequency": []}, "needs frequency, a list of 2 positive"),
+        ({"frequency": [1.0, 0.0]}, "needs frequency, a list of 2 positive"),
         ({"sigma_power": [0.5, 1.2]}, "sigma_power must lie between 0 and 1"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -13,7 +13,6 @@ from skcount.exceptions import (
     ApproximationWarning,
     BalanceWarning,
     DependenceWarning,
-    HeavyTailWarning,
     UnboundedEstimateWarning,
 )
 from tests import zoo
@@ -74,8 +73,6 @@ def test_ends_in_finite_numbers(name, case):
         warnings.simplefilter("ignore", ApproximationWarning)
         warnings.simplefilter("ignore", BalanceWarning)
         model = zoo.blank(name, **options).fit(X, y)
-    if (name, case) == ("credibility", "no claims"):  # that target's sigma is arbitrary too
-        assert caught.pop().category is HeavyTailWarning
     assert model.converged_ and len(caught) <= 1
     if message:
         assert re.search(message, str(caught[0].message))
@@ -102,3 +99,15 @@ def test_a_base_level_without_claims_is_reported_too():
         model = SarmanovGLM().fit(X, y)
     assert_allclose(model.predict(X)[[0, -1]], [0, y[60:].mean()], atol=1e-8)
     assert SarmanovGLM(alpha=1e-3).fit(X, y).predict(X)[0] > 1e-3
+
+
+@pytest.mark.parametrize("name", zoo.slow_except(zoo.COUNTS, "inar", "credibility"))
+def test_the_first_claim_of_a_cover_that_had_none_leaves_the_others_prices(name):
+    X, y = zoo.panel(name, 60)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnboundedEstimateWarning)
+        model = zoo.blank(name).fit(X, y * [1, 0])
+    renewals = X[X["year"] == 2023].assign(year=2024)
+    before = model.predict(renewals)[:, 0]
+    after = model.update(X, y.assign(water=1 * (X["year"] == 2023))).predict(renewals)[:, 0]
+    assert_allclose(after, before, rtol=1e-3)

@@ -129,7 +129,12 @@ def _shared_notes(estimate: Estimate, is_unidentified: Array) -> Array:
             # Limits are on a log scale, where the derivative is about all that is left to gain.
             gain = abs(estimate.solution.point.gradient[i]) * estimate.objective.sample.total_weight
             notes[i] = LIMIT_BINDS if gain > 1.0 else AT_LIMIT
-    notes[~estimate.objective.is_free] = NO_PAST
+    if not (is_free := estimate.objective.is_free).all():
+        notes[~is_free] = UNIDENTIFIED
+        if not estimate.objective.sample.reduce(Sample.has_past, max):
+            notes[layout.named(*(p.name for p in layout.shared_parameters if p.needs_past))] = (
+                NO_PAST
+            )
     return notes[layout.n_coefficients :]
 
 

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import lsqr, spsolve
 
 from skcount._base.fitting.coding import Coding
 from skcount._base.fitting.collinearity import independent_columns
-from skcount._base.model.model import Model
+from skcount._base.model.model import Model, totals_by_target
 from skcount._data.design.matrix import Design
 from skcount._data.design.schema import Schema
 from skcount._optimize.layout import Layout
@@ -113,6 +113,13 @@ class Problem:
             is_free = ~layout.named(
                 *(parameter.name for parameter in shared if parameter.needs_past)
             )
+        if any(parameter.links_targets and parameter.entries for parameter in shared):
+            # Nothing is known of a target without claims, so its first one may not move the others.
+            has_claims = sample.reduce(totals_by_target)[0] > 0
+            is_free[layout.n_coefficients :] &= [
+                not parameter.links_targets or has_claims[list(entry.position)].all()
+                for parameter, entry in layout.entries
+            ]
         no_penalty = sparse.csr_array((layout.n_coefficients,) * 2)
         objective = Objective(model.likelihood(sample), sample, layout, no_penalty, is_free, n_jobs)
         return cls(model, coding, specification, objective, alpha, too_collinear)

@@ -70,7 +70,15 @@ def coupling(
         entries = [Entry(g, ", ".join(targets[j] for j in g), stage=size) for g in groups]
         bounds, domain = (-_LARGEST_OMEGA, _LARGEST_OMEGA), (-np.inf, np.inf)
         parameters.append(
-            SharedParameter(name, (m,) * size, entries, bounds, domain=domain, tie="symmetric")
+            SharedParameter(
+                name,
+                (m,) * size,
+                entries,
+                bounds,
+                domain=domain,
+                tie="symmetric",
+                links_targets=True,
+            )
         )
     return parameters
 
