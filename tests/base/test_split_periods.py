@@ -45,7 +45,11 @@ def test_each_row_is_predicted_from_the_pooled_earlier_periods(name):
         X["urban"] = pooled["urban"] = 0
         pooled["age"] = X.groupby(KEYS)["age"].first().to_numpy()
     plain = zoo.truth(name).update(pooled, sums[list(y)].to_numpy())
-    if name.startswith(("inar", "copula")) or name in ("glm", "mvnb"):  # priced as shares
+    if name.startswith(("inar", "copula")) or name in (
+        "glm",
+        "mvnb",
+        "credibility_power",
+    ):  # priced as shares
         shares = rates.mul(X["exposure"], axis=0).to_numpy() / X[KEYS].join(sums, KEYS)[[0, 1]]
         of_periods = pd.DataFrame(plain.predict(pooled), sums.index)
         means = X[KEYS].join(of_periods, KEYS)[[0, 1]] * shares

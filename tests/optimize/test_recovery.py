@@ -9,7 +9,9 @@ from tests import zoo
 
 _DEAR = {"re_zip": 900, "re_zinb": 1200, "copula": 700, "copula_t": 400, "copula_toeplitz": 700}
 CASES = [(name, 1, n) for name, n in _DEAR.items()]
-CASES += [(name, 2, 500 if name == "gb2" else 2500) for name in zoo.ALL if name not in _DEAR]
+#: The classes of these panels are so alike that the powers need many policies.
+_N_POLICIES = {"gb2": 500, "credibility_power": 30_000}
+CASES += [(name, 2, _N_POLICIES.get(name, 2500)) for name in zoo.ALL if name not in _DEAR]
 CASES += [(name, 3, 3000) for name in ("inar", "inar_full_shock", "dynamic", "stationary")]
 
 
