@@ -13,6 +13,8 @@ from skcount._cli import report
 from tests import zoo
 from tests.cli.conftest import ROLES, Page, in_a_folder_of_its_own, run  # noqa: F401
 
+pytestmark = pytest.mark.slow
+
 #: Leaves two models, one with a past and one without.
 FEW = "--skip GLM Sarmanov Multivariate poisson cross"
 UNTIMED = "--exposure exposure --targets fire water --features age urban"
@@ -226,14 +228,12 @@ def test_one_fleet_leaves_the_other_policies_renewals(command):
     assert_allclose(after.by_policy.drop(999), before.by_policy, rtol=0.03)
 
 
-@pytest.mark.slow
 def test_one_odd_date_leaves_the_length_of_a_period(command):
     table = book().assign(year=lambda rows: rows["year"].astype(str) + "-01-01")
     odd = table.assign(year=table["year"].mask(table.index == 0, "2020-04-01"))
     assert_same_prices(command(table), command(odd))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("odd_end", ["2023-11-30", "2032-12-31"])
 def test_one_odd_spell(command, odd_end):
     rng = np.random.default_rng(0)
