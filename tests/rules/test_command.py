@@ -146,7 +146,7 @@ def test_a_cover_without_claims(command, years):
 
 @pytest.mark.parametrize(
     ("n_years", "flags"),
-    zoo.slow_for([(4, ROLES), (2, ROLES), (3, UNTIMED), (3, f"{UNTIMED} --id policy")], 2, 3),
+    [(4, ROLES), (2, ROLES), (3, UNTIMED), (3, f"{UNTIMED} --id policy")],
 )
 def test_the_order_of_rows_and_columns(command, n_years, flags):
     table = book(n_years).assign(policy=lambda rows: "p" + rows["policy"].astype(str))
@@ -163,7 +163,7 @@ def test_the_order_of_rows_and_columns(command, n_years, flags):
     pd.testing.assert_frame_equal(*by_row, rtol=1e-5)
 
 
-@pytest.mark.parametrize("kind", zoo.slow_for(["single", "fleets", "untimed"], "fleets", "untimed"))
+@pytest.mark.parametrize("kind", ["single", "fleets", "untimed"])
 def test_the_units_of_exposure_and_of_money(command, kind):
     table = with_fleets(book()) if kind == "fleets" else book()
     flags = {"single": ROLES, "fleets": f"{ROLES} --split-periods", "untimed": UNTIMED}[kind]
@@ -196,8 +196,8 @@ ODD_ROWS = {
 }
 
 
-@pytest.mark.parametrize("odd", zoo.slow_except(ODD_ROWS, "late year"))
-@pytest.mark.parametrize(("n_years", "unit"), zoo.slow_except([(4, 1), (2, 0.25)], 4))
+@pytest.mark.parametrize("odd", ODD_ROWS)
+@pytest.mark.parametrize(("n_years", "unit"), [(4, 1), (2, 0.25)])
 def test_one_odd_row(command, odd, n_years, unit):
     table = book().query(f"year > {2023 - n_years}")
     row = table.query("year == 2023")[:1].assign(policy=999, fire=0, water=0, **ODD_ROWS[odd])
@@ -252,7 +252,7 @@ def test_one_odd_spell(command, odd_end):
 # Rule 6: cutting a period into rows does not change its expected total.
 
 
-@pytest.mark.parametrize("n_vehicles", zoo.slow_for([1, 4], 4))
+@pytest.mark.parametrize("n_vehicles", [1, 4])
 def test_cutting_periods_into_rows(command, n_vehicles):
     """Each period is cut in four: by days, or for a third of the policies by their vehicles."""
     X, rng = zoo.rows(200), np.random.default_rng(0)
