@@ -101,15 +101,19 @@ def fit_model(
         )
         x = estimate.solution.point.x
         dependence_message = missed_dependence(model, estimate.objective, x, fitted.targets)
-        balance_message = imbalance(model, estimate.objective, x, fitted.targets)
+        # A fit that did not converge, or has a heavy tail, gets that warning instead.
+        balance_message = ""
+        if estimate.solution.converged and not model.heavy_tail_message(
+            fitted.values, fitted.targets
+        ):
+            balance_message = imbalance(model, estimate.objective, x, fitted.targets)
     progress.say(f"done: log-likelihood {fitted.statistics['log_likelihood']:,.2f}")
     _warn_of_dropped_columns(problem)
     warn_of_leverage(fitted.schema, training.rows)
     warn_of_estimates(fitted, training.sample, options.estimator)
     if dependence_message:
         warn(dependence_message, DependenceWarning)
-    has_heavy_tail = model.heavy_tail_message(fitted.values, fitted.targets)
-    if balance_message and fitted.statistics["converged"] and not has_heavy_tail:
+    if balance_message:
         warn(balance_message, BalanceWarning)
     return fitted
 
