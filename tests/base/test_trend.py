@@ -119,6 +119,19 @@ def test_a_known_trend_is_recovered(name):
     assert (abs(table["estimate"] - np.log(1.08)) < 3 * table["std_error"]).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["inar", "credibility"])
+def test_the_interval_of_a_linear_trend_holds(name):
+    X, n_covered = zoo.rows(300), 0
+    truth = zoo.blank(name).set_fitted_params(**with_level_feature(zoo.parameters(name, 1)))
+    growing = X.assign(log_level=0.08 * (X["year"] - 2023))
+    for seed in range(500):
+        model = zoo.blank(name, trend="linear").fit(X, truth.simulate(growing, seed)[:, 0])
+        row = model.summary().loc["trend_coef[y0]"]
+        n_covered += row["ci_lower"] < 0.08 < row["ci_upper"]
+    assert 0.93 <= n_covered / 500 <= 0.97
+
+
 @pytest.mark.parametrize("trend", OPTIONS)
 @pytest.mark.parametrize("name", zoo.slow_for(["poisson_gamma", "credibility"], "credibility"))
 def test_a_declared_past_is_judged_at_its_own_level(name, trend):
