@@ -18,6 +18,7 @@ from skcount._data.build_panel import build_panel
 from skcount._estimators.copula import LongitudinalCopulaGLM
 from skcount._estimators.credibility import CredibilityGLM
 from skcount._estimators.experience import DynamicSarmanov, StationarySarmanov
+from skcount._estimators.gamma import GammaGLM
 from skcount._estimators.gb2 import GB2CopulaRegressor
 from skcount._estimators.glm import MultivariateNegativeBinomial, SarmanovGLM
 from skcount._estimators.inar import MultivariateINARRegressor
@@ -32,6 +33,7 @@ __all__ = [
     "CredibilityGLM",
     "DynamicSarmanov",
     "GB2CopulaRegressor",
+    "GammaGLM",
     "LongitudinalCopulaGLM",
     "MultivariateINARRegressor",
     "MultivariateNegativeBinomial",

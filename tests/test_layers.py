@@ -27,6 +27,7 @@ LAYERS = [
     {"_base.fitting"},
     {"_base"},
     {"_estimators"},
+    {"_tariff"},
     {"datasets", "inference", "metrics", "model_selection", "preprocessing", "ratemaking"},
     {"plotting"},
     {"_cli", "_pickles"},

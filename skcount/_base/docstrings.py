@@ -37,6 +37,11 @@ trend : {"linear", "last"} or float, optional
     per period, and carries it on. "last" gives each period its own level, and later periods the
     last one. A number, such as 0.03, is a stated rate per period. ``intercept_`` is then for the
     last training period.
+fixed : dict, optional
+    Effects that are given, and not estimated. ``{"zone": {"A": 1, "B": 1.2}}`` gives a relativity
+    to every level of a factor, and ``{"log_discount": 1}`` a coefficient to a number, so 1 makes
+    it an offset. Any value may be a list with one entry for each target. They apply whatever
+    ``features`` says, and are in ``coef_`` but not in ``params_``.
 fit_intercept : bool, default=True
     If False, the first factor has a coefficient for its base level too.
 alpha : float, default=0

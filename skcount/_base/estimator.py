@@ -23,6 +23,7 @@ from skcount._base.prediction.rows import RowsWithPast
 from skcount._base.prediction.simulation import simulate
 from skcount._data.dask_frames.frames import Frames
 from skcount._data.dask_frames.reading import read_training
+from skcount._data.design.fixed import is_fixed_option
 from skcount._data.design.schema import TermOptions
 from skcount._data.reader import Data, Reader
 from skcount._data.validation.options import (
@@ -72,6 +73,11 @@ _RULES = {
     "monotonic_cst": Rule("a dict from column to 1 (rising), -1 (falling) or 0", _are_directions),
     "interactions": Rule('a list of pairs of columns, such as [("age", "sex")]', _are_pairs),
     "base_levels": Rule("a dict from column to level", lambda v: isinstance(v, Mapping | None)),
+    "fixed": Rule(
+        "a dict from column to its coefficient, or to a dict from level to relativity, such as "
+        '{"log_discount": 1, "zone": {"A": 1, "B": 1.2}}',
+        is_fixed_option,
+    ),
     "trend": Rule(
         "None, 'linear', 'last', or a rate per period above -1 and up to 1 (0.03 for 3%)", _is_trend
     ),
@@ -119,6 +125,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
     interactions: Any = None
     base_levels: Any = None
     trend: str | float | None = None
+    fixed: Any = None
 
     #: The estimator's mathematics. The estimator has a field for each of its options.
     _model_class: ClassVar[type[Model]]
@@ -450,10 +457,10 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
         model = self._new_model()
         options = self._fit_options(model)
         has_terms = any(map(flatten, (self.smooth, self.shrink, self.interactions)))
-        if "inputs" not in params and (has_terms or self.trend is not None):
+        if "inputs" not in params and (has_terms or self.fixed or self.trend is not None):
             raise ValueError(
                 "Parameters given by name have plain numbers for features, so smooth, shrink, "
-                "interactions and trend cannot apply. Unset them, or pass the output of "
+                "interactions, fixed and trend cannot apply. Unset them, or pass the output of "
                 "get_fitted_params."
             )
         return self._set_fitted_attributes(

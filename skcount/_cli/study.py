@@ -22,12 +22,13 @@ from skcount._cli.choice import Choice, choose, new_covers, without_new_covers
 from skcount._cli.files import as_column
 from skcount._cli.messages import caution, significant
 from skcount._data.history.keys import Keys, check_spacing, read_ids
+from skcount._data.validation.roles import with_total
 from skcount._utils.arrays import Array
 from skcount._utils.messages import Progress, redirected
 from skcount._utils.parallel import InMemory
 from skcount.distributions import PortfolioDistribution
 from skcount.distributions._aggregate import PeriodShock
-from skcount.metrics._evaluation import Evaluation, with_total
+from skcount.metrics._evaluation import Evaluation
 from skcount.model_selection._folds import Dataset, Split
 from skcount.ratemaking._period_risk import PastPeriods
 from skcount.ratemaking._portfolio import Portfolio

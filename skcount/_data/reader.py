@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcount._data.design.fixed import with_fixed_effect
 from skcount._data.design.matrix import Design
 from skcount._data.design.schema import FeatureFinder, Schema, TermOptions, learn_features
 from skcount._data.design.terms import Feature
@@ -144,6 +145,8 @@ class Reader:
         schema = training_schema(roles, targets, features, terms)
         design = schema.with_parts(design, coded)
         data = self._bundle(schema, schema.keyword_columns, roles, design, targets, weights, True)
+        if self.count_limit is None and data.y is not None:
+            values.check_some_amount(targets.columns(), data.y, weights)
         self.check_pairing(schema, roles, data)
         return schema, data
 
@@ -256,8 +259,11 @@ class Reader:
         limit, y, lags = self.count_limit, None, None
         if targets is not None:
             observed = target_columns(targets, schema.target_names, schema.targets_named)
-            y = values.read_counts(observed, limit) if limit else values.read_amounts(observed)
-            values.check_claims_are_covered(observed, y, exposure)
+            if limit:
+                y = values.read_counts(observed, limit)
+                values.check_claims_are_covered(observed, y, exposure)
+            else:
+                y = values.read_amounts(observed, exposure)
         if columns := roles.per_target("y_lag", *pairing):
             if limit:
                 counts = values.read_lags(columns, limit)
@@ -276,11 +282,12 @@ def training_schema(
     roles: Roles, targets: Table, features: list[Feature], terms: TermOptions
 ) -> Schema:
     """What a fit keeps of its input, by which it reads later rows."""
-    table = roles.table
+    table, target_names = roles.table, targets.names or default_target_names(targets.n_columns)
+    fixed = {i: with_fixed_effect(features[i], v, target_names) for i, v in terms.fixed.items()}
     return Schema(
-        features,
+        [fixed.get(i, feature) for i, feature in enumerate(features)],
         features_named=table.names is not None,
-        target_names=targets.names or default_target_names(targets.n_columns),
+        target_names=target_names,
         targets_named=targets.names is not None,
         y_ndim=targets.ndim,
         uses_exposure="exposure" in roles,

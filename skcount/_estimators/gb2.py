@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any, ClassVar, cast
+from typing import ClassVar
 
 import numpy as np
 
-from skcount._base.estimator import BaseRegressor
-from skcount._base.forecast import check_levels
+from skcount._base.amounts import AmountRegressor
 from skcount._base.model import parameters as common
 from skcount._base.model.model import MeanRule, Memory, Model, NormalEffectsModel, option
-from skcount._base.prediction.rows import RowsWithPast
 from skcount._data.validation.options import FLAG
 from skcount._likelihood.base import ConditionalDistribution, Parameters, Rows
 from skcount._likelihood.gb2 import GB2Distribution, GB2Shapes, gb2_density
@@ -24,8 +22,7 @@ from skcount._numerics.quadrature import hermite_rule
 from skcount._optimize.layout import Entry, SharedParameter
 from skcount._optimize.objective import Condition, Likelihood
 from skcount._optimize.sample import AnySample
-from skcount._utils.arrays import Array, expand, select
-from skcount.distributions._source import ChunkedRows
+from skcount._utils.arrays import Array, expand
 
 _MAX_EFFECTS = 3
 
@@ -148,7 +145,7 @@ class GB2Copula(NormalEffectsModel):
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class GB2CopulaRegressor(BaseRegressor):
+class GB2CopulaRegressor(AmountRegressor):
     """Positive continuous responses with GB2 margins and a Gaussian copula (Valdez 2012).
 
     Response ``k`` has the cdf ``I_z(p, q)`` with ``z = (y/b)^a / (1 + (y/b)^a)``, and the scale
@@ -186,51 +183,3 @@ class GB2CopulaRegressor(BaseRegressor):
     random_effects: bool = True
 
     _model_class: ClassVar[type[Model]] = GB2Copula
-
-    def _quantiles(self, rows: RowsWithPast, levels: Array) -> Array:
-        source = cast(ChunkedRows[GB2Distribution], rows)
-        return np.swapaxes(
-            source.map_chunks(lambda distribution, _: distribution.quantiles(levels)), 0, 1
-        )
-
-    def predict_quantile(self, X: Any, q: Any = 0.5, **row_inputs: Any) -> Array:
-        """Each response's quantiles, given the row's past.
-
-        Parameters
-        ----------
-        X, **row_inputs
-            As in `fit`.
-        q : float or sequence of float, default=0.5
-
-        Returns
-        -------
-        ndarray
-            Shaped as `predict`'s result, with a leading axis if ``q`` is a sequence.
-        """
-        predictor = self._predictor()
-        data = predictor.read(X, None, row_inputs)
-        quantiles = self._like_y(self._quantiles(predictor.with_past(data), check_levels(q, "q")))
-        return quantiles if np.ndim(q) else quantiles[0]
-
-    def predict_cdf(self, X: Any, y: Any, **row_inputs: Any) -> Array:
-        """Each response's cdf at its observed value, given the row's past: uniform if right.
-
-        Parameters
-        ----------
-        X, y, **row_inputs
-            As in `score`.
-
-        Returns
-        -------
-        ndarray
-            Shaped as `predict`'s result; NaN where the response is missing.
-        """
-        predictor = self._predictor()
-        data = predictor.read(X, y, row_inputs)
-        observed = data.y
-        if observed is None:
-            raise ValueError("predict_cdf needs the observed y, but y is None.")
-        source = cast(ChunkedRows[GB2Distribution], predictor.with_past(data))
-        return self._like_y(
-            source.map_chunks(lambda distribution, rows: distribution.cdf(select(observed, rows)))
-        )

@@ -381,6 +381,19 @@ class ConditionalDistribution(PerRow, ABC):
 
 
 @dataclass(frozen=True)
+class ConditionalAmountDistribution(ConditionalDistribution):
+    """The conditional distribution of a vector of positive amounts."""
+
+    @abstractmethod
+    def cdf(self, y: Array) -> Array:
+        """Each target's own cdf at ``y``, ``(m, n)``."""
+
+    @abstractmethod
+    def quantiles(self, levels: Array) -> Array:
+        """Each target's own quantiles, ``(levels, m, n)``."""
+
+
+@dataclass(frozen=True)
 class ConditionalCountDistribution(ConditionalDistribution):
     """The conditional distribution of a vector of counts."""
 

@@ -12,7 +12,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 from scipy.optimize import elementwise
 
-from skcount._likelihood.base import ConditionalDistribution
+from skcount._likelihood.base import ConditionalAmountDistribution
 from skcount._likelihood.random_effects import RowsGivenHistory
 from skcount._numerics.jet import Jet, compose, total
 from skcount._numerics.quadrature import fine_rule
@@ -141,7 +141,7 @@ def logit_quantile(p: Value, q: Value, z: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class GB2Distribution(ConditionalDistribution):
+class GB2Distribution(ConditionalAmountDistribution):
     """Amounts with the scales ``exposure * exp(eta + effect)``.
 
     Without random effects, ``past`` is None.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from skcount._base.meta_estimators import unwrap
+from skcount._base.meta_estimators import predictor_of, unwrap
 from skcount._base.model.fitted import NO_PAST, REDUNDANT
 from skcount._estimators.credibility import CredibilityGLM
 from skcount._estimators.experience import DynamicSarmanov, StationarySarmanov
@@ -82,6 +82,7 @@ def likelihood_ratio_test(null: Any, alternative: Any) -> LikelihoodRatioTest:
     _check_is_maximum(alternative)
     _check_same_data(null, alternative)
     _check_trends(null, alternative)
+    _check_fixed_effects(null, alternative)
     extra = _extra_parameters(null, alternative)
     boundary = [label for label in extra if _parameter_name(label) in _ON_BOUNDARY]
     df, k = alternative.n_params_ - null.n_params_, len(boundary)
@@ -151,6 +152,38 @@ def _check_trends(null: Any, alternative: Any) -> None:
             f"The models are not nested: the first has trend={null.trend!r}, and the second "
             f"trend={alternative.trend!r}, which is not estimated. Give both the same trend."
         )
+
+
+def _check_fixed_effects(null: Any, alternative: Any) -> None:
+    """The second model must estimate each effect that the two do not fix alike."""
+    null_effects, alternative_effects = (_fixed_effects(model) for model in (null, alternative))
+    fitted = predictor_of(alternative).fitted
+    is_listed = fitted.diagnostics.requested[: len(fitted.targets)]
+    pairs = zip(fitted.schema.features, fitted.schema.term_columns, strict=False)
+    estimated = {  # whether each is a factor
+        feature.name: feature.levels is not None
+        for feature, columns in pairs
+        if is_listed[:, columns].any(axis=1).all()
+    }
+    for name in null_effects.keys() | alternative_effects.keys():
+        effect = null_effects.get(name)
+        is_contained = name in estimated and (estimated[name] or isinstance(effect, list))
+        if not is_contained and effect != alternative_effects.get(name):
+            raise ValueError(
+                f"The models are not nested: they do not fix the effect of {name!r} alike, and the "
+                "second does not estimate it. Give both the same entry in fixed."
+            )
+
+
+def _fixed_effects(estimator: Any) -> dict[str, Any]:
+    """By fixed feature: a number's coefficients, or a dict of them by level."""
+    return {
+        feature.name: dict(zip(feature.levels, feature.fixed, strict=True))
+        if feature.levels
+        else list(feature.fixed)
+        for feature in predictor_of(estimator).fitted.schema.features
+        if feature.fixed is not None
+    }
 
 
 def _extra_parameters(null: Any, alternative: Any) -> list[str]:

@@ -15,15 +15,10 @@ import pandas as pd
 
 from skcount._base.meta_estimators import predict_rows
 from skcount._data.reader import read_sample_weight, target_columns
-from skcount._data.validation.roles import find_target
+from skcount._data.validation.roles import find_target, with_total
 from skcount._data.validation.table import Table, collected
 from skcount._utils.arrays import Array
 from skcount.distributions import CountDistribution, JointDistribution
-
-
-def with_total(targets: Sequence[str]) -> list[str]:
-    """The targets' names, and a label for their sum that is none of them."""
-    return [*targets, "total" if "total" not in targets else "total of all"]
 
 
 def target_label(target: Any, targets: Sequence[str]) -> str:

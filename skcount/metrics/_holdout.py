@@ -14,10 +14,11 @@ import pandas as pd
 from scipy import special
 
 from skcount._base.meta_estimators import route_to_estimator, unwrap
+from skcount._data.validation.roles import with_total
 from skcount._data.validation.values import as_generator
 from skcount._utils.arrays import Array
 from skcount.distributions import CountDistribution
-from skcount.metrics._evaluation import Evaluation, index_of, with_total
+from skcount.metrics._evaluation import Evaluation, index_of
 
 MEASURES: dict[str, Callable[[CountDistribution, Array], Array]] = {
     "log_likelihood": lambda distribution, y: distribution.logpmf(y),

@@ -3,6 +3,7 @@
 Every function takes a fitted estimator, or a fitted Pipeline or search that ends in one.
 """
 
+from skcount._tariff.tariff import Tariff
 from skcount.ratemaking._checks import check_prices
 from skcount.ratemaking._portfolio import backtest, portfolio_distribution
 from skcount.ratemaking._premium_table import premium_table
@@ -11,6 +12,7 @@ from skcount.ratemaking._price_book import price_book
 from skcount.ratemaking._rating_table import explain, rating_table, relativities
 
 __all__ = [
+    "Tariff",
     "backtest",
     "check_prices",
     "explain",

@@ -11,11 +11,10 @@ import pandas as pd
 
 from skcount._base.meta_estimators import predict_distribution, predictor_of, unwrap
 from skcount._data.reader import FULL_PERIODS, broadcast_periods
-from skcount._data.validation.roles import ROLE_OPTIONS, StandIn, flatten, is_by_target
+from skcount._data.validation.roles import ROLE_OPTIONS, StandIn, flatten, is_by_target, with_total
 from skcount._data.validation.table import Table, as_pandas, collected
 from skcount._utils.arrays import Array
 from skcount.distributions._grid import read_per_target
-from skcount.metrics._evaluation import with_total
 from skcount.model_selection._folds import take_rows
 from skcount.ratemaking._premiums import amount_moments
 

@@ -17,12 +17,13 @@ from sklearn.utils import _safe_indexing
 
 from skcount._base.meta_estimators import innermost, predict_distribution
 from skcount._data.reader import target_columns
+from skcount._data.validation.roles import with_total
 from skcount._data.validation.table import Column, Table, as_pandas, collected
 from skcount._data.validation.values import read_non_negative
 from skcount._utils.arrays import Array
 from skcount.distributions import JointDistribution
 from skcount.distributions._grid import read_per_target
-from skcount.metrics._evaluation import index_of, with_total
+from skcount.metrics._evaluation import index_of
 
 #: The measure of risk that each premium principle loads.
 _PRINCIPLES = {

@@ -31,9 +31,9 @@ from skcount._data.dask_frames.shuffle import (
 )
 from skcount._data.dask_frames.tasks import OnCluster, on_worker, task
 from skcount._data.reader import Data
-from skcount._data.validation.table import Table, as_pandas, is_dask
+from skcount._data.validation.roles import with_total
+from skcount._data.validation.table import as_pandas, is_dask, with_new_columns
 from skcount.exceptions import NoHistoryWarning
-from skcount.metrics._evaluation import with_total
 from skcount.ratemaking._premiums import PremiumPrinciple
 
 
@@ -135,9 +135,7 @@ class _Pricer:
         if self.principle.claim_cost is not None:
             premiums = self.principle.premiums(joint, X).T
             columns |= {f"premium_{k}": v for k, v in zip(with_total(names), premiums, strict=True)}
-        if taken := columns.keys() & set(Table(X, "X").names or ()):
-            raise ValueError(f"X has the columns {sorted(taken)} already. Rename or drop them.")
-        return pd.DataFrame(X).assign(**columns)
+        return with_new_columns(X, columns)
 
     def read_past(self, X: Any, y: Any) -> Data:
         estimator, features, _ = route_to_count_estimator(self.model, X, {})

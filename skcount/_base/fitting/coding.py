@@ -168,6 +168,8 @@ def _main_effect(term: Term, data: Partitions[Data], ridge: bool) -> FittedTerm:
     (feature,), (index,) = term.features, term.members
     if feature.is_number:
         return FittedTerm(term, (), identity(1) if ridge else None)
+    if term.is_fixed:
+        return FittedTerm(term, [Basis(feature, identity(len(term.column_names)))])
     if feature.levels is None:
         basis = curve_basis(feature, _mean(data, index))
     else:
@@ -298,8 +300,9 @@ class Coding:
         ]
         entries = []
         for number, (term, columns) in enumerate(zip(self.terms, self.columns, strict=True)):
-            if not term.bases:
-                unchanged.append((self.schema.term_columns[number].start, columns.start))
+            if not term.bases or term.term.is_fixed:
+                first = self.schema.term_columns[number].start
+                unchanged += [(first + i, columns.start + i) for i in range(term.width)]
                 continue
             parts = [basis.in_contrasts() for basis in term.bases]
             matrix = sparse.coo_array(parts[0] if len(parts) == 1 else sparse.kron(*parts, "coo"))

@@ -174,9 +174,9 @@ def _choose_start(problem: Problem, previous: Fitted | None) -> tuple[Penalty, t
     starts_at_zero = coding.by_column(
         np.array([t.term.is_penalised for t in coding.terms], bool), False
     )
-    cold = _starting_vector(
-        objective, *model.start(pilot, objective.layout.active & ~starts_at_zero, problem.alpha)
-    )
+    coef, shared = model.start(pilot, objective.layout.active & ~starts_at_zero, problem.alpha)
+    coef[:, 0] -= problem.log_mean_offsets(pilot)
+    cold = _starting_vector(objective, coef, shared)
     if (
         previous is None
         or previous.model.options != model.options

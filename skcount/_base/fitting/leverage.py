@@ -23,7 +23,7 @@ def warn_of_leverage(schema: Schema, rows: AnySample) -> None:
         return
     probe, findings = rows.subsample(_PROBE_ROWS), []
     for i, feature in enumerate(schema.features):
-        if not feature.is_number or feature.span is None:
+        if not feature.is_number or feature.span is None or feature.fixed is not None:
             continue
         values = probe.in_use(probe.design.feature_values(i)).astype(float)
         for extreme in feature.span:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr, spsolve
+from scipy.special import logsumexp
 
 from skcount._base.fitting.coding import Coding
 from skcount._base.fitting.collinearity import independent_columns
@@ -237,8 +238,18 @@ class Problem:
         """`to_reported` without any centring: what each reported coefficient is made of."""
         return self._jacobian(sparse.eye_array(self.coding.n_columns, format="csr"))
 
+    def log_mean_offsets(self, sample: AnySample) -> Array:
+        """By predictor, the log of the mean factor that the fixed coefficients put on a rate."""
+        fixed = self.layout.fixed
+        if not isinstance(fixed, np.ndarray):
+            return np.zeros(len(self.layout.active))
+        shard = sample.subsample(sample.n_rows).shard(slice(0, sample.n_units))
+        offsets = shard.block.predictors(fixed)
+        return np.asarray(logsumexp(offsets, axis=1) - np.log(offsets.shape[1]))
+
     def from_reported(self, coef: Array) -> Array:
         """Coefficients for the fit's columns that give nearly the same predictors, as a start."""
+        coef = coef - self.reported_coefficients(np.zeros(self.layout.size))  # less what is fixed
         pairs = zip(self._to_reported_by_predictor(), self.layout.active, coef, strict=True)
         uncentred = np.zeros(self.layout.active.shape)
         for out, (matrix, active, reported) in zip(uncentred, pairs, strict=True):
@@ -250,13 +261,15 @@ class Problem:
 
 
 def _fixed(coding: Coding, active: Array) -> Array | float:
-    """`Layout.fixed`: the coefficient of a stated trend."""
-    trend = coding.schema.trend
-    if trend is None or trend.is_estimated:
-        return 0.0
-    fixed = np.zeros(active.shape)
-    fixed[: len(coding.schema.target_names), coding.trend_columns] = np.log1p(float(trend.option))
-    return fixed
+    """`Layout.fixed`: the coefficients of the fixed terms, and of a stated trend."""
+    schema, fixed = coding.schema, np.zeros(active.shape)
+    of_rates = fixed[: len(schema.target_names)]
+    for feature, columns in zip(schema.features, coding.columns, strict=False):
+        if feature.fixed is not None:
+            of_rates[:, columns] = np.transpose(feature.fixed)
+    if schema.trend is not None and not schema.trend.is_estimated:
+        of_rates[:, coding.trend_columns] = np.log1p(float(schema.trend.option))
+    return fixed if fixed.any() else 0.0
 
 
 def _is_penalised(coding: Coding, alpha: float) -> Array:

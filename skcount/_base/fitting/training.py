@@ -111,7 +111,8 @@ def _check_keys(
         keys, has_lags = partition.keys, partition.lags is not None
         looks_up_past = (memory.is_needed or memory.condition) and not has_lags
         # Rows without ids may have their times for the trend alone.
-        if keys and not (has_trend and keys.are_unrelated and not looks_up_past):
+        is_for_trend = keys and has_trend and keys.are_unrelated and not looks_up_past
+        if keys and not (is_for_trend or memory.takes_repeats):
             keys.check_repeats()
         if memory.is_needed and memory.kind != "history":
             partition.warn_of_pasts_by_row()

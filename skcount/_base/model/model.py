@@ -63,6 +63,8 @@ class Memory:
     typical_exposure: Sequence[float] | None = None
     #: For "history": whether a mean given the past is in proportion to the row's a priori rate.
     is_proportional: bool = True
+    #: For "none": whether rows may share an id and a time, as they do in a table of claims.
+    takes_repeats: bool = False
 
     @property
     def is_needed(self) -> bool:

@@ -212,7 +212,8 @@ class Coefficients:
     def uses(self, schema: Schema, positions: Sequence[int], choices: Mapping[str, Any]) -> Array:
         """``(predictors, terms)``: the terms that the options ``<prefix>features`` ask for.
 
-        A predictor has an interaction if it has both of its features.
+        A predictor has an interaction if it has both of its features. A fixed term is not among
+        them, since nothing is estimated of it.
         """
         finder = FeatureFinder(schema.columns, schema.n_columns or 0, positions)
         m = len(self.targets)
@@ -225,5 +226,13 @@ class Coefficients:
                 used = [finder.find(key, option) for key in flatten(keys)]
                 row = first + find_target(target, self.targets, option)
                 chosen[row] = np.isin(np.arange(len(positions)), used)
+        for i, feature in enumerate(schema.features):
+            if feature.fixed is not None and chosen[m:, i].any():
+                raise InputError(
+                    repr(feature.name),
+                    "is in both fixed and zero_features, which would add to its fixed effect.",
+                    "Keep it in one of the two.",
+                )
+            chosen[:, i] &= feature.fixed is None
         pairs = np.array(schema.interactions, dtype=int).reshape(-1, 2)
         return np.hstack([chosen, chosen[:, pairs].all(axis=2)])

@@ -112,6 +112,11 @@ def level_name(level: Any) -> str:
     return "<missing>" if level is None else str(level)
 
 
+def level_text(level: Any) -> str:
+    """A level as text, with a whole float written as an integer."""
+    return str(int(level) if isinstance(level, float) and level.is_integer() else level)
+
+
 def look_alikes(levels: Iterable[Any], ignored_at_end: str = "") -> list[list[str]]:
     """The groups of text levels that differ only in letter case, spaces or Unicode form.
 

@@ -23,11 +23,13 @@ from skcount._data.design.factors import (
     check_is_a_factor,
     declared_order,
     factorize,
+    level_text,
     look_alikes,
     natural_order,
     plain_level,
     spell_out,
 )
+from skcount._data.design.fixed import by_level, check_levels_are_fixed
 from skcount._data.design.matrix import Design, finite_numbers
 from skcount._data.design.splines import MIN_DISTINCT_VALUES, DistinctValues
 from skcount._data.design.terms import Feature, Term, list_terms
@@ -141,13 +143,15 @@ def _level_numbers(feature: Feature, column: Column, unseen_notes: list[str]) ->
     if new_levels := [level for level in levels if level not in index_of]:
         known_texts = {str(level) for level in feature.levels if level is not None}
         is_retyped = [
-            v not in index_of and bool({str(v), _level_text(v)} & known_texts) for v in levels
+            v not in index_of and bool({str(v), level_text(v)} & known_texts) for v in levels
         ]
         column.refuse(
             np.array(is_retyped)[codes],
             "has a known level in another type than in fit (text against number)",
             "Give the column the type that it had in fit.",
         )
+        if feature.fixed is not None:
+            check_levels_are_fixed(column, codes, levels, index_of)
         alike = [
             group for group in look_alikes([*index_of, *new_levels]) if set(group) & set(new_levels)
         ]
@@ -160,11 +164,6 @@ def _level_numbers(feature: Feature, column: Column, unseen_notes: list[str]) ->
             )
     unseen_index = len(index_of) if feature.shrunk else feature.usual
     return np.array([index_of.get(level, unseen_index) for level in levels], dtype=np.int32)[codes]
-
-
-def _level_text(level: Any) -> str:
-    """A level as text, with a whole float written as an integer."""
-    return str(int(level) if isinstance(level, float) and level.is_integer() else level)
 
 
 @dataclass(frozen=True)
@@ -201,6 +200,7 @@ class TermOptions:
     monotonic_cst: Any = field(default_factory=dict)
     interactions: Any = ()
     base_levels: Any = field(default_factory=dict)
+    fixed: Any = field(default_factory=dict)
 
     def resolved(self, finder: FeatureFinder) -> TermOptions:
         """The same options, checked, with each feature given by its index among the features."""
@@ -218,6 +218,7 @@ class TermOptions:
             {i: int(v) for i, v in rekeyed(self.monotonic_cst, "monotonic_cst").items() if v},
             pairs,
             rekeyed(self.base_levels, "base_levels"),
+            rekeyed(self.fixed, "fixed"),
         )
         options._check_conflicts(finder.names)
         return options
@@ -233,6 +234,14 @@ class TermOptions:
                 + _SHRINK
                 + " if it is a factor.",
             )
+        for option in ("smooth", "shrink", "monotonic_cst", "interactions", "base_levels"):
+            columns = getattr(self, option)
+            for i in self.fixed.keys() & set(flatten([*columns])):
+                raise InputError(
+                    repr(names[i]),
+                    "is in both " + option_name("fixed") + " and " + option_name(option) + ".",
+                    "A fixed effect is used exactly as it is given, so keep it in one of the two.",
+                )
         for number, (i, j) in enumerate(self.interactions):
             if i == j or {i, j} in map(set, self.interactions[:number]):
                 raise ValueError(
@@ -256,7 +265,8 @@ def learn_features(
     has_term_options = (
         options.smooth or options.shrink or options.interactions or options.base_levels
     )
-    if is_number_matrix(table) and not has_term_options:
+    has_fixed_factor = any(isinstance(effect, Mapping) for effect in options.fixed.values())
+    if is_number_matrix(table) and not (has_term_options or has_fixed_factor):
         design.check_finite()
         spans = _matrix_spans(table.data, used)[list(design.positions)].tolist()
         directions = [options.monotonic_cst.get(i, 0) for i in range(len(names))]
@@ -312,7 +322,8 @@ def _column_extremes(rows: Any, reduction: str) -> Any:
 
 
 def is_factor(column: Column, index: int, options: TermOptions) -> bool:
-    return index in options.shrink or not column.is_numeric
+    has_relativities = isinstance(options.fixed.get(index), Mapping)
+    return index in options.shrink or has_relativities or not column.is_numeric
 
 
 def learn_number(
@@ -380,8 +391,12 @@ def learn_factor(
         column_levels = [
             int(v) if isinstance(v, float) and v.is_integer() else v for v in column_levels
         ]
-    elif not feature.shrunk:
+    elif not (feature.shrunk or index in options.fixed):
         check_is_a_factor(column, codes, column_levels, n_rows)
+    fixed_levels = []
+    if isinstance(relativities := options.fixed.get(index), Mapping):
+        fixed_levels = sorted(by_level(name, relativities, column_levels), key=natural_order)
+        check_levels_are_fixed(column, codes, column_levels, set(fixed_levels))
     frequency = dict(zip(column_levels, np.bincount(codes, weights), strict=True))
     ranked = _ranked_levels(feature, column, column_levels)
     # Sorted, so that neither the coding nor a tie for the base depends on the row order.
@@ -390,6 +405,7 @@ def learn_factor(
     base_level = most_frequent if base is _NO_BASE else _find_base(feature, seen, base)
     # A monotone factor also keeps the levels that no training row had, to price them in order.
     unseen = [v for v in ranked or () if feature.direction and not frequency.get(v)]
+    unseen += [level for level in fixed_levels if not frequency.get(level)]
     levels = [base_level, *(level for level in seen if level != base_level), *unseen]
     index_of = {level: i for i, level in enumerate(levels)}
     order = None if ranked is None else [index_of[level] for level in ranked if level in index_of]

@@ -38,11 +38,11 @@ class Feature:
     usual: int = 0
     #: For an ordered categorical, the indices in ``levels`` from the lowest to the highest.
     order: Sequence[int] | None = None
-    #: How many levels at the end no training row had; a monotone factor keeps them in order.
+    #: How many levels at the end no training row had. A monotone or a fixed factor keeps them.
     n_unseen: int = 0
     #: Whether the levels are drawn towards their average.
     shrunk: bool = False
-    #: Whether the base level has a column too, because the model has no intercept.
+    #: Whether the base level has a column too: in a fixed factor, or for want of an intercept.
     keeps_base: bool = False
     knots: Sequence[float] | None = None
     #: Where a curve's effect is 0.
@@ -53,6 +53,8 @@ class Feature:
     span: Sequence[float] | None = None
     #: 1 if the effect may only rise, and -1 if it may only fall.
     direction: int = 0
+    #: The coefficients ``[column][target]``, if they are given and not estimated.
+    fixed: Sequence[Sequence[float]] | None = None
 
     @property
     def is_number(self) -> bool:
@@ -110,6 +112,10 @@ class Term:
         if any(feature.knots is not None for feature in self.features):
             return "smooth"
         return "linear" if any(feature.is_number for feature in self.features) else "factor"
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.features[0].fixed is not None
 
     @property
     def is_penalised(self) -> bool:

@@ -252,6 +252,11 @@ def default_target_names(n_targets: int) -> list[str]:
     return [f"y{j}" for j in range(n_targets)]
 
 
+def with_total(targets: Sequence[str]) -> list[str]:
+    """The targets' names, and a label for their sum that is none of them."""
+    return [*targets, "total" if "total" not in targets else "total of all"]
+
+
 def find_target(key: Any, targets: Sequence[str], option: str) -> int:
     """The index of the target that ``key``, from ``option``, gives by name or by number."""
     if str(key) in targets:

@@ -263,6 +263,16 @@ def _show(value: Any) -> str:
     return repr(str(value)) if isinstance(value, str) else str(value).removesuffix(" 00:00:00")
 
 
+def with_new_columns(X: Any, columns: dict[str, Array]) -> pd.DataFrame:
+    """``X`` as a data frame, followed by ``columns``, of which it must have none yet."""
+    table = Table(X, "X")
+    if taken := columns.keys() & set(table.names or ()):
+        raise ValueError(f"X has the columns {sorted(taken)} already. Rename or drop them.")
+    is_sparse = sparse.issparse(table.data)
+    frame = pd.DataFrame(table.data.toarray() if is_sparse else table.data)
+    return frame.assign(**columns)
+
+
 def is_dask(data: Any) -> bool:
     frames = sys.modules.get("dask.dataframe")
     return frames is not None and isinstance(data, frames.DataFrame | frames.Series)

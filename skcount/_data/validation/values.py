@@ -13,6 +13,7 @@ from sklearn.utils import check_random_state
 from skcount._data.validation.table import Column
 from skcount._utils.arrays import Array
 from skcount._utils.messages import phrase
+from skcount.exceptions import InputError
 
 SCALER_HINT = phrase(
     "scaler_hint",
@@ -63,16 +64,33 @@ def read_counts(columns: Sequence[Column], limit: CountLimit) -> Array:
     return out
 
 
-def read_amounts(columns: Sequence[Column]) -> Array:
-    """Continuous targets as ``(m, n)`` positive floats, NaN where missing."""
+def read_amounts(columns: Sequence[Column], exposure: Array | float = 1.0) -> Array:
+    """Continuous targets as ``(m, n)`` positive floats; NaN where missing, or 0 on no exposure."""
     out = np.array([column.numbers() for column in columns], dtype=float)
-    for column, values in zip(columns, out, strict=True):
+    is_exposed = np.broadcast_to(exposure, out.shape) > 0
+    for column, values, has_exposure in zip(columns, out, is_exposed, strict=True):
+        values[(values == 0) & ~has_exposure] = np.nan
         column.refuse(
             (values <= 0) | np.isinf(values),
             "must hold positive, finite amounts",
-            "Set an amount that was not observed to NaN.",
+            "Set an amount that was not observed to NaN. To price claims that may be nil or "
+            "negative, use ratemaking.Tariff.",
+        )
+        column.refuse(
+            (values > 0) & ~has_exposure,
+            "has an amount on zero exposure",
+            "Correct the amount, or the exposure, which for GammaGLM is the number of claims.",
         )
     return out
+
+
+def check_some_amount(columns: Sequence[Column], y: Array, weights: Array | None) -> None:
+    """Refuse to fit a continuous target that no row with a weight observes."""
+    for column, amounts in zip(columns, y, strict=True):
+        if np.isnan(amounts if weights is None else amounts[weights > 0]).all():
+            raise InputError(
+                column.label, "has no positive amount: it is missing in every row.", "Drop it."
+            )
 
 
 def read_lags(columns: Sequence[Sequence[Column]], limit: CountLimit) -> Array:

@@ -1,0 +1,364 @@
+"""The estimator that joins a model of the counts to their costs, and prices policies."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import xlogy
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.utils.validation import check_is_fitted
+
+from skcount._base.counts import CountRegressor
+from skcount._base.meta_estimators import (
+    fit_keywords,
+    innermost,
+    is_frozen,
+    predict_rows,
+    predictor_of,
+    route_to_count_estimator,
+)
+from skcount._base.prediction.rows import PredictedRows
+from skcount._data.reader import read_features, read_sample_weight
+from skcount._data.validation.options import NON_NEGATIVE, Rule, check_options
+from skcount._data.validation.roles import ROW_INPUTS, with_total
+from skcount._data.validation.table import collected, with_new_columns
+from skcount._estimators.gamma import GammaGLM
+from skcount._tariff.amounts import read_amounts, read_costs
+from skcount._tariff.off_balance import off_balance
+from skcount._tariff.severity import Severity, fit_severity
+from skcount._utils.arrays import Array
+
+
+def _are_limits(value: Any) -> bool:
+    is_pair = isinstance(value, list | tuple | np.ndarray) and len(value) == 2
+    if not (is_pair and all(isinstance(limit, Real) for limit in value)):
+        return value is None
+    return bool(0 <= value[0] <= 1 <= value[1])
+
+
+_RULES = {
+    "frequency": Rule(
+        "an skcount estimator for counts, or a Pipeline, search or FrozenEstimator that holds one",
+        lambda value: isinstance(innermost(value), CountRegressor),
+    ),
+    "severity": Rule(
+        "None, a cost, one for each target, or a GammaGLM (for another library's model of the "
+        "costs, use price_book)",
+        lambda value: not hasattr(value, "fit") or isinstance(innermost(value), GammaGLM),
+    ),
+    "experience_limits": Rule("a pair (low, high) that encloses 1, such as (0.5, 2)", _are_limits),
+    "loading": NON_NEGATIVE,
+}
+
+
+@dataclass(frozen=True)
+class PricedRows:
+    """Some rows' premiums in their parts. Each array is ``(n, m)``."""
+
+    predicted: PredictedRows
+    #: The expected claims given the past, without any limits.
+    expected: Array
+    #: The mean cost of a claim.
+    costs: Array
+    #: A new customer's premium.
+    tariff: Array
+    #: The experience factor, within its limits.
+    experience: Array
+
+    @property
+    def premiums(self) -> Array:
+        return np.asarray(self.tariff * self.experience)
+
+
+class Tariff(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """Premiums from a model of the claims' number and one of their cost.
+
+    For each target, the premium is ``tariff * experience``. The tariff is a new customer's premium:
+    the expected claims without a past, times the mean cost of a claim, ``off_balance_`` and
+    ``1 + loading``. The experience factor is the expected claims given the policy's past over
+    those without it, held within ``experience_limits``.
+
+    Parameters
+    ----------
+    frequency : count estimator, Pipeline or search
+        It is cloned and fitted. A ``FrozenEstimator`` is used as it is.
+    severity : float, list, dict or GammaGLM, optional
+        The cost of a claim, or one for each target; or a `~skcount.GammaGLM`, which is cloned and
+        fitted unless it is frozen. That model sees the features that reach the count estimator, and
+        gets the claims, ids and times from the tariff.
+
+        None, also as one target's entry, stands for a ``GammaGLM`` on the features whose effect on
+        the frequency is estimated, with factors shrunk and numbers smoothed. A target keeps a flat
+        cost unless that model has the lower gamma deviance in five-fold cross-validation.
+    large_loss : float, list or dict, optional
+        A cost, or one for each target. What a row's amount has above this times its claims moves
+        no relativity, and is shared out in proportion to that target's premiums.
+    experience_limits : pair of float, optional
+        The lowest and the highest experience factor.
+    loading : float, default=0
+        The share that is added to every premium.
+
+    Attributes
+    ----------
+    frequency_ : estimator
+        The fitted model of the counts.
+    severity_ : dict
+        By target, the flat cost of a claim, or the fitted ``GammaGLM``.
+    severity_scale_ : ndarray of shape (m,)
+        What a ``GammaGLM``'s costs are multiplied by, so that the training rows' claims cost all
+        that was paid, with large losses, nil claims and recoveries. It is 1 for a flat cost.
+    off_balance_ : ndarray of shape (m,)
+        What the tariff is multiplied by, so that the limits do not change any target's total
+        premium when the rows of the last period are renewed as they stand.
+    target_names_ : list of str
+    n_features_in_, feature_names_in_
+        Those of ``frequency_``.
+
+    See Also
+    --------
+    rating_table : The base premiums and the relativities.
+    compare_premiums : The change from today's premiums.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skcount import SarmanovGLM
+    >>> from skcount.ratemaking import Tariff
+    >>> X = pd.DataFrame({"zone": ["A", "A", "B", "B"]})
+    >>> tariff = Tariff(SarmanovGLM(margins="poisson"), loading=0.25)
+    >>> tariff = tariff.fit(X, [0, 1, 1, 2], amounts=[0, 900, 0, 2300])
+    >>> tariff.severity_, tariff.predict(X).round().tolist()
+    ({'y0': 800.0}, [500.0, 500.0, 1500.0, 1500.0])
+    """
+
+    __metadata_request__fit = __metadata_request__score = ROW_INPUTS | {"amounts": True}
+    __metadata_request__predict = ROW_INPUTS
+
+    def __init__(
+        self,
+        frequency: Any,
+        severity: Any = None,
+        *,
+        large_loss: Any = None,
+        experience_limits: tuple[float, float] | None = None,
+        loading: float = 0.0,
+    ) -> None:
+        self.frequency = frequency
+        self.severity = severity
+        self.large_loss = large_loss
+        self.experience_limits = experience_limits
+        self.loading = loading
+
+    def fit(
+        self, X: Any, y: Any, amounts: Any = None, *, sample_weight: Any = None, **row_inputs: Any
+    ) -> Self:
+        """Fit the counts and their costs. A fit that fails leaves the tariff as it was.
+
+        Parameters
+        ----------
+        X, y, sample_weight, **row_inputs
+            As in the count estimator's ``fit``. Dask frames are collected.
+        amounts : data frame or array with the shape of ``y``, optional
+            What each row's claims cost in total: 0 for nil claims, and negative after recoveries.
+            A column goes to the target that its name mentions, and otherwise to the one in its
+            place in ``y``. They are needed unless every cost is stated or frozen.
+
+        Returns
+        -------
+        self
+        """
+        check_options(self, _RULES)
+        if amounts is None and self.large_loss is not None:
+            raise ValueError("large_loss caps the amounts, but fit got none. Pass amounts too.")
+        X, y = collected(X), collected(y)
+        inputs = row_inputs | ({} if sample_weight is None else {"sample_weight": sample_weight})
+        frequency = deepcopy(self.frequency) if is_frozen(self.frequency) else clone(self.frequency)
+        frequency.fit(X, y, **fit_keywords(frequency, inputs))
+
+        estimator, features, inputs = route_to_count_estimator(frequency, X, inputs)
+        predictor, weights = predictor_of(estimator), inputs.pop("sample_weight", None)
+        data = predictor.read(features, y, inputs, weights, with_keys=True, keys_beside_lags=True)
+        schema, paid, amount_names = predictor.fitted.schema, None, None
+        if amounts is not None:
+            paid, amount_names = read_amounts(schema, X, y, amounts, {})
+        cap = read_costs(self.large_loss, schema.target_names, "large_loss")
+        severity = fit_severity(self.severity, predictor, data, paid, cap)
+        factors = np.ones(len(cap))
+        if self.experience_limits is not None:
+            costs = severity.predict(data, schema.features)
+            factors = off_balance(predictor, data, costs, self.experience_limits)
+        return self._set_fitted(frequency, severity, factors, amount_names)
+
+    def predict(self, X: Any, **row_inputs: Any) -> Array:
+        """Each row's premiums, given its past.
+
+        Parameters
+        ----------
+        X, **row_inputs
+            As in the count estimator's ``predict``.
+
+        Returns
+        -------
+        ndarray of shape (n, m), or (n,) if the tariff was fitted to a 1-D ``y``
+        """
+        priced = self._priced(X, None, row_inputs)
+        return priced.premiums[:, 0] if priced.predicted.schema.y_ndim == 1 else priced.premiums
+
+    def price(self, X: Any, **row_inputs: Any) -> pd.DataFrame:
+        """The rows, with each premium as a new customer's times an experience factor.
+
+        Parameters
+        ----------
+        X, **row_inputs
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of ``X``; for each target ``expected_<target>``, the expected claims without
+            any limits, ``tariff_<target>``, ``experience_<target>`` and their product
+            ``premium_<target>``; and ``premium_total``.
+        """
+        X = collected(X)
+        priced, targets = self._priced(X, None, row_inputs), self.target_names_
+        parts = {
+            "expected": priced.expected,
+            "tariff": priced.tariff,
+            "experience": priced.experience,
+            "premium": priced.premiums,
+        }
+        columns = {
+            f"{part}_{target}": values[:, j]
+            for part, values in parts.items()
+            for j, target in enumerate(targets)
+        }
+        columns[f"premium_{with_total(targets)[-1]}"] = priced.premiums.sum(axis=1)
+        return with_new_columns(X, columns)
+
+    def score(
+        self, X: Any, y: Any, amounts: Any = None, *, sample_weight: Any = None, **row_inputs: Any
+    ) -> float:
+        """Minus the mean Poisson deviance of the amounts, from the premiums without their loading.
+
+        Higher is better. It is summed over the targets, and rewards premiums that are each row's
+        expected amount. A search passes ``amounts`` on only under metadata routing.
+
+        Parameters
+        ----------
+        X, y, amounts, sample_weight, **row_inputs
+            As in `fit`. Without ``amounts``, the claims count at their stated costs.
+
+        Returns
+        -------
+        float
+        """
+        X, y = collected(X), collected(y)
+        priced = self._priced(X, y, row_inputs)
+        if amounts is not None:
+            paid = self._read_amounts(X, y, amounts)
+        elif y is None or self._amount_names is not None:
+            raise ValueError(
+                "The score of a tariff needs the amounts. In a search or cross-validation, call "
+                "sklearn.set_config(enable_metadata_routing=True), so that they reach it."
+            )
+        else:
+            assert priced.predicted.data.y is not None
+            paid = priced.predicted.data.y.T * priced.costs
+        premiums = priced.premiums / (1 + self.loading)
+        # With |paid| inside the logarithm, a recovery has a deviance too.
+        deviance = 2 * (xlogy(paid, np.abs(paid)) - xlogy(paid, premiums) - paid + premiums)
+        weights = read_sample_weight(read_features(X), sample_weight)
+        return -float(np.average(deviance.sum(axis=1), weights=weights))
+
+    def update(self, X: Any, y: Any, **row_inputs: Any) -> Self:
+        """Take in observed counts as the past of later rows. The tariff itself does not change.
+
+        Parameters
+        ----------
+        X, y, **row_inputs
+            As in the count estimator's ``update``.
+
+        Returns
+        -------
+        self
+        """
+        check_is_fitted(self)
+        estimator, features, inputs = route_to_count_estimator(self.frequency_, X, row_inputs)
+        estimator.update(features, y, **inputs)
+        return self
+
+    @property
+    def n_features_in_(self) -> int:
+        return int(self.frequency_.n_features_in_)
+
+    @property
+    def feature_names_in_(self) -> Array:
+        return np.asarray(self.frequency_.feature_names_in_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.target_tags.multi_output = tags.target_tags.positive_only = True
+        tags.regressor_tags.poor_score = True  # the score is a deviance, not R^2
+        return tags
+
+    def _set_fitted(
+        self,
+        frequency: Any,
+        severity: Severity,
+        off_balance: Array,
+        amount_names: dict[str, str] | None,
+    ) -> Self:
+        """Keep the results, in attributes that name no private class in a pickle."""
+        self.frequency_, self.target_names_ = frequency, list(severity.costs)
+        self.severity_, self.severity_scale_ = severity.costs, severity.scale
+        self._cost_dispersion, self._level_variance = severity.dispersion, severity.level_variance
+        self.off_balance_, self._fitted_limits = off_balance, self._limits
+        #: By target, the name of its column of amounts; None if the fit had no amounts.
+        self._amount_names = amount_names
+        return self
+
+    @property
+    def _limits(self) -> tuple[float, float]:
+        low, high = (0, np.inf) if self.experience_limits is None else self.experience_limits
+        return float(low), float(high)
+
+    @property
+    def _severity(self) -> Severity:
+        return Severity(
+            self.severity_, self.severity_scale_, self._cost_dispersion, self._level_variance
+        )
+
+    def _level(self) -> Array:
+        """``(m,)``: a new customer's premium over the expected amount."""
+        check_is_fitted(self)
+        check_options(self, {name: _RULES[name] for name in ("experience_limits", "loading")})
+        if self._limits != self._fitted_limits:
+            raise ValueError(
+                "experience_limits was changed after the fit, so off_balance_ no longer belongs to "
+                "it. Fit again, with a FrozenEstimator if the frequency is to stay as it is."
+            )
+        return np.asarray(self.off_balance_ * (1 + self.loading))
+
+    def _priced(self, X: Any, y: Any, row_inputs: Mapping[str, Any]) -> PricedRows:
+        """The rows' premiums. With ``y``, a row's past includes the earlier ones among them."""
+        level, severity = self._level(), self._severity
+        predicted = predict_rows(self.frequency_, X, y, row_inputs, severity.needs_times)
+        predictor, rows = predictor_of(self.frequency_), predicted.rows
+        expected, new = predictor.means(rows), predictor.means(rows.as_new())
+        experience = expected / new if new.all() else predictor.experience_factors(rows)
+        costs = severity.predict(predicted.data, predicted.schema.features)
+        return PricedRows(
+            predicted, expected, costs, new * costs * level, experience.clip(*self._limits)
+        )
+
+    def _read_amounts(self, X: Any, y: Any, amounts: Any) -> Array:
+        """The ``amounts`` of new rows, ``(n, m)``, checked against any counts in ``y``."""
+        schema = predictor_of(self.frequency_).fitted.schema
+        return read_amounts(schema, X, y, amounts, self._amount_names or {})[0]
