@@ -7,12 +7,11 @@ from __future__ import annotations
 
 import csv
 import re
-import shutil
 import sys
 import tempfile
 import textwrap
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +23,7 @@ from skcount._cli.book import Book, book_of_spells, book_of_table, simulated_boo
 from skcount._cli.messages import caution, in_flags
 from skcount._cli.report import NO_MATPLOTLIB, can_draw, conclusion, draw_figures, report
 from skcount._cli.study import Study, run_study
+from skcount._utils.files import write_all
 from skcount._utils.messages import Progress, redirected
 
 _FORMULA = re.compile(r"\s*[-+=@\uff1d\uff0b\uff0d\uff20]|[\t\r]")
@@ -93,6 +93,10 @@ def _write_results(study: Study, cautions: list[str], args: Namespace) -> list[s
     files = {args.out / name: content for name, content in results.items()}
     if args.figures:
         files |= {args.figures / f"{name}.png": png for name, png in figures.items()}
+    for path in files:
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder. Move it away, or choose another --out.")
+        path.parent.mkdir(parents=True, exist_ok=True)
     write_all(files)
     return list(results)
 
@@ -125,35 +129,3 @@ def check_folder(folder: Path, flag: str) -> None:
         raise ValueError(
             f"Cannot write in {folder}: {error.strerror}. Choose another {flag}."
         ) from None
-
-
-def write_all(files: Mapping[Path, bytes]) -> None:
-    """Write all the files or none.
-
-    Each is first written to a temporary folder beside its destination. If any step fails, the old
-    files are restored.
-    """
-    stages: dict[Path, Path] = {}
-    moved: list[Path] = []
-    try:
-        for path, content in files.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if path.is_dir():
-                raise ValueError(f"{path} is a folder. Move it away, or choose another --out.")
-            stages[path] = Path(tempfile.mkdtemp(prefix=".skcount-", dir=path.parent))
-            (stages[path] / "new").write_bytes(content)
-            if path.exists():
-                shutil.copy2(path, stages[path] / "old")
-        for path, stage in stages.items():
-            (stage / "new").replace(path)
-            moved.append(path)
-    except BaseException:
-        for path in moved:
-            if (old := stages[path] / "old").exists():
-                old.replace(path)
-            else:
-                path.unlink()
-        raise
-    finally:
-        for stage in stages.values():
-            shutil.rmtree(stage, ignore_errors=True)
