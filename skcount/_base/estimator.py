@@ -482,7 +482,7 @@ class BaseRegressor(RegressorMixin, BaseEstimator, ABC):  # type: ignore[misc]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if "_schema" in state:
+        if "_format_version" in state:
             state["_result"] = storage.take_from_state(state, self._model_class)
         super().__setstate__(state)
 

@@ -1,9 +1,9 @@
 """Stored models: plain values for JSON, and pickles that name none of the private classes.
 
 `to_params` and `from_params` serve ``get_fitted_params`` and ``set_fitted_params``. The parameters
-may be stored ones, published ones or a user's own, so all are checked. `to_state` and
-`take_from_state` serve pickle. A function whose name has "take" removes what it reads from its
-dict.
+may be stored ones, published ones or a user's own, so all are checked: each one here, and their
+agreement in `consistency`. `to_state` and `take_from_state` serve pickle. A function whose name has
+"take" removes what it reads from its dict.
 """
 
 from __future__ import annotations
@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcount._base import consistency
 from skcount._base.fitting.fit import FitOptions
+from skcount._base.json_values import from_json, hashable, to_json
 from skcount._base.model.fitted import Diagnostics, Fitted, TermFigures
 from skcount._base.model.model import Model
 from skcount._data.design.schema import Schema
@@ -32,6 +34,7 @@ from skcount.distributions._grid import limit_grid_size, read_max_counts
 #: 3 added the terms: the features' curves, shrinkage and bases, and the report's "terms".
 #: 4 added the trend, the typical exposure of lags as regressors, and the power form of dispersion.
 FORMAT_VERSION = 4
+UPGRADE = "If it comes from a newer release, upgrade skcount."
 
 _STATISTICS = (
     "log_likelihood",
@@ -60,9 +63,11 @@ def to_params(fitted: Fitted, estimator: str, with_history: bool) -> dict[str, A
         "inputs": asdict(fitted.schema),
         "fit": {**fit, "report": report, "params": fitted.params().to_numpy()},
     }
+    params = {name: _json_ready(value) for name, value in stored.items()}
     if with_history and fitted.history is not None:
-        stored["history"] = {**_pack_history(fitted.history), "coef": fitted.coefficient_matrix()}
-    return {name: _json_ready(value) for name, value in stored.items()}
+        history = {**_pack_history(fitted.history), "coef": fitted.coefficient_matrix()}
+        params["history"] = {"ids": _ids_as_json(history.pop("ids")), **_json_ready(history)}
+    return params
 
 
 def from_params(
@@ -70,13 +75,13 @@ def from_params(
 ) -> Fitted:
     """What ``set_fitted_params`` makes of ``params``."""
     given = dict(params)
-    _check_format(given.pop("format_version", FORMAT_VERSION))
+    check_format(version := given.pop("format_version", FORMAT_VERSION))
     _check_owner(given.pop("estimator", estimator), given.pop("options", {}), estimator, model)
     fitted = _take_parameters(given, model, options)
     if (fit := given.pop("fit", None)) is not None:
         fitted = _with_fit(fitted, fit)
     if (history := given.pop("history", None)) is not None:
-        fitted = _with_history(fitted, history)
+        fitted = _with_history(fitted, history, version)
     if given:
         raise ValueError(
             f"{options.estimator} has no parameters {sorted(given)}. Its own are "
@@ -99,7 +104,7 @@ def to_state(fitted: Fitted) -> dict[str, Any]:
 
 def take_from_state(state: dict[str, Any], model_class: type[Model]) -> Fitted:
     """Take what `to_state` wrote out of a pickle's ``state``."""
-    _check_format(state.pop("_format_version"))
+    check_format(version := state.pop("_format_version"))
     public = {name[:-1]: value for name, value in state.items() if name.endswith("_")}
     model = model_class(**state.pop("_fitted_options")).with_lags(state.pop("_lags_in_fit"))
     schema, history = unpack_schema(state.pop("_schema")), state.pop("_history")
@@ -116,15 +121,15 @@ def take_from_state(state: dict[str, Any], model_class: type[Model]) -> Fitted:
         public.get("max_count"),
         _unpack_diagnostics(state.pop("_report")),
         {name: public[name] for name in _STATISTICS if name in public},
-        history and _unpack_history(history),
+        history and _unpack_history(history, version),
     )
 
 
-def _check_format(version: Any) -> None:
+def check_format(version: Any) -> None:
     if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"This model is stored in format version {version!r}, and this skcount reads up to "
-            f"version {FORMAT_VERSION}. If it comes from a newer release, upgrade skcount."
+            f"version {FORMAT_VERSION}. {UPGRADE}"
         )
 
 
@@ -159,6 +164,7 @@ def _take_parameters(given: dict[str, Any], model: Model, options: FitOptions) -
     blank = Diagnostics(requested, [""] * n_params)
     fitted = Fitted(model, schema, values, max_count, blank, {"n_params": n_params})
     model.check_parameters(fitted.parameters(), m)
+    consistency.check_parameters(fitted)
     return fitted
 
 
@@ -166,7 +172,9 @@ def take_schema(given: dict[str, Any]) -> Schema:
     """Take the description of the input out of ``given``, or infer it from the parameters."""
     features, targets = given.pop("feature_names", None), given.pop("target_names", None)
     if "inputs" in given:
-        schema = unpack_schema(given.pop("inputs"))
+        with consistency.reading("inputs"):
+            schema = unpack_schema(given.pop("inputs"))
+            consistency.check_schema(schema)
         for names, stored_names in (
             (features, schema.design_names),
             (targets, schema.target_names),
@@ -256,23 +264,25 @@ def _check_shared_parameter(parameter: SharedParameter, value: Any) -> Array:
 
 def _with_fit(fitted: Fitted, fit: dict[str, Any]) -> Fitted:
     """Add a fit's statistics, unless the parameters were edited: they say nothing of others."""
-    statistics = {name: fit[name] for name in _STATISTICS if name in fit}
-    restored = replace(
-        fitted, diagnostics=_unpack_diagnostics(fit["report"]), statistics=statistics
-    )
-    return (
-        restored if np.array_equal(np.asarray(fit["params"], float), restored.params()) else fitted
-    )
+    with consistency.reading("fit"):
+        statistics = {name: fit[name] for name in _STATISTICS if name in fit}
+        diagnostics, params = _unpack_diagnostics(fit["report"]), np.asarray(fit["params"], float)
+        restored = replace(fitted, diagnostics=diagnostics, statistics=statistics)
+        consistency.check_diagnostics(restored, params)
+    return restored if np.array_equal(params, restored.params()) else fitted
 
 
-def _with_history(fitted: Fitted, history: dict[str, Any]) -> Fitted:
-    coef_changed = not np.array_equal(history["coef"], fitted.coefficient_matrix())
-    if coef_changed and "eta" in history["columns"]:
+def _with_history(fitted: Fitted, stored: dict[str, Any], version: int) -> Fitted:
+    with consistency.reading("history"):
+        history = _unpack_history(stored, version)
+        consistency.check_history(history, fitted)
+        coef_changed = not np.array_equal(stored["coef"], fitted.coefficient_matrix())
+    if coef_changed and "eta" in history.timeline.columns:
         raise ValueError(
             "The stored history holds rates from other coefficients than these. Leave "
             '"history" out, and give the rows to update(X, y).'
         )
-    return replace(fitted, history=_unpack_history(history))
+    return replace(fitted, history=history)
 
 
 def _json_ready(value: Any) -> Any:
@@ -283,14 +293,17 @@ def _json_ready(value: Any) -> Any:
         return value.tolist() if plain else _json_ready(value.tolist())
     if isinstance(value, list | tuple):
         return [_json_ready(part) for part in value]
-    if isinstance(value, float):
-        return value if np.isfinite(value) else str(value)
-    if isinstance(value, str | int | None):
-        return value
-    raise ValueError(
-        f"JSON cannot hold an id such as {value!r}. Use text or integer ids, pass history=False, "
-        "or pickle the estimator."
-    )
+    return str(value) if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _ids_as_json(ids: Array | None) -> Any:
+    try:
+        return ids.tolist() if ids is not None and ids.dtype.kind == "i" else to_json(ids)
+    except TypeError as error:
+        raise ValueError(
+            f"The ids cannot be stored: {error} Use text or integer ids, pass history=False, or "
+            "pickle the estimator."
+        ) from None
 
 
 def _pack_diagnostics(diagnostics: Diagnostics) -> dict[str, Any]:
@@ -322,18 +335,14 @@ def _pack_history(history: History) -> dict[str, Any]:
     }
 
 
-def _hashable(label: Any) -> Any:
-    return tuple(map(_hashable, label)) if isinstance(label, list) else label
-
-
-def _unpack_history(stored: dict[str, Any]) -> History:
+def _unpack_history(stored: dict[str, Any], version: int) -> History:
     ids = stored["ids"]
     if isinstance(ids, list):
-        ids = pd.Index([*map(_hashable, ids)], dtype=object, tupleize_cols=False)
+        ids = pd.Index([*map(hashable, from_json(ids))], dtype=object, tupleize_cols=False)
     columns = {name: np.asarray(values) for name, values in stored["columns"].items()}
     # JSON spells a missing amount as "nan", which makes NumPy read the whole column as text.
     columns = {name: a.astype(float) if a.dtype.kind == "U" else a for name, a in columns.items()}
-    if "exposure" not in columns:  # format 1; such periods count as full ones
+    if version == 1 and "exposure" not in columns:  # such periods count as full ones
         columns["exposure"] = np.full((1, len(stored["time"])), np.nan)
     timeline = Timeline(np.asarray(stored["bounds"]), np.asarray(stored["time"]), columns)
     return History(None if ids is None else label_index(ids), stored["time_unit"], timeline)
