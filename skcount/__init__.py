@@ -12,7 +12,6 @@ from skcount import (
     ratemaking,
 )
 from skcount._base.meta_estimators import predict_distribution
-from skcount._base.save_load import load_model, save_model
 from skcount._data.add_lags import add_lags
 from skcount._data.build_panel import build_panel
 from skcount._estimators.copula import LongitudinalCopulaGLM
@@ -23,6 +22,7 @@ from skcount._estimators.gb2 import GB2CopulaRegressor
 from skcount._estimators.glm import MultivariateNegativeBinomial, SarmanovGLM
 from skcount._estimators.inar import MultivariateINARRegressor
 from skcount._estimators.random_effects import RandomEffectsGLM
+from skcount._model_files import load_model, save_model
 from skcount._pickles import register as _register_pickles
 
 _register_pickles()

@@ -15,7 +15,6 @@ from skcount._base.forecast import Forecast
 from skcount._base.meta_estimators import predict_distribution
 from skcount._base.model.model import Model
 from skcount._base.prediction.rows import RowsWithPast
-from skcount._base.save_load import load_model, save_model
 from skcount._data.add_lags import add_lags
 from skcount._data.build_panel import build_panel
 from skcount._data.history.lags import Lags
@@ -121,7 +120,6 @@ _FORMER_NAMES: dict[str, dict[str, Any]] = {
     "_inputs.history": {"Timeline": SimpleNamespace},
     "_inputs.lags": {"Lags": SimpleNamespace, "add_lags": add_lags},
     "_inputs.panel": {"build_panel": build_panel},
-    "_model_files": {"load_model": load_model, "save_model": save_model},
     "distributions._source": {"LawSource": _UnversionedRows},
     "metrics._gini": {"gini": metrics.gini},
     "metrics._one_way": {"actual_vs_expected": metrics.actual_vs_expected},

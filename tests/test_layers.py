@@ -28,6 +28,7 @@ LAYERS = [
     {"_base"},
     {"_estimators"},
     {"_tariff"},
+    {"_model_files"},
     {"datasets", "inference", "metrics", "model_selection", "preprocessing", "ratemaking"},
     {"plotting"},
     {"_cli", "_pickles"},

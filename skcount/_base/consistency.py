@@ -107,6 +107,12 @@ def check_parameters(fitted: Fitted) -> None:
             np.isclose(np.expm1(fitted.values["trend_coef"]), float(trend.option), 1e-9, 1e-12),
             f"trend_coef contradicts the stated rate trend={trend.option}. It must be log1p of it.",
         )
+    coef, schema = fitted.coefficient_matrix()[: len(fitted.targets)], fitted.schema
+    for feature, columns in zip(schema.features, schema.term_columns, strict=False):
+        _require(
+            feature.fixed is None or np.allclose(coef[:, columns].T, feature.fixed, 1e-9, 1e-12),
+            f"coef contradicts the fixed effect of {feature.name!r}. Change fixed, and fit again.",
+        )
     if memory.typical_exposure is not None:
         typical, m = np.asarray(memory.typical_exposure, dtype=float), len(fitted.targets)
         _require(

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from inspect import signature
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn import get_config
+from sklearn import clone, get_config
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, get_routing_for_object
@@ -55,7 +56,9 @@ def innermost(model: Any) -> Any:
 
 def final_estimator(model: Any) -> Any:
     """The skcount estimator at the end of ``model``, which need not be fitted."""
-    if not hasattr(estimator := innermost(model), "pointwise_log_likelihood"):
+    if hasattr(estimator := innermost(model), "experience_limits"):
+        raise TypeError("This needs an estimator, and not a Tariff. Pass the tariff's frequency_.")
+    if not hasattr(estimator, "pointwise_log_likelihood"):
         raise TypeError(
             "Expected an skcount estimator, or a Pipeline or search that ends in one, not "
             f"{estimator!r}."
@@ -79,10 +82,21 @@ def is_frozen(model: Any) -> bool:
     return any(isinstance(layer, FrozenEstimator) for layer in _layers(model))
 
 
+def fresh_copy(model: Any) -> Any:
+    """`sklearn.base.clone`, except that a frozen model is copied too, and so can be updated."""
+    return deepcopy(model) if is_frozen(model) else clone(model)
+
+
 def route_to_estimator(model: Any, X: Any, inputs: Mapping[str, Any]) -> RoutedCall:
     """Take ``X`` and the metadata through the wrappers, as their ``predict`` would."""
+    final_estimator(model)
+    return route_to_innermost(model, X, inputs)
+
+
+def route_to_innermost(model: Any, X: Any, inputs: Mapping[str, Any]) -> RoutedCall:
+    """`route_to_estimator`, for a model that may end in an estimator of any kind."""
     X, inputs = collected(X), dict(inputs)
-    estimator, wrappers = final_estimator(model), [*_layers(model)][:-1]
+    *wrappers, estimator = _layers(model)
     for wrapper in wrappers:
         if isinstance(wrapper, Pipeline):
             X, inputs = (X, inputs) if X is None else _through_steps(wrapper, X, inputs)
@@ -146,7 +160,11 @@ def _check_search(search: Any, estimator: Any) -> None:
             ModelSelectionWarning,
         )
     draws_rows = getattr(search, "resource", None) == "n_samples"
-    if draws_rows and estimator.time_col is not None and estimator.lag_cols is None:
+    if (
+        draws_rows
+        and getattr(estimator, "time_col", None) is not None
+        and estimator.lag_cols is None
+    ):
         warn(
             f"This {name} chose on samples of rows, which lack most of their past, so it favours "
             "models without one. Use GridSearchCV, or give the past as lag_cols (see add_lags).",

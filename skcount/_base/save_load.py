@@ -1,14 +1,11 @@
-"""A fitted estimator as one JSON file, which names its class and its options."""
+"""A fitted estimator as JSON values, which name its class and its options."""
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping
 from contextlib import suppress
 from copy import deepcopy
 from inspect import signature
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +17,6 @@ from skcount._base.json_values import from_json, hashable, to_json
 from skcount._base.meta_estimators import innermost, transformers, unwrap
 from skcount._base.storage import UPGRADE, check_format
 from skcount._data.design.factors import plain_level
-from skcount._utils.files import write_all
 
 _KEYS = ("estimator", "options", "fitted")
 
@@ -76,6 +72,14 @@ def unpack_options(stored: Any) -> dict[str, Any]:
     return options
 
 
+def known_options(stored: Any, estimator: type, source: str) -> dict[str, Any]:
+    """`unpack_options`, if the class ``estimator`` has them all."""
+    options = unpack_options(stored)
+    if unknown := sorted(options.keys() - signature(estimator).parameters.keys()):
+        raise ValueError(f"{source} has the options {unknown}, which this skcount lacks. {UPGRADE}")
+    return options
+
+
 def pack_model(model: Any, history: bool) -> dict[str, Any]:
     """A fitted estimator as JSON values: its class, its options and what it has learned."""
     for part in (*transformers(model).values(), innermost(model)):
@@ -106,43 +110,6 @@ def unpack_model(stored: Any, source: str) -> Any:
         raise ValueError(
             f"{source} holds a {stored['estimator']!r}, which this skcount lacks. {UPGRADE}"
         )
-    options = unpack_options(stored["options"])
-    if unknown := sorted(options.keys() - signature(estimator).parameters.keys()):
-        raise ValueError(f"{source} has the options {unknown}, which this skcount lacks. {UPGRADE}")
+    options = known_options(stored["options"], estimator, source)
     # Setting the parameters may draw from a random generator, which is to stay as it was saved.
     return estimator(**deepcopy(options)).set_fitted_params(**fitted).set_params(**options)
-
-
-def model_text(model: Any, history: bool = True) -> str:
-    """The JSON text that `save_model` writes."""
-    return json.dumps(pack_model(model, history), allow_nan=False)
-
-
-def save_model(model: Any, path: str | PathLike[str], *, history: bool = True) -> None:
-    """Write a fitted estimator as JSON, in the form of the command's ``model.json``.
-
-    Parameters
-    ----------
-    model : fitted skcount estimator
-        Of a search, the best estimator is saved. A Pipeline's transformers cannot be.
-    path : str or path
-        If the writing fails, an earlier file there stays as it was.
-    history : bool, default=True
-        Whether to include the stored ids, times and counts, which are personal data.
-    """
-    write_all({Path(path): model_text(model, history).encode()})
-
-
-def load_model(path: str | PathLike[str]) -> Any:
-    """The fitted estimator in a file from `save_model` or from the ``skcount`` command.
-
-    Unlike a pickle, such a file cannot run code. One whose parts do not fit together is refused,
-    and so is one in a newer format.
-    """
-    try:
-        stored = json.loads(Path(path).read_text(encoding="utf-8-sig"))
-    except ValueError as error:
-        raise ValueError(
-            f"{path} is cut short, or is no JSON ({error}). Pass a whole file from save_model."
-        ) from None
-    return unpack_model(stored, str(path))

@@ -17,12 +17,12 @@ from typing import Any
 
 import pandas as pd
 
-from skcount._base.save_load import model_text
 from skcount._cli.arguments import parse_arguments
 from skcount._cli.book import Book, book_of_spells, book_of_table, simulated_book
 from skcount._cli.messages import caution, in_flags
 from skcount._cli.report import NO_MATPLOTLIB, can_draw, conclusion, draw_figures, report
 from skcount._cli.study import Study, run_study
+from skcount._model_files import model_text
 from skcount._utils.files import write_all
 from skcount._utils.messages import Progress, redirected
 

@@ -87,7 +87,8 @@ class GammaRegressions(Model):
 
         def totals(partition: Sample) -> Array:
             y, n_claims = partition.in_use(partition.y), partition.in_use(partition.data.exposure)
-            return np.inner([np.nan_to_num(y), n_claims * (y > 0)], partition.weights_in_use())
+            by_row = np.array([np.nan_to_num(y), n_claims * (y > 0)])
+            return np.asarray(by_row @ partition.weights_in_use())
 
         coef, (amounts, claims) = np.zeros(active.shape), sample.reduce(totals)
         coef[claims > 0, 0] = np.log(amounts[claims > 0] / claims[claims > 0])

@@ -32,7 +32,7 @@ def read_amounts(
     table = rows.read_aligned(amounts, "y" if y is None else "amounts")
     positions = _pair_with_targets(table, order, names_in_fit)
     names = {target: table.names[i] for target, i in positions.items()} if table.names else {}
-    return _checked(table.columns([positions[target] for target in targets]), counts), names
+    return checked_amounts(table.columns([positions[target] for target in targets]), counts), names
 
 
 def _pair_with_targets(
@@ -54,7 +54,7 @@ def _pair_with_targets(
     return dict(zip(targets, positions, strict=True))
 
 
-def _checked(columns: Sequence[Column], counts: Array | None) -> Array:
+def checked_amounts(columns: Sequence[Column], counts: Array | None) -> Array:
     """Each row's total amounts, ``(n, m)``, which may be 0 or negative.
 
     Where the ``counts`` ``(n, m)`` are known and 0, a missing amount is 0 too.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from copy import deepcopy
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
@@ -11,17 +10,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy.special import xlogy
-from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skcount._base.counts import CountRegressor
 from skcount._base.meta_estimators import (
+    RoutedCall,
     fit_keywords,
+    fresh_copy,
     innermost,
-    is_frozen,
     predict_rows,
     predictor_of,
     route_to_count_estimator,
+    route_to_innermost,
 )
 from skcount._base.prediction.rows import PredictedRows
 from skcount._data.reader import read_features, read_sample_weight
@@ -178,7 +179,7 @@ class Tariff(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             raise ValueError("large_loss caps the amounts, but fit got none. Pass amounts too.")
         X, y = collected(X), collected(y)
         inputs = row_inputs | ({} if sample_weight is None else {"sample_weight": sample_weight})
-        frequency = deepcopy(self.frequency) if is_frozen(self.frequency) else clone(self.frequency)
+        frequency = fresh_copy(self.frequency)
         frequency.fit(X, y, **fit_keywords(frequency, inputs))
 
         estimator, features, inputs = route_to_count_estimator(frequency, X, inputs)
@@ -189,9 +190,9 @@ class Tariff(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             paid, amount_names = read_amounts(schema, X, y, amounts, {})
         cap = read_costs(self.large_loss, schema.target_names, "large_loss")
         severity = fit_severity(self.severity, predictor, data, paid, cap)
-        factors = np.ones(len(cap))
+        # Pricing every row also shows up the levels that only the rows without claims have.
+        costs, factors = severity.predict(data, schema.features), np.ones(len(cap))
         if self.experience_limits is not None:
-            costs = severity.predict(data, schema.features)
             factors = off_balance(predictor, data, costs, self.experience_limits)
         return self._set_fitted(frequency, severity, factors, amount_names)
 
@@ -348,8 +349,12 @@ class Tariff(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _priced(self, X: Any, y: Any, row_inputs: Mapping[str, Any]) -> PricedRows:
         """The rows' premiums. With ``y``, a row's past includes the earlier ones among them."""
+        check_is_fitted(self)
+        with_keys = self._severity.needs_times
+        return self._price_rows(predict_rows(self.frequency_, X, y, row_inputs, with_keys))
+
+    def _price_rows(self, predicted: PredictedRows) -> PricedRows:
         level, severity = self._level(), self._severity
-        predicted = predict_rows(self.frequency_, X, y, row_inputs, severity.needs_times)
         predictor, rows = predictor_of(self.frequency_), predicted.rows
         expected, new = predictor.means(rows), predictor.means(rows.as_new())
         experience = expected / new if new.all() else predictor.experience_factors(rows)
@@ -362,3 +367,8 @@ class Tariff(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """The ``amounts`` of new rows, ``(n, m)``, checked against any counts in ``y``."""
         schema = predictor_of(self.frequency_).fitted.schema
         return read_amounts(schema, X, y, amounts, self._amount_names or {})[0]
+
+
+def route_to_tariff(model: Any, X: Any, inputs: Mapping[str, Any]) -> RoutedCall | None:
+    """The fitted tariff at the end of ``model``, and what reaches it; None if there is none."""
+    return route_to_innermost(model, X, inputs) if isinstance(innermost(model), Tariff) else None

@@ -17,11 +17,12 @@ from skcount._base.summary import normal_quantile
 from skcount._data.design.factors import level_name, natural_order
 from skcount._data.validation.table import Column, Table, collected, require_column
 from skcount.metrics._evaluation import (
-    Evaluation,
+    BaseEvaluation,
     claims_by_group,
     claims_by_row,
     dense_ranks,
     equal_exposure_bins,
+    evaluate,
     target_label,
 )
 
@@ -29,7 +30,9 @@ from skcount.metrics._evaluation import (
 _MAX_LEVELS = 20
 
 
-def gini(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **row_inputs: Any) -> pd.Series:
+def gini(
+    model: Any, X: Any, y: Any, *, sample_weight: Any = None, amounts: Any = None, **row_inputs: Any
+) -> pd.Series:
     """Each target's Gini index: 0 for a flat rate, and higher the better it ranks the risks.
 
     Rows are sorted by their predicted claims per unit of exposure, and equal ones are pooled. The
@@ -38,9 +41,12 @@ def gini(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **row_inputs:
 
     Parameters
     ----------
-    model : fitted count estimator, Pipeline or search
+    model : fitted count estimator or Tariff, or a Pipeline or search that ends in one
     X, y, sample_weight, **row_inputs
         As in the estimator's ``score``.
+    amounts : data frame or array with the shape of ``y``, optional
+        For a `~skcount.ratemaking.Tariff`, which is judged in money, by its premiums without their
+        loading. If no counts are at hand, pass the amounts as ``y``.
 
     Returns
     -------
@@ -55,21 +61,21 @@ def gini(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **row_inputs:
     >>> gini(model, [[0], [1]], [1, 3]).tolist()
     [0.25]
     """
-    evaluation = Evaluation(model, X, y, row_inputs, sample_weight)
+    evaluation = evaluate(model, X, y, amounts, row_inputs, sample_weight)
     return pd.Series({name: gini_of(evaluation, name) for name in evaluation.targets}, name="gini")
 
 
-def gini_of(evaluation: Evaluation, target: Any) -> float:
+def gini_of(evaluation: BaseEvaluation, target: Any) -> float:
     return gini_of_curve(lorenz_curve(evaluation, target))
 
 
-def lorenz_curve(evaluation: Evaluation, target: Any) -> pd.DataFrame:
+def lorenz_curve(evaluation: BaseEvaluation, target: Any) -> pd.DataFrame:
     """The running shares of ``exposure`` and ``claims``, from the lowest predicted frequency."""
     rows = claims_by_row(evaluation, target).rename(columns={"observed": "claims"})
     ties = rows.groupby(dense_ranks(rows["expected"] / rows["exposure"]))[
         ["exposure", "claims"]
     ].sum()
-    shares = ties.cumsum() / ties.sum()
+    shares = ties.cumsum() / ties.sum().where(lambda totals: totals > 0)
     return pd.DataFrame(np.vstack([[0.0, 0.0], shares]), columns=shares.columns)
 
 
@@ -80,7 +86,7 @@ def gini_of_curve(curve: pd.DataFrame) -> float:
     return float(1.0 - 2.0 * np.trapezoid(curve["claims"], curve["exposure"]))
 
 
-def decile_table(evaluation: Evaluation, target: Any, n_bins: int) -> pd.DataFrame:
+def decile_table(evaluation: BaseEvaluation, target: Any, n_bins: int) -> pd.DataFrame:
     """Observed and predicted frequencies, in bins of the predicted one.
 
     Rows without exposure have no frequency, and are in no bin.
@@ -95,11 +101,13 @@ def decile_table(evaluation: Evaluation, target: Any, n_bins: int) -> pd.DataFra
 
 
 def double_lift_table(
-    first: Evaluation, second: Evaluation, target: Any, n_bins: int
+    first: BaseEvaluation, second: BaseEvaluation, target: Any, n_bins: int
 ) -> pd.DataFrame:
     """Observed and predicted frequencies, in bins of the first prediction over the second."""
+    if first.is_in_money != second.is_in_money:
+        raise TypeError("Only one of the two models is a Tariff. Compare two tariffs, or none.")
     rows = claims_by_row(first, target)
-    second_expected = (second.margin(target)[0].mean() * second.weights)[rows.index]
+    second_expected = (second.mean(target) * second.weights)[rows.index]
     if not second_expected.all():
         raise ValueError(
             f"The second model gives row {rows.index[np.argmin(second_expected)]} no exposure, "
@@ -124,15 +132,19 @@ def actual_vs_expected(
     n_bins: int | None = None,
     level: float = 0.95,
     sample_weight: Any = None,
+    amounts: Any = None,
     **row_inputs: Any,
 ) -> pd.DataFrame:
     """Observed and expected claim frequencies by a column, and their ratio with an interval.
 
     Parameters
     ----------
-    model : fitted count estimator, Pipeline or search
+    model : fitted count estimator or Tariff, or a Pipeline or search that ends in one
     X, y, sample_weight, **row_inputs
         As in the estimator's ``score``.
+    amounts : data frame or array with the shape of ``y``, optional
+        For a `~skcount.ratemaking.Tariff`, which is judged in money, by its premiums without their
+        loading. If no counts are at hand, pass the amounts as ``y``.
     by : str, int or array of shape (n,)
         A column of ``X``; or a value for each row, such as a column that the model does not use
         or the result of ``pandas.cut``. Missing is a level.
@@ -151,21 +163,26 @@ def actual_vs_expected(
         their ``ratio`` with ``ci_lower`` and ``ci_upper``; and the number of ``claims``. The
         interval is the exact Poisson one, widened by the model's own overdispersion. One that
         leaves out 1 is more than chance under the model.
+
+        For a tariff, ``observed`` and ``expected`` are amounts per unit of exposure, and
+        ``amount`` takes the place of ``claims``. The interval also has the spread of the costs in
+        the tariff's fit, and is NaN if that fit had no amounts.
     """
     normal_quantile(level)
     X = collected(X)
-    evaluation = Evaluation(model, X, y, row_inputs, sample_weight)
+    evaluation = evaluate(model, X, y, amounts, row_inputs, sample_weight)
     column, name = _read_column(Table(X, "X"), by)
     at_risk = evaluation.predicted.exposure.max(axis=1) * evaluation.weights
     sizes = pd.DataFrame({"exposure": at_risk, "n_rows": evaluation.weights})
-    groups, tables = _levels_or_bins(column, sizes, n_bins), {}
+    groups, tables = levels_or_bins(column, sizes, n_bins), {}
     for label in (
         evaluation.targets if target is None else [target_label(target, evaluation.targets)]
     ):
         rows = claims_by_row(evaluation, label)
         sums = claims_by_group(evaluation, label, rows, groups[rows.index])
         tables[label] = _ratio_table(sums, level).set_axis(pd.Index([*sums.index], dtype=object))
-    return pd.concat(tables, names=["target", name])
+    table = pd.concat(tables, names=["target", name])
+    return table.rename(columns={"claims": "amount"}) if evaluation.is_in_money else table
 
 
 def _read_column(table: Table, by: Any) -> tuple[Column, str]:
@@ -179,7 +196,7 @@ def _read_column(table: Table, by: Any) -> tuple[Column, str]:
     return table.column(position), table.names[position] if table.names else "level"
 
 
-def _levels_or_bins(column: Column, sizes: pd.DataFrame, n_bins: int | None) -> pd.Series:
+def levels_or_bins(column: Column, sizes: pd.DataFrame, n_bins: int | None) -> pd.Series:
     """Each row's level or bin, as an ordered categorical with missing last.
 
     ``sizes`` has the rows' weighted ``exposure`` and ``n_rows``.
@@ -207,7 +224,8 @@ def _ratio_table(sums: pd.DataFrame, level: float) -> pd.DataFrame:
     table = sums[["observed", "expected"]].div(sums["exposure"], axis=0)
     dispersion = sums["variance"] / sums["expected"]
     events, scale = sums["observed"] / dispersion, dispersion / sums["expected"]
-    lower = np.where(events > 0, stats.gamma.ppf((1 - level) / 2, events) * scale, 0.0)
+    events = events.where(events >= 0)  # recoveries can exceed what was paid
+    lower = np.where(events == 0, 0.0, stats.gamma.ppf((1 - level) / 2, events) * scale)
     table.insert(0, "exposure", sums["exposure"])
     return table.assign(
         ratio=sums["observed"] / sums["expected"],

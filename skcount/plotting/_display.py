@@ -29,6 +29,9 @@ class Display(ABC):
     ax_, figure_ : matplotlib Axes and Figure
     """
 
+    #: What the axes call the table's claims.
+    _claims = "claims"
+
     def __init__(self, table: pd.DataFrame) -> None:
         self.table = table
 
@@ -38,6 +41,11 @@ class Display(ABC):
             ax = new_figure(self._size()).subplots()
         self._draw(ax)
         self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+    def _in_money(self, is_in_money: bool) -> Self:
+        """Note whether the table's claims are amounts, or counts."""
+        self._claims = "amount" if is_in_money else "claims"
         return self
 
     def _size(self) -> tuple[float, float]:

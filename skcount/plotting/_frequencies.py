@@ -10,7 +10,7 @@ import pandas as pd
 from skcount._base.meta_estimators import predict_distribution
 from skcount._data.validation.roles import find_target
 from skcount.metrics import frequency_table
-from skcount.metrics._evaluation import Evaluation
+from skcount.metrics._evaluation import evaluate
 from skcount.metrics._lift import decile_table
 from skcount.plotting._display import OBSERVED_COLOR, Display, plain_log_axis
 
@@ -114,6 +114,7 @@ class DecileDisplay(Display):
         target: str | int = "total",
         n_bins: int = 10,
         sample_weight: Any = None,
+        amounts: Any = None,
         ax: Any = None,
         **row_inputs: Any,
     ) -> Self:
@@ -121,16 +122,16 @@ class DecileDisplay(Display):
 
         Parameters
         ----------
-        model : fitted count estimator, Pipeline or search
-        X, y, sample_weight, **row_inputs
-            As in ``score``.
+        model, X, y, sample_weight, amounts, **row_inputs
+            As in `skcount.metrics.gini`.
         target : str or int, default="total"
         n_bins : int, default=10
             The bins have equal exposure. Equal predictions share one, so there may be fewer.
         ax : matplotlib Axes, optional
         """
-        table = decile_table(Evaluation(model, X, y, row_inputs, sample_weight), target, n_bins)
-        return cls(table.rename_axis(columns=str(target))).plot(ax)
+        evaluation = evaluate(model, X, y, amounts, row_inputs, sample_weight)
+        table = decile_table(evaluation, target, n_bins).rename_axis(columns=str(target))
+        return cls(table)._in_money(evaluation.is_in_money).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         table, predicted = self.table, self.table["predicted"]
@@ -142,7 +143,7 @@ class DecileDisplay(Display):
         ax.plot(table.index, predicted, label="predicted")
         ax.plot(table.index, table["observed"], "o", color=OBSERVED_COLOR, label="observed")
         ax.set(xlabel="bin of the prediction, lowest first", xticks=table.index)
-        ax.set_ylabel(f"claims per unit of exposure: {table.columns.name}")
+        ax.set_ylabel(f"{self._claims} per unit of exposure: {table.columns.name}")
         means = table[["predicted", "observed"]].to_numpy()
         if means.max() > 10 * means.min() > 0:
             ax.set_yscale("log")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skcount.metrics import actual_vs_expected
-from skcount.metrics._evaluation import Evaluation, target_label
+from skcount.metrics._evaluation import evaluate, target_label
 from skcount.metrics._lift import double_lift_table, gini_of_curve, lorenz_curve
 from skcount.plotting._display import (
     OBSERVED_COLOR,
@@ -20,7 +20,6 @@ from skcount.plotting._display import (
 )
 from skcount.ratemaking import backtest
 
-_FREQUENCY_LABEL = "claims per unit of exposure"
 _LEGEND_ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 3, "frameon": False}
 
 
@@ -56,7 +55,7 @@ class OneWayDisplay(Display):
         Parameters
         ----------
         model, X, y, by, target, **options
-            As in ``actual_vs_expected``, for example ``n_bins``.
+            As in ``actual_vs_expected``, for example ``n_bins``, or ``amounts`` for a tariff.
         ax : matplotlib Axes, optional
         """
         return cls(actual_vs_expected(model, X, y, by, target=target, **options)).plot(ax)
@@ -80,9 +79,8 @@ class OneWayDisplay(Display):
         top = max(table["expected"].max(), table["observed"].quantile(0.98), 1.3 * typical)
         ax.set_ylim(0, 1.08 * max(top, min(high.max(), 1.5 * top)))
         label_levels(ax, [*map(_level_text, levels)], self._size()[0] - 1.5)
-        ax.set(
-            xlabel=plain_text(levels.name), ylabel=_axis_label(_FREQUENCY_LABEL, table.index[0][0])
-        )
+        label = f"{'amount' if 'amount' in table else 'claims'} per unit of exposure"
+        ax.set(xlabel=plain_text(levels.name), ylabel=_axis_label(label, table.index[0][0]))
         ax.legend(**_LEGEND_ABOVE)
 
 
@@ -98,6 +96,7 @@ class LorenzDisplay(Display):
         *,
         target: str | int | None = None,
         sample_weight: Any = None,
+        amounts: Any = None,
         ax: Any = None,
         **row_inputs: Any,
     ) -> Self:
@@ -105,18 +104,19 @@ class LorenzDisplay(Display):
 
         Parameters
         ----------
-        model, X, y, sample_weight, **row_inputs
+        model, X, y, sample_weight, amounts, **row_inputs
             As in `skcount.metrics.gini`.
         target : str or int, optional
             One target, or ``"total"``. By default each target.
         ax : matplotlib Axes, optional
         """
-        evaluation = Evaluation(model, X, y, row_inputs, sample_weight)
+        evaluation = evaluate(model, X, y, amounts, row_inputs, sample_weight)
         labels = (
             evaluation.targets if target is None else [target_label(target, evaluation.targets)]
         )
         curves = {label: lorenz_curve(evaluation, label) for label in labels}
-        return cls(pd.concat(curves, names=["target", "point"])).plot(ax)
+        table = pd.concat(curves, names=["target", "point"])
+        return cls(table)._in_money(evaluation.is_in_money).plot(ax)
 
     def _size(self) -> tuple[float, float]:
         return 5.4, 5.0
@@ -126,8 +126,8 @@ class LorenzDisplay(Display):
             label = f"{plain_text(target)}: Gini {gini_of_curve(curve):.3f}"
             ax.plot(curve["exposure"], curve["claims"], label=label)
         ax.plot([0, 1], [0, 1], "--", color="0.4", linewidth=1, label="a flat rate")
-        ax.set(xlim=(0, 1), xlabel="share of the exposure, lowest predicted frequency first")
-        ax.set(ylim=(0, 1), ylabel="share of the claims")
+        ax.set(xlim=(0, 1), xlabel="share of the exposure, lowest prediction first")
+        ax.set(ylim=(0, 1), ylabel=f"share of the {self._claims}")
         for axis in (ax.xaxis, ax.yaxis):
             axis.set_major_formatter("{x:.0%}")
         ax.legend(loc="upper left")
@@ -148,6 +148,7 @@ class DoubleLiftDisplay(Display):
         target: str | int = "total",
         n_bins: int = 10,
         sample_weight: Any = None,
+        amounts: Any = None,
         ax: Any = None,
         **row_inputs: Any,
     ) -> Self:
@@ -156,9 +157,9 @@ class DoubleLiftDisplay(Display):
         Parameters
         ----------
         model, other : fitted count estimators, Pipelines or searches
-            Both read the same ``X``.
-        X, y, sample_weight, **row_inputs
-            As in ``score``.
+            Both read the same ``X``. Two tariffs are compared in money.
+        X, y, sample_weight, amounts, **row_inputs
+            As in `skcount.metrics.gini`.
         names : pair of str
             What to call the two, in the legend and among the columns of ``table``.
         target : str or int, default="total"
@@ -167,12 +168,13 @@ class DoubleLiftDisplay(Display):
         ax : matplotlib Axes, optional
         """
         first, second = (
-            Evaluation(estimator, X, y, row_inputs, sample_weight) for estimator in (model, other)
+            evaluate(estimator, X, y, amounts, row_inputs, sample_weight)
+            for estimator in (model, other)
         )
         label = target_label(target, first.targets)
         table = double_lift_table(first, second, label, n_bins)
         table = table.rename(columns={"first": names[0], "second": names[1]})
-        return cls(table.rename_axis(columns=label)).plot(ax)
+        return cls(table.rename_axis(columns=label))._in_money(first.is_in_money).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         table, x = self.table, np.arange(len(self.table))
@@ -191,7 +193,7 @@ class DoubleLiftDisplay(Display):
             plain_log_axis(ax.yaxis)
         ax.set_xticks(x, [f"{ratio:.2f}" for ratio in table["ratio"]])
         ax.set_xlabel(f"{names[0]} over {names[1]}, in bins of equal exposure")
-        ax.set_ylabel(_axis_label(_FREQUENCY_LABEL, table.columns.name))
+        ax.set_ylabel(_axis_label(f"{self._claims} per unit of exposure", table.columns.name))
         ax.legend(**_LEGEND_ABOVE)
 
 

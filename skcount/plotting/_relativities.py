@@ -9,13 +9,12 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from skcount._base.meta_estimators import predictor_of
 from skcount._base.model.fitted import NO_PAST, REDUNDANT, UNBOUNDED, UNIDENTIFIED
 from skcount._base.summary import normal_quantile
 from skcount._data.design.factors import level_name
@@ -32,8 +31,9 @@ from skcount.plotting._display import (
     plain_text,
 )
 from skcount.ratemaking import relativities
+from skcount.ratemaking._rating_plan import RatingPlan
 from skcount.ratemaking._rating_table import read_rows
-from skcount.ratemaking._tariff import PER_UNIT, FeatureLevels, PriceFactors, TermLevels, round_grid
+from skcount.ratemaking._table_rows import PER_UNIT, FeatureLevels, TermLevels, round_grid
 
 #: A number with up to so many values is drawn as levels, and an interaction gets as many panels.
 _FEW_LEVELS = 6
@@ -42,6 +42,8 @@ _NO_ESTIMATE = (REDUNDANT, UNBOUNDED, UNIDENTIFIED, NO_PAST)
 #: A factor with more levels is sorted by its relativities, and drawn without its labels.
 _MAX_LABELS = 30
 _MAX_PANELS = 48
+#: A curve of whole numbers is drawn at each of them, if their range is at most this.
+_MAX_WHOLE_RANGE = 200
 #: In inches.
 _PANEL_SIZE = (3.7, 2.7)
 _BASE_MARKER: dict[str, Any] = {
@@ -104,11 +106,12 @@ class RelativityDisplay(Display):
     ) -> Self:
         """Plot the tariff. A number is a curve over its range, and a ring marks each base.
 
-        Levels without a finite estimate are left out.
+        The bases are those of `skcount.ratemaking.rating_table`, so a linear number has the
+        relativity 1 at 0. Levels without a finite estimate are left out.
 
         Parameters
         ----------
-        model : fitted estimator, Pipeline or search
+        model : fitted estimator or Tariff, or a Pipeline or search that ends in one
         X, y, sample_weight, **row_inputs : optional
             As in `skcount.ratemaking.rating_table`. With ``X``, bars show the exposure.
         factors : list of str, optional
@@ -116,18 +119,16 @@ class RelativityDisplay(Display):
         level : float, default=0.95
         ax : matplotlib Axes, optional
         """
-        price_factors = PriceFactors(predictor_of(model).fitted)
-        table = relativities(model, level=level)
-        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-        data, z = read_rows(model, X, y, row_inputs | weights), normal_quantile(level)
-        names = [term.name for term in price_factors.fitted.schema.terms]
+        plan, table = RatingPlan.of(model), relativities(model, level=level)
+        rows, z = read_rows(plan, model, X, y, sample_weight, row_inputs), normal_quantile(level)
+        names = [term.name for term in plan.terms]
         if unknown := [name for name in flatten(factors) if name not in names]:
             raise ValueError(f"factors mentions {unknown}, but the model has {names[:30]}.")
         chosen = range(len(names)) if factors is None else map(names.index, flatten(factors))
         display = cls(table[~table["note"].str.startswith(_NO_ESTIMATE)])
-        panels = (panel for t in chosen for panel in panels_of_term(price_factors, t, data, z))
+        panels = (panel for t in chosen for panel in panels_of_term(plan, t, rows, z))
         display._panels = [panel for panel in panels if panel.relativity.notna().any(axis=None)]
-        reasons = map(price_factors.why_not_product, range(len(price_factors.fitted.targets)))
+        reasons = map(plan.main.why_not_product, range(len(plan.targets)))
         if reason := next(filter(None, reasons), ""):
             display._caution = f"These are not ratios of prices: {reason}."
         return display.plot(ax)
@@ -181,31 +182,31 @@ def panels_of_table(table: pd.DataFrame) -> list[Panel]:
     return panels
 
 
-def panels_of_term(
-    price_factors: PriceFactors, t: int, data: Data | None, z: float
-) -> Iterator[Panel]:
+def panels_of_term(plan: RatingPlan, t: int, rows: Sequence[Data], z: float) -> Iterator[Panel]:
     """The panels of term ``t``.
 
     A main effect has one. An interaction has one for each level of its smaller factor, or one for
     them all.
     """
-    term = price_factors.fitted.schema.terms[t]
-    pairs = zip(term.features, term.members, strict=True)
-    axes = [_plotted_levels(feature, i, data) for feature, i in pairs]
+    term, weights = plan.terms[t], rows[0].weights if rows else None
+    in_rows = plan.feature_values(rows) if rows else []
+    axes = [
+        _plotted_levels(plan.features[i], in_rows[i] if rows else None, weights)
+        for i in term.members
+    ]
     levels, shape = TermLevels(term, axes), [len(axis.values) for axis in axes]
-    logs, errors = _effects(price_factors, t, levels)
-    exposure = None
-    if data is not None:
-        weights = 1.0 if data.weights is None else data.weights
-        exposure = levels.totals(data, data.exposure * weights).max(axis=0)
+    effects = plan.effects(t, levels.values)
+    is_shown = plan.uses(t)[:, None] & ~plan.is_unbounded(t, levels.values)
+    logs, errors, exposure = np.where(is_shown, effects.total, np.nan), effects.errors, None
+    if rows:
+        volumes = rows[0].exposure * (1.0 if weights is None else weights)
+        exposure = levels.totals(in_rows, volumes).max(axis=0)
 
     def panel(title: str, cells: Array, labels: list[Any], axis: FeatureLevels | None) -> Panel:
         with np.errstate(over="ignore"):
             values = [np.exp(logs + k * z * errors if k else logs)[:, cells].T for k in (0, -1, 1)]
         index = pd.Index(labels, dtype=object, tupleize_cols=False)
-        estimate, lower, upper = (
-            pd.DataFrame(array, index, price_factors.fitted.targets) for array in values
-        )
+        estimate, lower, upper = (pd.DataFrame(array, index, plan.targets) for array in values)
         is_curve = axis is not None and axis.feature.levels is None and len(labels) > _FEW_LEVELS
         bars = None if exposure is None else exposure[cells]
         return Panel(title, estimate, lower, upper, is_curve, axis and _base_label(axis), bars)
@@ -227,52 +228,36 @@ def panels_of_term(
             yield panel(title, level_cells, along.labels, along)
 
 
-def _plotted_levels(feature: Feature, index: int, data: Data | None) -> FeatureLevels:
-    """A feature's levels as in a rating table, except that a linear number spans its range."""
-    if not feature.is_number:
-        return FeatureLevels.of(feature)
-    if data is None:
-        low, high = feature.span or (0.0, 1.0)
-        middle = (low + high) / 2
+def _plotted_levels(feature: Feature, values: Array | None, weights: Array | None) -> FeatureLevels:
+    """A factor's levels, or evenly spaced values over a number's range."""
+    if feature.levels is not None:
+        return FeatureLevels.of_factor(feature, with_unseen=False)
+    distinct = None
+    if feature.knots is not None:
+        low, high, is_whole = feature.knots[0], feature.knots[-1], feature.is_whole
+    elif values is None:
+        (low, high), is_whole = feature.span or (0.0, 1.0), False
         distinct = np.unique([low, high]) if high - low in (0, 1) else None
-        is_whole = False
     else:
-        distinct, frequency = tally(data.design.feature_values(index), data.weights)
-        below = frequency.cumsum() / frequency.sum()
-        middle = distinct[np.searchsorted(below, [0.5 - 1e-12, 0.5 + 1e-12])].mean()  # the median
+        distinct = tally(values, weights)[0]
         low, high, is_whole = distinct[0], distinct[-1], bool((distinct % 1 == 0).all())
     if distinct is not None and len(distinct) <= _FEW_LEVELS:
-        return FeatureLevels.at(replace(feature, base=low), distinct, is_whole=True)
-    points = round_grid(low, high, is_whole)
-    return FeatureLevels.at(
-        replace(feature, base=points[np.abs(points - middle).argmin()]), points, is_whole
-    )
+        return FeatureLevels.at(feature, distinct, is_whole=True)
+    has_few = is_whole and high - low <= _MAX_WHOLE_RANGE
+    points = np.arange(low, high + 1.0) if has_few else round_grid(low, high)
+    if low <= feature.base <= high:
+        points = np.union1d(points, feature.base)
+    return FeatureLevels.at(feature, points, is_whole)
 
 
 def _base_label(axis: FeatureLevels) -> Any:
     """The label of the level or number whose relativity is 1."""
     levels = axis.feature.levels
+    if levels is not None and axis.feature.fixed is not None:
+        return None
     if levels is None:
         return axis.feature.base
     return level_name(None) if levels[0] is None else levels[0]
-
-
-def _effects(price_factors: PriceFactors, t: int, levels: TermLevels) -> tuple[Array, Array]:
-    """The log relativities against each feature's base, and their standard errors.
-
-    A relativity is NaN for a level without a finite estimate, and for a target that does not use
-    the term.
-    """
-    pairs = zip(levels.axes, levels.values, strict=True)
-    values = [
-        points - axis.feature.base if axis.feature.is_number else points for axis, points in pairs
-    ]
-    logs, errors = price_factors.effects(t, values), price_factors.effect_errors(t, values)
-    places = price_factors.indices[: len(logs), price_factors.fitted.schema.term_columns[t]]
-    notes = np.append(price_factors.fitted.diagnostics.notes, "")[places]
-    involved = np.abs(levels.term.part(values).dense(slice(None))) > 0
-    hidden = ((notes == UNBOUNDED) @ involved) | (places < 0).all(axis=1, keepdims=True)
-    return np.where(hidden, np.nan, logs), errors
 
 
 def _subdivide(ax: Any, n_rows: int, n_columns: int, n_panels: int) -> list[Any]:
@@ -340,13 +325,17 @@ def _draw_band(ax: Any, x: Array, values: Sequence[Array], color: str, is_line: 
 def _log_limits(panel: Panel) -> Array:
     """The logs of a panel's y limits.
 
-    They take in all the estimates, at least 0.8 to 1.25, and the intervals that are not far out.
+    They take in all the estimates, a range of at least 0.8 to 1.25 times the one nearest to 1, and
+    the intervals that are not far out.
     """
     with np.errstate(divide="ignore"):
         estimate, lower, upper = (
             np.log(np.ravel(table)) for table in (panel.relativity, panel.lower, panel.upper)
         )
-    low, high = np.fmin.reduce(estimate, initial=-0.22), np.fmax.reduce(estimate, initial=0.22)
+    finite = estimate[np.isfinite(estimate)]
+    centre = np.clip(0.0, finite.min(), finite.max()) if panel.is_curve and len(finite) else 0.0
+    low = np.fmin.reduce(estimate, initial=centre - 0.22)
+    high = np.fmax.reduce(estimate, initial=centre + 0.22)
     slack = 0.4 * (high - low)
     low = max(np.fmin.reduce(lower, initial=low), low - slack)
     high = min(np.fmax.reduce(upper, initial=high), high + slack)

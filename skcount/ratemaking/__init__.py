@@ -1,10 +1,11 @@
 """From a fitted model to a tariff, premiums and the whole portfolio's claims.
 
-Every function takes a fitted estimator, or a fitted Pipeline or search that ends in one.
+A function that takes a fitted model also takes a fitted Pipeline or search that ends in one.
 """
 
 from skcount._tariff.tariff import Tariff
 from skcount.ratemaking._checks import check_prices
+from skcount.ratemaking._comparison import compare_premiums
 from skcount.ratemaking._portfolio import backtest, portfolio_distribution
 from skcount.ratemaking._premium_table import premium_table
 from skcount.ratemaking._premiums import loaded_premiums
@@ -15,6 +16,7 @@ __all__ = [
     "Tariff",
     "backtest",
     "check_prices",
+    "compare_premiums",
     "explain",
     "loaded_premiums",
     "portfolio_distribution",

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import _safe_indexing
 
-from skcount._base.meta_estimators import innermost, predict_distribution
+from skcount._base.meta_estimators import innermost, predict_distribution, transformers
 from skcount._data.reader import target_columns
 from skcount._data.validation.roles import with_total
 from skcount._data.validation.table import Column, Table, as_pandas, collected
@@ -31,6 +31,9 @@ _PRINCIPLES = {
     "variance": lambda mean, variance: variance,
     "standard_deviation": lambda mean, variance: np.sqrt(variance),
 }
+#: Where regressors without ``feature_names_in_`` keep their columns' names: glum and CatBoost, and
+#: older versions of LightGBM.
+_NAME_ATTRIBUTES = ("term_names_", "feature_names_", "feature_name_")
 
 
 def loaded_premiums(
@@ -56,7 +59,8 @@ def loaded_premiums(
     claim_cost, claim_cost_variance : default=1 and 0
         The mean and the variance of one claim's cost, which is independent of all else. Each is a
         number, a value per row or a fitted regressor, which gets the columns of ``X`` that it was
-        fitted to; or a list or dict with one of those per target; or a table of shape (n, m).
+        fitted to, by name; or a list or dict with one of those per target; or a table of shape
+        (n, m).
 
     Returns
     -------
@@ -221,7 +225,7 @@ class _CostReader:
 
     def _features_for(self, regressor: Any, table: Table, name: str) -> Any:
         """The columns of X that the regressor was fitted to."""
-        wanted = getattr(regressor, "feature_names_in_", None)
+        wanted = _names_in_fit(regressor, table.names or [])
         if wanted is not None and table.names:
             if missing := [column for column in wanted if column not in table.names]:
                 raise ValueError(
@@ -234,4 +238,34 @@ class _CostReader:
                 f"The regressor in {name} takes {regressor.n_features_in_} columns, and X has "
                 f"{table.n_columns}. Fit it to named columns of X, or pass its predictions."
             )
+        if table.names and self._reads_by_position(regressor, table):
+            raise ValueError(
+                f"The regressor in {name} takes the columns of X by their position, and does not "
+                "say which ones it was fitted to. Fit it to named columns, or pass its "
+                "predictions, one for each row."
+            )
         return self.X
+
+    def _reads_by_position(self, regressor: Any, table: Table) -> bool:
+        """Whether it silently predicts otherwise when the columns come in another order."""
+        if type(innermost(regressor)).__module__.partition(".")[0] in ("sklearn", "skcount"):
+            return False  # they warn of names that they did not have in their fit
+        rows = _safe_indexing(self.X, np.arange(0, table.n_rows, 1 + table.n_rows // 100))
+        rotated = _safe_indexing(rows, np.roll(np.arange(table.n_columns), 1), axis=1)
+        try:
+            predictions = np.asarray(regressor.predict(rotated))
+        except Exception:  # whatever its library raises, it has noticed
+            return False
+        return not np.allclose(predictions, np.asarray(regressor.predict(rows)), equal_nan=True)
+
+
+def _names_in_fit(regressor: Any, columns: Sequence[str]) -> list[str] | None:
+    """The columns that a regressor was fitted to, in its order, if it tells them."""
+    if (names := getattr(regressor, "feature_names_in_", None)) is not None:
+        return list(names)
+    bare = None if transformers(regressor) else innermost(regressor)
+    for attribute in _NAME_ATTRIBUTES:
+        names = list(dict.fromkeys(getattr(bare, attribute, None) or ()))
+        if names and set(names) <= set(columns):
+            return names
+    return None

@@ -1,26 +1,29 @@
 """Three views of the rating factors' effects on a new customer's price.
 
 `rating_table` is the tariff as a table, `explain` is one policy's price as the product of its
-factors, and `relativities` lists the exponentiated coefficients. All three read them from
-`PriceFactors`.
+factors, and `relativities` lists the exponentiated coefficients. All three read them from a
+`RatingPlan`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skcount._base.meta_estimators import predictor_of, route_to_count_estimator, route_to_estimator
+from skcount._base.meta_estimators import predictor_of
+from skcount._base.prediction.rows import PredictedRows
 from skcount._base.summary import normal_quantile, parameter_table
-from skcount._data.design.trend import required_time
-from skcount._data.design.unseen_levels import unseen_level_corrections
+from skcount._data.history.keys import period_labels
 from skcount._data.reader import Data
+from skcount._data.validation.table import collected
 from skcount._utils.arrays import Array
-from skcount.metrics._evaluation import index_of
-from skcount.ratemaking._tariff import PriceFactors, TermLevels
+from skcount.metrics._evaluation import NEEDS_TARIFF, index_of
+from skcount.ratemaking._price_factors import PriceFactors
+from skcount.ratemaking._rating_plan import PARTS, Effects, RatingPlan
+from skcount.ratemaking._table_rows import PER_UNIT
 
 BASE_RATE, TREND = "(base rate)", "(trend)"
 #: The names that `explain` uses besides those of the terms.
@@ -35,6 +38,7 @@ def rating_table(
     *,
     level: float = 0.95,
     sample_weight: Any = None,
+    amounts: Any = None,
     **row_inputs: Any,
 ) -> pd.DataFrame:
     """The tariff: a base rate and relativities, whose product is a new customer's prediction.
@@ -44,11 +48,11 @@ def rating_table(
 
     Parameters
     ----------
-    model : fitted count estimator, Pipeline or search
+    model : fitted estimator or Tariff, or a Pipeline or search that ends in one
         After a Pipeline's steps, the factors are the columns that reach the estimator.
-    X, y, sample_weight, **row_inputs : optional
-        As in ``fit``. With ``X`` the table has each level's ``exposure``, and with ``y`` its
-        ``claims``. A number counts towards the nearest value of a grid.
+    X, y, sample_weight, amounts, **row_inputs : optional
+        As in ``fit``. With ``X`` the table has each level's ``exposure``, with ``y`` its
+        ``claims``, and with amounts its ``amount``. A number counts towards the nearest row.
     level : float, default=0.95
         The intervals' coverage.
 
@@ -56,15 +60,24 @@ def rating_table(
     -------
     DataFrame
         ``target``, ``factor``, ``level``, ``relativity``, ``ci_lower`` and ``ci_upper``. The
-        factor ``"(base rate)"`` holds the claims per unit of exposure at the base levels, with
+        factor ``"(base rate)"`` holds the prediction per unit of exposure at the base levels, with
         every linear number at 0. Such a number has the level ``"per unit"``, whose relativity is
-        raised to its power. A smooth has a grid, and is flat beyond it. An interaction, such as
-        ``"age:sex"`` at ``"30:F"``, multiplies its two factors' own rows. A level that a shrunk
-        factor has not seen gets the mean of the prices of the factor's levels.
+        raised to its power. An interaction, such as ``"age:sex"`` at ``"30:F"``, multiplies its
+        two factors' own rows. A shrunk factor has the row ``"<unseen>"`` for new levels. A fixed
+        effect has no interval.
+
+        A smooth of whole numbers has a row for each, over a range of up to 2,000. Any other has
+        rows so close that linear interpolation gives the price within 0.5%. Beyond its rows, a
+        smooth is flat.
 
         Under a ``trend``, the base rate's level is the period that it is for: the last of the fit.
         The factor ``"(trend)"`` has the level ``"per period"``, whose relativity is raised to the
         number of periods since; or, for ``trend="last"``, each training period's relativity.
+
+        For a `Tariff`, ``relativity`` is the premium's, and is the product of the further columns
+        ``frequency`` and ``severity``. In the base rate, the first includes the off-balance factor
+        and the second the loading. A number that is linear in one model and smooth in the other is
+        not flat beyond its rows, which reach the values in the fit and in ``X``.
 
     Examples
     --------
@@ -78,100 +91,91 @@ def rating_table(
     1         zone     A         1.0
     2         zone     B         3.0
     """
-    z = normal_quantile(level)
-    price_factors = PriceFactors(
-        predictor_of(route_to_count_estimator(model, None, {}).estimator).fitted
-    )
-    price_factors.check_is_product("rating_table")
-    weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-    data = read_rows(model, X, y, row_inputs | weights)
-    logs, errors = (
-        _checked_log_base_rates(price_factors)[:, None],
-        price_factors.base_rate_errors()[:, None],
-    )
-    trend = price_factors.fitted.schema.trend
-    period = [""] if trend is None else trend.labels[-1:].tolist()
-    parts = [_relativity_rows(price_factors, BASE_RATE, period, logs, z * errors)]
-    for name, values in ({} if data is None else _volumes(price_factors, data)).items():
-        parts[0][name] = values.sum(axis=1)
-    for t, term in enumerate(price_factors.fitted.schema.terms):
-        parts.append(_term_table(price_factors, t, TermLevels.of(term), data, z))
-    if trend is not None:
-        time = np.array(trend.periods if trend.has_levels else [trend.periods[-1] + 1])
-        labels = trend.labels.tolist() if trend.has_levels else ["per period"]
-        effects, errors = price_factors.trend_effects(time), price_factors.trend_errors(time)
-        parts.append(_relativity_rows(price_factors, TREND, labels, effects, z * errors))
+    z, plan = normal_quantile(level), RatingPlan.of(model)
+    plan.main.check_is_product("rating_table")
+    X, y = collected(X), collected(y)
+    rows = read_rows(plan, model, X, y, sample_weight, row_inputs)
+    values, volumes = [], {}
+    if rows:
+        values, volumes = plan.feature_values(rows), _volumes(plan, rows[0], X, y, amounts)
+        plan = plan.spanning(values)
+    elif amounts is not None:
+        raise ValueError("amounts belong to the rows of X. Pass X too.")
+    period = [""] if plan.trend is None else plan.trend.labels[-1:].tolist()
+    base = _relativity_rows(plan, BASE_RATE, period, plan.base_rates(), z)
+    parts = [base.assign(**{name: volume.sum(axis=1) for name, volume in volumes.items()})]
+    for t in range(len(plan.terms)):
+        totals = {name: plan.levels(t).totals(values, v).ravel() for name, v in volumes.items()}
+        parts.append(_term_rows(plan, t, z).assign(**totals))
+    if plan.trend is not None:
+        parts.append(_trend_rows(plan, z))
     table = pd.concat(parts, ignore_index=True)
-    target_position = table["target"].map(price_factors.fitted.targets.index)
+    target_position = table["target"].map(plan.targets.index)
     return table.iloc[np.argsort(target_position, kind="stable")].reset_index(drop=True)
 
 
-def read_rows(model: Any, X: Any, y: Any, inputs: Mapping[str, Any]) -> Data | None:
-    """The rows whose exposure and claims a table shows, if there are any."""
-    if X is None:
-        if y is not None or any(values is not None for values in inputs.values()):
-            raise ValueError("y and the row inputs belong to the rows of X. Pass X too.")
-        return None
-    estimator, X, inputs = route_to_estimator(model, X, inputs)
-    weights = inputs.pop("sample_weight", None)
-    data = predictor_of(estimator).read(X, y, inputs, weights, with_keys=False)
-    data.design.check_finite()
-    return data
+def read_rows(
+    plan: RatingPlan, model: Any, X: Any, y: Any, sample_weight: Any, row_inputs: Mapping[str, Any]
+) -> list[Data]:
+    """The rows whose exposure and claims a table shows, as in `RatingPlan.read`; or none."""
+    inputs = {**row_inputs} | ({} if sample_weight is None else {"sample_weight": sample_weight})
+    if X is not None:
+        return plan.read(model, X, y, inputs)
+    if y is not None or any(values is not None for values in inputs.values()):
+        raise ValueError("y and the row inputs belong to the rows of X. Pass X too.")
+    return []
 
 
-def _term_table(
-    price_factors: PriceFactors, t: int, levels: TermLevels, data: Data | None, z: float
-) -> pd.DataFrame:
-    """One term's part of `rating_table`."""
-    effects, errors = (
-        price_factors.effects(t, levels.values),
-        price_factors.effect_errors(t, levels.values),
+def _term_rows(plan: RatingPlan, t: int, z: float) -> pd.DataFrame:
+    levels = plan.levels(t)
+    return _relativity_rows(
+        plan, levels.term.name, levels.labels, plan.effects(t, levels.values), z
     )
-    table = _relativity_rows(price_factors, levels.term.name, levels.labels, effects, z * errors)
-    if data is None:
-        return table
-    return table.assign(
-        **{k: levels.totals(data, v).ravel() for k, v in _volumes(price_factors, data).items()}
+
+
+def _trend_rows(plan: RatingPlan, z: float) -> pd.DataFrame:
+    """A row for each period that has a level of its own, and one for any rate per period."""
+    assert plan.trend is not None
+    time = sorted({p for trend in plan.trends if trend.has_levels for p in trend.periods})
+    labels = (
+        np.asarray(period_labels(np.array(time), plan.trend.time_unit)).tolist() if time else []
     )
+    if not all(trend.has_levels for trend in plan.trends):
+        time, labels = [*time, plan.trend.periods[-1] + 1], [*labels, "per period"]
+    return _relativity_rows(plan, TREND, labels, plan.trend_effects(np.array(time)), z)
 
 
 def _relativity_rows(
-    price_factors: PriceFactors, factor: str, labels: list[Any], logs: Array, half_width: Array
+    plan: RatingPlan, factor: str, labels: Sequence[Any], effects: Effects, z: float
 ) -> pd.DataFrame:
-    """The table's rows for one factor, from log relativities and their intervals' half-widths."""
-    with np.errstate(over="ignore"):
-        relativity, lower, upper = np.exp([logs, logs - half_width, logs + half_width]).reshape(
-            3, -1
-        )
-    columns = {
-        "target": np.repeat(price_factors.fitted.targets, len(labels)),
-        "factor": factor,
-        "level": pd.Series(labels * len(logs), dtype=object),
-        "relativity": relativity,
-        "ci_lower": lower,
-        "ci_upper": upper,
-    }
-    return pd.DataFrame(columns)
-
-
-def _volumes(price_factors: PriceFactors, data: Data) -> dict[str, Array]:
-    """Each row's weighted exposure and any claims, ``(m, n)``."""
-    weights = np.ones(data.n_rows) if data.weights is None else data.weights
-    exposure = np.broadcast_to(data.exposure, (len(price_factors.fitted.targets), data.n_rows))
-    return {"exposure": exposure * weights} | (
-        {} if data.y is None else {"claims": data.y * weights}
+    """The table's rows for one factor, with intervals of ``z`` standard errors to each side."""
+    total, half_width = effects.total, z * effects.errors
+    logs = dict(
+        zip(_RELATIVITY_COLUMNS, [total, total - half_width, total + half_width], strict=True)
     )
+    if plan.tariff is not None:
+        logs |= dict(zip(PARTS, effects.logs, strict=True))
+    keys = {
+        "target": np.repeat(plan.targets, len(labels)),
+        "factor": factor,
+        "level": pd.Series([*labels] * len(total), dtype=object),
+    }
+    with np.errstate(over="ignore"):
+        return pd.DataFrame(keys | {name: np.exp(values).ravel() for name, values in logs.items()})
 
 
-def _checked_log_base_rates(price_factors: PriceFactors) -> Array:
-    """The log base rates, unless one of them would overflow or underflow."""
-    logs = price_factors.log_base_rates()
-    if np.abs(logs).max() > 600:
-        raise ValueError(
-            "The base rate has every linear number at 0, and is too far from 1 to be a number. "
-            "Subtract a typical value from columns such as the calendar year."
-        )
-    return logs
+def _volumes(plan: RatingPlan, data: Data, X: Any, y: Any, amounts: Any) -> dict[str, Array]:
+    """Each row's weighted exposure, and any claims and amounts, ``(m, n)``."""
+    volumes = {"exposure": np.broadcast_to(data.exposure, (len(plan.targets), data.n_rows))}
+    if data.y is not None:
+        name = "claims" if plan.main.fitted.model.count_limit else "amount"
+        volumes[name] = np.nan_to_num(data.y)
+    if amounts is not None:
+        if plan.tariff is None:
+            raise TypeError(NEEDS_TARIFF)
+        volumes["amount"] = plan.tariff._read_amounts(X, y, amounts).T
+    weights = np.ones(data.n_rows) if data.weights is None else data.weights
+    return {name: values * weights for name, values in volumes.items()}
 
 
 def explain(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:
@@ -181,7 +185,7 @@ def explain(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:
 
     Parameters
     ----------
-    model : fitted count estimator, Pipeline or search
+    model : fitted estimator or Tariff, or a Pipeline or search that ends in one
     X, **row_inputs
         As in ``predict``.
 
@@ -189,28 +193,30 @@ def explain(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:
     -------
     DataFrame
         A row for each row of ``X`` and each target. ``base_rate``, a column for each factor and
-        interaction, ``experience`` and ``exposure`` multiply to ``prediction``. A factor that has
-        one of those names gets " (factor)" after it. A model with a trend has the column ``trend``
-        too.
+        interaction, ``experience`` and ``exposure`` multiply to ``prediction``, which for a
+        `Tariff` is the premium. A factor that has one of those names gets " (factor)" after it. A
+        model with a trend has the column ``trend`` too.
     """
-    estimator, features, inputs = route_to_count_estimator(model, X, row_inputs)
-    predictor = predictor_of(estimator)
-    data = predictor.read(features, None, inputs)
-    price_factors, rows = PriceFactors(predictor.fitted), predictor.with_past(data)
-    price_factors.check_is_product("explain")
-    columns = {"base_rate": np.exp(_checked_log_base_rates(price_factors))[:, None]}
-    schema = price_factors.fitted.schema
-    reserved = (*_RESERVED_NAMES, "trend") if schema.trend else _RESERVED_NAMES
-    corrections = unseen_level_corrections(schema, data.design.values, price_factors.coef)
-    for t, term in enumerate(schema.terms):
-        values = [data.design.feature_values(i) for i in term.members]
-        name = term.name + " (factor)" * (term.name in reserved)
-        columns[name] = np.exp(price_factors.effects(t, values) + corrections.get(t, 0.0))
-    if schema.trend is not None:
-        columns["trend"] = np.exp(price_factors.trend_effects(required_time(data.keys)[0]))
-    columns["experience"] = predictor.experience_factors(rows).T
-    columns |= {"exposure": data.exposure, "prediction": predictor.means(rows).T}
-    targets, index = price_factors.fitted.targets, index_of(X)
+    plan, X = RatingPlan.of(model), collected(X)
+    if "sample_weight" in row_inputs:
+        raise TypeError("explain takes no sample_weight, since each row has figures of its own.")
+    plan.main.check_is_product("explain")
+    rows = plan.read(model, X, None, row_inputs, with_past=True)
+    data, columns = rows[0], {"base_rate": np.exp(plan.base_rates().total)}
+    reserved = (*_RESERVED_NAMES, "trend") if plan.trend else _RESERVED_NAMES
+    for term, relativity in zip(plan.terms, plan.relativities_of_rows(rows), strict=True):
+        columns[term.name + " (factor)" * (term.name in reserved)] = relativity
+    if plan.trend is not None:
+        columns["trend"] = np.exp(plan.trend_effects(plan.periods_of_rows(rows)).total)
+    predictor = predictor_of(plan.components[0].model)
+    with_past = predictor.with_past(data)
+    if plan.tariff is None:
+        experience, prediction = predictor.experience_factors(with_past), predictor.means(with_past)
+    else:
+        priced = plan.tariff._price_rows(PredictedRows(data, with_past, predictor.fitted.schema))
+        experience, prediction = priced.experience, priced.premiums
+    columns |= {"experience": experience.T, "exposure": data.exposure, "prediction": prediction.T}
+    targets, index = plan.targets, index_of(X)
     index = (pd.RangeIndex(data.n_rows) if index is None else index).repeat(len(targets))
     levels = [*map(index.get_level_values, range(index.nlevels)), np.tile(targets, data.n_rows)]
     flat = {
@@ -223,11 +229,12 @@ def relativities(model: Any, *, level: float = 0.95) -> pd.DataFrame:
     """The exponentiated coefficients, with their intervals. For a tariff, see `rating_table`.
 
     Each is the ratio of two new customers' prices, per unit of the feature or against its base.
-    One that is not, or that the data do not determine, has a note. A smooth is shown on a grid.
+    One that is not, or that the data do not determine, has a note. A smooth, a fixed effect
+    and the factors of a `Tariff` have the rows of `rating_table`.
 
     Parameters
     ----------
-    model : fitted estimator, Pipeline or search
+    model : fitted estimator or Tariff, or a Pipeline or search that ends in one
     level : float, default=0.95
 
     Returns
@@ -235,41 +242,45 @@ def relativities(model: Any, *, level: float = 0.95) -> pd.DataFrame:
     DataFrame
         ``relativity``, ``ci_lower``, ``ci_upper`` and ``note`` for each (target, feature).
     """
-    price_factors = PriceFactors(predictor_of(model).fitted)
-    fitted, parts = price_factors.fitted, {}
-    parameters = parameter_table(fitted, level).rename(columns={"estimate": "relativity"})
-    for j, target in enumerate(fitted.targets):
-        for t, term in enumerate(fitted.schema.terms):
-            columns = fitted.schema.term_columns[t]
-            listed = price_factors.indices[j, columns] >= 0
-            if not listed.any():
+    plan, z, parts = RatingPlan.of(model), normal_quantile(level), {}
+    parameters = parameter_table(plan.main.fitted, level).rename(columns={"estimate": "relativity"})
+    for t, term in enumerate(plan.terms):
+        is_on_grid = plan.tariff or term.is_fixed or any(f.knots for f in term.features)
+        table = _term_rows(plan, t, z) if is_on_grid else None
+        for j, target in enumerate(plan.targets):
+            if not plan.uses(t)[j]:
                 continue
-            if any(feature.knots for feature in term.features):
-                part = _relativities_on_grid(price_factors, t, target, level)
+            if table is None:
+                part = _exponentiated(plan.main, parameters, j, t)
             else:
-                rows = parameters.iloc[price_factors.indices[j, columns][listed]]
-                with np.errstate(over="ignore"):
-                    part = np.exp(rows[_RELATIVITY_COLUMNS]).assign(note=rows["note"])
-                part.index = np.array(term.column_names)[listed]
-            notes = _term_notes(price_factors, j, t)
+                part = _labelled(table[table["target"] == target], "fixed" * term.is_fixed)
+            notes = _term_notes(plan.main, j, t) if t in plan.components[0].terms else []
             part["note"] = ["; ".join(filter(None, [note, *notes])) for note in part["note"]]
-            parts[target, t] = part
+            parts[j, t] = part
     if not parts:
         index = pd.MultiIndex.from_tuples([], names=["target", "feature"])
         return parameters[[*_RELATIVITY_COLUMNS, "note"]][:0].set_axis(index)
-    return pd.concat(parts, names=["target", "term", "feature"]).droplevel("term")
+    by_target = {(plan.targets[j], t): parts[j, t] for j, t in sorted(parts)}
+    return pd.concat(by_target, names=["target", "term", "feature"]).droplevel("term")
 
 
-def _relativities_on_grid(
-    price_factors: PriceFactors, t: int, target: str, level: float
+def _exponentiated(
+    price_factors: PriceFactors, parameters: pd.DataFrame, target: int, t: int
 ) -> pd.DataFrame:
-    """The rows of `relativities` for a term with a smooth."""
-    levels = TermLevels.of(price_factors.fitted.schema.terms[t])
-    table = _term_table(price_factors, t, levels, None, normal_quantile(level))
-    labels = [f"{levels.term.name}={label}" for label in levels.labels]
-    return (
-        table.loc[table["target"] == target, _RELATIVITY_COLUMNS].set_axis(labels).assign(note="")
-    )
+    """The rows of `relativities` for a term whose coefficients are log relativities."""
+    schema = price_factors.fitted.schema
+    places = price_factors.indices[target, schema.term_columns[t]]
+    rows = parameters.iloc[places[places >= 0]]
+    with np.errstate(over="ignore"):
+        part = np.exp(rows[_RELATIVITY_COLUMNS]).assign(note=rows["note"])
+    return part.set_axis(np.array(schema.terms[t].column_names)[places >= 0])
+
+
+def _labelled(rows: pd.DataFrame, note: str) -> pd.DataFrame:
+    """Some rows of a rating table, as rows of `relativities`."""
+    pairs = zip(rows["factor"], rows["level"], strict=True)
+    labels = [factor if level == PER_UNIT else f"{factor}={level}" for factor, level in pairs]
+    return rows[_RELATIVITY_COLUMNS].set_axis(labels).assign(note=note)
 
 
 def _term_notes(price_factors: PriceFactors, target: int, t: int) -> list[str]:

@@ -1,32 +1,22 @@
 """A new customer's price as a product: a base rate, times a relativity for each term.
 
 `PriceFactors` reads those factors and their standard errors from a fitted model, and says when its
-price is no such product. `TermLevels` and `FeatureLevels` are the rows at which a rating table
-shows them: each term's levels, or a grid of its values.
+price is no such product.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from skcount._base.model.fitted import Fitted
+from skcount._base.model.fitted import UNBOUNDED, Fitted
 from skcount._base.prediction.predictor import rows_without_past
-from skcount._data.design.factors import level_name, natural_order
-from skcount._data.design.terms import Feature, Term
-from skcount._data.reader import Data
+from skcount._data.design.terms import Feature
+from skcount._data.design.unseen_levels import unseen_level_corrections
 from skcount._utils.arrays import Array
-
-#: The level under which a linear number's relativity is listed.
-PER_UNIT = "per unit"
-#: Whole numbers get a row each if their range is at most this.
-_MAX_WHOLE_RANGE = 200
-#: Other numbers get at least about so many rows.
-_GRID_POINTS = 50
 
 
 @dataclass(frozen=True)
@@ -37,6 +27,8 @@ class PriceFactors:
     """
 
     fitted: Fitted
+    #: By feature: where its main effect's relativity is to be 1, if not at its own `base_value`.
+    bases: Mapping[int, Array] = field(default_factory=dict)
 
     @cached_property
     def coef(self) -> Array:
@@ -84,6 +76,7 @@ class PriceFactors:
         )
 
     def check_is_product(self, caller: str) -> None:
+        self.fitted.model.check_mean(self.fitted.parameters(), self.fitted.targets)
         for j, target in enumerate(self.fitted.targets):
             if reason := self.why_not_product(j):
                 raise ValueError(
@@ -103,8 +96,8 @@ class PriceFactors:
         """The design's row for the base levels."""
         schema, row = self.fitted.schema, np.zeros(self.coef.shape[1])
         row[0] = 1.0
-        for feature, columns in zip(schema.features, schema.term_columns, strict=False):
-            row[columns.start] += feature.keeps_base if columns.stop > columns.start else 0.0
+        for t, columns in enumerate(schema.term_columns[: len(schema.features)]):
+            row[columns] = self._base_columns(t)
         return row
 
     def log_base_rates(self) -> Array:
@@ -137,24 +130,71 @@ class PriceFactors:
         """Each coefficient's place in ``params_``, or -1."""
         return self.fitted.diagnostics.indices
 
-    def _bases(self, term: int) -> list[Array]:
-        return [base_value(feature) for feature in self.fitted.schema.terms[term].features]
+    def _base_columns(self, t: int) -> Array:
+        """A main effect's columns of the design where its relativity is 1; 0 if it is fixed."""
+        term = self.fitted.schema.terms[t]
+        base = self.bases.get(t, base_value(term.features[0]))
+        columns = term.part([base]).sparse_rows(slice(None)).toarray()[0]
+        return np.asarray(columns * (not term.is_fixed))
+
+    def uses(self, t: int) -> Array:
+        """``(m,)``: whether the target has term ``t``, estimated or fixed."""
+        places = self.indices[: len(self.fitted.targets), self.fitted.schema.term_columns[t]]
+        return np.asarray((places >= 0).any(axis=1) | self.fitted.schema.terms[t].is_fixed)
 
     def effects(self, t: int, values: Sequence[Array]) -> Array:
-        """The log relativities of term ``t``, ``(m, n)``, at these numbers or level numbers."""
-        term, rows = self.fitted.schema.terms[t], slice(None)
-        coef = self.coef[: len(self.fitted.targets), self.fitted.schema.term_columns[t]]
-        at_base = term.part(self._bases(t)).effects(coef, rows)
-        return np.asarray(term.part(values).effects(coef, rows) - at_base)
+        """The log relativities of term ``t``, ``(m, n)``, at these numbers or level numbers.
+
+        An unseen level has the average of the levels' effects; see `unseen_effects`.
+        """
+        term, columns = self.fitted.schema.terms[t], self.fitted.schema.term_columns[t]
+        coef = self.coef[: len(self.fitted.targets), columns]
+        at_base = coef @ self._base_row[columns]
+        return np.asarray(term.part(values).effects(coef, slice(None)) - at_base[:, None])
+
+    def unseen_effects(self, t: int, values: Sequence[Array]) -> Array:
+        """What an unseen level adds to `effects` in a table, so that it gets the mean price.
+
+        That mean depends on the features that interact with the factor. A table can show it for
+        one of them, unless that is a linear number. Otherwise the interactions' rows are NaN.
+        """
+        schema, term = self.fitted.schema, self.fitted.schema.terms[t]
+        given = dict(zip(term.members, values, strict=True))
+        out = self._unseen_level_corrections(given)
+        for i in given if len(given) > 1 else ():
+            out -= self._unseen_level_corrections({i: given[i]})
+            if len(schema.partners(i)) > 1 or any(feature.is_number for feature in term.features):
+                out[:, _is_unseen(schema.features[i], given[i])] = np.nan
+        return out
+
+    def _unseen_level_corrections(self, given: Mapping[int, Array]) -> Array:
+        """The corrections' sum at these features' values, with the others at their bases."""
+        schema, n = self.fitted.schema, len(next(iter(given.values())))
+        values = [given.get(i, base_value(f).repeat(n)) for i, f in enumerate(schema.features)]
+        corrections = unseen_level_corrections(schema, values, self.coef)
+        return sum(corrections.values(), np.zeros((len(self.fitted.targets), n)))
 
     def effect_errors(self, t: int, values: Sequence[Array]) -> Array:
-        """The standard errors of `effects`."""
-        term = self.fitted.schema.terms[t]
-        contrasts = term.part(values).dense(slice(None)) - term.part(self._bases(t)).dense(
-            slice(None)
-        )
+        """The standard errors of `effects`. An unseen level's includes the levels' own spread."""
+        term, columns = self.fitted.schema.terms[t], self.fitted.schema.term_columns[t]
+        contrasts = term.part(values).dense(slice(None)) - self._base_row[columns, None]
         contrasts[np.abs(contrasts) < 1e-14] = 0.0
-        return self._contrast_errors(contrasts, self.fitted.schema.term_columns[t])
+        errors, figures = self._contrast_errors(contrasts, columns), self.fitted.diagnostics.terms
+        is_unseen = np.any([*map(_is_unseen, term.features, values)], axis=0)
+        if is_unseen.any():
+            spread = np.full((len(errors), 1), np.nan)
+            if figures is not None and len(values) == 1:
+                spread = figures.strength[: len(errors), [t]] ** -0.5
+            errors[:, is_unseen] = np.hypot(errors[:, is_unseen], spread)
+        return np.where(self.uses(t)[:, None], errors, 0.0)
+
+    def is_unbounded(self, t: int, values: Sequence[Array]) -> Array:
+        """``(m, n)``: where `effects` rests on a coefficient that has no finite estimate."""
+        schema = self.fitted.schema
+        places = self.indices[: len(self.fitted.targets), schema.term_columns[t]]
+        notes = np.append(self.fitted.diagnostics.notes, "")[places]
+        is_involved = np.abs(schema.terms[t].part(values).dense(slice(None))) > 0
+        return np.asarray((notes == UNBOUNDED) @ is_involved)
 
     def trend_effects(self, time: Array) -> Array:
         """The log relativities ``(m, n)`` of these periods, against the last training period."""
@@ -162,11 +202,10 @@ class PriceFactors:
         return self.fitted.schema.trend.effects(self.fitted.values["trend_coef"], time)
 
     def trend_errors(self, time: Array) -> Array:
-        """The standard errors of `trend_effects`; NaN for a stated rate."""
+        """The standard errors of `trend_effects`."""
         schema = self.fitted.schema
         assert schema.trend is not None
-        errors = self._contrast_errors(schema.trend.columns(time), schema.trend_columns)
-        return errors if schema.trend.is_estimated else np.full(errors.shape, np.nan)
+        return self._contrast_errors(schema.trend.columns(time), schema.trend_columns)
 
     def _contrast_errors(self, contrasts: Array, columns: slice) -> Array:
         """The standard errors ``(m, n)`` of the coefficients in ``columns`` times ``contrasts``."""
@@ -185,93 +224,5 @@ def base_value(feature: Feature) -> Array:
     return np.array([0 if feature.levels is not None else feature.base])
 
 
-@dataclass(frozen=True)
-class TermLevels:
-    """One term's rows: those of its feature, or every combination of its two features' rows."""
-
-    term: Term
-    axes: list[FeatureLevels]
-
-    @classmethod
-    def of(cls, term: Term) -> TermLevels:
-        return cls(term, [*map(FeatureLevels.of, term.features)])
-
-    @property
-    def values(self) -> list[Array]:
-        return [a.ravel() for a in np.meshgrid(*(axis.values for axis in self.axes), indexing="ij")]
-
-    @property
-    def labels(self) -> list[Any]:
-        if len(self.axes) == 1:
-            return self.axes[0].labels
-        return [f"{a}:{b}" for a in self.axes[0].labels for b in self.axes[1].labels]
-
-    def totals(self, data: Data, row_values: Array) -> Array:
-        """Sum ``(m, n)`` values of the rows of ``data`` into ``(m, levels)``."""
-        pairs = zip(self.axes, self.term.members, strict=True)
-        places = np.array([axis.rows_of(data.design.feature_values(i)) for axis, i in pairs])
-        known, shape = (places >= 0).all(axis=0), [len(axis.values) for axis in self.axes]
-        cell = np.ravel_multi_index((*places[:, known],), shape)
-        return np.array(
-            [
-                np.bincount(cell, target_values[known], int(np.prod(shape)))
-                for target_values in row_values
-            ]
-        )
-
-
-@dataclass(frozen=True)
-class FeatureLevels:
-    """The values of one feature at which a rating table has a row, and their labels."""
-
-    feature: Feature
-    #: Level numbers, or numbers.
-    values: Array
-    labels: list[Any]
-
-    @classmethod
-    def of(cls, feature: Feature) -> FeatureLevels:
-        """A factor's levels, a smooth's grid, or the one row of a linear number."""
-        if feature.levels is not None:
-            places = _levels_in_order(feature)
-            levels = [feature.levels[i] for i in places]
-            return cls(
-                feature, np.array(places), [level_name(v) if v is None else v for v in levels]
-            )
-        if feature.knots is None:
-            return cls(feature, np.ones(1), [PER_UNIT])
-        points = np.union1d(
-            round_grid(feature.knots[0], feature.knots[-1], feature.is_whole), feature.base
-        )
-        return cls.at(feature, points, feature.is_whole)
-
-    @classmethod
-    def at(cls, feature: Feature, points: Array, is_whole: bool = False) -> FeatureLevels:
-        """A number's rows at the given ``points``."""
-        as_integers = is_whole and (points == points.round()).all()
-        return cls(feature, points, (points.astype(np.int64) if as_integers else points).tolist())
-
-    def rows_of(self, values: Array) -> Array:
-        """The row of each value: the nearest on a grid, and -1 for a level that has none."""
-        if self.feature.levels is not None:
-            return np.asarray(np.append(np.argsort(self.values), -1)[values])
-        return np.searchsorted((self.values[1:] + self.values[:-1]) / 2, values)
-
-
-def _levels_in_order(feature: Feature) -> list[int]:
-    """A factor's level numbers: first those with a declared order, then the rest sorted."""
-    levels = feature.levels or ()
-    ranked = list(feature.order or ())
-    unranked = sorted({*range(len(levels))} - {*ranked}, key=lambda i: natural_order(levels[i]))
-    return ranked + unranked
-
-
-def round_grid(low: float, high: float, is_whole: bool) -> Array:
-    """Every whole number if there are few; otherwise round numbers, and both ends."""
-    if is_whole and high - low <= _MAX_WHOLE_RANGE:
-        return np.arange(low, high + 1.0)
-    digits = int(np.floor(np.log10((high - low) / _GRID_POINTS)))
-    step = max(k for k in (1, 2, 5) if k * 10.0**digits <= (high - low) / _GRID_POINTS * 1.000001)
-    first, last = np.floor(low / step / 10.0**digits) + 1, np.ceil(high / step / 10.0**digits)
-    inside = (np.arange(first, last) * step * 10.0**digits).round(max(-digits, 0))
-    return np.union1d(inside[(low < inside) & (inside < high)], [low, high])
+def _is_unseen(feature: Feature, values: Array) -> Array:
+    return np.asarray((values == len(feature.levels or ())) & feature.shrunk)
