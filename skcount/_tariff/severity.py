@@ -66,6 +66,9 @@ class CostInputs:
     def routed_to(self, model: Any) -> RoutedCall:
         """The arguments by which a fitted model of the costs prices one claim in each row."""
         names, estimator = getattr(model, "feature_names_in_", None), final_estimator(model)
+        schema = predictor_of(model).fitted.schema
+        if names is None and (schema.features_named or not schema.features):
+            names = [feature.name for feature in schema.features]
         X = self.features.to_numpy() if names is None else self.features.filter(items=names)
         inputs: dict[str, Any] = {"exposure": 1.0}
         if estimator.trend is not None and estimator.time_col not in self.features:
