@@ -15,6 +15,7 @@ import skcount
 from skcount import (
     CredibilityGLM,
     DynamicSarmanov,
+    GammaGLM,
     GB2CopulaRegressor,
     LongitudinalCopulaGLM,
     MultivariateINARRegressor,
@@ -96,17 +97,20 @@ _MODELS = {
         CredibilityGLM(margins="poisson", dynamic=False, dependence="none"),
         _SIGMA,
     ),
+    "gamma": (GammaGLM(), _SHAPE),
     "gb2": (
         GB2CopulaRegressor(),
         {"a": [4.0, 3.0, 5.0], "p": [1.0, 1.5, 1.2], "q": [1.2, 1.0, 0.9]} | _CORRELATION | _SIGMA,
     ),
 }
 ALL = list(_MODELS)
-COUNTS = [name for name in ALL if name != "gb2"]
+AMOUNTS = ["gamma", "gb2"]
+COUNTS = [name for name in ALL if name not in AMOUNTS]
 #: One per class.
-CLASSES = ["inar", "glm", "mvnb", "dynamic", "stationary", "poisson_normal", "copula"]
-CLASSES += ["credibility", "gb2"]
-COUNT_CLASSES = CLASSES[:-1]
+COUNT_CLASSES = ["inar", "glm", "mvnb", "dynamic", "stationary", "poisson_normal", "copula"]
+COUNT_CLASSES += ["credibility"]
+CLASSES = COUNT_CLASSES + AMOUNTS
+CLASSES_WITH_PAST = [name for name in CLASSES if name != "gamma"]
 FULL_HISTORY = ["dynamic", "stationary", "poisson_normal", "negbin_beta", "copula"]
 FULL_HISTORY += ["credibility", "credibility_power", "gb2"]
 _SQUARE = {"omega", "borrowing", "correlation", "thinning", "lag_coef"}

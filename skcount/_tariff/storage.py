@@ -82,6 +82,9 @@ def unpack_tariff(stored: dict[str, Any], source: str) -> Tariff:
         )
         by_name = dict(zip(frequency.target_names_, costs, strict=True))
         severity = Severity(by_name, scale, dispersion, level_variance)
+        for model, targets, _ in severity.models:
+            if len(model.target_names_) != len(targets):
+                raise ValueError("a model of the costs is given to other targets than its own")
         if not all(0 < factor < np.inf for factor in (*severity.multipliers, *off_balance)):
             raise ValueError("each cost, scale and off_balance must be a positive number")
         return tariff._set_fitted(frequency, severity, off_balance, fitted["amount_names"])

@@ -128,7 +128,11 @@ def test_a_cover_that_was_never_held_leaves_the_other_alone(name):
 @pytest.mark.parametrize(
     "name",
     zoo.slow_except(
-        [*zoo.CLASSES, "inar_full_shock", "inar_order2_zeros"], "inar", "glm", "mvnb", "dynamic"
+        [*zoo.CLASSES_WITH_PAST, "inar_full_shock", "inar_order2_zeros"],
+        "inar",
+        "glm",
+        "mvnb",
+        "dynamic",
     ),
 )
 def test_a_declared_history_equals_the_same_history_looked_up(name):

@@ -37,7 +37,7 @@ class ForChecks:
         if y is None or (y := np.asarray(y)).dtype.kind == "c":
             return y
         counts = np.abs(np.round(y.astype(float)))
-        return counts + 1 if isinstance(self, skcount.GB2CopulaRegressor) else counts
+        return counts if hasattr(self, "predict_proba") else counts + 1
 
     def fit(self, X, y, sample_weight=None):
         return super().fit(X, self._targets(y), sample_weight, y_lag=np.nan)
@@ -60,7 +60,7 @@ def thin_subclass(name):
         # The checks have no subjects, and some have features enough to reproduce y exactly.
         # Under a weak penalty, a density then has no maximum.
         model.set_params(random_effects=False, alpha=50.0)
-    bases = (ForChecks if name == "gb2" else CountsForChecks, type(model))
+    bases = (ForChecks if name in zoo.AMOUNTS else CountsForChecks, type(model))
     subclass = type("Checked" + type(model).__name__, bases, {"__module__": __name__})
     globals()[subclass.__name__] = subclass  # so that it can be pickled
     return subclass(**model.get_params())
@@ -126,7 +126,7 @@ def test_columns_work_everywhere(name, tmp_path):
     assert_allclose(
         joblib.load(tmp_path / "search.joblib", mmap_mode="r").predict(X), search.predict(X)
     )
-    if name != "gb2":
+    if name in zoo.COUNTS:
         assert_allclose(skcount.predict_distribution(search, X).mean(), search.predict(X))
         assert search.predict_proba(X).shape == (len(X), len(search.best_estimator_[-1].support_))
 

@@ -37,11 +37,12 @@ VARIANTS = {
     "lags": {"lag_cols": LAGS, "exposure_lag_cols": LAG_EXPOSURES, "alpha": 0.01},
     "trend": {"trend": "linear"},
     "levels": {"trend": "last"},
+    "fixed": {"fixed": {"urban": 0.2}},
 }
 #: A coarse integration obeys the rules as a fine one does, and is quicker.
 _COARSE = {"copula": {"n_draws": 16}, "gb2": {"n_nodes": 5}, "re": {"n_nodes": 5}}
 CASES = [*zoo.ALL, "glm-terms", "poisson_gamma-terms", "inar-split", "poisson_gamma-split"]
-CASES += ["glm-lags", "dynamic-lags", "inar-trend", "dynamic-levels"]
+CASES += ["glm-lags", "dynamic-lags", "inar-trend", "dynamic-levels", "stationary-fixed"]
 
 
 def every_case(*quick):
@@ -100,6 +101,16 @@ class Book:
     @property
     def costs(self):
         return {"fire": 900 * self.money, "water": 250 * self.money}
+
+    @property
+    def amounts(self):
+        """What the claims cost. It depends on the row alone, and some are nil or negative."""
+        age = self.X["age"].clip(-1, 1)
+        noise = np.sin(
+            self.y.clip(0, 99).add(41 * age + 17 * self.X["zone"].isin(["a", "c"]), axis=0) * 7
+        )
+        factors = noise.add(0.97).mul(np.exp(1.5 * age), axis=0).mask(noise.abs() < 0.05, 0.0)
+        return (factors * self.y * pd.Series(self.costs))[self.y.columns]
 
 
 def blank(case, **options):

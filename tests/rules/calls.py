@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
@@ -40,6 +41,7 @@ EXEMPT = {
     "skcount.load_model": "It is called with save_model.",
     "set_fitted_params": "It is called with get_fitted_params.",
     "plotting.*.plot": "It draws the table that from_estimator has made.",
+    "ratemaking.Tariff.*_in_": "They are those of its frequency.",
     "support_": "The labels of predict_proba.",
     "cov_params_": "It is read through summary and term_tests.",
     "params_": "It is the first column of summary.",
@@ -63,7 +65,7 @@ counts = has("predict_distribution")
 def is_a_product(model):
     """Whether a new customer's price is a base rate times relativities."""
     options = model.get_params()
-    return counts(model) and not (options.get("thinning") == "full" or options.get("zero_features"))
+    return not (options.get("thinning") == "full" or options.get("zero_features"))
 
 
 def is_coupled(model):
@@ -238,6 +240,71 @@ def _rating_table(model, book, **keywords):
     is_rate = table.index.get_level_values("factor") == "(base rate)"
     table.loc[is_rate, ["relativity", "ci_lower", "ci_upper"]] *= book.year
     return table
+
+
+def _tariff(model, book, **keywords):
+    """A tariff around the fitted model, whose costs are stated and rise with age."""
+    costs = skcount.GammaGLM().set_fitted_params(
+        intercept=np.log([*book.costs.values()]),
+        coef=[[0.3], [0.1]],
+        shape=[2.0, 2.0],
+        feature_names=["age"],
+        target_names=TARGETS,
+    )
+    tariff = ratemaking.Tariff(FrozenEstimator(model), FrozenEstimator(costs), loading=0.1)
+    return tariff.fit(book.X, book.y, **keywords)
+
+
+def _tariff_prices(model, book, **keywords):
+    prices = _tariff(model, book).price(book.X, **keywords)
+    return prices.filter(regex="^expected_").join(
+        prices.filter(regex="^(tariff|premium)_") / book.money
+    )
+
+
+def _tariff_premiums(model, book, **keywords):
+    return _by_target(model, _tariff(model, book).predict(book.X, **keywords), book.X) / book.money
+
+
+def _updated_tariff(model, book, **keywords):
+    tariff = _tariff(model, book).update(book.X, book.y, **keywords)
+    return _by_target(model, tariff.predict(book.renewals), book.renewals) / book.money
+
+
+def _checks_in_money(model, book, **keywords):
+    """The score, and the metrics that take a tariff."""
+    keywords["amounts"] = book.amounts
+    tariff = _tariff(model, book, **keywords)
+    by_zone = metrics.actual_vs_expected(tariff, book.X, book.y, "zone", **keywords)
+    return {
+        "score": tariff.score(book.X, book.y, **keywords) / book.money,
+        "gini": metrics.gini(tariff, book.X, book.y, **keywords),
+        "by zone": by_zone[["ratio", "ci_lower", "ci_upper"]],
+    }
+
+
+def _fitted_tariff(model, book, **keywords):
+    """With the default severity, a cap and limits; its prices, and its table without the bases."""
+    options = {"large_loss": book.costs["fire"] * 3, "experience_limits": (0.9, 1.2)}
+    tariff = ratemaking.Tariff(model, **options).fit(book.X, book.y, book.amounts, **keywords)
+    assert isinstance(tariff.severity_["water"], skcount.GammaGLM)
+    table = ratemaking.rating_table(tariff).query("factor == 'zone'")
+    return {
+        "off_balance": pd.Series(tariff.off_balance_, tariff.target_names_),
+        "premiums": _by_target(model, tariff.predict(book.X), book.X)[book.X.index < 10**6]
+        / book.money,
+        "zone": table.set_index(["target", "level"])[["relativity", "ci_lower"]],
+    }
+
+
+def _compared_premiums(model, book, **keywords):
+    current, losses = book.money * (2 + book.X["urban"]), book.amounts["fire"]
+    new = book.money * np.exp(book.X["age"])
+    tables = (
+        ratemaking.compare_premiums(new, current, losses=losses, by=by, **keywords)
+        for by in (None, book.X["zone"])
+    )
+    return [table.filter(regex="policies|change|ratio") for table in tables]
 
 
 def _frequencies(function):
@@ -513,6 +580,12 @@ _TOOLS = {
         _on_rows(inference.t_plot_test, **_SEEDED), has_whole_histories, **_RANDOM
     ),
     "inference.term_tests": Call(lambda m, b: inference.term_tests(m), always, rows=None),
+    "ratemaking.Tariff.fit": Call(_fitted_tariff, weighs=True, refits=True),
+    "ratemaking.Tariff.predict": Call(_tariff_premiums, by_row=True),
+    "ratemaking.Tariff.price": Call(_tariff_prices, by_row=True),
+    "ratemaking.Tariff.score": Call(_checks_in_money, weighs=True),
+    "ratemaking.Tariff.update": Call(_updated_tariff, by_row=True),
+    "ratemaking.compare_premiums": Call(_compared_premiums, model=None),
     "ratemaking.backtest": Call(_on_rows(ratemaking.backtest, n_periods=1), refits=True),
     "ratemaking.check_prices": Call(_on_rows(ratemaking.check_prices), weighs=True),
     "ratemaking.explain": Call(

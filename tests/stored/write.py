@@ -43,6 +43,7 @@ TERMS = {
 #: The stored models, and the first format of those that came later than format 1.
 NAMES = [*zoo.CLASSES, "terms", "trend", "credibility_power"]
 FIRST_FORMAT = {"credibility": 2, "terms": 3, "trend": 4, "credibility_power": 4}
+FIRST_FORMAT |= {"gamma": 5}
 
 
 def blank(name):

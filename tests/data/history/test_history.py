@@ -11,7 +11,7 @@ from skcount import MultivariateINARRegressor
 from skcount.exceptions import NoHistoryWarning
 from tests import zoo
 
-WITH_MEMORY = [*zoo.CLASSES, "inar_order2_zeros", "negbin_beta", "copula_t"]
+WITH_MEMORY = [*zoo.CLASSES_WITH_PAST, "inar_order2_zeros", "negbin_beta", "copula_t"]
 every_model = pytest.mark.parametrize("name", WITH_MEMORY)
 
 
@@ -116,7 +116,8 @@ def past(n_copies, name):
 
 
 @pytest.mark.parametrize(
-    "name", zoo.slow_for([*zoo.CLASSES, "inar_full_shock", "inar_order2_zeros"], "gb2", "copula")
+    "name",
+    zoo.slow_for([*zoo.CLASSES_WITH_PAST, "inar_full_shock", "inar_order2_zeros"], "gb2", "copula"),
 )
 def test_three_year_forecast_agrees_with_simulated_paths(name):
     n, levels = 4000, [0.25, 0.9]

@@ -34,7 +34,7 @@ BAD_X = {
     "missing exposure": (lambda X: spoiled(X, "exposure", np.nan), r"'exposure'.*missing.*row 7"),
     "claim on zero exposure": (
         lambda X: X.assign(exposure=0),
-        r"'fire'.*zero exposure.*row \d.*correct",
+        r"'fire'.*zero exposure.*row \d.*[Cc]orrect",
     ),
     "missing id": (lambda X: spoiled(X, "policy", np.nan), r"'policy'.*missing id.*row 7.*Give"),
     "rounded ids": (
@@ -96,7 +96,7 @@ def refused(name, X, y, message, also_in_score=True):
 
 
 @pytest.mark.parametrize("fault", BAD_X | BAD_IN_FIT)
-@pytest.mark.parametrize("name", zoo.slow_except(zoo.CLASSES, "inar", "glm", "credibility", "gb2"))
+@pytest.mark.parametrize("name", zoo.slow_except(zoo.CLASSES_WITH_PAST, "inar", "glm", "gb2"))
 def test_bad_features_and_roles(name, fault):
     (X, y), (spoil, message) = zoo.panel(name), (BAD_X | BAD_IN_FIT)[fault]
     refused(name, spoil(X), y, message, also_in_score=fault in BAD_X)
@@ -123,7 +123,10 @@ def test_misaligned_or_leaking_targets(name):
 
 
 @pytest.mark.parametrize(
-    "name", zoo.slow_for(zoo.CLASSES, "gb2", "credibility", "copula", "dynamic", "poisson_normal")
+    "name",
+    zoo.slow_for(
+        zoo.CLASSES_WITH_PAST, "gb2", "credibility", "copula", "dynamic", "poisson_normal"
+    ),
 )
 def test_nothing_is_dropped_in_silence(name):
     X, y = zoo.panel(name, 30)
