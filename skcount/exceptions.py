@@ -67,7 +67,7 @@ class SinglePeriodWarning(UnboundedEstimateWarning):
 
 
 class BalanceWarning(UserWarning):
-    """The model expects far more or far fewer claims of some target than its training rows had."""
+    """A model or tariff expects far more or far less of some target than its training rows had."""
 
 
 class ExposureWarning(UserWarning):
@@ -83,7 +83,7 @@ class CollinearityWarning(UserWarning):
 
 
 class LeverageWarning(UserWarning):
-    """A rare extreme value of a linear feature decides its coefficient."""
+    """A rare extreme value decides a linear feature's coefficient, or a tariff's level."""
 
 
 class DependenceWarning(UserWarning):

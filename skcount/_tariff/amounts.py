@@ -10,7 +10,7 @@ import numpy as np
 
 from skcount._data.design.schema import Schema
 from skcount._data.reader import target_columns
-from skcount._data.validation.roles import arrange
+from skcount._data.validation.roles import arrange, find_target
 from skcount._data.validation.table import Column, Table
 from skcount._utils.arrays import Array
 from skcount._utils.messages import option_name
@@ -78,9 +78,12 @@ def checked_amounts(columns: Sequence[Column], counts: Array | None) -> Array:
 
 
 def read_costs(given: Any, targets: Sequence[str], option: str) -> Array:
-    """An option that is a cost, or one for each target, as ``(m,)``; NaN stands for None."""
+    """An option that is a cost, or one for each target, as ``(m,)``; NaN where there is none."""
     remedy = f"Give one positive number, or one for each of {list(targets)}."
     error = option_name(option) + f" is {given!r}. " + remedy
+    if isinstance(given, Mapping):
+        named = {find_target(key, targets, option): cost for key, cost in given.items()}
+        given = [named.get(j) for j in range(len(targets))]
     costs = read_per_target(given, targets, option, error)
     for cost in costs:
         is_number = isinstance(cost, Real) and not isinstance(cost, bool)

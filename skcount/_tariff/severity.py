@@ -23,16 +23,27 @@ from skcount._base.meta_estimators import (
     is_frozen,
     predictor_of,
     route_to_estimator,
+    transformers,
 )
 from skcount._base.prediction.predictor import Predictor
 from skcount._data.design.terms import Feature
 from skcount._data.reader import Data
-from skcount._data.validation.roles import ROLE_OPTIONS, flatten
+from skcount._data.validation.roles import (
+    ROLE_OPTIONS,
+    arrange,
+    default_target_names,
+    flatten,
+    mentions_any,
+)
 from skcount._tariff.amounts import read_costs
 from skcount._tariff.default_severity import fit_default_severity
 from skcount._utils.arrays import Array, check_table_size
-from skcount._utils.messages import option_name
-from skcount.exceptions import InputError
+from skcount._utils.messages import option_name, phrase, warn
+from skcount.exceptions import InputError, LeverageWarning
+
+#: A cap below this share of the amounts is no threshold for large losses. With at least so many
+#: amounts, neither that nor one row with most of the total is chance.
+_MOST_CAPPED, _MANY_AMOUNTS = 0.9, 100
 
 
 @dataclass(frozen=True)
@@ -88,6 +99,8 @@ class Severity:
     dispersion: Array
     #: ``(m,)``: the variance of the log of the level, beyond that of any model's intercept.
     level_variance: Array
+    #: By target, the name of its column of amounts, if it had one; None if there were no amounts.
+    amount_names: dict[str, str] | None
 
     @property
     def models(self) -> list[tuple[Any, Array, Array]]:
@@ -96,11 +109,14 @@ class Severity:
         distinct = {id(cost): cost for cost in self.costs.values() if not isinstance(cost, float)}
         for model in distinct.values():
             here = [j for j, target in enumerate(targets) if self.costs[target] is model]
-            schema = predictor_of(model).fitted.schema
-            is_named = set(schema.target_names) == {targets[j] for j in here}
-            own = [schema.target_names.index(targets[j]) for j in here] if is_named else here
+            own = _own_positions(model, [targets[j] for j in here], self.amount_names or {})
             out.append((model, np.array(here), np.array(own)))
         return out
+
+    @property
+    def modelled(self) -> Array:
+        """``(m,)``: whether the target's cost comes from a model, and is not flat."""
+        return np.array([not isinstance(cost, float) for cost in self.costs.values()])
 
     @property
     def needs_times(self) -> bool:
@@ -127,7 +143,12 @@ class Severity:
 
 
 def fit_severity(
-    option: Any, frequency: Predictor, data: Data, amounts: Array | None, cap: Array
+    option: Any,
+    frequency: Predictor,
+    data: Data,
+    amounts: Array | None,
+    amount_names: dict[str, str] | None,
+    cap: Array,
 ) -> Severity:
     """Fit a tariff's ``severity`` to ``amounts`` ``(n, m)``, capped at ``cap`` ``(m,)`` a claim."""
     targets = frequency.fitted.targets
@@ -137,7 +158,7 @@ def fit_severity(
         raise InputError(option_name("severity"), "has an infinite cost.", "Give a finite one.")
     costs: dict[str, Any] = dict(zip(targets, stated.tolist(), strict=True))
     if is_model and is_frozen(option):
-        costs = dict.fromkeys(targets, _checked_frozen(option, targets))
+        costs = dict.fromkeys(targets, deepcopy(option))
     m = len(targets)
     if amounts is None:
         if np.isnan(stated).any() and not (is_model and is_frozen(option)):
@@ -145,27 +166,34 @@ def fit_severity(
                 "The cost of a claim cannot be estimated without amounts. Pass fit(X, y, amounts), "
                 "or state each target's cost as severity."
             )
-        return Severity(costs, np.ones(m), np.full(m, np.nan), np.zeros(m))
+        return Severity(costs, np.ones(m), np.full(m, np.nan), np.zeros(m), None)
     claims = _Claims.of(frequency, data, amounts, cap)
-    claims.check_something_was_paid(np.isnan(stated), targets)
+    for j in np.flatnonzero(np.isnan(stated)).tolist():
+        claims.check_amounts(j, targets[j], cap[j])
     if not is_model:
         for j in np.flatnonzero(np.isnan(stated)).tolist():
             costs[targets[j]] = claims.default_cost(j, frequency)
     elif not is_frozen(option):
         costs = dict.fromkeys(targets, claims.fit(clone(option), frequency))
-    return claims.scaled(costs, np.isnan(stated))
+    return claims.scaled(costs, np.isnan(stated), amount_names)
 
 
-def _checked_frozen(model: Any, targets: Sequence[str]) -> Any:
-    """A copy of a frozen model of the costs, if it has the tariff's targets."""
-    schema = predictor_of(model).fitted.schema
+def _own_positions(model: Any, targets: list[str], amount_names: Mapping[str, str]) -> list[int]:
+    """Where these targets stand among those of a model of their costs."""
+    schema, m = predictor_of(model).fitted.schema, len(targets)
     names = schema.target_names
-    if len(names) != len(targets) or (set(names) & set(targets) and set(names) != set(targets)):
-        raise ValueError(
-            f"The frozen severity has the targets {names}, and the frequency {list(targets)}. Fit "
-            "it to amounts with a column for each of those."
-        )
-    return deepcopy(model)
+    for wanted in (targets, [amount_names.get(target, "") for target in targets]):
+        if set(wanted) == set(names):
+            return [names.index(name) for name in wanted]
+    is_anonymous = m == 1 or not schema.targets_named or targets == default_target_names(m)
+    if len(names) == m and is_anonymous:
+        return [*range(m)]
+    if len(names) == m and all(mentions_any([name], targets) for name in names):
+        return arrange(names, m, targets, m, "the severity's targets")[0]
+    raise ValueError(
+        f"The severity is for other targets, {names}, than the frequency's {targets}. Name its "
+        "targets after those, or pass amounts whose columns have its names."
+    )
 
 
 @dataclass(frozen=True)
@@ -189,17 +217,36 @@ class _Claims:
         inputs = CostInputs.of(data, frequency.fitted.schema.features).take(rows)
         return cls(inputs, weights[rows], counts, amounts, capped)
 
-    def check_something_was_paid(self, is_estimated: Array, targets: Sequence[str]) -> None:
-        for j in np.flatnonzero(is_estimated & ~(self.weights @ self.amounts > 0)).tolist():
-            has_positive = (self.amounts[:, j] > 0).any()
+    def check_amounts(self, target: int, name: str, cap: float) -> None:
+        """Refuse amounts that give a target no cost, and warn of one that alone decides it."""
+        amounts, claims = self.amounts[:, target], self.counts[:, target]
+        total, is_positive = self.weights @ amounts, amounts > 0
+        if not total > 0:
             raise InputError(
-                f"The target {targets[j]!r}",
+                f"The target {name!r}",
                 "has more in recoveries than was paid, so a claim has no cost."
-                if has_positive
+                if is_positive.any()
                 else "has no positive amount, so the cost of a claim is unknown.",
-                "Leave it out, or state its cost in "
-                + option_name("severity")
-                + ", with None for the other targets.",
+                "Leave it out, or state its cost in " + option_name("severity") + ".",
+            )
+        if self.weights @ is_positive < _MANY_AMOUNTS:
+            return
+        is_capped = amounts / np.maximum(claims, 1) > cap
+        if self.weights @ is_capped > _MOST_CAPPED * (self.weights @ is_positive):
+            raise InputError(
+                option_name("large_loss"),
+                f"is {cap:g} for {name!r}, which is below nearly all of its claims.",
+                "Give the cost above which a claim counts as large, in the unit of the amounts.",
+            )
+        if (largest := amounts.max()) * min(self.weights[amounts.argmax()], 1) > total / 2:
+            row = self.inputs.features.index[amounts.argmax()]
+            warn(
+                f"One amount of {name!r}, {largest:,.0f} in "
+                + phrase("row", f"the row with the index {row}", index=row)
+                + f", is {largest / total:.0%} of all that was paid, and so sets the level of "
+                "every premium. Correct it if it is a mistake. Otherwise consider capping it in "
+                "the amounts, and covering the rest by a loading.",
+                LeverageWarning,
             )
 
     def default_cost(self, target: int, frequency: Predictor) -> Any:
@@ -213,6 +260,7 @@ class _Claims:
             pd.Series(self.capped[rows, target], name=fitted.targets[target]),
             self.counts[rows, target],
             self.weights[rows],
+            self.inputs.take(rows).keys.get("ids"),
         )
         return 1.0 if model is None else model
 
@@ -228,13 +276,20 @@ class _Claims:
         if (self.weights != 1).any():
             keywords["sample_weight"] = self.weights[rows]
         X = _columns_for(estimator, inputs.features, frequency)
+        if estimator.shrink is None and estimator.fit_intercept and not transformers(model):
+            shrunk = [f.name for f in schema.features if f.shrunk and f.name in X]
+            in_terms = _in_terms(estimator, X.columns)
+            estimator.set_params(shrink=[v for v in shrunk if not _is_among(v, in_terms)] or None)
         y = pd.DataFrame(self.capped[rows], X.index, schema.target_names)
         return model.fit(X, y, **fit_keywords(model, keywords))
 
-    def scaled(self, costs: dict[str, Any], is_estimated: Array) -> Severity:
+    def scaled(
+        self, costs: dict[str, Any], is_estimated: Array, amount_names: dict[str, str] | None
+    ) -> Severity:
         """The severity whose estimated costs, times the claims, add up to all that was paid."""
         ones, weights = np.ones(len(costs)), self.weights
-        unscaled = Severity(costs, ones, ones, ones)._predict(self.inputs)
+        as_fitted = Severity(costs, ones, ones, ones, amount_names)
+        unscaled, is_flat = as_fitted._predict(self.inputs), ~as_fitted.modelled
         with np.errstate(divide="ignore", invalid="ignore"):
             scale = np.where(
                 is_estimated, (weights @ self.amounts) / (weights @ (self.counts * unscaled)), 1.0
@@ -242,7 +297,6 @@ class _Claims:
             cost, has_claim = unscaled * scale, self.counts > 0
             squares = (self.amounts - self.counts * cost) ** 2 / np.maximum(self.counts, 1)
             dispersion = weights @ (squares / cost**2) / (weights @ has_claim)
-            is_flat = np.array([isinstance(cost, float) for cost in costs.values()])
             in_model = np.where(is_flat, 0.0, self._level_variance(self.capped, unscaled))
             variance = (self._level_variance(self.amounts, cost) - in_model).clip(min=0.0)
         pairs = zip(costs.items(), scale.tolist(), is_flat, strict=True)
@@ -251,6 +305,7 @@ class _Claims:
             np.where(is_flat, 1.0, scale),
             dispersion,
             np.where(is_estimated, variance, 0.0),
+            amount_names,
         )
 
     def _level_variance(self, amounts: Array, cost: Array) -> Array:
@@ -260,33 +315,43 @@ class _Claims:
 
 
 def _columns_for(estimator: Any, features: pd.DataFrame, frequency: Predictor) -> pd.DataFrame:
-    """The columns that the estimator's options use. A factor of the frequency stays a factor."""
-    schema = frequency.fitted.schema
-    keyed = (estimator.monotonic_cst, estimator.base_levels, estimator.fixed)
-    in_terms = flatten([estimator.smooth, estimator.shrink, *([*(keys or ())] for keys in keyed)])
-    mentioned = in_terms + flatten(
-        [estimator.features, estimator.interactions, estimator.id_col, estimator.time_col]
-    )
+    """The columns for a user's model of the costs. A factor of the frequency stays a factor.
+
+    The model gets those that its ``features`` ask for. Of the frequency's fixed columns it gets
+    only those that it names, since it would otherwise undo the relativities that were given.
+    """
+    schema, chosen = frequency.fitted.schema, estimator.features
+    others = flatten([chosen, estimator.interactions, estimator.id_col, estimator.time_col])
+    mentioned = [*_in_terms(estimator), *(estimator.base_levels or ()), *others]
     if any(not isinstance(key, str) for key in mentioned):
         all_columns = schema.columns or [f"x{i}" for i in range(schema.n_columns or 0)]
-        if all_columns[: features.shape[1]] != [*features]:
+        has_fixed = any(feature.fixed is not None for feature in schema.features)
+        if has_fixed or all_columns[: features.shape[1]] != [*features]:
             raise ValueError(
-                "The severity's options give columns by their number, but it sees X without the "
-                f"frequency's row inputs. Give them by name, from {[*features][:30]}."
+                "The severity's options give columns by their number, but it does not see all the "
+                f"columns of X. Give them by name, from {[*features][:30]}."
             )
-        in_terms = [key if isinstance(key, str) else features.columns[key] for key in in_terms]
-    elif estimator.features is not None and (
-        not isinstance(estimator.features, Mapping)
-        or len(estimator.features) == len(schema.target_names)
-    ):
-        used = [name for name in features if _is_among(name, mentioned)]
-        features = features[used] if len(used) == len(set(mentioned)) else features
+    else:
+        named = [name for name in features if _is_among(name, mentioned)]
+        is_complete = not isinstance(chosen, Mapping) or len(chosen) == len(schema.target_names)
+        if chosen is not None and is_complete and len(named) == len(set(mentioned)):
+            features = features[named]
+        fixed = [f.name for f in schema.features if f.fixed is not None and f.name not in named]
+        features = features.drop(columns=fixed, errors="ignore")
+    in_terms = _in_terms(estimator, features.columns)
     factors = [
         feature.name
         for feature in schema.features
         if feature.levels and feature.name in features and not _is_among(feature.name, in_terms)
     ]
     return features.astype(dict.fromkeys(factors, "category"))
+
+
+def _in_terms(estimator: Any, names: Any = None) -> list[Any]:
+    """The columns whose form the estimator's options decide; by name, given all the ``names``."""
+    keyed = [[*(keys or ())] for keys in (estimator.monotonic_cst, estimator.fixed)]
+    keys = flatten([estimator.smooth, estimator.shrink, keyed])
+    return [key if isinstance(key, str) or names is None else names[key] for key in keys]
 
 
 def _is_among(name: str, keys: Sequence[str]) -> bool:

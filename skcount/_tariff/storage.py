@@ -40,7 +40,7 @@ def pack_tariff(tariff: Tariff, history: bool) -> dict[str, Any]:
     fitted = {
         "format_version": FORMAT_VERSION,
         "targets": to_json(by_target),
-        "amount_names": tariff._amount_names,
+        "amount_names": severity.amount_names,
         "experience_limits": to_json(tariff._fitted_limits),
         "severity_models": [pack_model(model, history) for model in models],
         "frequency": pack_model(tariff.frequency_, history),
@@ -81,10 +81,9 @@ def unpack_tariff(stored: dict[str, Any], source: str) -> Tariff:
             for name in ("scale", "dispersion", "level_variance", "off_balance")
         )
         by_name = dict(zip(frequency.target_names_, costs, strict=True))
-        severity = Severity(by_name, scale, dispersion, level_variance)
-        for model, targets, _ in severity.models:
-            if len(model.target_names_) != len(targets):
-                raise ValueError("a model of the costs is given to other targets than its own")
+        severity = Severity(by_name, scale, dispersion, level_variance, fitted["amount_names"])
+        if len(severity.models) != len(models):  # this also checks each model's targets
+            raise ValueError("a model of the costs has no target")
         if not all(0 < factor < np.inf for factor in (*severity.multipliers, *off_balance)):
             raise ValueError("each cost, scale and off_balance must be a positive number")
-        return tariff._set_fitted(frequency, severity, off_balance, fitted["amount_names"])
+        return tariff._set_fitted(frequency, severity, off_balance)

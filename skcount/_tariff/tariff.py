@@ -23,6 +23,7 @@ from skcount._base.meta_estimators import (
     predictor_of,
     route_to_count_estimator,
     route_to_innermost,
+    unwrap,
 )
 from skcount._base.prediction.rows import PredictedRows
 from skcount._data.reader import read_features, read_sample_weight
@@ -31,7 +32,7 @@ from skcount._data.validation.roles import ROW_INPUTS, with_total
 from skcount._data.validation.table import collected, with_new_columns
 from skcount._estimators.gamma import GammaGLM
 from skcount._tariff.amounts import read_amounts, read_costs
-from skcount._tariff.off_balance import off_balance
+from skcount._tariff.balance import off_balance, warn_if_out_of_balance
 from skcount._tariff.severity import Severity, fit_severity
 from skcount._utils.arrays import Array
 
@@ -54,7 +55,9 @@ _RULES = {
         lambda value: not hasattr(value, "fit") or isinstance(innermost(value), GammaGLM),
     ),
     "experience_limits": Rule("a pair (low, high) that encloses 1, such as (0.5, 2)", _are_limits),
-    "loading": NON_NEGATIVE,
+    "loading": Rule(
+        "a share from 0 and below 5 (0.2 for 20%)", lambda v: NON_NEGATIVE.allows(v) and v < 5
+    ),
 }
 
 
@@ -91,12 +94,14 @@ class Tariff(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         It is cloned and fitted. A ``FrozenEstimator`` is used as it is.
     severity : float, list, dict or GammaGLM, optional
         The cost of a claim, or one for each target; or a `~skcount.GammaGLM`, which is cloned and
-        fitted unless it is frozen. That model sees the features that reach the count estimator, and
-        gets the claims, ids and times from the tariff.
+        fitted unless it is frozen. That model sees the features that reach the count estimator, but
+        a fixed one only if it names it. It gets the claims, ids and times from the tariff, and by
+        default the frequency's ``shrink``.
 
-        None, also as one target's entry, stands for a ``GammaGLM`` on the features whose effect on
+        None, also for a single target, stands for a ``GammaGLM`` on the features whose effect on
         the frequency is estimated, with factors shrunk and numbers smoothed. A target keeps a flat
-        cost unless that model has the lower gamma deviance in five-fold cross-validation.
+        cost unless that model lowers the gamma deviance by over one standard error, in five-fold
+        cross-validation by id.
     large_loss : float, list or dict, optional
         A cost, or one for each target. What a row's amount has above this times its claims moves
         no relativity, and is shared out in proportion to that target's premiums.
@@ -189,12 +194,14 @@ class Tariff(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         if amounts is not None:
             paid, amount_names = read_amounts(schema, X, y, amounts, {})
         cap = read_costs(self.large_loss, schema.target_names, "large_loss")
-        severity = fit_severity(self.severity, predictor, data, paid, cap)
+        severity = fit_severity(self.severity, predictor, data, paid, amount_names, cap)
         # Pricing every row also shows up the levels that only the rows without claims have.
         costs, factors = severity.predict(data, schema.features), np.ones(len(cap))
         if self.experience_limits is not None:
             factors = off_balance(predictor, data, costs, self.experience_limits)
-        return self._set_fitted(frequency, severity, factors, amount_names)
+        if paid is not None:
+            warn_if_out_of_balance(predictor, data, costs, paid, severity.modelled)
+        return self._set_fitted(frequency, severity, factors)
 
     def predict(self, X: Any, **row_inputs: Any) -> Array:
         """Each row's premiums, given its past.
@@ -294,6 +301,19 @@ class Tariff(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         estimator.update(features, y, **inputs)
         return self
 
+    def clear_history(self) -> Self:
+        """Drop the stored ids, times and counts, for example before the tariff is shared.
+
+        A frozen ``frequency`` keeps its own, so clear that too before you pickle the tariff.
+
+        Returns
+        -------
+        self
+        """
+        check_is_fitted(self)
+        unwrap(self.frequency_).clear_history()
+        return self
+
     @property
     def n_features_in_(self) -> int:
         return int(self.frequency_.n_features_in_)
@@ -309,20 +329,13 @@ class Tariff(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         tags.regressor_tags.poor_score = True  # the score is a deviance, not R^2
         return tags
 
-    def _set_fitted(
-        self,
-        frequency: Any,
-        severity: Severity,
-        off_balance: Array,
-        amount_names: dict[str, str] | None,
-    ) -> Self:
+    def _set_fitted(self, frequency: Any, severity: Severity, off_balance: Array) -> Self:
         """Keep the results, in attributes that name no private class in a pickle."""
         self.frequency_, self.target_names_ = frequency, list(severity.costs)
         self.severity_, self.severity_scale_ = severity.costs, severity.scale
         self._cost_dispersion, self._level_variance = severity.dispersion, severity.level_variance
         self.off_balance_, self._fitted_limits = off_balance, self._limits
-        #: By target, the name of its column of amounts; None if the fit had no amounts.
-        self._amount_names = amount_names
+        self._amount_names = severity.amount_names
         return self
 
     @property
@@ -333,7 +346,11 @@ class Tariff(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     @property
     def _severity(self) -> Severity:
         return Severity(
-            self.severity_, self.severity_scale_, self._cost_dispersion, self._level_variance
+            self.severity_,
+            self.severity_scale_,
+            self._cost_dispersion,
+            self._level_variance,
+            self._amount_names,
         )
 
     def _level(self) -> Array:
@@ -357,7 +374,9 @@ class Tariff(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         level, severity = self._level(), self._severity
         predictor, rows = predictor_of(self.frequency_), predicted.rows
         expected, new = predictor.means(rows), predictor.means(rows.as_new())
-        experience = expected / new if new.all() else predictor.experience_factors(rows)
+        experience = np.divide(expected, new, out=np.ones(new.shape), where=new > 0)
+        if len(uncovered := np.flatnonzero(~new.all(axis=1))):
+            experience[uncovered] = predictor.experience_factors(rows.take(uncovered))
         costs = severity.predict(predicted.data, predicted.schema.features)
         return PricedRows(
             predicted, expected, costs, new * costs * level, experience.clip(*self._limits)

@@ -16,7 +16,6 @@ from skcount.exceptions import InputError
 from skcount.metrics._lift import levels_or_bins
 
 _BAND_ENDS = np.array([-0.5, -0.25, -0.1, -0.05, 0.05, 0.1, 0.25, 0.5, 1.0])
-_NO_CURRENT_PREMIUM = "no current premium"
 
 
 def compare_premiums(new: Any, current: Any, *, losses: Any = None, by: Any = None) -> pd.DataFrame:
@@ -42,7 +41,8 @@ def compare_premiums(new: Any, current: Any, *, losses: Any = None, by: Any = No
         the rows, ``current`` and ``new`` are their premiums, and ``change`` is ``new / current -
         1``. With losses there are ``losses``, ``loss_ratio_current`` and ``loss_ratio_new`` too.
         The better premium is the one whose loss ratio differs less between the bands. A change on
-        the end of two bands belongs to the one nearer to 0.
+        the end of two bands belongs to the one nearer to 0. Rows without a current premium are
+        ``"only new"``, or ``"not covered"`` if they have neither.
 
     Examples
     --------
@@ -80,9 +80,12 @@ def _aligned(given: dict[str, Any]) -> dict[str, Table]:
     """Each argument as one column, with the same rows as every other."""
     tables: dict[str, Table] = {}
     for name, values in given.items():
+        if np.isscalar(values):
+            raise ValueError(f"{name} must have a value for each row, and is {values!r}.")
         table = Table(values, name, vector=True)
         for earlier in tables.values():
             earlier.read_aligned(values, name)
+            _check_same_policies(earlier, table)
         if table.n_columns != 1:
             raise ValueError(
                 f"{name} must be one column, not {table.n_columns}. Compare one cover at a time, "
@@ -90,6 +93,20 @@ def _aligned(given: dict[str, Any]) -> dict[str, Table]:
             )
         tables[name] = table
     return tables
+
+
+def _check_same_policies(first: Table, second: Table) -> None:
+    """Refuse two indexes that differ, unless one only counts the rows."""
+    indexes = [table.index for table in (first, second) if table.index is not None]
+    if len(indexes) < 2 or any(index.equals(pd.RangeIndex(len(index))) for index in indexes):
+        return
+    if not indexes[0].equals(indexes[1]):
+        row = next(i for i, (a, b) in enumerate(zip(*indexes, strict=True)) if a != b)
+        raise ValueError(
+            f"{first.name} and {second.name} are for different policies: row {row} has the index "
+            f"{indexes[0][row]} in one and {indexes[1][row]} in the other. Keep those that are in "
+            "both, as Series.align(other, join='inner') does."
+        )
 
 
 def _premiums(column: Column) -> Array:
@@ -104,6 +121,6 @@ def _bands_of_change(rows: pd.DataFrame) -> pd.Series:
     codes = np.searchsorted(_BAND_ENDS, change - np.sign(change) * 1e-13)
     ends = [f"{end:+.0%}" for end in _BAND_ENDS]
     between = [f"{low} to {high}" for low, high in pairwise(ends)]
-    labels = [f"below {ends[0]}", *between, f"above {ends[-1]}", _NO_CURRENT_PREMIUM]
-    codes = np.where(rows["current"] > 0, codes, len(labels) - 1)
+    labels = [f"below {ends[0]}", *between, f"above {ends[-1]}", "only new", "not covered"]
+    codes = np.where(rows["current"] > 0, codes, len(labels) - 1 - (rows["new"] > 0))
     return pd.Series(pd.Categorical.from_codes(codes, labels, ordered=True))

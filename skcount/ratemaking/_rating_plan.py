@@ -156,17 +156,31 @@ class RatingPlan:
         return np.vstack([curve.reshape(-1, len(points)) for curve in curves])
 
     def spanning(self, values: Sequence[Array]) -> RatingPlan:
-        """The plan whose rows reach these values, where a straight line runs on beyond a curve."""
+        """The plan with more rows where a straight line runs on beyond a curve.
+
+        They reach a quarter of the range further at each end, but not across 0; and any of the
+        features' ``values``.
+        """
         features = list(self.features)
-        for component in self.components:
-            for i, own in component.features.items():
-                knots = features[i].knots
-                if knots and component.fitted.schema.features[own].is_number:
-                    reach = [float(values[i].min()), float(values[i].max())]
-                    is_whole = features[i].is_whole and not (values[i] % 1).any()
-                    features[i] = replace(
-                        features[i], knots=sorted([*knots, *reach]), is_whole=is_whole
-                    )
+        is_line = {
+            i
+            for component in self.components
+            for i, own in component.features.items()
+            if component.fitted.schema.features[own].is_number
+        }
+        for i in is_line:
+            if knots := features[i].knots:
+                ends = np.array([knots[0], knots[-1]])
+                margin = np.ceil(np.ptp(ends) / 4) if features[i].is_whole else np.ptp(ends) / 4
+                reach = np.array(
+                    [max(ends[0] - margin, 0 if ends[0] >= 0 else -np.inf), ends[1] + margin]
+                )
+                given = values[i] if values else ends
+                features[i] = replace(
+                    features[i],
+                    knots=sorted([*knots, *reach, given.min(), given.max()]),
+                    is_whole=features[i].is_whole and not (given % 1).any(),
+                )
         terms = [Term(tuple(features[i] for i in t.members), t.members) for t in self.terms]
         return replace(self, features=features, terms=terms)
 

@@ -77,7 +77,7 @@ def rating_table(
         For a `Tariff`, ``relativity`` is the premium's, and is the product of the further columns
         ``frequency`` and ``severity``. In the base rate, the first includes the off-balance factor
         and the second the loading. A number that is linear in one model and smooth in the other is
-        not flat beyond its rows, which reach the values in the fit and in ``X``.
+        not flat beyond its rows, which reach a quarter beyond the training range, and all of ``X``.
 
     Examples
     --------
@@ -98,9 +98,9 @@ def rating_table(
     values, volumes = [], {}
     if rows:
         values, volumes = plan.feature_values(rows), _volumes(plan, rows[0], X, y, amounts)
-        plan = plan.spanning(values)
     elif amounts is not None:
         raise ValueError("amounts belong to the rows of X. Pass X too.")
+    plan = plan.spanning(values)
     period = [""] if plan.trend is None else plan.trend.labels[-1:].tolist()
     base = _relativity_rows(plan, BASE_RATE, period, plan.base_rates(), z)
     parts = [base.assign(**{name: volume.sum(axis=1) for name, volume in volumes.items()})]
@@ -242,7 +242,7 @@ def relativities(model: Any, *, level: float = 0.95) -> pd.DataFrame:
     DataFrame
         ``relativity``, ``ci_lower``, ``ci_upper`` and ``note`` for each (target, feature).
     """
-    plan, z, parts = RatingPlan.of(model), normal_quantile(level), {}
+    plan, z, parts = RatingPlan.of(model).spanning([]), normal_quantile(level), {}
     parameters = parameter_table(plan.main.fitted, level).rename(columns={"estimate": "relativity"})
     for t, term in enumerate(plan.terms):
         is_on_grid = plan.tariff or term.is_fixed or any(f.knots for f in term.features)

@@ -100,7 +100,8 @@ def test_levels_of_any_type_survive_json(values, tmp_path):
     X = pd.DataFrame({"band": values})
     given = {None if pd.isna(v) else v: k + 1.0 for k, v in enumerate(dict.fromkeys(values))}
     expected = np.array([given[None if pd.isna(v) else v] for v in values])
-    for relativities_ in (given, json.loads(json.dumps(given))):
+    given["7" if "1" in given else 7] = 9.0  # no training row has it
+    for relativities_ in (given, json.loads(json.dumps(given)), pd.Series(given)):
         model = SarmanovGLM(margins="poisson", fixed={"band": relativities_}).fit(X, [2, 3, 5])
         skcount.save_model(model, tmp_path / "model.json")
         loaded = skcount.load_model(tmp_path / "model.json")

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import skcount
 from skcount._base.storage import FORMAT_VERSION
 from tests import zoo
+from tests.stored.write import FIRST_FORMAT
 from tests.stored.write_release import (
     FOLDER,
     MODELS,
@@ -48,7 +49,7 @@ def assert_contains(current, stored):
 
 
 @every_release
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if FIRST_FORMAT.get(name, 1) <= 3])
 def test_estimators_and_model_files(release, name):
     from_json = skcount.load_model(FOLDER / release / f"{name}.json")
     from_pickle = unpickled(release, "estimators")[name]

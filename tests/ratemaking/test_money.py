@@ -133,3 +133,26 @@ def test_an_infinite_variance_stays_infinite():
         assert_allclose(book.mean(), 0.2 / 0.9 * options.get("claim_cost", 1))
     with pytest.raises(ValueError, match="NaN"):
         book.cdf(np.nan)
+
+
+class ByPosition:
+    """A regressor of another library, which like glum does not check the columns' names."""
+
+    def predict(self, X):
+        return np.asarray(X, dtype=float) @ [100.0, 1.0]
+
+
+class ByName:
+    def predict(self, X):
+        return 100.0 * X["age"] + X["power"]
+
+
+def test_another_librarys_regressor_gets_its_own_columns_or_is_refused():
+    X = pd.DataFrame({"power": [50.0, 90.0], "age": [3.0, 7.0]})
+    model = SarmanovGLM(margins="poisson", features=[]).fit(X, [1, 3])
+    with pytest.raises(ValueError, match="by their position"):
+        price_book(model, X, claim_cost=ByPosition())
+    named = ByPosition()
+    named.term_names_ = ["age", "power"]
+    for regressor in (named, ByName()):
+        assert_allclose(price_book(model, X, claim_cost=regressor)["premium_total"], [700, 1580])

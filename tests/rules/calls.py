@@ -266,8 +266,9 @@ def _tariff_premiums(model, book, **keywords):
     return _by_target(model, _tariff(model, book).predict(book.X, **keywords), book.X) / book.money
 
 
-def _updated_tariff(model, book, **keywords):
-    tariff = _tariff(model, book).update(book.X, book.y, **keywords)
+def _updated_tariff(model, book, is_cleared=False, **keywords):
+    tariff = _tariff(model, book)
+    (tariff.clear_history() if is_cleared else tariff).update(book.X, book.y, **keywords)
     return _by_target(model, tariff.predict(book.renewals), book.renewals) / book.money
 
 
@@ -284,17 +285,13 @@ def _checks_in_money(model, book, **keywords):
 
 
 def _fitted_tariff(model, book, **keywords):
-    """With the default severity, a cap and limits; its prices, and its table without the bases."""
+    """With the default severity, a cap and limits; its table, without the curve."""
     options = {"large_loss": book.costs["fire"] * 3, "experience_limits": (0.9, 1.2)}
     tariff = ratemaking.Tariff(model, **options).fit(book.X, book.y, book.amounts, **keywords)
-    assert isinstance(tariff.severity_["water"], skcount.GammaGLM)
-    table = ratemaking.rating_table(tariff).query("factor == 'zone'")
-    return {
-        "off_balance": pd.Series(tariff.off_balance_, tariff.target_names_),
-        "premiums": _by_target(model, tariff.predict(book.X), book.X)[book.X.index < 10**6]
-        / book.money,
-        "zone": table.set_index(["target", "level"])[["relativity", "ci_lower"]],
-    }
+    table = ratemaking.rating_table(tariff).query("factor in ['(base rate)', 'zone', 'urban']")
+    table = table.set_index(["target", "factor", "level"])[["relativity", "ci_lower"]]
+    table[table.index.isin(["(base rate)"], "factor")] *= book.year / book.money
+    return table, pd.Series(tariff.off_balance_, tariff.target_names_)
 
 
 def _compared_premiums(model, book, **keywords):
@@ -584,6 +581,9 @@ _TOOLS = {
     "ratemaking.Tariff.predict": Call(_tariff_premiums, by_row=True),
     "ratemaking.Tariff.price": Call(_tariff_prices, by_row=True),
     "ratemaking.Tariff.score": Call(_checks_in_money, weighs=True),
+    "ratemaking.Tariff.clear_history": Call(
+        lambda m, b: _updated_tariff(m, b, is_cleared=True), rows=None
+    ),
     "ratemaking.Tariff.update": Call(_updated_tariff, by_row=True),
     "ratemaking.compare_premiums": Call(_compared_premiums, model=None),
     "ratemaking.backtest": Call(_on_rows(ratemaking.backtest, n_periods=1), refits=True),

@@ -58,7 +58,11 @@ def test_a_past_that_is_not_stored_is_missed(case):
             return
         assert_same(found, call(model, book))
 
-    give_a_past = [CALLS["update"], CALLS["ratemaking.price_book"]]
+    give_a_past = [
+        CALLS["update"],
+        CALLS["ratemaking.price_book"],
+        CALLS["ratemaking.Tariff.update"],
+    ]
     check_each(
         case, check, lambda c: reads_rows(c) and not c.refits and c not in give_a_past, EVERY_INPUT
     )

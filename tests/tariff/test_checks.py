@@ -76,7 +76,7 @@ def test_the_gini_index_and_the_lift_of_amounts():
 
 def test_counts_and_money_are_never_mixed():
     X, y, amounts = simulated()
-    with pytest.raises(InputError, match="seems to hold counts.*amounts="):
+    with pytest.raises(InputError, match=r"seems to hold counts.*amounts="):
         metrics.gini(fitted(), X, y)
     with pytest.raises(TypeError, match="amounts need a Tariff"):
         metrics.gini(fitted().frequency_, X, y, amounts=amounts)
@@ -99,7 +99,8 @@ def test_bands_of_change():
         "-50% to -25%": [1, 200, 120, -0.4, 90, 0.45, 0.75],
         "-5% to +5%": [2, 200, 200, 0, 300, 1.5, 1.5],
         "above +100%": [1, 100, 210, 1.1, 420, 4.2, 2],
-        "no current premium": [2, 0, 30, np.nan, 15, np.nan, 0.5],
+        "only new": [1, 0, 30, np.nan, 15, np.nan, 0.5],
+        "not covered": [1, 0, 0, np.nan, 0, np.nan, np.nan],
     }
     assert [*table.index] == [*expected]
     assert_allclose(table, [*expected.values()], atol=1e-12)
@@ -120,6 +121,8 @@ def test_changes_by_a_column():
     [
         ({"current": CURRENT[::-1]}, "index of current is a reordering"),
         ({"new": NEW.to_numpy(), "losses": LOSSES[::-1]}, "index of losses is a reordering"),
+        ({"current": CURRENT.rename({"c": "z"})}, "different policies: row 2 has the index c"),
+        ({"by": "zone"}, "a value for each row"),
         ({"by": [1, 2]}, "inconsistent numbers"),
         (
             {"current": CURRENT.mask(CURRENT == 200)},

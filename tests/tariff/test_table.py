@@ -52,6 +52,11 @@ def test_two_models_with_other_terms_and_trends(frequency, severity):
     assert_rebuilds(tariff, X, X["exposure"], "year")
 
 
+def test_a_filed_table_prices_values_that_have_grown():
+    X = renewals(simulated()[0]).assign(exposure=1.0, policy=-1)[:1].assign(age=1.4)
+    assert_allclose(from_the_table(exported(fitted()), X), fitted().predict(X), rtol=0.0011)
+
+
 def test_a_severitys_own_transformed_column_is_listed_apart():
     X, y, amounts = simulated()
     squares = make_column_transformer((FunctionTransformer(np.square), ["age"]))

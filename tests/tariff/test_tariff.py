@@ -21,7 +21,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import skcount
 from skcount import GammaGLM, SarmanovGLM, metrics, ratemaking
-from skcount.exceptions import InputError, UnseenLevelWarning
+from skcount.exceptions import BalanceWarning, InputError, LeverageWarning, UnseenLevelWarning
 from skcount.model_selection import PanelSplit
 from skcount.ratemaking import Tariff
 from tests import zoo
@@ -64,7 +64,7 @@ def test_large_losses_nil_claims_and_recoveries_count_in_the_level_alone():
 
 
 @pytest.mark.parametrize(
-    "severity", [None, GammaGLM(trend="linear"), [None, 123.0]], ids=["default", "model", "mixed"]
+    "severity", [None, GammaGLM(trend="linear"), {"water": 123}], ids=["default", "model", "mixed"]
 )
 def test_the_claims_cost_all_that_was_paid(severity):
     X, y, amounts = simulated()
@@ -72,7 +72,7 @@ def test_the_claims_cost_all_that_was_paid(severity):
     tariff = Tariff(poisson(), severity, large_loss=[2000, np.inf])
     tariff.fit(X, y, amounts, sample_weight=weights)
     paid = weights @ amounts
-    if isinstance(severity, list):
+    if isinstance(severity, dict):
         paid["water"] = 123 * weights @ y["water"]
     assert_allclose(weights @ (y * costs_of(tariff, X)), paid)
 
@@ -96,6 +96,64 @@ def test_the_default_leaves_alone_what_the_frequency_fixes_or_omits():
     assert table.get_group("zone")["ci_lower"].isna().all()
     assert (table.get_group("urban")["relativity"] == 1).all()
     assert (table.get_group("age")["relativity"].diff().dropna() >= 0).all()
+
+
+def test_a_few_policies_own_costs_do_not_win_the_cross_validation():
+    """Each policy has a level of its own, and always the same cost."""
+    rng = np.random.default_rng(0)
+    policy, year = np.divmod(np.arange(200), 5)
+    X = pd.DataFrame({"policy": policy, "year": year, "exposure": 1.0, "code": policy})
+    amounts = rng.lognormal(7, 1, 40)[policy] * rng.gamma(50, 1 / 50, 200)
+    tariff = Tariff(poisson(shrink=["code"])).fit(X, np.ones(200), amounts)
+    assert tariff.severity_ == {"y0": pytest.approx(amounts.mean())}
+    tariff.set_params(frequency=poisson(shrink=["code"], id_col=None, time_col=None))
+    assert tariff.fit(X[["code", "exposure"]], np.ones(200), amounts).severity_["y0"].shrink
+
+
+def test_your_own_severity_keeps_the_fixed_relativities_and_the_shrinkage():
+    X, y, amounts = simulated()
+    frequency = poisson(fixed={"urban": {0: 1, 1: 1.2}}, shrink=["zone"])
+    for severity, is_left_alone in ((GammaGLM(), True), (GammaGLM(features=["urban"]), False)):
+        tariff = Tariff(frequency, severity).fit(X, y, amounts)
+        urban = ratemaking.rating_table(tariff).query("factor == 'urban'")
+        assert np.allclose(urban["relativity"], [1, 1.2] * 2) == is_left_alone
+        assert tariff.severity_["fire"].shrink == (["zone"] if is_left_alone else None)
+
+
+def test_a_frozen_severity_goes_to_its_targets_by_name():
+    X, y, amounts = simulated()
+    frequency, paid = FrozenEstimator(poisson().fit(X, y)), amounts.set_axis(["F", "W"], axis=1)
+
+    def tariff(names):
+        costs = paid[["W", "F"]].set_axis(names, axis=1)
+        model = GammaGLM().fit(X[["zone"]], costs, exposure=y.to_numpy()[:, ::-1])
+        return Tariff(frequency, FrozenEstimator(model))
+
+    expected = Tariff(frequency, GammaGLM(features=["zone"])).fit(X, y, amounts).predict(X)
+    assert_allclose(tariff(["W", "F"]).fit(X, y, paid).predict(X), expected, rtol=1e-6)
+    assert_allclose(tariff(["cost_water", "cost_fire"]).fit(X, y).predict(X), expected, rtol=1e-6)
+    with pytest.raises(ValueError, match=r"other targets, \['W', 'F'\].*pass amounts"):
+        tariff(["W", "F"]).fit(X, y)
+
+
+def test_premiums_far_from_what_was_paid_get_a_warning():
+    """The frequency does not know that the dear zone has few claims."""
+    X = pd.DataFrame({"zone": np.repeat(["dear", "cheap"], 500)})
+    claims = np.repeat([1, 0, 1], [50, 450, 500])
+    amounts = claims * np.where(X["zone"] == "dear", 1000, 100) * np.resize([0.5, 1.5], 1000)
+    tariff = Tariff(SarmanovGLM(margins="poisson", features=[]), GammaGLM())
+    with pytest.warns(BalanceWarning, match=r"302,500 for y0 where 100,000 was paid \(30[23]%"):
+        tariff.fit(X, claims, amounts)
+
+
+def test_one_amount_that_sets_the_level_gets_a_warning():
+    X, y, amounts = simulated()
+    row = y["water"].idxmax()
+    typed = amounts.assign(water=amounts["water"].mask(X.index == row, 99_999_999))
+    with pytest.warns(
+        LeverageWarning, match=f"'water', 99,999,999 in the row with the index {row}"
+    ):
+        Tariff(poisson(), [1.0, None]).fit(X, y, typed)
 
 
 def renewed_with_lags(book):
@@ -181,7 +239,7 @@ def test_amounts_go_to_their_targets():
     unrelated = amounts.set_axis(["F", "W"], axis=1)
     assert_allclose(tariff.fit(X, y.iloc[:, ::-1], unrelated.iloc[:, ::-1]).predict(X), expected)
     assert tariff.score(X, y, unrelated[["W", "F"]]) == tariff.score(X, y, amounts)
-    with pytest.raises(InputError, match="without a claim.*place of its target"):
+    with pytest.raises(InputError, match=r"without a claim.*place of its target"):
         tariff.fit(X, y, amounts.to_numpy()[:, ::-1])
 
 
@@ -211,7 +269,7 @@ def test_a_level_without_claims_is_named_in_the_fit():
     X, y, amounts = simulated()
     X = X.assign(zone=X["zone"].mask(y.sum(axis=1).eq(0) & X["urban"].eq(1), "quiet"))
     with pytest.warns(UnseenLevelWarning, match="quiet"):
-        Tariff(poisson(shrink=["zone"]), GammaGLM()).fit(X, y, amounts)
+        Tariff(poisson(shrink=["zone"]), GammaGLM(shrink=[])).fit(X, y, amounts)
 
 
 @pytest.mark.parametrize(
@@ -233,7 +291,9 @@ def test_a_level_without_claims_is_named_in_the_fit():
         ({"loading": -0.1}, None, "'loading'"),
         ({"large_loss": [0, 5]}, None, "large_loss has the entry 0"),
         ({"severity": [1, 2, 3]}, None, r"one for each of \['fire', 'water'\]"),
-        ({"severity": {"fire": 5}}, None, "one for each of"),
+        ({"severity": {"smoke": 5}}, None, "mentions the target 'smoke'"),
+        ({"loading": 20}, None, "0.2 for 20%"),
+        ({"large_loss": 0.99}, None, "below nearly all of its claims"),
         ({"severity": np.inf}, None, "infinite"),
         ({"severity": np.nan}, None, "the entry nan"),
         ({"severity": GammaRegressor()}, None, "or a GammaGLM.*price_book"),
@@ -267,7 +327,7 @@ def test_the_score_is_scikit_learns_poisson_deviance():
         for j, target in enumerate(TARGETS)
     ]
     assert_allclose(fitted().score(X, y, amounts, sample_weight=weights), -sum(deviances))
-    with pytest.raises(ValueError, match="needs the amounts.*routing"):
+    with pytest.raises(ValueError, match=r"needs the amounts.*routing"):
         fitted().score(X, y)
     stated = Tariff(poisson(), [900, 250]).fit(X, y)
     assert stated.score(X, y) == stated.score(X, y, y * [900, 250])

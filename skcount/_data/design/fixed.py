@@ -37,7 +37,14 @@ def is_fixed_option(value: Any) -> bool:
     def is_effect(effect: Any) -> bool:
         return all(map(are_numbers, effect.values() if isinstance(effect, Mapping) else [effect]))
 
-    return value is None or (isinstance(value, Mapping) and all(map(is_effect, value.values())))
+    return value is None or (
+        isinstance(value, Mapping) and all(is_effect(as_effect(v)) for v in value.values())
+    )
+
+
+def as_effect(entry: Any) -> Any:
+    """A column's entry in the option, in which a Series stands for a dict."""
+    return entry.to_dict() if isinstance(entry, pd.Series) else entry
 
 
 def by_level(name: str, relativities: Mapping[Any, Any], levels: Sequence[Any]) -> dict[Any, Any]:

@@ -29,7 +29,7 @@ from skcount._data.design.factors import (
     plain_level,
     spell_out,
 )
-from skcount._data.design.fixed import by_level, check_levels_are_fixed
+from skcount._data.design.fixed import as_effect, by_level, check_levels_are_fixed
 from skcount._data.design.matrix import Design, finite_numbers
 from skcount._data.design.splines import MIN_DISTINCT_VALUES, DistinctValues
 from skcount._data.design.terms import Feature, Term, list_terms
@@ -218,7 +218,7 @@ class TermOptions:
             {i: int(v) for i, v in rekeyed(self.monotonic_cst, "monotonic_cst").items() if v},
             pairs,
             rekeyed(self.base_levels, "base_levels"),
-            rekeyed(self.fixed, "fixed"),
+            {i: as_effect(v) for i, v in rekeyed(self.fixed, "fixed").items()},
         )
         options._check_conflicts(finder.names)
         return options
@@ -398,7 +398,7 @@ def learn_factor(
         fixed_levels = sorted(by_level(name, relativities, column_levels), key=natural_order)
         check_levels_are_fixed(column, codes, column_levels, set(fixed_levels))
     frequency = dict(zip(column_levels, np.bincount(codes, weights), strict=True))
-    ranked = _ranked_levels(feature, column, column_levels)
+    ranked = _ranked_levels(feature, column, [*{*column_levels, *fixed_levels}])
     # Sorted, so that neither the coding nor a tie for the base depends on the row order.
     seen = sorted((v for v in frequency if frequency[v] > 0), key=natural_order)
     most_frequent = max(seen, key=frequency.__getitem__)
@@ -420,9 +420,12 @@ def learn_factor(
 
 def _ranked_levels(feature: Feature, column: Column, column_levels: list[Any]) -> list[Any] | None:
     """The levels from lowest to highest; None for an unordered factor."""
-    if column.is_numeric:
-        return sorted((level for level in column_levels if level is not None), key=float)
+    levels = [level for level in column_levels if level is not None]
+    if column.is_numeric and not any(isinstance(level, str) for level in levels):
+        return sorted(levels, key=float)
     ranked = declared_order(column)
+    if ranked is not None and not set(levels) <= set(ranked):  # a fixed level that has no place
+        return None
     if feature.direction and ranked is None:
         raise InputError(
             column.label,

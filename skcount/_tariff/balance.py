@@ -1,4 +1,8 @@
-"""The off-balance factor, which gives back to the book what limits on experience take from it."""
+"""Whether a tariff brings in what it should.
+
+`warn_if_out_of_balance` compares its expected amounts with what was paid. `off_balance` gives back
+to the book what limits on experience take from it.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +11,58 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from skcount._base.fitting.balance import is_out_of_balance
 from skcount._base.prediction.predictor import Predictor
+from skcount._base.prediction.rows import joint_distribution
 from skcount._data.history.lags import Lags
 from skcount._data.reader import Data
 from skcount._utils.arrays import Array
+from skcount._utils.messages import option_name, warn
+from skcount.exceptions import BalanceWarning
 
 #: A period with less than this share of a usual one's rows is a stray, and not the book's last.
 _STRAY_PERIOD = 0.02
+
+
+def warn_if_out_of_balance(
+    frequency: Predictor, data: Data, costs: Array, amounts: Array, is_modelled: Array
+) -> None:
+    """Warn of the targets whose expected amounts in ``data`` are far from the paid ``amounts``.
+
+    The costs add up to what was paid, given the claims that occurred. But where they vary, claims
+    that are expected in other rows can cost much more or less, even if their number is right.
+    """
+    if not is_modelled.any():
+        return
+    assert data.y is not None
+    weights, rows = (
+        np.ones(data.n_rows) if data.weights is None else data.weights,
+        frequency.with_past(data),
+    )
+    joint = joint_distribution(
+        replace(rows, model=rows.model.for_totals()), frequency.fitted.schema
+    )
+    paid, expected = weights @ amounts, weights @ (joint.mean() * costs)
+    unit = np.where(is_modelled, paid / np.maximum(data.y @ weights, 1e-300), 1.0)  # one claim
+    totals = np.abs([paid, expected]) / unit
+    is_off = is_modelled & is_out_of_balance(totals[0], totals[1], 0.0)
+    if is_off.any():  # only then are the variances worth their cost
+        variance = weights @ (joint.var() * (costs / unit) ** 2)
+        is_off &= is_out_of_balance(totals[0], totals[1], variance)
+    if is_off.any():
+        figures = "; ".join(
+            f"{expected[j]:,.0f} for {frequency.fitted.targets[j]} where {paid[j]:,.0f} was paid "
+            f"({expected[j] / paid[j]:.0%})"
+            for j in np.flatnonzero(is_off).tolist()
+        )
+        warn(
+            f"The tariff is out of balance: in its own training rows it expects {figures}. Its "
+            "frequency expects claims in other rows than had them, and the costs differ there. "
+            "Look for such groups with metrics.actual_vs_expected, and try "
+            + option_name("large_loss")
+            + ", fewer factors for the costs, or another model of the counts.",
+            BalanceWarning,
+        )
 
 
 def off_balance(
