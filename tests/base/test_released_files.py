@@ -44,6 +44,9 @@ def assert_contains(current, stored):
     for key, value in stored.items():
         if isinstance(value, dict):
             assert_contains(current[key], value)
+        elif key == "features":
+            for feature, stored_feature in zip(current[key], value, strict=True):
+                assert_contains(feature, stored_feature)
         else:
             assert current[key] == value, key
 

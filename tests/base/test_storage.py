@@ -12,8 +12,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
-from skcount import DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
+from skcount import DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM, load_model
 from skcount._base.storage import FORMAT_VERSION
+from skcount.ratemaking import rating_table
 from tests import zoo
 from tests.stored.write import FIRST_FORMAT, NAMES, blank, fitted, panel
 
@@ -76,6 +77,17 @@ def test_every_released_format_opens(name, version):
             assert_allclose(expected[full], np.array(stored["predictions"])[full], rtol=1e-7)
         assert_allclose(model.predict(X), expected, rtol=1e-7)
         assert_allclose(model.summary()["std_error"].fillna(0), stored["std_errors"])
+
+
+@pytest.mark.parametrize("version", range(5, FORMAT_VERSION + 1))
+def test_every_released_format_of_a_tariff_opens(version):
+    folder = STORED / f"v{version}"
+    expected = json.loads((folder / "tariff_expected.json").read_text())
+    pickled = pickle.loads((folder / "tariff.pickle").read_bytes())
+    for tariff in (load_model(folder / "tariff.json"), pickled):
+        assert_allclose(tariff.predict(pd.DataFrame(expected["rows"])), expected["premiums"])
+        base_rate = rating_table(tariff).loc[0, ["relativity", "ci_upper"]]
+        assert_allclose(base_rate.astype(float), expected["base_rate"])
 
 
 @pytest.mark.parametrize("name", ["inar", "glm"])

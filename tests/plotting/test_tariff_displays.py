@@ -15,7 +15,8 @@ def test_a_panel_for_each_factor_with_its_base_and_exposure():
     display = plotting.RelativityDisplay.from_estimator(model, X, y)
     display.figure_.canvas.draw()
     assert [ax.get_xlabel() for ax in display.axes_] == ["age", "urban", "zone"]
-    table = ratemaking.rating_table(model, X).query("target == 'water'").set_index("factor")
+    table = ratemaking.rating_table(model, X).query("target == 'water' and level != '<unseen>'")
+    table = table.set_index("factor")
     age, _, zone = display.axes_
     assert_allclose(age.lines[1].get_ydata(), table.loc["age", "relativity"])
     assert_allclose(zone.lines[1].get_ydata(), table.loc["zone", "relativity"])

@@ -8,7 +8,7 @@ from scipy import stats
 from sklearn.linear_model import GammaRegressor
 
 from skcount import RandomEffectsGLM, SarmanovGLM
-from skcount.ratemaking import loaded_premiums, portfolio_distribution
+from skcount.ratemaking import loaded_premiums, portfolio_distribution, price_book
 from tests import zoo
 
 LEVELS = np.array([0.01, 0.05, 0.5, 0.95, 0.995])

@@ -130,7 +130,7 @@ def test_relativities_show_a_curve_and_every_shrunk_level():
     expected = rating_table(model).query("target == 'fire' and factor in ['age', 'zone']")
     expected.index = expected["factor"] + "=" + expected["level"].astype(str)
     shown = table.drop("urban")
-    assert len(shown) == len(expected) - 1  # all but the base zone
+    assert len(shown) == len(expected) - 2  # all but the base zone and the unseen ones
     assert_allclose(shown.iloc[:, :3], expected.loc[shown.index].iloc[:, 3:6])
 
 
