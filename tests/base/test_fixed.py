@@ -81,9 +81,9 @@ def test_they_are_the_same_as_an_exposure(name, options):
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_a_large_offset_alone(form):
-    size, y = np.array([1e9, 3e9, 4e9]), [1, 2, 13]
+    size, y = np.array([1.0, 3.0, 1e12]), [0, 0, 16]
     model = SarmanovGLM(margins="poisson", fixed={0: 1}).fit(form(np.log(size)[:, None]), y)
-    assert_allclose(model.predict(np.log(size)[:, None]), [2, 6, 8], rtol=1e-6)
+    assert_allclose(model.predict(np.log(size)[:, None]), 16 * size / size.sum(), rtol=1e-6)
     assert model.n_iter_ < 5
 
 

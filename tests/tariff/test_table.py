@@ -52,6 +52,13 @@ def test_two_models_with_other_terms_and_trends(frequency, severity):
     assert_rebuilds(tariff, X, X["exposure"], "year")
 
 
+def test_the_base_rate_is_for_a_last_period_that_had_no_claims():
+    X, y, amounts = simulated()
+    y, amounts = (table.mask(X["year"] == 2023, 0, axis=0) for table in (y, amounts))
+    tariff = Tariff(poisson(trend=0.0), GammaGLM(trend=0.2)).fit(X, y, amounts)
+    assert_rebuilds(tariff, X, X["exposure"], "year", rtol=1e-9)
+
+
 def test_a_filed_table_prices_values_that_have_grown():
     X = renewals(simulated()[0]).assign(exposure=1.0, policy=-1)[:1].assign(age=1.4)
     assert_allclose(from_the_table(exported(fitted()), X), fitted().predict(X), rtol=0.0011)

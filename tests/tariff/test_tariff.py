@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.exceptions import NotFittedError
@@ -21,6 +22,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import skcount
 from skcount import GammaGLM, SarmanovGLM, metrics, ratemaking
+from skcount._tariff.default_severity import _is_a_clear_gain
 from skcount.exceptions import BalanceWarning, InputError, LeverageWarning, UnseenLevelWarning
 from skcount.model_selection import PanelSplit
 from skcount.ratemaking import Tariff
@@ -110,6 +112,25 @@ def test_a_few_policies_own_costs_do_not_win_the_cross_validation():
     assert tariff.fit(X[["code", "exposure"]], np.ones(200), amounts).severity_["y0"].shrink
 
 
+def test_a_gain_within_its_standard_error_is_no_win():
+    gains, groups = np.array([3.0, -1.0, 2.0, -2.0]), np.arange(4)
+    error = stats.sem(gains, ddof=0)
+    for shift, is_clear in ((error - 0.49, True), (error - 0.51, False)):
+        assert _is_a_clear_gain(gains + shift, np.ones(4), groups) == is_clear
+
+
+def test_the_default_keeps_a_direction_and_gives_a_rare_value_no_slope():
+    X, y, amounts = simulated()
+    X = X.assign(rare=1.0 * (X.index % 40 == 0))
+    frequency = poisson(monotonic_cst={"age": 1}, alpha=1e-3)
+    fire = Tariff(frequency).fit(X, y, amounts).severity_["fire"]
+    assert fire.monotonic_cst == {"age": 1} and [*fire.feature_names_in_] == [
+        "age",
+        "urban",
+        "zone",
+    ]
+
+
 def test_your_own_severity_keeps_the_fixed_relativities_and_the_shrinkage():
     X, y, amounts = simulated()
     frequency = poisson(fixed={"urban": {0: 1, 1: 1.2}}, shrink=["zone"])
@@ -181,11 +202,24 @@ def test_the_limits_hold_and_the_total_stays(case):
         for limits in (None, (0.95, 1.1))
     )
     experience = limited.filter(like="experience_")
+    assert_allclose(free.filter(like="experience_"), frequency.experience_factor(X))
     assert_allclose(experience, free.filter(like="experience_").clip(0.95, 1.1))
     assert_allclose(limited.filter(like="premium_").sum(), free.filter(like="premium_").sum())
     # These have no memory, or estimate none from so small a book.
     is_flat = case in ("glm_frailty", "glm_mixture", "credibility_power")
     assert is_flat or not np.allclose(limited["premium_total"], free["premium_total"])
+
+
+@awkward.tolerating_small_books()
+def test_the_total_stays_with_declared_lags_of_split_periods():
+    X, y = zoo.split_panel("inar", 40)
+    later = X[X["year"] == 2023].assign(year=2024)
+    both = [pd.concat(p, ignore_index=True) for p in ([X, later], [y, y.loc[later.index]])]
+    lagged = skcount.add_lags(*both, split_periods=True, **zoo.ROLES)
+    lags = {"lag_cols": awkward.LAGS, "exposure_lag_cols": "exposure_lag1", "split_periods": True}
+    tariff = Tariff(zoo.blank("inar", **lags), 1.0, experience_limits=(0.9, 1.1))
+    X, later = lagged[: len(X)], lagged[len(X) :]
+    assert_allclose(tariff.fit(X, y).predict(later).sum(0), tariff.frequency_.predict(later).sum(0))
 
 
 def test_a_stray_late_row_does_not_set_the_off_balance():
