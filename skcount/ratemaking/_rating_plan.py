@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from statistics import median_low
 from typing import Any
 
 import numpy as np
@@ -375,7 +376,7 @@ def _merged(name: str, features: Sequence[Feature]) -> Feature:
     return replace(
         first,
         knots=knots,
-        base=curves[0].base,
+        base=first.base if first.knots else median_low(curve.base for curve in curves),
         span=[min(ends), max(ends)] if ends else None,
         is_whole=all(curve.is_whole for curve in curves) and knots[0] % 1 == knots[-1] % 1 == 0,
     )
