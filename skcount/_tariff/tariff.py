@@ -33,7 +33,8 @@ from skcount._data.validation.table import collected, with_new_columns
 from skcount._estimators.gamma import GammaGLM
 from skcount._tariff.amounts import read_amounts, read_costs
 from skcount._tariff.balance import off_balance, warn_if_out_of_balance
-from skcount._tariff.severity import Severity, fit_severity
+from skcount._tariff.fit_severity import fit_severity
+from skcount._tariff.severity import Severity
 from skcount._utils.arrays import Array
 
 
