@@ -290,7 +290,7 @@ def as_pandas(data: Any) -> Any:
     """Another library's frame or series as a pandas one; anything else as it is."""
     data = collected(data)
     if type(data).__module__.partition(".")[0] == "pyarrow":
-        return data.to_pandas()  # it knows ordered dictionaries and plain arrays too
+        return _from_arrow(data)
     view = _narwhals_view(data)
     if isinstance(view, nw.DataFrame):
         return pd.DataFrame({c.name: _as_series(c) for c in view.iter_columns()}, copy=False)
@@ -316,6 +316,19 @@ def _narwhals_view(data: Any) -> Any:
     return view if isinstance(view, nw.DataFrame | nw.LazyFrame | nw.Series) else None
 
 
+def _from_arrow(data: Any) -> Any:
+    """By Arrow's own conversion, which knows ordered dictionaries and plain arrays too."""
+    converted = data.to_pandas()
+    if any(_may_be_rounded(column) for _, column in pd.DataFrame(converted).items()):
+        return data.to_pandas(integer_object_nulls=True)
+    return converted
+
+
+def _may_be_rounded(values: Any) -> bool:
+    """Whether these are floats too large to hold every integer, as which they may have come."""
+    return bool(values.dtype == float and (np.abs(values) >= 2.0**53).any())
+
+
 def _as_series(column: Any) -> pd.Series:
     """A narwhals series as a pandas one.
 
@@ -327,6 +340,8 @@ def _as_series(column: Any) -> pd.Series:
         values = pd.Categorical(values, categories=list(dtype.categories), ordered=True)
     elif isinstance(dtype, nw.Categorical):
         values = pd.Categorical(values)
+    elif dtype.is_integer() and _may_be_rounded(values):  # missing values have made them floats
+        values = np.array(column.to_list(), dtype=object)
     series = pd.Series(values, name=column.name or None, copy=False)
     if isinstance(dtype, nw.Datetime) and dtype.time_zone:
         return series.dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
@@ -338,9 +353,7 @@ def _as_array(data: Any) -> Any:
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(float), np.nan)
     array = np.asarray(data)
-    if isinstance(data, list | tuple) and array.size:
-        # NumPy would turn numbers beside text into text, and round large integers beside floats.
-        rounded = array.dtype.kind == "f" and (np.abs(array) >= 2.0**53).any()
-        if array.dtype.kind in "US" or rounded:
-            return np.array(data, dtype=object)
+    # NumPy would turn numbers beside text into text, and round large integers beside floats.
+    if isinstance(data, list | tuple) and (array.dtype.kind in "US" or _may_be_rounded(array)):
+        return np.array(data, dtype=object)
     return array

@@ -154,3 +154,13 @@ def test_an_id_that_was_guarded_for_a_spreadsheet_gets_a_warning():
     model = zoo.truth("inar").update(X, y)
     with pytest.warns(SpellingWarning, match="looks like the stored '-3a'. Remove the apostrophe"):
         model.predict(X.replace("-3a", "'-3a"))
+
+
+@pytest.mark.parametrize("library", ["polars", "pyarrow"])
+def test_long_codes_beside_missing_ones_stay_apart(library):
+    codes = [2**60 + 1, 2**60 + 2, None] * 10
+    X = pl.DataFrame({"cell": codes})
+    X = X.to_arrow() if library == "pyarrow" else X
+    model = SarmanovGLM(margins="poisson", shrink=["cell"]).fit(X, [1, 9, 4] * 10)
+    assert_allclose(model.predict(X)[:3], [1, 9, 4], rtol=0.15)
+    assert ratemaking.price_book(model, X)["cell"].tolist() == codes
