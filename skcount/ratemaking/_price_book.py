@@ -14,12 +14,13 @@ import pandas as pd
 from skcount._base.meta_estimators import predictor_of, route_to_count_estimator
 from skcount._base.prediction.rows import joint_distribution
 from skcount._data.dask_frames.frames import (
-    Categories,
     Frames,
     Partition,
     as_frame,
-    as_partitions,
+    categories_of,
     row_names,
+    with_categories,
+    without_categories,
 )
 from skcount._data.dask_frames.shuffle import (
     ID,
@@ -27,7 +28,7 @@ from skcount._data.dask_frames.shuffle import (
     Packing,
     in_order,
     plain_ids,
-    shuffle_by_id,
+    shuffle_as_pickles,
 )
 from skcount._data.dask_frames.tasks import OnCluster, on_worker, task
 from skcount._data.reader import Data
@@ -65,7 +66,8 @@ def price_book(
     DataFrame, or a lazy Dask frame
         The columns of ``X``, and ``expected_<target>``; with a ``claim_cost``, also
         ``premium_<target>`` and ``premium_total``. With a ``past``, or where a row's price needs
-        the other rows of its split period, Dask shuffles the rows by id.
+        the other rows of its split period, Dask shuffles the rows by id: use the result's own
+        columns then, since its rows no longer line up with those of ``X``.
     """
     if claim_cost is None and (loading or np.any(claim_cost_variance != 0)):
         raise ValueError("A loading or a claim_cost_variance needs a claim_cost, which may be 1.")
@@ -89,13 +91,15 @@ def price_book(
     if past is not None and first.is_timed and first.lags is None:
         past_frames = Frames.of({}, X=past[0], y=past[1])
     if past_frames or (first.is_timed and predictor_of(model).needs_whole_periods):
-        return _price_by_subject(pricer, frames, past_frames, Categories.of(X, frames.first.X))
+        return _price_by_subject(pricer, frames, past_frames)
     price_partition = partial(_without_history_warning, pricer.price_partition)
-    return as_frame(
-        frames.partitions.map(price_partition),
-        pricer.price_partition(frames.first),
-        frames.divisions,
-    )
+    return frames.map_rows(price_partition, _like(pricer.price_partition(frames.first), frames))
+
+
+def _like(prices: pd.DataFrame, frames: Frames) -> Callable[[pd.DataFrame], pd.DataFrame]:
+    """A function that gives empty rows of ``X`` the columns that ``prices`` has added."""
+    added = dict.fromkeys(prices.columns[frames.first.X.shape[1] :], np.zeros(0))
+    return lambda X: X.assign(**added)
 
 
 def _suits_any_rows(cost: Any, n_targets: int) -> bool:
@@ -160,9 +164,7 @@ def _without_history_warning(work: Callable[..., pd.DataFrame], *arguments: Any)
         return work(*arguments)
 
 
-def _price_by_subject(
-    pricer: _Pricer, new: Frames, past: Frames | None, categories: Categories
-) -> Any:
+def _price_by_subject(pricer: _Pricer, new: Frames, past: Frames | None) -> Any:
     """Shuffle the rows by id, and price each partition from its own part of any ``past``."""
     read_past = partial(pricer.read_partition, with_keys=True, keys_beside_lags=True)
     first_past = None if past is None else read_past(past.first)
@@ -175,24 +177,24 @@ def _price_by_subject(
         origin = dict(zip(ORIGIN, (np.full(n_rows, rows.number), np.arange(n_rows)), strict=True))
         if keys.id_column is not None:
             origin[ID] = plain_ids(keys.id_column, packing.has_text_ids)
-        return categories.plain(rows.X).assign(**origin)
+        return without_categories(rows.X).assign(**origin)
 
-    def price_shuffled(rows: pd.DataFrame, packed_past: Any = ()) -> pd.DataFrame | None:
-        if not len(rows):
-            return None
+    def price_shuffled(categories: Any, rows: Any, packed_past: Any = None) -> pd.DataFrame:
+        if rows is None:
+            return like(with_categories(empty, categories))
         rows = in_order(rows)
         names = row_names(*(rows[name].to_numpy() for name in ORIGIN), rows.get(ID))  # type: ignore[call-arg]
-        X = categories.restored(rows.drop(columns=[ID, *ORIGIN], errors="ignore")).set_axis(names)
-        partition_past = packing.unpack(packed_past) if len(packed_past) else None
-        return _without_history_warning(pricer.prices, X, partition_past).set_axis(rows.index)
+        X = with_categories(rows.drop(columns=[ID, *ORIGIN], errors="ignore"), categories)
+        partition_past = None if packed_past is None else packing.unpack(packed_past)
+        prices = _without_history_warning(pricer.prices, X.set_axis(names), partition_past)
+        return prices.set_axis(rows.index)
 
-    meta = pricer.prices(new.first.X, first_past)
-    frames = [as_frame(new.partitions.map(with_origin), with_origin(new.first))]
-    if past is not None and first_past is not None:
-        packed = past.partitions.map(read_past).map(packing.pack)
-        frames.append(as_frame(packed, packing.pack(first_past)))
-    n_partitions = max(frame.npartitions for frame in frames)
-    pairs = zip(
-        *(as_partitions(shuffle_by_id(frame, n_partitions)).tasks for frame in frames), strict=True
-    )
-    return as_frame(OnCluster([task(price_shuffled, *pair) for pair in pairs]), meta)
+    like, empty = _like(pricer.prices(new.first.X, first_past), new), without_categories(new.empty)
+    with_origin(new.first)  # so that ids of another type than the past's fail here
+    sources = [new.partitions.map(with_origin)]
+    if past is not None:
+        sources.append(past.partitions.map(read_past).map(packing.pack))
+    n_partitions, categories = max(len(rows.tasks) for rows in sources), categories_of(new)
+    pairs = zip(*(shuffle_as_pickles(rows, n_partitions) for rows in sources), strict=True)
+    tasks = [task(price_shuffled, categories, *pair) for pair in pairs]
+    return as_frame(OnCluster(tasks), like(new.empty))

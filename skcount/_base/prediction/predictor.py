@@ -12,10 +12,11 @@ import pandas as pd
 from skcount._base.model.fitted import Fitted
 from skcount._base.model.model import HOW_TO_PASS_THE_PAST, warn_of_uneven_exposure
 from skcount._base.prediction.rows import RowsWithPast, declared_timeline
-from skcount._data.dask_frames.frames import Frames, Partition, as_frame
+from skcount._base.prediction.split_periods import PeriodsOfPartition, as_shares_of, join_totals
+from skcount._data.dask_frames.frames import Frames, Partition
 from skcount._data.dask_frames.reading import read_partition
-from skcount._data.dask_frames.shuffle import back_to_origin, by_subject
-from skcount._data.dask_frames.tasks import on_worker
+from skcount._data.dask_frames.shuffle import by_subject
+from skcount._data.dask_frames.tasks import on_worker, task
 from skcount._data.design.matrix import Design
 from skcount._data.design.unseen_levels import unseen_level_corrections
 from skcount._data.history.keys import Keys
@@ -224,26 +225,38 @@ class Predictor:
             )
 
     def predict_frames(self, frames: Frames) -> Any:
-        """The means as a lazy Dask frame.
+        """The means as a lazy Dask frame, whose rows line up with those of ``X``.
 
         There is no shuffle, unless a row's price needs the other rows of its period. The first few
         rows are predicted at once, so that bad input fails here.
         """
         first = self.read_partition(frames.first)
-        like = self._means_table(first, frames.first.X.index)
+        empty = self._as_table(self.means(self.with_past(first)), frames.first.X.index).iloc[:0]
+        is_pooled = self.needs_whole_periods and first.is_timed
 
-        def means(data: Data, index: Any) -> Any:
+        def means(partition: Partition, totals: History | None = None) -> Any:
             with on_worker(ignored=NoHistoryWarning):
-                return self._means_table(data, index)
+                data = self.read_partition(partition)
+                if is_pooled and data.keys:  # by the totals of all partitions, and not of this one
+                    data = replace(data, keys=replace(data.keys, may_split=False))
+                rows = self.with_past(data)
+                if totals and data.keys:
+                    rows = as_shares_of(rows, data.keys, totals)
+                return self._as_table(self.means(rows), partition.X.index)
 
-        def in_place(rows: Partition) -> Any:
-            return means(self.read_partition(rows), rows.X.index)
+        shared = [self._totals_of_periods(frames, first)] if is_pooled else []
+        return frames.map_rows(means, lambda X: empty.set_axis(X.index), *shared)
 
-        if not (self.needs_whole_periods and first.is_timed):
-            return as_frame(frames.partitions.map(in_place), like, frames.divisions)
+    def _totals_of_periods(self, frames: Frames, first: Data) -> Any:
+        """A task for the totals of the split periods."""
+
+        def of_partition(data: Data) -> list[PeriodsOfPartition]:
+            if self.fitted.model.memory.kind != "history":
+                data.warn_of_pasts_by_row()
+            return [PeriodsOfPartition.of(data, linear_predictors(self.fitted, data, self.n_jobs))]
+
         shuffled = by_subject(frames.partitions.map(self.read_partition), first, self.fitted.schema)
-        results = shuffled.map(lambda data: means(data, data.design.table.index))
-        return as_frame(back_to_origin(results, like, frames.partitions), like, frames.divisions)
+        return task(join_totals, shuffled.reduction(of_partition))
 
     def score_frames(self, frames: Frames) -> float:
         """The mean log-likelihood of Dask frames, whose rows are shuffled by subject."""
@@ -263,9 +276,9 @@ class Predictor:
             self.warn_if_no_history()
         return total / weight
 
-    def _means_table(self, data: Data, index: Any) -> Any:
+    def _as_table(self, means: Array, index: Any) -> Any:
         schema = self.fitted.schema
-        table = pd.DataFrame(self.means(self.with_past(data)), index, schema.target_names)
+        table = pd.DataFrame(means, index, schema.target_names)
         return table.iloc[:, 0] if schema.y_ndim == 1 else table
 
     def _check_covers_were_fitted(self, data: Data) -> None:

@@ -1,26 +1,34 @@
 """A call's Dask frames, taken partition by partition.
 
 `Frames` pairs the partitions of ``X``, ``y`` and ``sample_weight``, each set as one `Partition`.
-`as_frame` and `as_partitions` convert between Dask frames and `OnCluster` items. `Categories`
-carries a user's categorical columns through a shuffle, which cannot always join them itself.
+`Frames.map_rows` gives a result for each row, in a frame that lines up with ``X``. For a shuffle,
+`as_frame` and `as_partitions` convert between Dask frames and `OnCluster` items, and
+`without_categories` and `with_categories` carry the categorical columns, whose categories may
+differ between partitions.
+
+A column's type may differ between partitions, whatever the frame declares: one in which it is all
+missing may hold floats, and the next one text. So no type is taken from the first partition alone.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skcount._data.dask_frames.tasks import OnCluster, task
-from skcount._data.validation.table import PARTITION, Table, column_label, find_column, is_dask
+from skcount._data.dask_frames.tasks import OnCluster, constant, on_worker, task
+from skcount._data.validation.table import PARTITION, Table, find_column, is_dask
 from skcount._utils.messages import warn
-from skcount.exceptions import CollectedFrameWarning, InputError
+from skcount.exceptions import CollectedFrameWarning
 
-#: How many rows come to the client, to show the columns and their types.
+#: How many rows come to the client, to show the columns.
 _FIRST_ROWS = 10_000
+#: No fit can hold more levels, and an id left among the features would flood the client.
+MAX_LEVELS = 50_000
 
 
 @dataclass(frozen=True)
@@ -69,9 +77,9 @@ class Frames:
     """The Dask frames of one call, with their partitions paired."""
 
     partitions: OnCluster[Partition]
-    #: The first few rows. They show the columns and their types.
+    #: The first few rows. They show the columns.
     first: Partition
-    divisions: tuple[Any, ...]
+    X: Any
 
     @classmethod
     def of(cls, inputs: Mapping[str, Any], **given: Any) -> Frames | None:
@@ -91,8 +99,34 @@ class Frames:
         partitions: OnCluster[Partition] = OnCluster(_pair_partitions(given, inputs))
         for head in partitions.map(Partition.head).results():
             if (first := head.compute()) is not None:
-                return cls(partitions, first, given["X"].divisions)
+                return cls(partitions, first, given["X"])
         raise ValueError("X has 0 sample(s) in all its partitions, while 1 is required.")
+
+    @property
+    def empty(self) -> pd.DataFrame:
+        """``X`` without rows, in the types that it declares."""
+        import dask.dataframe as dd
+
+        return dd.utils.make_meta(self.X)
+
+    def map_rows(self, work: Callable[..., Any], like: Any, *shared: Any) -> Any:
+        """``work(partition, *shared)`` as a lazy frame, where ``shared`` may be tasks.
+
+        ``like`` turns rows of ``X`` that are empty into an empty result. Dask pairs this frame's
+        rows with those of ``X`` by position. It would pair a frame that is built from tasks by the
+        index, which often starts again in each partition.
+        """
+        job = constant((work, like, self.first.inputs, list(self.X.columns)))
+        return self.X.map_partitions(
+            _map_partition, job, *shared, meta=like(self.empty), enforce_metadata=False
+        )
+
+
+def _map_partition(X: pd.DataFrame, job: Any, *shared: Any, partition_info: Any = None) -> Any:
+    work, like, inputs, columns = job
+    X = _in_order(X, columns)
+    with on_worker():
+        return work(Partition(partition_info["number"], inputs, X), *shared) if len(X) else like(X)
 
 
 def _is_for_all_rows(values: Any) -> bool:
@@ -112,11 +146,12 @@ def _pair_partitions(given: Mapping[str, Any], inputs: Mapping[str, Any]) -> lis
                 f"{name} has {frame.npartitions} partitions, and X has {given['X'].npartitions}. "
                 "Take both from one Dask frame, so that their rows stay paired."
             )
-    names = list(frames)
+    names, columns = list(frames), list(getattr(given["X"], "columns", ()))
 
     def paired(number: int, parts: tuple[Any, ...]) -> Partition | None:
         by_name = dict(zip(names, parts, strict=True))
         table = Table(parts[0], f"partition {number} of X")
+        by_name["X"] = _in_order(parts[0], columns)
         for name in names[1:]:
             table.read_aligned(by_name[name], name)
         return Partition(number, inputs, **by_name, **scalars) if table.n_rows else None
@@ -132,12 +167,18 @@ def _pair_partitions(given: Mapping[str, Any], inputs: Mapping[str, Any]) -> lis
     return [task(paired, number, part) for number, part in enumerate(parts)]
 
 
+def _in_order(rows: pd.DataFrame, columns: list[Any]) -> pd.DataFrame:
+    """The columns in the order that their Dask frame declares, which a partition need not have."""
+    return rows[columns] if [*rows] != columns and {*rows} == {*columns} else rows
+
+
 def _as_tuple(*parts: Any) -> tuple[Any, ...]:
     return parts
 
 
-def as_frame(partitions: OnCluster[Any], like: Any, divisions: Any = None) -> Any:
-    """A Dask frame of the items, which have the columns of the pandas frame ``like``."""
+def as_frame(partitions: OnCluster[Any], like: pd.DataFrame) -> Any:
+    """A Dask frame of the items, which have the columns of ``like`` and keep their own types."""
+    import dask
     import dask.dataframe as dd
 
     empty = like.iloc[:0]
@@ -146,9 +187,9 @@ def as_frame(partitions: OnCluster[Any], like: Any, divisions: Any = None) -> An
         return empty if rows is None else rows
 
     tasks = [task(or_empty, result) for result in partitions.results()]
-    known_divisions = divisions if divisions and divisions[0] is not None else None
-    meta = dd.utils.clear_known_categories(empty)  # other partitions may have others
-    return dd.from_delayed(tasks, meta=meta, divisions=known_divisions, verify_meta=False)
+    # By default Dask makes text of all Python objects, such as dates and decimals.
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_delayed(tasks, meta=empty, verify_meta=False)
 
 
 def as_partitions(frame: Any) -> OnCluster[pd.DataFrame]:
@@ -157,48 +198,47 @@ def as_partitions(frame: Any) -> OnCluster[pd.DataFrame]:
     return partitions.where(len)
 
 
-@dataclass(frozen=True)
-class Categories:
-    """A frame's categorical columns, which are made plain for a shuffle and restored after it."""
+def _categorical_types(rows: pd.DataFrame) -> dict[Any, pd.CategoricalDtype]:
+    return {k: v for k, v in rows.dtypes.items() if isinstance(v, pd.CategoricalDtype)}
 
-    #: By column, the type in the first partition.
-    types: Mapping[Any, pd.CategoricalDtype]
-    #: The columns whose categories are the same in all partitions.
-    shared: frozenset[Any]
 
-    @classmethod
-    def of(cls, frame: Any, first: pd.DataFrame) -> Categories:
-        """From a Dask ``frame``, and some of its rows in pandas."""
-        types = {k: v for k, v in first.dtypes.items() if isinstance(v, pd.CategoricalDtype)}
-        declared = frame.dtypes
-        return cls(types, frozenset(name for name in types if declared[name] == types[name]))
+def categories_of(frames: Frames) -> Any:
+    """A task for the type of each column of ``X`` that is categorical in any partition."""
 
-    def plain(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Replace each categorical by its codes if its categories are shared, else its values."""
-        rows = rows.copy(deep=False)
-        for name, dtype in self.types.items():
-            if name not in self.shared:
-                nullable = pd.array(dtype.categories[:1].tolist()).dtype
-                rows[name] = rows[name].astype(object).astype(nullable)
-            elif rows[name].dtype == dtype:
-                rows[name] = rows[name].cat.set_categories(dtype.categories).cat.codes
-            else:
-                raise InputError(
-                    column_label(name, "X"),
-                    "has other categories in one partition than its Dask frame declares.",
-                    "Call categorize on the frame.",
-                )
-        return rows
+    def joined(types: dict[Any, Any], more: dict[Any, Any]) -> dict[Any, Any]:
+        for name, dtype in more.items():
+            if len(types.setdefault(name, dtype).categories) <= MAX_LEVELS:
+                types[name] = _extended(types[name], dtype.categories, dtype.ordered)
+        return types
 
-    def restored(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """The inverse of `plain`. Values outside the first partition's categories come last."""
-        rows = rows.copy(deep=False)
-        for name, dtype in self.types.items():
-            if name in self.shared:
-                rows[name] = pd.Categorical.from_codes(rows[name], dtype=dtype)
-                continue
-            codes, values = pd.factorize(rows[name])
-            known, values = dtype.categories, values.astype(dtype.categories.dtype)
-            column = pd.Categorical.from_codes(codes, values, ordered=dtype.ordered)
-            rows[name] = column.set_categories(known.append(values.difference(known)))
-        return rows
+    return frames.partitions.reduction(lambda rows: _categorical_types(rows.X), joined)
+
+
+def _extended(dtype: pd.CategoricalDtype, values: pd.Index, ordered: bool) -> pd.CategoricalDtype:
+    """``dtype`` with any further ``values`` as its last categories."""
+    known = dtype.categories
+    if not len(new := values[~values.isin(known)]):
+        return dtype
+    if not len(known):  # as in a partition where the column is all missing
+        return pd.CategoricalDtype(new, ordered)
+    return pd.CategoricalDtype(known.append(new), dtype.ordered)
+
+
+def without_categories(rows: pd.DataFrame) -> pd.DataFrame:
+    """The categorical columns as Python objects, which hold any value exactly."""
+    return rows.astype(dict.fromkeys(_categorical_types(rows), object))
+
+
+def with_categories(rows: pd.DataFrame, types: Mapping[Any, pd.CategoricalDtype]) -> pd.DataFrame:
+    """The inverse of `without_categories`, with the ``types`` from `categories_of`."""
+    rows = rows.copy(deep=False)
+    for name, dtype in types.items():
+        codes, values = pd.factorize(rows[name])
+        values = values.infer_objects()
+        with suppress(TypeError, ValueError):
+            if ((converted := values.astype(dtype.categories.dtype)) == values).all():
+                values = converted
+        dtype = _extended(dtype, values, dtype.ordered)
+        places = np.append(dtype.categories.get_indexer(values), -1)
+        rows[name] = pd.Categorical.from_codes(places[codes], dtype=dtype)
+    return rows

@@ -1,12 +1,13 @@
-"""`Reader.read_training` for Dask frames: one pass learns the features, and the next codes them.
+"""`Reader.read_training` for Dask frames: the features are learned, and then coded.
 
-In the first pass, each partition summarises each feature as a `Span` or as `LevelCounts`, and the
-summaries are added up. A smooth term's knots also need its `distinct_values`.
+A first pass finds which columns are factors. In the second, each partition summarises each feature
+as a `Span` or as `LevelCounts`, and the summaries are added up. A smooth term's knots also need its
+`distinct_values`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._data.dask_frames.frames import Frames, Partition, as_frame, as_partitions
+from skcount._data.dask_frames.frames import MAX_LEVELS, Frames, Partition, as_frame, as_partitions
 from skcount._data.dask_frames.shuffle import by_subject
 from skcount._data.dask_frames.tasks import OnCluster, on_worker
 from skcount._data.design.factors import declared_order, factorize
@@ -36,8 +37,7 @@ from skcount._data.validation.values import check_total_weight
 from skcount._utils.arrays import Array, offsets
 from skcount.exceptions import InputError, UnseenLevelWarning
 
-#: No fit can hold more levels, and an id left among the features would flood the client.
-_MAX_LEVELS = 50_000
+_ONE_TYPE = "Give it one pandas.CategoricalDtype with astype."
 
 
 def read_training(reader: Reader, frames: Frames) -> tuple[Schema, OnCluster[Data]]:
@@ -82,9 +82,8 @@ def _learn_features(
     """The features, and the number of the first row of each partition."""
     positions = roles.feature_positions
     columns = roles.table.columns(positions)
-    kinds: list[Any] = [
-        LevelCounts if is_factor(column, i, terms) else Span for i, column in enumerate(columns)
-    ]
+    factors = _find_factors(positions, terms, partitions)
+    kinds: list[Any] = [LevelCounts if has_levels else Span for has_levels in factors]
 
     def count(rows: Partition) -> tuple[Any, ...]:
         weights, partition_columns = _weights(rows), Table(rows.X, "X").columns(positions)
@@ -100,7 +99,7 @@ def _learn_features(
     features = []
     for i, (name, column, summary) in enumerate(zip(names, columns, summaries, strict=True)):
         if isinstance(summary, LevelCounts):
-            levels, weights = summary.as_column(column)
+            levels, weights = summary.as_column(column.index.names)
             features.append(learn_factor(name, i, terms, levels, weights, int(sizes.sum()))[0])
             continue
         values = partitions.map(partial(_values_and_weights, positions[i]))
@@ -109,6 +108,32 @@ def _learn_features(
         features.append(learn_number(name, i, terms, column.label, span, distinct))
     check_features(features, terms)
     return features, offsets(sizes)
+
+
+def _find_factors(
+    positions: list[int], terms: TermOptions, partitions: OnCluster[Partition]
+) -> Array:
+    """Which features would be factors if the partitions were one table.
+
+    Text or categories in any partition make one. The type of a column that is all missing in a
+    partition counts only if no other partition has numbers there.
+    """
+
+    def kinds(rows: Partition) -> Array:
+        found = np.zeros((2, len(positions)), dtype=bool)
+        for i, column in enumerate(Table(rows.X, "X").columns(positions)):
+            if not is_factor(column, i, terms):
+                found[1, i] = True
+            elif _is_categorical(column) or column.values.notna().any():
+                found[0, i] = True
+        return found
+
+    has_levels, has_numbers = partitions.reduce(kinds)  # the sum of flags is their union
+    return np.asarray(has_levels | ~has_numbers)
+
+
+def _is_categorical(column: Column) -> bool:
+    return isinstance(column.values.dtype, pd.CategoricalDtype)
 
 
 def _values_and_weights(position: int, rows: Partition) -> tuple[Array, Array | None]:
@@ -142,6 +167,7 @@ class LevelCounts:
     rows: dict[Any, tuple[Any, ...]]
     #: An ordered categorical's levels, from the lowest.
     order: list[Any] | None
+    is_categorical: bool
 
     def __post_init__(self) -> None:
         _check_few_levels(self.label, len(self.weights))
@@ -157,6 +183,7 @@ class LevelCounts:
             dict(zip(levels, np.bincount(codes, weights).tolist(), strict=True)),
             dict(zip(levels, column.index[first], strict=True)),
             declared_order(column),
+            _is_categorical(column),
         )
 
     def __add__(self, other: LevelCounts) -> LevelCounts:
@@ -170,26 +197,33 @@ class LevelCounts:
                 self.label,
                 f"orders its levels as {shorter_order[:10]} in one partition, and as {order[:10]} "
                 "in another.",
-                "Give it one pandas.CategoricalDtype with astype.",
+                _ONE_TYPE,
             )
-        return LevelCounts(self.label, weights, other.rows | self.rows, order or None)
+        rows, is_categorical = other.rows | self.rows, self.is_categorical or other.is_categorical
+        return LevelCounts(self.label, weights, rows, order or None, is_categorical)
 
-    def as_column(self, like: Column) -> tuple[Column, Array]:
-        """A row for each level, of the same kind as the column ``like``; and their weights."""
+    def as_column(self, index_names: Sequence[str]) -> tuple[Column, Array]:
+        """A row for each level, of the same kind as the whole column; and their weights."""
         values = pd.Series(list(self.weights), dtype=object)
-        if isinstance(like.values.dtype, pd.CategoricalDtype):
-            categories = self.order or values.dropna()
-            values = values.astype(pd.CategoricalDtype(categories, self.order is not None))
         rows = [self.rows[level] for level in self.weights]
-        index = pd.MultiIndex.from_tuples(rows, names=like.index.names)
+        index = pd.MultiIndex.from_tuples(rows, names=index_names)
+        if self.order:
+            Column(values, self.label, index).refuse(
+                (values.notna() & ~values.isin(self.order)).to_numpy(),
+                "has a level that the ordered categories of another partition lack",
+                _ONE_TYPE,
+            )
+        if self.is_categorical:
+            categories = self.order or values.dropna()
+            values = values.astype(pd.CategoricalDtype(categories, bool(self.order)))
         return Column(values, self.label, index), np.array(list(self.weights.values()))
 
 
 def _check_few_levels(label: str, n_levels: int) -> None:
-    if n_levels > _MAX_LEVELS:
+    if n_levels > MAX_LEVELS:
         raise InputError(
             label,
-            f"has over {_MAX_LEVELS:,} levels, so it looks like an id left among the features.",
+            f"has over {MAX_LEVELS:,} levels, so it looks like an id left among the features.",
             "Name it as id_col, or drop it. If it is a factor, group its levels.",
         )
 

@@ -1,7 +1,11 @@
-"""Bring each subject's rows into one partition. They travel as checked and coded numbers."""
+"""Bring each subject's rows into one partition.
+
+For a fit or a score they travel as checked and coded numbers, and for a priced book as they are.
+"""
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcount._data.dask_frames.frames import Partition, as_frame, as_partitions, row_names
+from skcount._data.dask_frames.frames import as_frame, as_partitions, row_names
 from skcount._data.dask_frames.tasks import OnCluster, task
 from skcount._data.design.matrix import Design
 from skcount._data.design.schema import Schema
@@ -27,49 +31,46 @@ ID, ORIGIN = "skcount: id", ("skcount: from partition", "skcount: from row")
 def by_subject(data: OnCluster[Data], first: Data, schema: Schema) -> OnCluster[Data]:
     """Shuffle the data so that no subject is in two partitions.
 
-    ``first`` has a few of the rows, and shows the arrays' shapes and types.
+    ``first`` has a few of the rows, and shows the arrays' shapes.
     """
     if first.keys is None:
         return data
     packing = Packing.of(schema, first)
     frame = as_frame(data.map(packing.pack), packing.pack(first))
-    return as_partitions(shuffle_by_id(frame, frame.npartitions)).map(packing.unpack)
+    frame = frame.shuffle(ID) if ID in frame.columns else frame.repartition(npartitions=1)
+    return as_partitions(frame).map(packing.unpack)
 
 
-def shuffle_by_id(frame: Any, n_partitions: int) -> Any:
-    """Shuffle the rows by id. Without ids, all the rows go to one partition.
+def shuffle_as_pickles(partitions: OnCluster[pd.DataFrame], n_partitions: int) -> list[Any]:
+    """A task for each partition of the rows by id, which is None if it is empty.
 
-    Equal ids of two frames end in partitions of the same number.
-    """
-    if ID not in frame.columns:
-        return frame.repartition(npartitions=1)
-    return frame.shuffle(ID, npartitions=n_partitions)
-
-
-def back_to_origin(
-    results: OnCluster[Any], like: Any, origin: OnCluster[Partition]
-) -> OnCluster[Any]:
-    """Undo a shuffle: give each row's result its place and its index in the ``origin``.
-
-    The ``results`` are frames or series of numbers such as ``like``, indexed by `row_names`.
+    Equal ids of two frames end in partitions of the same number, and without ids all rows go to the
+    first. The rows travel as pickled pieces: a cluster would convert them to Arrow, which refuses
+    some types of column and changes others.
     """
 
-    def with_origin(result: Any) -> pd.DataFrame:
-        codes = result.index.codes if len(result) else np.zeros((2, 0))
-        places = {name: codes[i].astype(np.int64) for i, name in enumerate(ORIGIN)}
-        return pd.DataFrame(result).reset_index(drop=True).assign(**places)
+    def as_pieces(rows: pd.DataFrame) -> pd.DataFrame:
+        ids = rows[ID] if ID in rows else pd.Series(np.zeros(len(rows)))
+        hashes = pd.util.hash_pandas_object(ids, index=False).to_numpy()
+        groups = rows.groupby((hashes % np.uint64(n_partitions)).astype(np.int64))
+        pieces = [(number, pickle.dumps(piece)) for number, piece in groups]
+        return pd.DataFrame(pieces, columns=["destination", "piece"])
 
-    def restored(result: pd.DataFrame, rows: Partition | None) -> Any:
-        if rows is None:
-            return None
-        table = result.sort_values(ORIGIN[1]).drop(columns=ORIGIN[1]).set_axis(rows.X.index)
-        return table.iloc[:, 0] if like.ndim == 1 else table
+    def joined(pieces: pd.DataFrame) -> pd.DataFrame | None:
+        return _concatenated([*map(pickle.loads, pieces["piece"])]) if len(pieces) else None
 
-    n_partitions = len(origin.tasks)
-    frame = as_frame(results.map(with_origin), with_origin(like.iloc[:0]))
-    returned = frame.set_index(ORIGIN[0], divisions=list(range(n_partitions + 1))).to_delayed()
-    pairs = zip(returned, origin.results(), strict=True)
-    return OnCluster([task(restored, *pair) for pair in pairs])
+    frame = as_frame(partitions.map(as_pieces), pd.DataFrame({"destination": [0], "piece": [b""]}))
+    frame = frame.set_index("destination", divisions=list(range(n_partitions + 1)))
+    return [task(joined, pieces) for pieces in frame.to_delayed()]
+
+
+def _concatenated(pieces: list[pd.DataFrame]) -> pd.DataFrame:
+    """`pandas.concat`, but flags beside numbers become numbers, and not Python objects."""
+    rows = pd.concat(pieces)
+    for name, dtype in rows.dtypes.items():
+        if dtype.kind == "O" and all(piece[name].dtype.kind in "biuf" for piece in pieces):
+            rows[name] = rows[name].to_numpy(float, na_value=np.nan)
+    return rows
 
 
 def in_order(rows: pd.DataFrame) -> pd.DataFrame:
@@ -112,8 +113,8 @@ class Packing:
     def of(cls, schema: Schema, data: Data) -> Packing:
         arrays = {name: (array.shape[:-1], array.dtype) for name, array in _arrays(data).items()}
         for i, feature in enumerate(schema.features):
-            if feature.levels is None and arrays[f"feature {i}"][1].kind != "f":
-                arrays[f"feature {i}"] = ((), np.dtype(float))  # later rows may have fractions
+            if feature.levels is None:  # other partitions may hold it in a wider type
+                arrays[f"feature {i}"] = ((), np.dtype(float))
         keys = data.keys
         assert keys is not None
         is_text = keys.labels is not None and keys.labels.inferred_type == "string"
@@ -135,7 +136,9 @@ class Packing:
         if keys.id_column is not None:
             columns[ID] = plain_ids(keys.id_column, self.has_text_ids)
         for name, values in _arrays(data).items():
-            lines = values.astype(self.arrays[name][1], casting="safe").reshape(-1, data.n_rows)
+            lines = values.astype(self.arrays[name][1], casting="same_kind").reshape(
+                -1, data.n_rows
+            )
             columns |= {f"{name}, {k}": line for k, line in enumerate(lines)}
         return pd.DataFrame(columns)
 

@@ -135,11 +135,15 @@ class OnCluster(Partitions[Item]):
         return OnCluster(dask.persist(*self._calls(_store)))
 
     def reduce(self, work: Callable[[Item], Result], combine: Combine[Result] = add) -> Result:
+        total: Result = self.reduction(work, combine).compute()
+        return total
+
+    def reduction(self, work: Callable[[Item], Result], combine: Combine[Result] = add) -> Any:
+        """A task for the result of `reduce`, which is not yet run."""
         results, combiner = self.map(lambda item: (work(item),)).results(), constant([combine])[0]
         while len(results) > 1:
             results = [task(_combine, combiner, *results[s]) for s in slices(len(results), _FAN_IN)]
-        total: Result = results[0].compute()[0]
-        return total
+        return results[0][0]
 
     def results(self) -> list[Any]:
         """A task for each partition's item, which is None if it is empty."""

@@ -46,7 +46,7 @@ class Timeline:
         columns = {name: keys.in_order(values) for name, values in columns.items()}
         if (periods := keys.periods).is_split:
             code, time, rows = keys.in_order(code)[periods.first], time[periods.first], columns
-            columns = {name: periods.sum(rows[name]) for name in ("y", "exposure")}
+            columns = {name: periods.sum(rows[name]) for name in rows if name != "eta"}
             if "eta" in rows:
                 columns["eta"] = periods.pool(rows["eta"], rows["exposure"])[0]
         return cls(offsets(np.bincount(code, minlength=keys.n_subjects)), time, columns)
@@ -85,6 +85,13 @@ class Timeline:
             query[order] = np.searchsorted(stored_keys, query[order])
             return query
         return np.searchsorted(stored_keys, query)
+
+    def find(self, code: Array, time: Array, order: Array | None) -> Array:
+        """The row of each subject's period at ``time``, or -1. ``order`` is as in `locate`."""
+        at = self.locate(code, time, order)
+        is_here = at < self.bounds[code + 1]
+        is_here[is_here] = self.time[at[is_here]] == time[is_here]
+        return np.where(is_here, at, -1)
 
     def merge(self, newer: Timeline) -> Timeline:
         """Both sets of rows, for the same subject numbers; ``newer`` wins on a shared period."""
@@ -136,13 +143,10 @@ class Timeline:
         """Which periods of ``newer`` are here too, but with another exposure."""
         if not len(self.time):
             return np.zeros(len(newer.time), dtype=bool)
-        code = newer.codes()
-        at = self.locate(code, newer.time, None)
-        in_range = at < self.bounds[code + 1]
-        at = np.where(in_range, at, 0)
-        old_exposure, new_exposure = select(self.columns["exposure"], at), newer.columns["exposure"]
+        at = self.find(newer.codes(), newer.time, None)
+        old_exposure, new_exposure = self.columns["exposure"][:, at], newer.columns["exposure"]
         differs = (np.abs(old_exposure - new_exposure) > 1e-9 * old_exposure).any(axis=0)
-        return np.asarray(in_range & (self.time[at] == newer.time) & differs)
+        return np.asarray((at >= 0) & differs)
 
 
 def timeline_from_lags(lags: Lags) -> tuple[Array, Timeline]:

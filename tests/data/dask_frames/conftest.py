@@ -30,7 +30,7 @@ def client():
 @pytest.fixture
 def local():
     """The same tasks in this thread, for the many cases that need no second process."""
-    with dask.config.set(scheduler="sync"):
+    with dask.config.set({"scheduler": "sync", "dataframe.shuffle.method": "disk"}):
         yield
 
 

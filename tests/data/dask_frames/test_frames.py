@@ -196,7 +196,7 @@ def test_bad_rows(column, value, message):
 def test_what_only_all_partitions_show(monkeypatch):
     X, y = zoo.panel("inar")
     model, (lazy_X, lazy_y) = zoo.blank("inar"), as_dask(X, y)
-    monkeypatch.setattr(reading, "_MAX_LEVELS", 300)
+    monkeypatch.setattr(reading, "MAX_LEVELS", 300)
     for change, message in (
         ({"copy": y["fire"]}, "'copy' of X equals target 'fire'"),
         ({"year": 2 * X["year"]}, "never one apart"),
