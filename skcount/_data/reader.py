@@ -180,8 +180,8 @@ class Reader:
             raise TypeError(
                 f"Unexpected keywords {sorted(unknown)}; the row inputs are {[*ROLE_OPTIONS]}."
             )
-        table = self._named_as_in_fit(read_features(X), schema)
-        roles = Roles.find(table, self.specs, keywords, schema.columns, fitting=False)
+        roles = self.find_roles(schema, X, keywords)
+        table = roles.table
         expects_exposure = schema.uses_exposure or self.specs["exposure"] is not None
         if needs_exposure and expects_exposure and "exposure" not in roles:
             column = self.specs["exposure"]
@@ -192,13 +192,18 @@ class Reader:
                 + ". In a search or cross-validation, only exposure_col reaches the scorer, unless "
                 "metadata routing is enabled."
             )
-        design = schema.code(table, self._feature_positions(roles, schema))
+        design = schema.code(table, self.feature_positions(roles, schema))
         targets = None if y is None else table.read_aligned(y, "y")
         weights = read_sample_weight(table, sample_weight)
         keyword_columns = dict(schema.keyword_columns)
         with_keys &= keys_beside_lags or self.split_periods or "y_lag" not in roles
         with_keys |= schema.trend is not None
         return self._bundle(schema, keyword_columns, roles, design, targets, weights, with_keys)
+
+    def find_roles(self, schema: Schema, X: Any, keywords: Mapping[str, Any]) -> Roles:
+        """The roles of the columns of new rows."""
+        table = self._named_as_in_fit(read_features(X), schema)
+        return Roles.find(table, self.specs, keywords, schema.columns, fitting=False)
 
     def _named_as_in_fit(self, table: Table, schema: Schema) -> Table:
         """Match the columns by position where only one of the fit and this call has names."""
@@ -220,7 +225,7 @@ class Reader:
             table.names = schema.columns
         return table
 
-    def _feature_positions(self, roles: Roles, schema: Schema) -> list[int]:
+    def feature_positions(self, roles: Roles, schema: Schema) -> list[int]:
         """Where the fitted features stand in this call's table, in the order of the fit."""
         positions, names = roles.feature_positions, roles.table.names
         expected = [feature.name for feature in schema.features]
