@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Self
 
 import narwhals.stable.v2 as nw
@@ -17,17 +17,18 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
-from skcount._data.design.factors import check_is_a_factor, factorize, level_name
+from skcount._base.storage import unpack_schema
+from skcount._data.design.factors import factorize, level_name
+from skcount._data.design.schema import Schema, TermOptions, check_features, is_factor, learn_factor
+from skcount._data.design.terms import Feature
 from skcount._data.history.keys import label_index, read_ids
-from skcount._data.reader import read_features, read_sample_weight
+from skcount._data.reader import Reader, read_sample_weight, training_schema
 from skcount._data.validation import values
 from skcount._data.validation.options import check_options, whole_number
-from skcount._data.validation.roles import ROLE_OPTIONS, Roles, StandIn, default_target_names
+from skcount._data.validation.roles import ROLE_OPTIONS, Roles, StandIn
 from skcount._data.validation.table import Column, Table, collected
 from skcount._utils.arrays import Array
-from skcount._utils.messages import warn
 from skcount._utils.parallel import serial_openmp
-from skcount.exceptions import UnseenLevelWarning
 
 __all__ = ["BoostedRates"]
 
@@ -64,6 +65,10 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     After ``fit_transform``, a training row gets its cross-fitted rates from ``transform`` too, so
     that it gives the same prices whenever it serves as a past. It is known by its id, time and
     features, so give this step the estimator's ``id_col`` and ``time_col``.
+
+    Columns and levels are matched as in the estimators, with the same errors and warnings, but a
+    number may be missing. Of a factor with very many levels the trees tell the 254 most frequent
+    apart; they take the others, and any that is new, for one rare level.
 
     A ``HistGradientBoostingRegressor`` runs on one thread for fewer than 100,000 rows, where more
     threads save little and are several times slower on a busy machine; the results are the same.
@@ -106,6 +111,12 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     #: The training rows' out-of-fold log rates, by `_row_keys`; None unless they were made.
     _cross_fitted: pd.DataFrame | None = None
+    #: The `Schema` as plain values, so that a pickle names no private class. A pickle of the first
+    #: release has None, and instead the features' ``_positions``.
+    _schema: dict[str, Any] | None = None
+    _positions: list[int]
+    #: By feature, in the order of the trees' columns: a factor's categories there, or else None.
+    _levels: dict[str, list[str] | None]
 
     def __init__(
         self,
@@ -172,34 +183,30 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return self._append(X, self._fit(X, y, sample_weight, keywords, cross_fit=True))
 
     def transform(self, X: Any, *, ids: Any = None, time: Any = None) -> Any:
-        """Return ``X`` with the log rates after its own columns. Role columns may be left out.
+        """Return ``X`` with the log rates after its own columns.
 
-        The keywords stand for the columns, and serve only to recognise the training rows.
+        Role columns may be left out, unless ``set_output`` has fixed the columns' names. The
+        keywords stand for the columns, and serve only to recognise the training rows.
         """
         check_is_fitted(self)
-        table = _read_table(X := collected(X))
-        names = table.names if hasattr(self, "feature_names_in_") else None
-        if names is None and table.n_columns != self.n_features_in_:
-            raise ValueError(
-                f"X has {table.n_columns} features, but BoostedRates is expecting "
-                f"{self.n_features_in_} features as input."
-            )
-        if names and (missing := [name for name in self._levels if name not in names]):
-            raise ValueError(f"X lacks the features {missing}, which the trees use. Add them.")
-        columns = table.columns([*map(names.index, self._levels)] if names else self._positions)
-        features = _encode_features(columns, self._levels)
-        _warn_of_unseen_levels(columns, features)
+        X, reader, schema = _dense(collected(X)), self._reader, self._fitted_schema()
+        keywords = {"ids": StandIn(ids, replaces=False), "time": StandIn(time, replaces=False)}
+        roles = reader.find_roles(schema, X, keywords)
+        positions = reader.feature_positions(roles, schema)
+        if self._schema is None:
+            schema = _with_types_of(roles.table.columns(positions), schema)
+        design = schema.code(roles.table, positions)
+        coded = [*map(design.feature_values, range(len(positions)))]
+        features = _encode_features(schema.features, coded, self._levels)
         pairs = zip(self.estimators_, self._rates, strict=True)
         log_rates = np.array([_log_rates(trees, features, rate) for trees, rate in pairs])
         if self._cross_fitted is not None:
-            keywords = {"ids": StandIn(ids, replaces=False), "time": StandIn(time, replaces=False)}
-            fitted_names = [*self.feature_names_in_] if names else None
-            roles = Roles.find(table, self._role_specs, keywords, fitted_names, fitting=False)
             place = self._cross_fitted.index.get_indexer(_row_keys(roles, features))
             log_rates[:, place >= 0] = self._cross_fitted.to_numpy()[place[place >= 0]].T
-        if names and names != [*self.feature_names_in_] and {*names} == {*self.feature_names_in_}:
+        names, fitted_names = roles.table.names or [], schema.columns or []
+        if names != fitted_names and {*names} == {*fitted_names}:
             # The order of get_feature_names_out, whose names set_output puts on the columns.
-            X = _safe_indexing(X, [*map(names.index, self.feature_names_in_)], axis=1)
+            X = _safe_indexing(X, [*map(names.index, fitted_names)], axis=1)
         return self._append(X, [*log_rates])
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
@@ -215,34 +222,37 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return [f"log_rate_{name}" for name in self.target_names_]
 
     @property
-    def _role_specs(self) -> dict[str, Any]:
-        return {role: getattr(self, option) for role, option in ROLE_OPTIONS.items()}
+    def _reader(self) -> Reader:
+        specs = {role: getattr(self, option) for role, option in ROLE_OPTIONS.items()}
+        return Reader(type(self).__name__, specs, None, values.CountLimit(), split_periods=False)
+
+    def _fitted_schema(self) -> Schema:
+        if self._schema is not None:
+            return unpack_schema(self._schema)
+        by_position = sorted(zip(self._positions, self._levels.items(), strict=True))
+        features = [_feature_of_names(name, levels) for _, (name, levels) in by_position]
+        columns = [*getattr(self, "feature_names_in_", ())] or None
+        names, n_columns = self.target_names_, self.n_features_in_
+        return Schema(features, bool(columns), names, False, 2, False, columns, n_columns)
 
     def _fit(
         self, X: Any, y: Any, sample_weight: Any, keywords: Mapping[str, Any], cross_fit: bool
     ) -> list[Array]:
         """Fit to all the rows. With ``cross_fit``, also return the out-of-fold log rates."""
         check_options(self, {"cv": whole_number(2)})
-        if y is None:
-            raise ValueError("BoostedRates requires y to be passed, but the target y is None.")
-        table = _read_table(X)
-        roles = Roles.find(table, self._role_specs, keywords, None, fitting=True)
-        observed = table.read_aligned(y, "y")
-        names = observed.names or default_target_names(observed.n_columns)
+        roles, observed = self._reader.find_columns(_dense(X), y, keywords)
+        table, (names, options) = roles.table, self._reader.find_terms(roles)
+        if not names:
+            raise ValueError("X has only role columns, so the trees have nothing to learn from.")
         weights = read_sample_weight(table, sample_weight)
         weights = np.ones(table.n_rows) if weights is None else weights
-        targets, positions = (
-            [*_read_targets(roles, observed, names, weights)],
-            roles.feature_positions,
-        )
-        if not positions:
-            raise ValueError("X has only role columns, so the trees have nothing to learn from.")
+        columns = table.columns(roles.feature_positions)
+        learned, coded, levels = _learn_features(names, columns, weights, options)
+        schema = training_schema(roles, observed, learned, options)
+        targets = [*_read_targets(roles, observed, schema.target_names, weights)]
         if table.names and self.estimator is None:  # the trees draw features by their position
-            positions = sorted(positions, key=table.names.__getitem__)
-        columns = table.columns(positions)
-        labels = [table.names[i] if table.names else f"x{i}" for i in positions]
-        levels = {k: _levels_of(column, weights) for k, column in zip(labels, columns, strict=True)}
-        features = _encode_features(columns, levels)
+            levels = {name: levels[name] for name in sorted(levels)}
+        features = _encode_features(learned, coded, levels)
         subject = _shuffled_subjects(roles, features, targets, weights)
         log_rates = (
             [self._cross_fit(features, target, subject) for target in targets] if cross_fit else []
@@ -252,7 +262,8 @@ class BoostedRates(TransformerMixin, BaseEstimator):  # type: ignore[misc]
             self._fit_rows(features, target, subject, all_rows) for target in targets
         ]
         self._rates, self._levels = [target.mean_rate(all_rows) for target in targets], levels
-        self._positions, self.target_names_, self.n_features_in_ = positions, names, table.n_columns
+        self._schema, self.target_names_ = asdict(schema), schema.target_names
+        self.n_features_in_ = table.n_columns
         self._cross_fitted = _by_row_key(roles, features, log_rates) if cross_fit else None
         self.feature_names_in_ = np.array(table.names or (), dtype=object)
         if not table.names:
@@ -352,10 +363,10 @@ def _thread_limit(trees: Any, n_rows: int) -> AbstractContextManager[None]:
     return serial_openmp() if is_serial else nullcontext()
 
 
-def _read_table(X: Any) -> Table:
+def _dense(X: Any) -> Any:
     if sparse.issparse(X):
         raise TypeError("BoostedRates takes no sparse X. Pass a data frame, with factors as text.")
-    return read_features(X)
+    return X
 
 
 def _read_targets(roles: Roles, y: Table, names: list[str], weights: Array) -> Iterator[_Target]:
@@ -415,40 +426,67 @@ def _shuffled_subjects(
     return np.asarray(np.argsort(np.argsort(has_no_weight, kind="stable"))[keys])
 
 
-def _levels_of(column: Column, weights: Array) -> list[str] | None:
-    """A factor's most frequent levels, sorted; None for a number."""
-    if column.is_numeric:
-        return None
-    codes, levels = factorize(column)
-    check_is_a_factor(column, codes, levels, len(codes))
-    ranked = sorted(zip(-np.bincount(codes, weights), map(level_name, levels), strict=True))
-    return sorted({name for minus_weight, name in ranked[:_MAX_LEVELS] if minus_weight < 0})
+def _learn_features(
+    names: list[str], columns: list[Column], weights: Array, options: TermOptions
+) -> tuple[list[Feature], list[Array], dict[str, list[str] | None]]:
+    """The features, their numbers or level numbers, and the categories that the trees get."""
+    features, coded = [], []
+    categories: dict[str, list[str] | None] = dict.fromkeys(names)
+    for i, (name, column) in enumerate(zip(names, columns, strict=True)):
+        if not is_factor(column, i, options):
+            features.append(Feature(name))
+            coded.append(column.numbers())
+            continue
+        feature, numbers = learn_factor(name, i, options, column, weights, len(weights))
+        ranked = sorted(zip(-np.bincount(numbers, weights), _level_names(feature), strict=True))
+        categories[name] = sorted(level for _, level in ranked[:_MAX_LEVELS])
+        # As in a shrunk factor, a new level is then no surprise, nor taken for the usual one.
+        features.append(replace(feature, shrunk=len(ranked) > _MAX_LEVELS))
+        coded.append(numbers)
+    check_features(features, options)
+    return features, coded, categories
 
 
-def _warn_of_unseen_levels(columns: list[Column], features: pd.DataFrame) -> None:
-    """A factor with very many levels is exempt, since its rare ones count as missing anyway."""
-    for column, (name, encoded) in zip(columns, features.items(), strict=True):
-        is_small_factor = encoded.dtype == "category" and len(encoded.cat.categories) < _MAX_LEVELS
-        if is_small_factor and encoded.hasnans:
-            unseen = pd.Series(column.values)[encoded.isna().to_numpy()].unique()
-            warn(
-                f"{name!r} has the levels {[*unseen[:5]]}, which the trees did not see in fit. "
-                "The trees take them for missing values.",
-                UnseenLevelWarning,
-            )
+def _level_names(feature: Feature) -> list[str]:
+    """The levels as text, which tells even 1 from "1"."""
+    names = [*map(level_name, feature.levels or ())]
+    return names if len(set(names)) == len(names) else [*map(repr, feature.levels or ())]
 
 
-def _encode_features(columns: list[Column], levels: Mapping[str, list[str] | None]) -> pd.DataFrame:
+def _encode_features(
+    features: Sequence[Feature], coded: Sequence[Array], categories: Mapping[str, list[str] | None]
+) -> pd.DataFrame:
     """The trees' input: floats, and categoricals in which any other level is missing."""
     encoded = {}
-    for column, (name, fitted_levels) in zip(columns, levels.items(), strict=True):
-        if fitted_levels is None:
-            encoded[name] = column.numbers().astype(float)
+    for feature, numbers in zip(features, coded, strict=True):
+        if (known := categories[feature.name]) is None:
+            encoded[feature.name] = numbers.astype(float)
         else:
-            codes, column_levels = factorize(column)
-            fitted_codes = pd.Index(fitted_levels).get_indexer([*map(level_name, column_levels)])
-            encoded[name] = pd.Categorical.from_codes(fitted_codes[codes], fitted_levels)
-    return pd.DataFrame(encoded)
+            places = np.append(pd.Index(known).get_indexer(_level_names(feature)), -1)
+            encoded[feature.name] = pd.Categorical.from_codes(places[numbers], known)
+    return pd.DataFrame({name: encoded[name] for name in categories})
+
+
+def _feature_of_names(name: str, categories: list[str] | None) -> Feature:
+    """A feature in a pickle of the first release, which holds only the trees' categories.
+
+    A new level counts as missing, since the most frequent one is not known.
+    """
+    if categories is None:
+        return Feature(name)
+    levels = [None, *(level for level in categories if level != level_name(None))]
+    return Feature(name, levels, shrunk=len(categories) == _MAX_LEVELS)
+
+
+def _with_types_of(columns: list[Column], schema: Schema) -> Schema:
+    """Give the levels from `_feature_of_names`, which are text, the types that the columns have."""
+    features = []
+    for feature, column in zip(schema.features, columns, strict=True):
+        if feature.levels is not None:
+            typed = {level_name(level): level for level in factorize(column)[1]}
+            feature = replace(feature, levels=[typed.get(level, level) for level in feature.levels])
+        features.append(feature)
+    return replace(schema, features=features)
 
 
 def _log_rates(

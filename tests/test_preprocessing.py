@@ -1,5 +1,8 @@
 """BoostedRates: what its columns hold, and that they do not leak."""
 
+import pickle
+import warnings
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -9,12 +12,14 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import PoissonRegressor
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 from sklearn.tree import DecisionTreeRegressor
 from threadpoolctl import ThreadpoolController
 
 from skcount import RandomEffectsGLM, SarmanovGLM
-from skcount.exceptions import UnseenLevelWarning
+from skcount.exceptions import ColumnMatchingWarning, SpellingWarning, UnseenLevelWarning
 from skcount.metrics import holdout_log_likelihood
 from skcount.preprocessing import BoostedRates
 from skcount.ratemaking import backtest, premium_table, price_book
@@ -184,7 +189,7 @@ def test_names_stay_on_their_columns_and_a_new_level_is_reported():
     X["rare"] = np.where(X["policy"] == 0, 750.0, np.nan)  # known in one fold alone
     boosted = BoostedRates(cv=2, **zoo.ROLES).set_output(transform="pandas")
     assert_frame_equal(boosted.fit_transform(X, y), boosted.transform(X.iloc[:, ::-1]))
-    with pytest.warns(UnseenLevelWarning, match=r"'zone' has the levels \['z'\]"):
+    with pytest.warns(UnseenLevelWarning, match=r"'zone' has \['z'\], counted as 'p'"):
         boosted.transform(X.assign(zone="z"))
 
 
@@ -197,3 +202,80 @@ def test_cross_validation_hands_the_trees_their_keywords():
         backtest(as_keywords, X[[*"abc"]], y, n_periods=1, **keywords),
         backtest(as_columns, X.drop(columns="zone"), y, n_periods=1),
     )
+
+
+#: It gives each level its own mean, as a Poisson regression on the one factor does.
+BY_LEVEL = make_pipeline(
+    OneHotEncoder(handle_unknown="ignore"), PoissonRegressor(alpha=1e-12, tol=1e-10, max_iter=999)
+)
+ZONES = pd.DataFrame({"zone": pd.Categorical([1, 2, 2, 3] * 3), "days": 1.0})
+CLAIMS = [1, 3, 5, 9] * 3
+
+
+def outcome(call):
+    """The result or the error of a call, and its warnings, without the estimator's name."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result = np.round(call(), 4).tolist()
+        except ValueError as error:
+            result = str(error)
+    text = str([result, *((w.category.__name__, str(w.message)) for w in caught)])
+    return text.replace("BoostedRates", "SarmanovGLM")
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        (lambda X: X.astype({"zone": float}), "[[1.0, 4.0, 4.0, 9.0]]"),
+        (lambda X: X.assign(zone=[1, 7, None, 3]), "[[1.0, 4.0, 4.0, 9.0], ('UnseenLevelWarning'"),
+        (lambda X: X.astype({"zone": str}), "known level in another type"),
+        (lambda X: X.assign(power=1), "unseen at fit time"),
+        (lambda X: X.rename(columns={"zone": "area"}), "lacks the features"),
+        (lambda X: X.to_numpy(), "[[1.0, 4.0, 4.0, 9.0], ('ColumnMatchingWarning'"),
+        (lambda X: X.to_numpy()[:, :1], "expecting 2 features"),
+        (lambda X: X.iloc[:, ::-1], "[[1.0, 4.0, 4.0, 9.0]]"),
+    ],
+)
+def test_new_rows_are_read_as_the_estimators_read_them(change, expected):
+    new = change(ZONES[:4])
+    boosted = BoostedRates(BY_LEVEL, exposure_col="days").fit(ZONES, CLAIMS)
+    model = SarmanovGLM(margins="poisson", exposure_col="days").fit(ZONES, CLAIMS)
+    found = outcome(lambda: np.exp(np.asarray(boosted.transform(new))[:, -1].astype(float)))
+    assert found == outcome(lambda: model.predict(new)) and expected in found
+
+
+def test_levels_that_look_alike_stay_apart():
+    X = pd.DataFrame({"zone": [1, "1", "north", "North"] * 3})
+    with pytest.warns(SpellingWarning, match="differ only in letter case"):
+        boosted = BoostedRates(BY_LEVEL).fit(X, CLAIMS)
+    assert_allclose(np.exp(boosted.transform(X)["log_rate_y0"]), CLAIMS, rtol=1e-5)
+
+
+def test_a_fit_to_an_array_takes_named_columns_by_position_and_says_so():
+    X, y = signal(30)
+    boosted = BoostedRates(TREE).fit(X[[*"abc"]].to_numpy(), y)
+    with pytest.warns(ColumnMatchingWarning, match="by position"):
+        found = boosted.transform(X[[*"cab"]])
+    assert_allclose(found, boosted.transform(X[[*"cab"]].to_numpy()))
+
+
+def test_a_new_level_of_a_large_factor_counts_as_a_rare_one(monkeypatch):
+    monkeypatch.setattr("skcount.preprocessing._MAX_LEVELS", 1)
+    boosted = BoostedRates(BY_LEVEL).fit(ZONES[["zone"]], CLAIMS)
+    rates = np.exp(boosted.transform(pd.DataFrame({"zone": [2, 1, 3, 7]}))["log_rate_y0"])
+    assert_allclose(rates, [4, 5, 5, 5], rtol=1e-5)
+
+
+def test_a_pickle_names_no_private_class_and_that_of_the_first_release_finds_its_levels():
+    X = ZONES[["days", "zone"]].assign(zone=pd.Categorical([1, 2, 2, None] * 3))
+
+    boosted = BoostedRates(BY_LEVEL).fit(X, CLAIMS)
+    assert pickle.dumps(boosted).count(b"skcount.") == 1
+    del boosted._schema
+    boosted._positions = [0, 1]
+    assert boosted._levels == {"days": None, "zone": ["1", "2", "<missing>"]}  # as it stored them
+    found = boosted.transform(X.iloc[:4, ::-1])["log_rate_y0"]
+    assert_allclose(np.exp(found), [1, 4, 4, 9], rtol=1e-5)
+    with pytest.warns(UnseenLevelWarning, match=r"'zone' has \[7\]"):
+        boosted.transform(X.assign(zone=7))
