@@ -132,3 +132,23 @@ def test_the_cells_are_the_likeliest_vectors(rates):
         for w, means in zip(weights, model.predict(X), strict=True)
     )
     assert_allclose(table["expected"][:-1], np.sort(expected, axis=None)[:-12:-1])
+
+
+@pytest.mark.parametrize("n_cells", [1, 4])
+@pytest.mark.parametrize("rates", [(9.5, 0.9), (10.3, 2.6)])
+def test_the_search_for_the_likeliest_vectors_climbs_in_single_steps(rates, n_cells):
+    model = SarmanovGLM(margins="poisson", dependence="none")
+    model.set_fitted_params(intercept=np.log(rates), coef=[[0.2], [0.2]])
+    X, k = np.array([[0.0], [0.0], [1.0], [1.3], [1.6]]), np.arange(40)
+    table = metrics.frequency_table(model, X, np.zeros((5, 2)), n_cells=n_cells)
+    expected = sum(np.outer(*stats.poisson.pmf(k, means[:, None])) for means in model.predict(X))
+    assert_allclose(table["expected"][:-1], np.sort(expected, axis=None)[::-1][:n_cells])
+
+
+def test_two_cells_are_the_fewest_that_can_be_tested():
+    table = {"observed": [60, 40], "expected": [50, 50]}
+    result = metrics.goodness_of_fit(table)
+    assert (result.statistic, result.df) == (4, 1)
+    assert_allclose(result.pvalue, 2 * stats.norm.sf(2))
+    with pytest.raises(ValueError, match="no degree of freedom"):
+        metrics.goodness_of_fit(table, ddof=1)

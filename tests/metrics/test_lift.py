@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from skcount import SarmanovGLM, metrics
+from skcount import RandomEffectsGLM, SarmanovGLM, metrics
 from tests import zoo
 
 
@@ -69,3 +69,15 @@ def test_numbers_are_levels_or_bins(n_bins, n_rows):
         )
     bands = metrics.actual_vs_expected(model, X, y, pd.cut(X["age"], [-2, 0, 2]), target="fire")
     assert bands["claims"].tolist() == y["fire"].groupby(X["age"] > 0).sum().tolist()
+
+
+def test_weighted_rows_that_share_a_gamma_effect_have_its_variance():
+    model = RandomEffectsGLM(split_periods=True).set_fitted_params(intercept=0, coef=[0], shape=2)
+    inputs = {"ids": [1, 1], "time": [0, 0], "exposure": [1, 3], "y_lag": np.nan}
+    table = metrics.actual_vs_expected(
+        model, [[0], [0]], [2, 3], ["all", "all"], sample_weight=[5, 5], **inputs
+    )
+    # Five fleets, each with the mean 4 and the variance 4 + 4^2 / 2, have 25 claims in all.
+    events, expected_events = 25 / 3, 20 / 3
+    interval = stats.gamma.ppf([0.025, 0.975], [events, events + 1]) / expected_events
+    assert_allclose(table[["ratio", "ci_lower", "ci_upper"]], [[1.25, *interval]])

@@ -51,3 +51,12 @@ def test_amounts_against_scipy():
     cdf = stats.betaprime.cdf((y / [[1, 2], [2, 6]]) ** a, p, q)
     assert_allclose(model.predict_cdf(X, y), cdf)
     assert_allclose(metrics.quantile_residuals(model, X, y), stats.norm.ppf(cdf))
+
+
+def test_a_cover_that_is_not_in_force_has_no_residual():
+    model = SarmanovGLM(margins="poisson", dependence="none")
+    model.set_fitted_params(intercept=[0, 0], coef=[[0], [0]])
+    residuals = metrics.quantile_residuals(
+        model, [[0], [0]], [[1, 0], [0, 2]], exposure=[[1, 0], [0.5, 1]], random_state=0
+    )
+    assert residuals.isna().to_numpy().tolist() == [[False, True], [False, False]]
