@@ -34,7 +34,7 @@ from skcount._data.dask_frames.tasks import OnCluster, on_worker, task
 from skcount._data.reader import Data
 from skcount._data.validation.roles import with_total
 from skcount._data.validation.table import as_pandas, is_dask, with_new_columns
-from skcount.exceptions import NoHistoryWarning
+from skcount.exceptions import NoHistoryWarning, ReplacedHistoryWarning
 from skcount.ratemaking._premiums import PremiumPrinciple
 
 
@@ -189,7 +189,9 @@ def _price_by_subject(pricer: _Pricer, new: Frames, past: Frames | None) -> Any:
         prices = _without_history_warning(pricer.prices, X.set_axis(names), partition_past)
         return prices.set_axis(rows.index)
 
-    like, empty = _like(pricer.prices(new.first.X, first_past), new), without_categories(new.empty)
+    with on_worker(ignored=ReplacedHistoryWarning):  # the first rows may be only parts of periods
+        like = _like(pricer.prices(new.first.X, first_past), new)
+    empty = without_categories(new.empty)
     with_origin(new.first)  # so that ids of another type than the past's fail here
     sources = [new.partitions.map(with_origin)]
     if past is not None:

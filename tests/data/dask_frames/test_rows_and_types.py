@@ -95,6 +95,14 @@ def test_split_periods_are_pooled_over_all_partitions(name, case, local):
 
 
 @slow
+def test_a_past_whose_periods_lie_in_several_partitions_replaces_none(local):
+    X, y = zoo.split_panel("inar", 12)
+    model, frame = zoo.truth("inar", split_periods=True).update(X, y), frame_of(thirds(X))
+    prices = price_book(model, frame, past=(frame, frame_of(thirds(y)))).compute()
+    assert_allclose(prices.filter(like="expected"), model.predict(prices[list(X)]))
+
+
+@slow
 def test_one_period_with_pasts_by_row_stops_the_pooling_in_all_partitions(local):
     X = zoo.split_panel("inar", 12)[0].assign(fire_lag1=1.0, water_lag1=2.0)
     X.loc[X.index[X.duplicated(["policy", "year"])][-1], "fire_lag1"] = 0.0
