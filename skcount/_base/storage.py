@@ -291,7 +291,7 @@ def _json_ready(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         plain = value.dtype.kind in "biu" or (value.dtype.kind == "f" and np.isfinite(value).all())
         return value.tolist() if plain else _json_ready(value.tolist())
-    if isinstance(value, list | tuple):
+    if pd.api.types.is_list_like(value):
         return [_json_ready(part) for part in value]
     return str(value) if isinstance(value, float) and not np.isfinite(value) else value
 

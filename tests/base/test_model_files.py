@@ -141,6 +141,14 @@ def test_a_column_may_have_the_name_that_marks_a_type(path):
     assert saved_and_loaded(model, path).base_levels == {"__type__": "b"}
 
 
+def test_parameters_set_by_hand_are_stored_from_any_sequence(path):
+    given = {"filter_order": range(2), "frequency": pd.Series([0.5, 2.0])}
+    model = zoo.blank("credibility_power")
+    model.set_fitted_params(**zoo.parameters("credibility_power") | given)
+    loaded = saved_and_loaded(model, path)
+    assert (loaded.filter_order_, loaded.frequency_) == ([0, 1], [0.5, 2.0])
+
+
 def test_an_option_that_no_fit_reads_is_named(path):
     model = zoo.truth("poisson_gamma", zero_features=object())
     with pytest.raises(TypeError, match="option zero_features cannot be saved"):
@@ -176,11 +184,11 @@ def test_the_global_generator_is_stored_as_none(path):
 def test_a_failed_save_leaves_the_earlier_file(path):
     resource = pytest.importorskip("resource")
     path.write_text("earlier")
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    model, limits = zoo.truth("inar"), resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
     try:
         with pytest.raises(OSError, match=r"model\.json") as caught:
-            save_model(zoo.truth("inar"), path)
+            save_model(model, path)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert caught.value.filename == str(path)
