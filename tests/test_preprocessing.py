@@ -224,6 +224,7 @@ def outcome(call):
     return text.replace("BoostedRates", "SarmanovGLM")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "expected"),
     [

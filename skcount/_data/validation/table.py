@@ -275,7 +275,8 @@ def with_new_columns(X: Any, columns: dict[str, Array]) -> pd.DataFrame:
 
 def is_dask(data: Any) -> bool:
     frames = sys.modules.get("dask.dataframe")
-    return frames is not None and isinstance(data, frames.DataFrame | frames.Series)
+    # On a new worker, another thread may be halfway through importing that module.
+    return any(isinstance(data, getattr(frames, name, ())) for name in ("DataFrame", "Series"))
 
 
 def collected(data: Any) -> Any:

@@ -171,7 +171,8 @@ def book_with(case):
     return (frame_of(parts), frame_of(thirds(y))), X, model
 
 
-@pytest.mark.parametrize("case", zoo.slow_except(COLUMNS, "missing as floats first"))
+@slow
+@pytest.mark.parametrize("case", COLUMNS)
 def test_a_feature_whose_type_differs_by_partition_is_fitted(case, local):
     frames, _, model = book_with(case)
     assert_same_fit(clone(model).fit(*frames), model)

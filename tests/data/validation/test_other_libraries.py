@@ -1,7 +1,9 @@
 """polars and Arrow, lazy frames, multiples of a frequency, and ids of another type."""
 
 import datetime
+import sys
 import uuid
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -164,3 +166,9 @@ def test_long_codes_beside_missing_ones_stay_apart(library):
     model = SarmanovGLM(margins="poisson", shrink=["cell"]).fit(X, [1, 9, 4] * 10)
     assert_allclose(model.predict(X)[:3], [1, 9, 4], rtol=0.15)
     assert ratemaking.price_book(model, X)["cell"].tolist() == codes
+
+
+def test_rows_are_read_while_another_thread_is_importing_dask(monkeypatch):
+    monkeypatch.setitem(sys.modules, "dask.dataframe", ModuleType("dask.dataframe"))
+    model = SarmanovGLM(margins="poisson").set_fitted_params(intercept=0, coef=[np.log(2)])
+    assert_allclose(model.predict([[0], [1]]), [1, 2])
