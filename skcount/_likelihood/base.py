@@ -278,6 +278,10 @@ class Margin(PerRow, ABC):
     def evaluate(self, y: Array) -> tuple[Jet, Jet | None]:
         """``log P(y)`` and ``r(y)``, for integers ``y`` of shape ``(n,)``."""
 
+    def log_pmf(self, y: Array) -> Jet:
+        """``log P(y)`` alone."""
+        return self.evaluate(y)[0]
+
     @abstractmethod
     def mean(self) -> Array: ...
 

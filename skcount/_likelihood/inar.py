@@ -60,8 +60,8 @@ def binomial(survivors: Array, trials: Array, probability: Jet) -> ScaledProbabi
 class Thinned(Margin):
     """``innovation + sum_i Binomial(trials[i], probabilities[i])``.
 
-    The kernel is the innovation's, averaged over the ways to split the count, so the coupling
-    never sees the thinning and the cost is linear in the number of targets.
+    The kernel is the innovation's `CountsKernel`, averaged over the ways to split the count, so the
+    coupling never sees the thinning and the cost is linear in the number of targets.
     """
 
     innovation: Margin
@@ -79,19 +79,24 @@ class Thinned(Margin):
         rows = np.flatnonzero((y > 0) & (reduce(np.add, self.trials) > 0))
         if not len(rows):
             return log_p, kernel
-        sums, mean_kernel = self.take(rows)._sum_over_survivors(y[rows])
-        if kernel is not None and mean_kernel is not None:
-            kernel = kernel.put(rows, mean_kernel, len(y))
+        sums, rise = self._sum_over_survivors(y, rows, kernel is not None)
+        if kernel is not None and rise is not None:
+            kernel = kernel.put(rows, kernel[rows] + rise, len(y))
         return log_p.put(rows, sums.to_log(), len(y)), kernel
 
-    def _sum_over_survivors(self, y: Array) -> tuple[ScaledProbability, Jet | None]:
-        survivors = reduce(
-            lambda a, b: a.plus(b, y), (_Survivors.of(n, p, y) for n, p in self._sources)
-        )
+    def _sum_over_survivors(
+        self, y: Array, rows: Array, is_coupled: bool
+    ) -> tuple[ScaledProbability, Jet | None]:
+        """In these rows: ``P(y)``, and by how much the survivors raise the kernel on average."""
+        y = y[rows]
+        sources = (_Survivors.of(n[rows], p[rows], y) for n, p in self._sources)
+        survivors = reduce(lambda a, b: a.plus(b, y), sources)
 
         def term(row: Array, s: Array) -> tuple[ScaledProbability, Jet | None]:
-            log_p, kernel = self.innovation.take(row).evaluate(y[row] - s)
-            return survivors.at(row, s) * ScaledProbability.from_log(log_p), kernel
+            count = y[row]
+            log_p = self.innovation.take(rows[row]).log_pmf(count - s)
+            rise = Jet(np.exp(1.0 * s - count) - np.exp(-1.0 * count)) if is_coupled else None
+            return survivors.at(row, s) * ScaledProbability.from_log(log_p), rise
 
         return ragged_sum(survivors.max_count + 1, term)
 

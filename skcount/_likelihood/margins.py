@@ -80,8 +80,10 @@ class NegativeBinomial(_DirectlyDrawn):
         return self.kernel_type(self.rate, self.dispersion, self.effect_mean)
 
     def evaluate(self, y: Array) -> tuple[Jet, Jet | None]:
-        log_p = log_negative_binomial(y, self.rate, self.dispersion)
-        return log_p, self.kernel.at(y) if self.kernel_type else None
+        return self.log_pmf(y), self.kernel.at(y) if self.kernel_type else None
+
+    def log_pmf(self, y: Array) -> Jet:
+        return log_negative_binomial(y, self.rate, self.dispersion)
 
     def mean(self) -> Array:
         return np.asarray(self.rate.value)
@@ -122,14 +124,16 @@ class ZeroInflated(_DirectlyDrawn):
         return self.counts.kernel.at(0) * -self.zero
 
     def evaluate(self, y: Array) -> tuple[Jet, Jet | None]:
-        log_p, kernel = self.counts.evaluate(y)
-        from_counts = ScaledProbability.from_log(log_p + (-self.zero).log1p())
+        if self.counts.kernel_type is None:
+            return self.log_pmf(y), None
+        return self.log_pmf(y), self.counts.kernel.at(y) + self._kernel_shift
+
+    def log_pmf(self, y: Array) -> Jet:
+        from_counts = ScaledProbability.from_log(self.counts.log_pmf(y) + (-self.zero).log1p())
         zero = away_from_zero(self.zero)
         unit = Jet(ONE, zero.first, zero.second) / zero.value
         extra_zero = ScaledProbability(np.where(y == 0, np.log(zero.value), -np.inf), unit)
-        return (
-            from_counts + extra_zero
-        ).to_log(), None if kernel is None else kernel + self._kernel_shift
+        return (from_counts + extra_zero).to_log()
 
     def mean(self) -> Array:
         return np.asarray((1.0 - self.zero.value) * self.counts.mean())

@@ -23,7 +23,7 @@ from skcount._likelihood.base import (
     Margin,
     diagonal,
 )
-from skcount._numerics.jet import Jet, total
+from skcount._numerics.jet import Jet, as_one_operation, total
 from skcount._numerics.mixture import Mixture
 from skcount._numerics.pmf import BLOCK_CELLS, convolve, on_separate_axes, with_tail
 from skcount._numerics.special import log_laplace
@@ -114,8 +114,13 @@ class Sarmanov(ConditionalCountDistribution):
         return {(): 1.0, **{targets: c.value for targets, c in self._non_negative_omega.items()}}
 
     def _log_factor(self, kernels: Sequence[Jet]) -> Jet:
-        excess: Jet = multilinear(self._non_negative_omega, kernels)
-        return excess.log1p()
+        omega, m = self._non_negative_omega, len(kernels)
+
+        def log_factor(inputs: Sequence[Jet]) -> Jet:
+            excess: Jet = multilinear(dict(zip(omega, inputs[m:], strict=True)), inputs[:m])
+            return excess.log1p()
+
+        return as_one_operation(log_factor, [*kernels, *omega.values()])
 
     def log_pmf(self, y: Array) -> Jet:
         parts = [margin.evaluate(counts) for margin, counts in zip(self.margins, y, strict=True)]
@@ -123,6 +128,8 @@ class Sarmanov(ConditionalCountDistribution):
         if not self.omega:
             return log_p
         joint: Jet = log_p + self._log_factor([k for _, k in parts if k is not None])
+        if log_p.value.min() > -np.inf:
+            return joint
         # F may be negative at a vector that cannot occur, such as a claim without cover.
         return Jet(
             np.where(log_p.value == -np.inf, -np.inf, joint.value), joint.first, joint.second
@@ -140,7 +147,7 @@ class Sarmanov(ConditionalCountDistribution):
         return cov
 
     def margin_log_pmf(self, target: int, y: Array) -> Array:
-        return np.asarray(self.margins[target].evaluate(y)[0].value)
+        return np.asarray(self.margins[target].log_pmf(y).value)
 
     def margin_table(self, target: int, size: int) -> Array:
         return self.margins[target].table(size)[0]
@@ -259,10 +266,12 @@ class CountsKernel(Kernel):
 
     def __init__(self, mean: Jet, dispersion: Jet, effect_mean: Jet) -> None:
         super().__init__(mean, dispersion, effect_mean)
-        self.floor = -log_laplace(mean, dispersion, C).exp()
+        log_transform = log_laplace(mean, dispersion, C)
+        floor = -np.exp(log_transform.value)
+        self.floor = log_transform.apply(floor, lambda: floor, lambda: floor)
 
     def at(self, y: Value) -> Jet:
-        return self.floor + Jet(np.exp(-1.0 * y))
+        return self.floor + np.exp(-1.0 * y)
 
     def moment(self) -> Array:
         return np.asarray(self._weighted_mean(C) + self.floor.value * self.mean.value)

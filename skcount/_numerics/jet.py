@@ -78,15 +78,14 @@ class Jet:
     def __mul__(self, other: Jet | Array | float) -> Jet:
         if not isinstance(other, Jet):
             factor = np.float64(other) if type(other) in (int, float) else other
-            return self.map(lambda part: _times(part, factor))
-        first: dict[int, Value] = {}
-        _add_scaled(first, self.first, other.value)
+            scaled = None if self.second is None else _scaled(self.second, factor)
+            return Jet(_times(self.value, factor), _scaled(self.first, factor), scaled)
+        first = _scaled(self.first, other.value)
         _add_scaled(first, other.first, self.value)
         value = _times(self.value, other.value)
         if self.second is None and other.second is None:
             return Jet(value, first)
-        second: dict[Pair, Value] = {}
-        _add_scaled(second, self.second, other.value)
+        second = _scaled(self.second or {}, other.value)
         _add_scaled(second, other.second, self.value)
         for v, a in self.first.items():
             for w, b in other.first.items():
@@ -122,9 +121,16 @@ class Jet:
 
         The derivatives are given as functions, which are called only when they are needed.
         """
-        return compose(
-            value, [self], lambda: [first_derivative()], lambda: {(0, 0): second_derivative()}
-        )
+        if not self.first:
+            return Jet(value)
+        slope = first_derivative()
+        first = _scaled(self.first, slope)
+        if self.second is None:
+            return Jet(value, first)
+        curvature, second = second_derivative(), _scaled(self.second, slope)
+        bent = first if curvature is slope else _scaled(self.first, curvature)
+        _add_products(second, self.first, bent)
+        return Jet(value, first, second)
 
     def reciprocal(self) -> Jet:
         value = 1.0 / self.value
@@ -146,11 +152,7 @@ class Jet:
             return Jet(value)
         scaled = Jet(ONE, self.first, self.second) * (1.0 / argument)
         if scaled.second is not None:
-            for w, b in scaled.first.items():
-                minus_b = -b
-                for v, a in scaled.first.items():
-                    if v <= w:
-                        _accumulate(scaled.second, (v, w), a * minus_b)
+            _add_products(scaled.second, scaled.first, {w: -b for w, b in scaled.first.items()})
         return Jet(value, scaled.first, scaled.second)
 
     def clip(self, low: float, high: float = np.inf) -> Jet:
@@ -165,8 +167,8 @@ class Jet:
         """A copy with the entries at ``rows`` replaced by ``other``."""
 
         def replaced(parts: Sequence[Value]) -> Array:
-            out = np.full(n_rows, parts[0], dtype=float)
-            out[rows] = parts[1]
+            out = np.empty(n_rows)
+            out[:], out[rows] = parts
             return out
 
         return combine(replaced, [self, other])
@@ -222,14 +224,23 @@ def compose(
             continue
         _add_scaled(second, x.second, gradient[a])
         hessian_row: dict[int, Value] = {}
+        lowest = min(x.first)
         for b, paired_input in enumerate(inputs):
-            if (pair := (min(a, b), max(a, b))) in hessian:
-                _add_scaled(hessian_row, paired_input.first, hessian[pair])
-        for v, left in x.first.items():
-            for w, right in hessian_row.items():
-                if v <= w:
-                    _accumulate(second, (v, w), _times(left, right))
+            if (entry := hessian.get((a, b) if a < b else (b, a))) is not None:
+                later = {w: partial for w, partial in paired_input.first.items() if w >= lowest}
+                _add_scaled(hessian_row, later, entry)
+        _add_products(second, x.first, hessian_row)
     return Jet(value, first, second)
+
+
+def as_one_operation(function: Callable[[Sequence[Jet]], Jet], inputs: Sequence[Jet]) -> Jet:
+    """``function(inputs)``, differentiated in the inputs and only then in their variables.
+
+    The function's steps then carry one partial for each input, however many the inputs have.
+    """
+    local = function([Jet.variable(x.value, i, x.order) for i, x in enumerate(inputs)])
+    gradient = [local.first.get(i, 0.0) for i in range(len(inputs))]
+    return compose(local.value, inputs, lambda: gradient, lambda: local.second or {})
 
 
 def combine(linear: Callable[[Sequence[Value]], Value], jets: Sequence[Jet]) -> Jet:
@@ -280,8 +291,23 @@ def _add_scaled(
     partials: dict[Key, Value], terms: Mapping[Key, Value] | None, factor: Value
 ) -> None:
     """Add ``factor * terms`` to ``partials``, in place."""
-    for key, partial in (terms or {}).items():
-        _accumulate(partials, key, _times(partial, factor))
+    for key, partial in terms.items() if terms else ():
+        term = partial if factor is ONE else factor if partial is ONE else partial * factor
+        partials[key] = partials[key] + term if key in partials else term
+
+
+def _scaled(partials: Mapping[Key, Value], factor: Value) -> dict[Key, Value]:
+    if factor is ONE:
+        return dict(partials)
+    return {key: factor if p is ONE else p * factor for key, p in partials.items()}
+
+
+def _add_products(
+    second: dict[Pair, Value], left: Mapping[int, Value], right: Mapping[int, Value]
+) -> None:
+    """Add ``left[v] * right[w]`` to ``second[v, w]`` for ``v <= w``, in place."""
+    for v, a in left.items():
+        _add_scaled(second, {(v, w): b for w, b in right.items() if v <= w}, a)
 
 
 def _as_jet(operand: Jet | Array | float) -> Jet:

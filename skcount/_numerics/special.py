@@ -6,6 +6,7 @@ are smooth down to ``d = 0``, so the Poisson limit is an ordinary point on a bou
 The tails of the beta distribution, in logs, give the cdfs that the copulas need.
 """
 
+from collections.abc import Callable
 from functools import cached_property, reduce
 
 import numpy as np
@@ -58,23 +59,35 @@ class Log1pRatio:
 
     @cached_property
     def first_derivative(self) -> Value:
-        closed_form = (self.shrink - self.value) / self.x
-        return self._near_zero(closed_form, [-5 / 6, 4 / 5, -3 / 4, 2 / 3, -1 / 2])
+        return self._by_series_near_zero(
+            lambda: (self.shrink - self.value) / self.x, [-5 / 6, 4 / 5, -3 / 4, 2 / 3, -1 / 2]
+        )
 
     @cached_property
     def second_derivative(self) -> Value:
-        closed_form = (self.shrink * self.shrink + 2.0 * self.first_derivative) / -self.x
-        return self._near_zero(closed_form, [30 / 7, -10 / 3, 12 / 5, -3 / 2, 2 / 3])
+        return self._by_series_near_zero(
+            lambda: (-2.0 * self.first_derivative - self.shrink * self.shrink) / self.x,
+            [30 / 7, -10 / 3, 12 / 5, -3 / 2, 2 / 3],
+        )
 
-    def _near_zero(self, closed_form: Value, series: list[float]) -> Value:
-        """``closed_form``, replaced by the Taylor ``series`` where ``x`` is close to 0."""
-        if self.x.min() >= 1e-3:
-            return closed_form
-        out, small = np.asarray(closed_form), np.abs(self.x) < 1e-3
-        if small.any():
-            x = np.asarray(self.x)[small]
-            out[small] = reduce(lambda total, term: total * x + term, series)
+    @cached_property
+    def _near_zero(self) -> Array:
+        """The flat indices at which the closed forms would cancel."""
+        return np.flatnonzero(np.abs(self.x) < 1e-3 if self.x.min() < 1e-3 else False)
+
+    def _by_series_near_zero(self, closed_form: Callable[[], Value], series: list[float]) -> Value:
+        """``closed_form()``, replaced by the Taylor ``series`` where ``x`` is close to 0."""
+        if len(self._near_zero) == self.x.size:
+            return _polynomial(series, self.x)
+        out = closed_form()
+        if len(self._near_zero):
+            out.put(self._near_zero, _polynomial(series, self.x.take(self._near_zero)))
         return out
+
+
+def _polynomial(coefficients: list[float], x: Value) -> Value:
+    """By Horner's rule, with the highest power first."""
+    return reduce(lambda total, term: total * x + term, coefficients)
 
 
 def log_laplace(mean: Jet, dispersion: Jet, at: float = 1.0) -> Jet:
@@ -106,13 +119,7 @@ def log_rising(y: Array, dispersion: Jet) -> Jet:
     if max_count < 2:
         return ZERO
     if dispersion.value.ndim == 0 and max_count < _TABLE_SIZE:
-        i = np.maximum(np.arange(-1.0, max_count), 0.0)
-        derivatives = i / (1.0 + i * dispersion.value)
-        return dispersion.apply(
-            np.cumsum(np.log1p(i * dispersion.value)).take(y),
-            lambda: np.cumsum(derivatives).take(y),
-            lambda: np.cumsum(-derivatives * derivatives).take(y),
-        )
+        return _rising_table(max_count, dispersion).map(lambda part: part.take(y))
     shape = np.broadcast_shapes(y.shape, dispersion.value.shape)
     all_counts = np.broadcast_to(y, shape).ravel()
     d = dispersion.map(lambda part: np.broadcast_to(part, shape).ravel())
@@ -123,6 +130,17 @@ def log_rising(y: Array, dispersion: Jet) -> Jet:
         if len(rows := np.flatnonzero(applies & (y > 2))):
             result = result.put(rows, formula(y[rows].astype(float), d[rows]), len(y))
     return ZERO.put(above_one, result, len(all_counts)).map(lambda part: part.reshape(shape))
+
+
+def _rising_table(max_count: int, dispersion: Jet) -> Jet:
+    """`log_rising` on ``0..max_count``, for one dispersion."""
+    i = np.maximum(np.arange(-1.0, max_count), 0.0)
+    derivatives = i / (1.0 + i * dispersion.value)
+    return dispersion.apply(
+        np.log1p(i * dispersion.value).cumsum(),
+        derivatives.cumsum,
+        (-derivatives * derivatives).cumsum,
+    )
 
 
 def _by_log_gamma(y: Array, d: Jet) -> Jet:
@@ -148,27 +166,45 @@ def _by_stirling(y: Array, d: Jet) -> Jet:
 def log_negative_binomial(y: Array, mean: Jet, dispersion: Jet) -> Jet:
     """The log pmf at integers ``y``, for the variance ``mean + d mean^2``."""
     count = y.astype(float)
-    poisson_part: Jet = count_times_log(count, mean) - log_factorial(y)
     if dispersion.is_zero:
-        return poisson_part - mean
+        return count_times_log(count, mean) - log_factorial(y) - mean
     mu, d = mean.value, dispersion.value
-    h = Log1pRatio(d * mu)
-
-    def first_derivatives() -> list[Value]:
-        return [(-1.0 - d * count) * h.shrink, -mu * (count * h.shrink + mu * h.first_derivative)]
+    h, is_positive = Log1pRatio(d * mu), mu.min() > 1e-150
+    if is_positive:
+        value = count * (np.log(mu) - h.log1p) - mu * h.value
+    else:
+        value = special.xlogy(count, mu) - count * h.log1p - mu * h.value
+    if not (mean.first or dispersion.first):
+        return _log_coefficient(y, dispersion) + value
+    # The score in the mean is ``(count / mu - 1) shrink``.
+    floored = mu if is_positive else np.maximum(mu, 1e-150)
+    ratio, shrunk_count = count / floored, count * h.shrink
+    score = (ratio - 1.0) * h.shrink
 
     def second_derivatives() -> dict[tuple[int, int], Value]:
-        square = h.shrink * h.shrink
+        decline = score * h.shrink
         return {
-            (0, 0): (1.0 + d * count) * (d * square),
-            (0, 1): (mu - count) * square,
-            (1, 1): mu * mu * (count * square - mu * h.second_derivative),
+            (0, 0): -d * decline - ratio * h.shrink / floored,
+            (0, 1): -floored * decline,
+            (1, 1): mu * mu * (shrunk_count * h.shrink - mu * h.second_derivative),
         }
 
-    dispersion_part = compose(
-        -count * h.log1p - mu * h.value, [mean, dispersion], first_derivatives, second_derivatives
-    )
-    return poisson_part + dispersion_part + log_rising(y, dispersion)
+    def first_derivatives() -> list[Value]:
+        return [score, -mu * (shrunk_count + mu * h.first_derivative)]
+
+    varying = compose(value, [mean, dispersion], first_derivatives, second_derivatives)
+    return varying + _log_coefficient(y, dispersion)
+
+
+def _log_coefficient(y: Array, dispersion: Jet) -> Jet:
+    """The part of `log_negative_binomial` that is free of the mean; 0 for the counts 0 and 1."""
+    max_count = int(y.max())
+    if max_count < 2:
+        return ZERO
+    if dispersion.value.ndim or max_count >= _TABLE_SIZE:
+        return log_rising(y, dispersion) - log_factorial(y)
+    table = _rising_table(max_count, dispersion) + -_LOG_FACTORIALS[: max_count + 1]
+    return table.map(lambda part: part.take(y))
 
 
 def _log_far_tail(a: Array, b: Array, logit: Array) -> Array:
