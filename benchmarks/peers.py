@@ -1,4 +1,4 @@
-"""Joint fits with standard errors, against other packages' separate fits without."""
+"""Joint fits with standard errors, against other packages' fits of one target at a time."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import real_panels
 import statsmodels.api as sm
+import superglm
 from glum import GeneralizedLinearRegressor, NegativeBinomialDistribution
 from measure import fit, medians, peak_mb
 from sklearn.linear_model import PoissonRegressor
+from sklearn.metrics import mean_poisson_deviance
 
 from skcount import MultivariateINARRegressor, SarmanovGLM
 
@@ -93,3 +95,34 @@ def postcodes(repeats: int, folder: Path) -> None:
     X, y, _ = real_panels.belgian(folder)
     exposure = X["expo"].to_numpy()
     tariff("Belgian data: 583 postcodes", X.drop(columns="expo"), y.to_frame(), exposure, repeats)
+
+
+def by_superglm(X: pd.DataFrame, y: pd.Series, exposure: np.ndarray) -> superglm.SuperGLM:
+    features = {name: superglm.Categorical() for name in X}
+    features |= {name: superglm.Spline(k=12) for name in real_panels.BELGIAN_CURVES}
+    features["postcode"] = superglm.RandomEffect()
+    model = superglm.SuperGLM("poisson", selection_penalty=0.0, discrete=True, features=features)
+    if not model.fit_reml(X, y.to_numpy(), offset=np.log(exposure)).reml_diagnostics()["converged"]:
+        raise RuntimeError("superglm did not converge")
+    return model
+
+
+def smooths(repeats: int, folder: Path) -> None:
+    """Both packages estimate the smoothing parameters, and give each curve 12 B-splines."""
+    X, y, tested = real_panels.belgian(folder)
+    X = X.astype({name: "category" for name in X if not pd.api.types.is_numeric_dtype(X[name])})
+    exposure, tested = X.pop("expo").to_numpy(), tested.to_numpy()
+    train, years = (X[~tested], y[~tested]), exposure[~tested]
+    terms = {"margins": "poisson", "smooth": real_panels.BELGIAN_CURVES, "shrink": ["postcode"]}
+    jobs = {
+        "skcount": lambda: fit(SarmanovGLM, *train, {"exposure": years}, **terms),
+        "superglm": lambda: by_superglm(*train, years),
+    }
+    means = {  # these first fits also compile superglm's kernels
+        "skcount": jobs["skcount"]().predict(X[tested], exposure=exposure[tested]),
+        "superglm": jobs["superglm"]().predict(X[tested], offset=np.log(exposure[tested])),
+    }
+    report("Belgian data: Poisson, four smooths and 583 shrunk postcodes", jobs, 3 * repeats)
+    for name, mean in means.items():
+        deviance = mean_poisson_deviance(y[tested], mean) * tested.sum()
+        print(f"  {name:17}held-out deviance {deviance:,.1f}")

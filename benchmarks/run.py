@@ -109,8 +109,8 @@ def terms(repeats: int, folder: Path) -> None:
 
 
 CASES = [
-    *(peers.coverages, peers.postcodes, peers.binary, peers.million, peers.other_peers),
-    *(family, scale, inputs, one_hot, terms),
+    *(peers.coverages, peers.postcodes, peers.smooths, peers.binary, peers.million),
+    *(peers.other_peers, family, scale, inputs, one_hot, terms),
     *(mixtures.credibility, mixtures.credibility_tools, mixtures.random_effects),
     *(mixtures.copula, mixtures.series, growth.growth),
 ]
@@ -126,7 +126,7 @@ def main() -> None:
     warnings.simplefilter("error", ConvergenceWarning)
     warnings.simplefilter("ignore", UnboundedEstimateWarning)
     packages = ", ".join(
-        f"{p} {version(p)}" for p in ("numpy", "scikit-learn", "glum", "statsmodels")
+        f"{p} {version(p)}" for p in ("numpy", "scikit-learn", "glum", "superglm", "statsmodels")
     )
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {packages}")
     for name in args.only:
