@@ -73,6 +73,10 @@ class CoupledRegressions(_LaggedRegressors):
         margins = common.margins(parameters, rows.rates, KERNELS[self.kernel])
         return Sarmanov(margins, common.omega_terms(parameters))
 
+    @property
+    def has_monotone_kernels(self) -> bool:
+        return self.kernel != "poisson_mixture"
+
     def maximise(
         self, optimizer: Optimizer, objective: Objective, x: Array, warm: bool
     ) -> Estimate:

@@ -142,6 +142,15 @@ class INAR(Model):
             extra = [mean * share for mean, share in zip(extra, rows.shares, strict=True)]
         return [rate + mean for rate, mean in zip(rows.rates, extra, strict=True)]
 
+    @property
+    def has_monotone_kernels(self) -> bool:
+        return True
+
+    def bounding_rows(self, rates: Array) -> Rows:
+        """An unknown past raises a rate, so the lowest row has none and the highest has all."""
+        counts = np.broadcast_to([0.0, np.nan], (self.order, *rates.shape))
+        return replace(super().bounding_rows(rates), lags=Lags.of(counts, np.ones((1, 1, 2))))
+
     def likelihood(self, sample: AnySample) -> Likelihood:
         likelihood, m = super().likelihood(sample), sample.n_targets
         if self.thinning == "none" or (self.thinning == "diagonal" and self.order == 1):

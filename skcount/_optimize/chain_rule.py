@@ -12,14 +12,16 @@ import numpy as np
 from scipy import sparse
 
 from skcount._likelihood.base import Rows
-from skcount._numerics.jet import Jet, SweptJet, total
+from skcount._numerics.jet import Jet, Pair, SweptJet, total
 from skcount._numerics.linalg import Assembly, Matrix, dense
 from skcount._numerics.recursion import FIRST_CARRIED, CarriedSum, PeriodScan
 from skcount._optimize.sample import Shard
-from skcount._utils.arrays import Array, Selection, Value
+from skcount._utils.arrays import Array, Selection, Value, slices
 
 #: The smallest Hessian that is stored as sparse. A smaller one is faster when dense.
 _MIN_SPARSE_SIZE = 400
+#: How many blocks of the Hessian are summed at once. Each needs cross-tabulations of its own.
+_PAIRS_PER_PASS = 6
 
 
 class ChainRule:
@@ -47,7 +49,11 @@ class ChainRule:
         return z.pull_back(adjoint * weights) * (1.0 / weights)
 
     def _per_row(self, partial: Value) -> Array:
-        return np.broadcast_to(partial, self._n_rows) if np.size(partial) == 1 else partial
+        return (
+            np.broadcast_to(partial, self._n_rows)
+            if np.shape(partial) != (self._n_rows,)
+            else partial
+        )
 
     def _weighted(self, partial: Value) -> Array:
         return self._per_row(partial if self._weights is None else partial * self._weights)
@@ -63,9 +69,18 @@ class ChainRule:
         start = self._n_predictors * (self._width - 1) + variable
         return slice(start, start + 1)
 
+    def _stack(self, partials: Sequence[Value]) -> Array:
+        """The weighted per-row derivatives, ``(partials, rows)``."""
+        out = np.empty((len(partials), self._n_rows))
+        for row, partial in zip(out, partials, strict=True):
+            row[:] = partial
+        if self._weights is not None:
+            out *= self._weights
+        return out
+
     def _project(self, partials: Sequence[Value]) -> Array:
         """Multiply each weighted per-row derivative by the transposed design matrix."""
-        return self._block.project(np.stack([self._weighted(p) for p in partials]))
+        return self._block.project(self._stack(partials))
 
     def gradient(self) -> Array:
         out = np.zeros(self._size)
@@ -128,6 +143,12 @@ class ChainRule:
             if v >= self._n_predictors:
                 yield v, w, np.array([[self._sum(partial)]])
 
+    def _predictor_pairs(self) -> Iterator[tuple[list[Pair], Array]]:
+        """Pairs of predictors and their weighted second derivatives, to share a pass in groups."""
+        pairs = [pair for pair in self._second if pair[1] < self._n_predictors]
+        for group in slices(len(pairs), _PAIRS_PER_PASS):
+            yield pairs[group], self._stack([self._second[pair] for pair in pairs[group]])
+
     def _sparse_hessian(self) -> Matrix:
         out, indices = Assembly(self._size, self._size >= _MIN_SPARSE_SIZE), np.arange(self._size)
 
@@ -139,10 +160,10 @@ class ChainRule:
 
         for v, w, values in self._shared_pieces():
             place(v, w, slice(None), slice(None), values)
-        for (v, w), partial in self._second.items():
-            if w < self._n_predictors:
-                for piece in self._block.gram_pieces(self._weighted(partial)):
-                    place(v, w, *piece)
+        for pairs, weights in self._predictor_pairs():
+            for rows, columns, parts in self._block.gram_pieces(weights):
+                for (v, w), part in zip(pairs, parts, strict=True):
+                    place(v, w, rows, columns, part)
         return out.matrix()
 
     def _dense_hessian(self) -> Array:
@@ -154,9 +175,9 @@ class ChainRule:
 
         for piece in self._shared_pieces():
             place(*piece)
-        for (v, w), partial in self._second.items():
-            if w < self._n_predictors:
-                place(v, w, self._block.gram(self._weighted(partial)))
+        for pairs, weights in self._predictor_pairs():
+            for (v, w), gram in zip(pairs, self._block.grams(weights), strict=True):
+                place(v, w, gram)
         if self._carried:
             self._add_carried(out)
         if isinstance(self._jet, SweptJet):

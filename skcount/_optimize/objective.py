@@ -31,6 +31,10 @@ _DIFFERENCE_STEP = 1e-5
 
 #: Rows per chunk: long enough to hide Python's overhead, short enough to stay in the cache.
 CHUNK_ROWS = 32768
+#: About how many numbers the evaluation of a shard may hold.
+_SHARD_ENTRIES = 6_000_000
+#: On fewer rows of a closed form, threads lose more in handing over Python's lock than they gain.
+_THREADED_ROWS = 100_000
 #: An approximate likelihood gives the Hessian if there are at least so many effective rows, and its
 #: error per row is below this.
 _APPROXIMATION_ROWS, _APPROXIMATION_ERROR = 20_000, 1e-4
@@ -175,7 +179,9 @@ class Objective:
         if self.likelihood.hessian_cost is not None:
             return self.likelihood.hessian_cost * self.defers_hessian
         n_points = self.sample.n_rows * (self.likelihood.integration_points or 1)
-        return 3.0 * (n_points > (20_000 if self.sample.uses_full_history else 100_000))
+        if self.sample.uses_full_history:
+            return 3.0 * (n_points > 20_000)
+        return 3.0 * (n_points * self.sample.n_targets > 100_000)
 
     def _chunk_rows(self, sample: Sample, order: int) -> int:
         """The rows per shard. It ignores ``n_jobs``, so that the results do not depend on that."""
@@ -183,27 +189,41 @@ class Objective:
         if self.likelihood.integration_points is not None:
             return max(4 * CHUNK_ROWS // self.likelihood.integration_points, 32)
         n_variables = len(layout.active) + len(layout.entries)
-        arrays_per_row = 20 * n_variables + (n_variables**2 if order == 2 else 0)
+        arrays_per_row = (8 if self._is_light else 20) * n_variables + n_variables**2 * (order == 2)
         if order == 2 and sample.uses_full_history:
             # A shard of sorted subjects uses only some of a large factor's levels.
             width = min(design.n_columns, (~design.is_sparse_column).sum() + 48)
             arrays_per_row += (len(layout.active) + 2) * len(layout.active) * int(width)
         elif design.is_sparse:
             # Each chunk ends in a large Hessian, which few and long chunks amortise.
-            return max(min(layout.size**2 // 64, 2 * CHUNK_ROWS), CHUNK_ROWS, 1)
+            most = max(_SHARD_ENTRIES // (arrays_per_row + 24), 2 * CHUNK_ROWS)
+            return max(min(layout.size**2 // 2, most), CHUNK_ROWS, 1)
         else:
             arrays_per_row += 2 * design.n_dense_columns
-        return int(np.clip(6_000_000 // arrays_per_row, 512, CHUNK_ROWS))
+        most = 2 * CHUNK_ROWS if self._is_light else CHUNK_ROWS
+        return int(np.clip(_SHARD_ENTRIES // arrays_per_row, 512, most))
+
+    @property
+    def _is_light(self) -> bool:
+        """Whether a row's term is a closed form in that row alone, made of short array operations."""
+        return self.likelihood.integration_points is None and not self.sample.uses_full_history
 
     def over_shards(
-        self, work: Callable[[Shard, int], Result], order: int, combine: Combine[Result] = add
+        self,
+        work: Callable[[Shard, int], Result],
+        order: int,
+        combine: Combine[Result] = add,
+        in_table_order: bool = False,
     ) -> Result:
-        """`Sample.over_shards` in every partition, for derivatives of this ``order``."""
+        """`Sample.over_shards` in every partition, for derivatives of this ``order``.
+
+        ``in_table_order`` suits light work, for which gathering the sorted rows would not pay.
+        """
 
         def on_partition(partition: Sample) -> Result:
-            return partition.over_shards(
-                work, self._chunk_rows(partition, order), combine, self.n_jobs
-            )
+            partition = partition.in_table_order if in_table_order else partition
+            n_jobs = None if self._is_light and partition.n_rows < _THREADED_ROWS else self.n_jobs
+            return partition.over_shards(work, self._chunk_rows(partition, order), combine, n_jobs)
 
         return self.sample.reduce(on_partition, combine)
 

@@ -51,7 +51,7 @@ def imbalance(model: Model, objective: Objective, x: Array, targets: Sequence[st
     def variances(shard: Shard, _: int) -> Array:
         return _sum_over_rows(shard, np.diagonal(distribution(shard).cov()).T)
 
-    observed, expected = objective.over_shards(totals, 1)
+    observed, expected = objective.over_shards(totals, 1, in_table_order=True)
     # A target without claims, or without a finite mean, has a warning of its own.
     is_off = is_out_of_balance(observed, expected, 0.0) & (observed > 0) & np.isfinite(expected)
     if is_off.any():  # only then are the variances worth their cost

@@ -80,7 +80,7 @@ def fit_model(
     # BLAS threads only slow down the small products of a fit, unless it is very wide.
     with (
         np.errstate(all="ignore"),
-        serial_blas() if len(schema.design_names) < 300 else nullcontext(),
+        serial_blas() if len(schema.design_names) < 1000 else nullcontext(),
     ):
         progress = Progress(options.verbose)
         problem, training = _set_up_problem(model, schema, data, options)
@@ -107,9 +107,9 @@ def fit_model(
             fitted.values, fitted.targets
         ):
             balance_message = imbalance(model, estimate.objective, x, fitted.targets)
-    progress.say(f"done: log-likelihood {fitted.statistics['log_likelihood']:,.2f}")
-    _warn_of_dropped_columns(problem)
-    warn_of_leverage(fitted.schema, training.rows)
+        progress.say(f"done: log-likelihood {fitted.statistics['log_likelihood']:,.2f}")
+        _warn_of_dropped_columns(problem)
+        warn_of_leverage(fitted.schema, training.rows)
     warn_of_estimates(fitted, training.sample, options.estimator)
     if dependence_message:
         warn(dependence_message, DependenceWarning)

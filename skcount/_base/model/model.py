@@ -189,11 +189,29 @@ class Model(ABC):
         """What `NonNegativity` needs to know of these rows; None without a Sarmanov coupling."""
         return self.distribution(parameters, rows).corners(at)
 
+    @property
+    def has_monotone_kernels(self) -> bool:
+        """Whether both ends of each kernel's range are monotone in the a priori rates."""
+        return False
+
+    def bounding_rows(self, rates: Array) -> Rows:
+        """For such kernels: two rows whose ranges, taken together, contain those of any other.
+
+        ``rates`` ``(m, 2)`` has each target's lowest and highest a priori rate.
+        """
+        return Rows(tuple(map(Jet, np.log(rates))), np.ones(rates.shape))
+
     def likelihood(self, sample: AnySample) -> Likelihood:
         points = self.integration_points(sample.n_targets)
+        is_bounded = self.has_monotone_kernels and not sample.uses_full_history
+        non_negativity = partial(
+            NonNegativity,
+            corners=self.corners,
+            bounding_rows=self.bounding_rows if is_bounded else None,
+        )
         return Likelihood(
             self.log_likelihood,
-            row_constraints=[partial(NonNegativity, corners=self.corners)],
+            row_constraints=[non_negativity],
             integration_points=points,
             has_hessian=points is None,
         )
@@ -262,6 +280,7 @@ def warn_of_uneven_exposure(n_rows: int, first_row: str = "") -> None:
 
 def totals_by_target(sample: Sample) -> tuple[Array, Array, Array]:
     """By target: the claims, the exposure, and the covered rows without a claim."""
+    sample = sample.in_table_order
     weights = sample.weights_in_use()
     y, exposure = sample.in_use(sample.y), sample.in_use(sample.data.exposure)
     return y @ weights, exposure @ weights, ((y == 0) & (exposure > 0)) @ weights

@@ -34,6 +34,8 @@ _MAX_NEW_CORNERS = 32
 
 #: `Model.corners`.
 FindCorners = Callable[[Parameters, Rows, Array | None], Corners | None]
+#: `Model.bounding_rows`.
+BoundingRows = Callable[[Array], Rows]
 #: The value of ``F``, and the key of its corner.
 Corner = tuple[float, Hashable]
 
@@ -47,6 +49,16 @@ def _lowest(left: list[Corner], right: list[Corner]) -> list[Corner]:
     return [(value, by_value[value]) for value in sorted(by_value)[:_MAX_NEW_CORNERS]]
 
 
+def _widest(left: Array, right: Array) -> Array:
+    """The intervals ``(m, 2)`` that contain those of both."""
+    return np.column_stack([np.minimum(left, right)[:, 0], np.maximum(left, right)[:, 1]])
+
+
+def _has_slack(corners: Corners, bounds: list[Array]) -> bool:
+    """Whether ``F`` is well above its floor on a box that contains the ``bounds`` of every row."""
+    return bool(corner_factors(corners.omega, envelope(bounds)).min() > NEARLY_ACTIVE)
+
+
 class NonNegativity(ConstraintFamily):
     """``F >= MIN_CORNER_FACTOR`` at every corner of every training row.
 
@@ -54,21 +66,39 @@ class NonNegativity(ConstraintFamily):
     or else the `Extremes.at` of its lowest, so that every key is a smooth constraint.
     """
 
-    def __init__(self, objective: Objective, corners: FindCorners) -> None:
+    def __init__(
+        self, objective: Objective, corners: FindCorners, bounding_rows: BoundingRows | None
+    ) -> None:
         super().__init__(objective, ["omega", "omega3"])
-        self._corners = corners
+        self._corners, self._bounding_rows = corners, bounding_rows
+
+    def _is_far_from_active(self, coef: Array, parameters: Parameters) -> bool:
+        """Whether the extreme rates alone show that no row's constraint is nearly active."""
+        if self._bounding_rows is None:
+            return False
+
+        def extreme_rates(shard: Shard, _: int) -> Array:
+            rates = [rate.value for rate in shard.rows(coef, 0).rates]
+            return np.array([(rate.min(), rate.max()) for rate in rates])
+
+        rates = self.objective.over_shards(extreme_rates, 1, _widest, in_table_order=True)
+        corners = self._corners(parameters, self._bounding_rows(rates), None)
+        assert corners is not None
+        return _has_slack(corners, kernel_ranges(corners))
 
     def scan(self, x: Array) -> tuple[float, list[Any]]:
         if not x[self.scaled].any():
             return 1.0, []
         coef = self.layout.coefficients(x)
         parameters = self.layout.parameters(x, self.objective.is_free, 0)
+        if self._is_far_from_active(coef, parameters):
+            return 1.0, []
 
         def lowest_in_shard(shard: Shard, first_unit: int) -> list[Corner]:
             corners = self._corners(parameters, shard.rows(coef, 0), None)
             assert corners is not None
             bounds = kernel_ranges(corners)
-            if corner_factors(corners.omega, envelope(bounds)).min() > NEARLY_ACTIVE:
+            if _has_slack(corners, bounds):
                 return []
             factors = corner_factors(corners.omega, bounds)
             if shard.counted is not None and factors.shape[1] > 1:

@@ -21,13 +21,15 @@ from scipy import sparse
 from skcount._data.design.terms import Part
 from skcount._utils.arrays import Array, Selection, select, slices
 
-#: Part of a matrix: its rows, its columns, and the values, dense or sparse.
+#: The same part of several matrices: its rows, its columns, and each one's values, dense or sparse.
 Piece = tuple[Array, Array, Any]
 #: About how many entries of a matrix fit in the processor's cache.
-_CACHE_ENTRIES = 1 << 15
+_CACHE_ENTRIES = 1 << 16
 
 #: Small factors are crossed into one factor with at most this many cells.
 _MAX_CROSSED_CELLS = 100
+#: From so many sets of weights on, one pass that sums them all is faster than a pass for each.
+_MANY_WEIGHTS = 4
 #: A factor's table is stored dense if it has at most this many entries.
 _MAX_DENSE_ENTRIES = 1 << 14
 
@@ -54,17 +56,23 @@ class Block:
 
     def gram(self, weights: Array) -> Array:
         """``sum_i weights[i] x_i x_i'``."""
+        return np.asarray(self.grams(weights[None])[0])
+
+    def grams(self, weights: Array) -> Array:
+        """`gram` for each row of ``weights``, as ``(k, columns, columns)``."""
         if self.is_sparse:
-            return np.asarray(self._sparse_gram(weights).toarray())
-        out = np.zeros((self.shape[0],) * 2)
-        for rows in slices(self.shape[1], max(_CACHE_ENTRIES // self.shape[0], 1024)):
-            out += (self.matrix[:, rows] * weights[rows]) @ self.matrix[:, rows].T
-        return out
+            return np.array([self._sparse_gram(row).toarray() for row in weights])
+        width, n_rows = self.shape
+        out = np.zeros((len(weights) * width, width))
+        for rows in slices(n_rows, max(_CACHE_ENTRIES // len(out), 512)):
+            part = self.matrix[:, rows]
+            out += (weights[:, None, rows] * part).reshape(len(out), -1) @ part.T
+        return out.reshape(len(weights), width, width)
 
     def gram_pieces(self, weights: Array) -> Iterator[Piece]:
-        """`gram`, without the zeros of a sparse block."""
+        """`grams`, without the zeros of a sparse block."""
         columns = np.arange(self.shape[0])
-        yield columns, columns, self._sparse_gram(weights)
+        yield columns, columns, [self._sparse_gram(row) for row in weights]
 
     @cached_property
     def _by_column_and_row(self) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -121,7 +129,9 @@ class RowMajorBlock(Block):
         return out
 
     def predictors(self, coef: Array) -> Array:
-        return np.add((self._values @ coef[:, 1:].T).T, coef[:, :1], order="C")  # type: ignore[no-any-return]
+        out = coef[:, 1:] @ self._values.T
+        out += coef[:, :1]
+        return np.asarray(out)
 
     def project(self, weights: Array) -> Array:
         return np.column_stack([weights.sum(axis=1), weights @ self._values])
@@ -134,6 +144,33 @@ def transpose_into(out: Array, values: Array) -> None:
     """Write ``values.T`` into ``out``."""
     for piece in slices(len(values), 1024):  # fastest within the cache
         out[:, piece] = values[piece].T
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Several sets of weights ``(k, rows)``, which a cross-tabulation may sum side by side."""
+
+    by_set: Array
+
+    @cached_property
+    def by_row(self) -> Array:
+        return np.ascontiguousarray(self.by_set.T)
+
+    @property
+    def are_many(self) -> bool:
+        return len(self.by_set) >= _MANY_WEIGHTS
+
+    def sums(self, codes: Array, n_cells: int) -> Array:
+        """The sums by cell, ``(k, cells)``, where row ``i`` is in the cell ``codes[i]``."""
+        if self.are_many:
+            return np.asarray(_indicators(codes, n_cells) @ self.by_row).T
+        return np.array([np.bincount(codes, weights, n_cells) for weights in self.by_set])
+
+
+def _indicators(codes: Array, n_cells: int) -> sparse.csc_array:
+    """``(cells, rows)``, with a 1 for each row's cell."""
+    entries = (np.ones(len(codes)), codes, np.arange(len(codes) + 1))
+    return sparse.csc_array(entries, (n_cells, len(codes)))
 
 
 @dataclass(frozen=True)
@@ -205,9 +242,7 @@ class FactorRows:
         """``(cells, rows)``, with a 1 for each row's cell; or the transposed sparse columns."""
         if self.codes is None:
             return sparse.csr_array(self.sparse_columns).T
-        n_rows = len(self.codes)
-        entries = (np.ones(n_rows), self.codes, np.arange(n_rows + 1))
-        return sparse.csc_array(entries, (self.factor.table.shape[0], n_rows))
+        return _indicators(self.codes, self.factor.table.shape[0])
 
     def take(self, rows: Array) -> FactorRows:
         if self.codes is None:
@@ -220,19 +255,26 @@ class FactorRows:
             return np.asarray(values @ self.indicators)
         return np.ascontiguousarray(values).take(self.codes, axis=1)
 
-    def sums(self, weights: Array) -> Array:
-        """Sum the weights by cell: from ``(rows,)`` to ``(cells,)``."""
-        if self.codes is None:
-            return np.asarray(self.indicators @ weights)
-        return np.bincount(self.codes, weights, self.factor.table.shape[0])
+    def sums(self, weights: Weights) -> Array:
+        """Sum the weights by cell, to ``(k, cells)``."""
+        if self.codes is None or weights.are_many:
+            return np.asarray(self.indicators @ weights.by_row).T
+        return weights.sums(self.codes, self.factor.table.shape[0])
 
-    def weighted_sums(self, weights: Array, values: Array) -> Array:
-        """Sum the weighted ``values`` by cell: from ``(rows, d)`` to ``(cells, d)``."""
+    def product_sums(self, left: Weights, right: Weights) -> Array:
+        """Sum the product of each set of ``left`` and each of ``right``, to ``(l, r, cells)``."""
+        if len(left.by_set) > len(right.by_set):  # each set on the left costs a pass
+            return self.product_sums(right, left).swapaxes(0, 1)
+        return np.array([(self._weighted(weights) @ right.by_row).T for weights in left.by_set])
+
+    def _weighted(self, weights: Array) -> sparse.csc_array:
+        """`indicators`, with each row's entries multiplied by its weight."""
+        out = copy(self.indicators)  # shares the indices, which need no second check
         if self.codes is None:
-            return np.asarray(self.indicators @ (values * weights[:, None]))
-        indicators = copy(self.indicators)  # shares the indices, which need no second check
-        indicators.data = np.ascontiguousarray(weights, dtype=float)
-        return np.asarray(indicators @ values)
+            out.data = out.data * np.repeat(weights, np.diff(out.indptr))
+        else:
+            out.data = np.ascontiguousarray(weights, dtype=float)
+        return out
 
     def values_taken(self) -> Any:
         """``(columns, any)``: the values that the columns take in these rows."""
@@ -244,15 +286,17 @@ class FactorRows:
         """The design columns, as a sparse ``(columns, rows)`` array."""
         return sparse.csr_array(sparse.csr_array(self.factor.table.T) @ self.indicators)
 
-    def crosstab(self, other: FactorRows, weights: Array) -> Any:
-        """The weights' sums by pair of cells."""
+    def crosstabs(self, other: FactorRows, weights: Weights) -> Any:
+        """For each set of weights, its sums by pair of cells."""
         shape = (self.factor.table.shape[0], other.factor.table.shape[0])
         if self.codes is None or other.codes is None:
-            return self.indicators @ sparse.diags_array(weights) @ other.indicators.T
-        if shape[0] * shape[1] > 8 * len(weights):
-            return sparse.csr_array((weights, (self.codes, other.codes)), shape)
-        pairs = self.codes * shape[1] + other.codes
-        return np.bincount(pairs, weights, shape[0] * shape[1]).reshape(shape)
+            return [self._weighted(row) @ other.indicators.T for row in weights.by_set]
+        if shape[0] * shape[1] > 8 * len(self.codes):
+            places = (self.codes, other.codes)
+            return [sparse.csr_array((row, places), shape) for row in weights.by_set]
+        pairs = self.codes * shape[1]
+        pairs += other.codes
+        return np.ascontiguousarray(weights.sums(pairs, shape[0] * shape[1])).reshape(-1, *shape)
 
 
 class FactorBlock(Block):
@@ -319,43 +363,49 @@ class FactorBlock(Block):
         return np.asarray(out)
 
     def project(self, weights: Array) -> Array:
-        sums = [c.factor.table.T @ np.array([*map(c.sums, weights)]).T for c in self._factors]
+        shared = Weights(weights)
+        sums = [cells.factor.table.T @ cells.sums(shared).T for cells in self._factors]
         return self._in_design_order(self._dense_part @ weights.T, sums).T
 
     @cached_property
-    def _dense_part_by_row(self) -> Array:
-        return np.ascontiguousarray(self._dense_part.T)
+    def _dense_part_as_weights(self) -> Weights:
+        return Weights(self._dense_part)
 
     def gram_pieces(self, weights: Array) -> Iterator[Piece]:
-        yield self._dense_columns, self._dense_columns, Block(self._dense_part).gram(weights)
+        def with_mirror_image(rows: Array, columns: Array, values: list[Any]) -> list[Piece]:
+            return [(rows, columns, values), (columns, rows, [part.T for part in values])]
+
+        shared = Weights(weights)
+        yield self._dense_columns, self._dense_columns, Block(self._dense_part).grams(weights)
         for cells in self._factors:
             table, columns = cells.factor.table, cells.factor.columns
-            sums = cells.weighted_sums(weights, self._dense_part_by_row)
-            cross = table.T @ sums
-            yield from (
-                (columns, self._dense_columns, cross),
-                (self._dense_columns, columns, cross.T),
-            )
-            if cells.codes is None:
-                yield columns, columns, cells.crosstab(cells, weights)
+            if len(self._dense_columns) == 1:  # only the ones
+                sums = cells.sums(shared)[:, None]
             else:
-                yield columns, columns, (table.T * sums[:, 0]) @ table
+                sums = cells.product_sums(shared, self._dense_part_as_weights)
+            cross = [table.T @ by_column.T for by_column in sums]
+            yield from with_mirror_image(columns, self._dense_columns, cross)
+            if cells.codes is None:
+                yield columns, columns, cells.crosstabs(cells, shared)
+            else:
+                yield columns, columns, [(table.T * totals) @ table for totals in sums[:, 0]]
         for left, right in combinations(self._factors, 2):
-            cross = left.factor.table.T @ left.crosstab(right, weights) @ right.factor.table
-            yield left.factor.columns, right.factor.columns, cross
-            yield right.factor.columns, left.factor.columns, cross.T
+            tables = left.crosstabs(right, shared)
+            cross = [left.factor.table.T @ table @ right.factor.table for table in tables]
+            yield from with_mirror_image(left.factor.columns, right.factor.columns, cross)
 
-    def gram(self, weights: Array) -> Array:
-        out = np.empty((self.shape[0],) * 2)
-        for rows, columns, values in self.gram_pieces(weights):
-            out[rows[:, None], columns] = values.toarray() if sparse.issparse(values) else values
+    def grams(self, weights: Array) -> Array:
+        out = np.empty((len(weights), self.shape[0], self.shape[0]))
+        for rows, columns, parts in self.gram_pieces(weights):
+            for gram, part in zip(out, parts, strict=True):
+                gram[rows[:, None], columns] = part.toarray() if sparse.issparse(part) else part
         return out
 
     def gram_diagonal(self, weights: Array) -> Array:
         sums = [
             Block(c.columns()).gram_diagonal(weights)
             if c.codes is None
-            else (c.factor.table * c.factor.table).T @ c.sums(weights)
+            else (c.factor.table * c.factor.table).T @ c.sums(Weights(weights[None]))[0]
             for c in self._factors
         ]
         return self._in_design_order(self._dense_part**2 @ weights, sums)
