@@ -307,5 +307,5 @@ def _column_sums(sample: Sample, targets: Sequence[str], n_jobs: int | None) -> 
         blocks = (sample.design.block(rows), Block(select(sample.data.exposure, rows)))
         return np.hstack([np.vstack([b.project(probes), b.gram_diagonal(weights)]) for b in blocks])
 
-    size = 1 << 16 if sample.design.is_sparse else max(2**18 // sample.design.n_columns, 512)
+    size = 1 << 16 if sample.design.is_sparse else max(2**19 // sample.design.n_dense_columns, 512)
     return np.asarray(sum(ordered_map(sums, _row_chunks(sample, size), n_jobs)))
