@@ -92,10 +92,10 @@ class Thinned(Margin):
         sources = (_Survivors.of(n[rows], p[rows], y) for n, p in self._sources)
         survivors = reduce(lambda a, b: a.plus(b, y), sources)
 
-        def term(row: Array, s: Array) -> tuple[ScaledProbability, Jet | None]:
+        def term(row: Array, s: Array) -> tuple[ScaledProbability, Array | None]:
             count = y[row]
             log_p = self.innovation.take(rows[row]).log_pmf(count - s)
-            rise = Jet(np.exp(1.0 * s - count) - np.exp(-1.0 * count)) if is_coupled else None
+            rise = np.exp(1.0 * s - count) - np.exp(-1.0 * count) if is_coupled else None
             return survivors.at(row, s) * ScaledProbability.from_log(log_p), rise
 
         return ragged_sum(survivors.max_count + 1, term)

@@ -271,7 +271,7 @@ class CountsKernel(Kernel):
         self.floor = log_transform.apply(floor, lambda: floor, lambda: floor)
 
     def at(self, y: Value) -> Jet:
-        return self.floor + np.exp(-1.0 * y)
+        return self.floor + Jet(np.exp(-1.0 * y))
 
     def moment(self) -> Array:
         return np.asarray(self._weighted_mean(C) + self.floor.value * self.mean.value)

@@ -48,15 +48,20 @@ def rescale(matrix: Matrix, scale: Array) -> Matrix:
 
 
 def with_diagonal(matrix: Matrix, values: Array) -> Matrix:
-    """Replace the diagonal; that of a dense matrix in place."""
+    """Replace the diagonal, in place if possible."""
     if sparse.issparse(matrix):
-        return matrix - sparse.diags_array(matrix.diagonal()) + sparse.diags_array(values)
+        if not (diagonal := matrix.diagonal()).all():
+            return matrix - sparse.diags_array(diagonal) + sparse.diags_array(values)
+        matrix.setdiag(values)  # every entry is stored already
+        return matrix
     np.fill_diagonal(matrix, values)
     return matrix
 
 
 def add_to_corner(matrix: Matrix, corner: sparse.csr_array) -> Matrix:
     """Add ``corner`` to the first rows and columns; to a dense matrix in place."""
+    if not corner.nnz:
+        return matrix
     coo = corner.tocoo()
     if sparse.issparse(matrix):
         return matrix + sparse.csr_array((coo.data, (coo.row, coo.col)), matrix.shape)

@@ -137,7 +137,7 @@ class ScaledProbability:
 
 #: ``term(owner, place)`` evaluates term number ``place`` of the sum ``owner``. It returns the
 #: terms' probabilities, and optionally a quantity to average.
-Term = Callable[[Array, Array], tuple[ScaledProbability, Jet | None]]
+Term = Callable[[Array, Array], tuple[ScaledProbability, Array | None]]
 
 
 def ragged_sum(lengths: Array, term: Term) -> tuple[ScaledProbability, Jet | None]:
@@ -174,13 +174,15 @@ def _sum_block(
     mass = np.bincount(owner, weight)
     weight /= np.maximum(mass, 1e-300)[owner]
 
-    def average(jet: Jet) -> Jet:
-        return jet.map(lambda part: np.bincount(owner, part * weight))
+    def weighted_sums(weights: Array) -> Jet:
+        return probability.unit.map(lambda part: np.bincount(owner, part * weights))
 
-    unit = average(probability.unit)
+    unit = weighted_sums(weight)
     unit = Jet(ONE, unit.first, unit.second)
     sums = ScaledProbability(peak + np.log(mass), unit)
-    return sums, None if quantity is None else average(probability.unit * quantity) / unit
+    if quantity is None:
+        return sums, None
+    return sums, weighted_sums(weight * quantity) * unit.apply(ONE, lambda: -1.0, lambda: 2.0)
 
 
 def ragged_multinomial(

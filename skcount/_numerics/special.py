@@ -167,7 +167,7 @@ def log_negative_binomial(y: Array, mean: Jet, dispersion: Jet) -> Jet:
     """The log pmf at integers ``y``, for the variance ``mean + d mean^2``."""
     count = y.astype(float)
     if dispersion.is_zero:
-        return count_times_log(count, mean) - log_factorial(y) - mean
+        return count_times_log(count, mean) - (mean + Jet(log_factorial(y)))
     mu, d = mean.value, dispersion.value
     h, is_positive = Log1pRatio(d * mu), mu.min() > 1e-150
     if is_positive:
@@ -175,7 +175,7 @@ def log_negative_binomial(y: Array, mean: Jet, dispersion: Jet) -> Jet:
     else:
         value = special.xlogy(count, mu) - count * h.log1p - mu * h.value
     if not (mean.first or dispersion.first):
-        return _log_coefficient(y, dispersion) + value
+        return _log_coefficient(y, dispersion) + Jet(value)
     # The score in the mean is ``(count / mu - 1) shrink``.
     floored = mu if is_positive else np.maximum(mu, 1e-150)
     ratio, shrunk_count = count / floored, count * h.shrink
@@ -202,7 +202,7 @@ def _log_coefficient(y: Array, dispersion: Jet) -> Jet:
     if max_count < 2:
         return ZERO
     if dispersion.value.ndim or max_count >= _TABLE_SIZE:
-        return log_rising(y, dispersion) - log_factorial(y)
+        return log_rising(y, dispersion) - Jet(log_factorial(y))
     table = _rising_table(max_count, dispersion) + -_LOG_FACTORIALS[: max_count + 1]
     return table.map(lambda part: part.take(y))
 

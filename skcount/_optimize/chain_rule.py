@@ -169,9 +169,9 @@ class ChainRule:
     def _dense_hessian(self) -> Array:
         out = np.zeros((self._size, self._size))
 
-        def place(v: int, w: int, values: Value) -> None:
-            out[self._span(v), self._span(w)] = values
-            out[self._span(w), self._span(v)] = np.transpose(values)
+        def place(v: int, w: int, values: Array) -> None:
+            rows, columns = self._span(v), self._span(w)
+            out[rows, columns], out[columns, rows] = values, values.T
 
         for piece in self._shared_pieces():
             place(*piece)

@@ -177,13 +177,7 @@ class CholeskyPoint:
             reduced = self.at(reported, self.coefficients, self.values, min_pivot)
             if len(reduced.x) == len(self.x):
                 break
-            mean_log_likelihood = (
-                reduced.objective.log_likelihood(reduced.x) / reported.sample.total_weight
-            )
-            if (
-                reduced.objective.penalty(reduced.x) - mean_log_likelihood
-                <= solution.point.value + _NO_GAIN
-            ):
+            if reduced.objective.value(reduced.x) <= solution.point.value + _NO_GAIN:
                 return reduced
         return None
 

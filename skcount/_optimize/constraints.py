@@ -109,7 +109,7 @@ class WorkingSet:
     def relinearise(self, x: Array, new: Sequence[tuple[int, Hashable]] = ()) -> None:
         """Add the ``new`` constraints, and linearise all of the set at ``x``."""
         self.keys = [*self.keys, *new]
-        self.multipliers = np.pad(self.multipliers, (0, len(new)))
+        self.multipliers = np.append(self.multipliers, np.zeros(len(new)))
         self.values, self.jacobian = np.empty(len(self.keys)), np.empty((len(self.keys), len(x)))
         for family, rows, keys in self._by_family(np.ones(len(self.keys), dtype=bool)):
             self.values[rows], self.jacobian[rows] = family.linearise(x, keys, 1)

@@ -302,8 +302,7 @@ class Solver:
         elif change <= 1e-14:
             x, value = candidate[0], current.value + change
             if self.objective.likelihood.integration_points:  # its gradient is not exact
-                mean = self.objective.log_likelihood(x) / self.objective.sample.total_weight
-                value = self.objective.penalty(x) - mean
+                value = self.objective.value(x)
             gradient = current.gradient + current.hessian @ move
             self.point = current._replace(x=x, value=value, gradient=gradient)
 

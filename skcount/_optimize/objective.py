@@ -31,8 +31,6 @@ _DIFFERENCE_STEP = 1e-5
 
 #: Rows per chunk: long enough to hide Python's overhead, short enough to stay in the cache.
 CHUNK_ROWS = 32768
-#: About how many numbers the evaluation of a shard may hold.
-_SHARD_ENTRIES = 6_000_000
 #: On fewer rows of a closed form, threads lose more in handing over Python's lock than they gain.
 _THREADED_ROWS = 100_000
 #: An approximate likelihood gives the Hessian if there are at least so many effective rows, and its
@@ -189,23 +187,24 @@ class Objective:
         if self.likelihood.integration_points is not None:
             return max(4 * CHUNK_ROWS // self.likelihood.integration_points, 32)
         n_variables = len(layout.active) + len(layout.entries)
-        arrays_per_row = (8 if self._is_light else 20) * n_variables + n_variables**2 * (order == 2)
+        arrays_per_row = (8 if self.is_light else 20) * n_variables + n_variables**2 * (order == 2)
+        # Short operations need long arrays to hide Python's overhead.
+        entries, most = (9_000_000, 2 * CHUNK_ROWS) if self.is_light else (6_000_000, CHUNK_ROWS)
         if order == 2 and sample.uses_full_history:
             # A shard of sorted subjects uses only some of a large factor's levels.
             width = min(design.n_columns, (~design.is_sparse_column).sum() + 48)
             arrays_per_row += (len(layout.active) + 2) * len(layout.active) * int(width)
         elif design.is_sparse:
             # Each chunk ends in a large Hessian, which few and long chunks amortise.
-            most = max(_SHARD_ENTRIES // (arrays_per_row + 24), 2 * CHUNK_ROWS)
-            return max(min(layout.size**2 // 2, most), CHUNK_ROWS, 1)
+            most = int(np.clip(entries // arrays_per_row, 2 * CHUNK_ROWS, 6 * CHUNK_ROWS))
+            return max(min(layout.size**2 // 2, most), CHUNK_ROWS)
         else:
             arrays_per_row += 2 * design.n_dense_columns
-        most = 2 * CHUNK_ROWS if self._is_light else CHUNK_ROWS
-        return int(np.clip(_SHARD_ENTRIES // arrays_per_row, 512, most))
+        return int(np.clip(entries // arrays_per_row, 512, most))
 
     @property
-    def _is_light(self) -> bool:
-        """Whether a row's term is a closed form in that row alone, made of short array operations."""
+    def is_light(self) -> bool:
+        """Whether a row's term is a closed form in that row alone: a few fast array operations."""
         return self.likelihood.integration_points is None and not self.sample.uses_full_history
 
     def over_shards(
@@ -222,7 +221,7 @@ class Objective:
 
         def on_partition(partition: Sample) -> Result:
             partition = partition.in_table_order if in_table_order else partition
-            n_jobs = None if self._is_light and partition.n_rows < _THREADED_ROWS else self.n_jobs
+            n_jobs = None if self.is_light and partition.n_rows < _THREADED_ROWS else self.n_jobs
             return partition.over_shards(work, self._chunk_rows(partition, order), combine, n_jobs)
 
         return self.sample.reduce(on_partition, combine)
@@ -249,13 +248,17 @@ class Objective:
         return float(0.5 * self._penalty_gradient(x) @ x)
 
     def _penalty_gradient(self, x: Array) -> Array:
-        return np.pad(
-            self.penalty_matrix @ x[: self.layout.n_coefficients], (0, len(self.layout.entries))
-        )
+        out, n = np.zeros(len(x)), self.layout.n_coefficients
+        if self.penalty_matrix.nnz:
+            out[:n] = self.penalty_matrix @ x[:n]
+        return out
 
     def log_likelihood(self, x: Array) -> float:
         terms = self._terms(x, 0)
         return self.over_shards(lambda shard, _: terms(shard)[0], 1)
+
+    def value(self, x: Array) -> float:
+        return self.penalty(x) - self.log_likelihood(x) / self.sample.total_weight
 
     def evaluate(self, x: Array, curvature: bool = False) -> Point:
         """The value and the gradient, with the Hessian if ``curvature``."""

@@ -13,6 +13,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from math import ceil
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -219,12 +220,13 @@ class Sample:
         return max(1.0, float(self.in_use(self.y).max()) / 10)
 
     def chunks(self, size: int) -> list[slice]:
-        """Slices of units, of about ``size`` rows each."""
+        """Slices of units, of about ``size`` rows each, or fewer."""
         if self.declared and self.data.lags is not None:
             size //= len(self.data.lags) + 1
-        return list(
-            slices(self.n_rows, size) if self.bounds is None else group_runs(self.bounds, size)
-        )
+        if self.bounds is not None:
+            return list(group_runs(self.bounds, size))
+        n_chunks = max(ceil(self.n_rows / max(size, 1)), 1)
+        return list(slices(self.n_rows, ceil(self.n_rows / n_chunks)))
 
     def locate(self, units: Selection) -> tuple[Selection, Array]:
         """The rows of some units, and where each unit starts among them."""

@@ -24,6 +24,8 @@ from skcount._utils.messages import Progress
 
 #: The tolerance and the iterations of a preliminary run, which only supplies a starting point.
 _STAGE_TOL, _STAGE_ITERATIONS = 1e-4, 30
+#: On so many rows, a nested model's run stops at this gain, and then takes its last step too.
+_MANY_ROWS, _EARLY_TOL = 20_000, 1e-3
 
 
 class Optimizer:
@@ -71,18 +73,29 @@ class Optimizer:
         x = relinked.pack(layout.coefficients(x), layout.shared_values(x))
         return self.run(replace(objective, layout=relinked), x, None)
 
-    def _approach(self, objective: Objective, x: Array) -> tuple[Array, Array | None]:
-        """Get close to the optimum. Return that point, and an approximate Hessian there."""
+    def _approach(
+        self, objective: Objective, x: Array, is_nested: bool = False
+    ) -> tuple[Array, Array | None]:
+        """Get close to the optimum. Return that point, and an approximate Hessian there.
+
+        The Hessian of a model that ``is_nested`` in the next one is not needed, so on large data
+        its last step is checked by the value alone.
+        """
         budget = min(_STAGE_ITERATIONS, (self.max_iter - self.n_iter) // 3)
         if not budget:
             return x, None
-        solver = Solver(objective, max(self.tol, _STAGE_TOL), budget, self._report, False)
+        n_rows = (objective.sample.unmerged or objective.sample).n_rows
+        stops_early = is_nested and objective.is_light and n_rows >= _MANY_ROWS
+        tol = max(self.tol, _EARLY_TOL if stops_early else _STAGE_TOL)
+        solver = Solver(objective, tol, budget, self._report, False)
         solution = solver.solve(x)
         x = solution.point.x
-        if (
-            objective.defers_hessian and solution.converged
-        ):  # the next run evaluates its start anyway
-            x = np.clip(x + solution.last_step, *objective.layout.bounds)
+        ahead = np.clip(x + solution.last_step, *objective.layout.bounds)
+        if solution.converged and objective.defers_hessian:  # the next run evaluates its start
+            x = ahead
+        elif solution.converged and stops_early:
+            ahead = solver.constraints.enforce(ahead)[0]
+            x = ahead if objective.value(ahead) < solution.point.value else x
         return x, solver.hessian
 
     def approach_on_pilot(self, objective: Objective, x: Array) -> tuple[Array, Array | None]:
@@ -100,10 +113,9 @@ class Optimizer:
         layout, hessian = objective.layout, None
         if not warm:
             pilot, stages = _on_pilot(objective), np.unique(layout.stages[objective.is_free])
-            stages = stages[:-1] if pilot is objective else stages
-            for stage in stages:
+            for stage in stages[:-1] if pilot is objective else stages:
                 is_free = objective.is_free & (layout.stages <= stage)
-                x, hessian = self._approach(replace(pilot, is_free=is_free), x)
+                x, hessian = self._approach(replace(pilot, is_free=is_free), x, stage < stages[-1])
             hessian = None if pilot is objective else hessian
         return self.run(objective, x, hessian)
 

@@ -314,10 +314,14 @@ def _equal_rows(sample: Sample, share: float) -> Array | None:
 
 def _value_codes(values: Array) -> tuple[Array, int]:
     """Equal codes for equal values, and a bound on the codes."""
+    values = np.ascontiguousarray(values)
     with np.errstate(invalid="ignore", over="ignore"):
         small = values.astype(np.uint8)
-    if (small == values).all():  # counts and indicators need no hashing
+    # Counts and indicators need no hashing, even if some are unknown.
+    if (is_small := small == values).all():
         return small, int(small.max()) + 1
+    if (is_small | np.isnan(values)).all():
+        return (small.astype(np.int16) + 1) * is_small, int(small.max()) + 2
     codes, distinct = pd.factorize(values)
     return codes + 1, len(distinct) + 1
 

@@ -23,8 +23,9 @@ from skcount._utils.arrays import Array, Selection, select, slices
 
 #: The same part of several matrices: its rows, its columns, and each one's values, dense or sparse.
 Piece = tuple[Array, Array, Any]
-#: About how many entries of a matrix fit in the processor's cache.
-_CACHE_ENTRIES = 1 << 16
+#: A Gram matrix is summed over at most so many rows at a time, and about so many weighted entries.
+#: More would leave the cache, and fewer would make threads wait for Python's lock.
+_GRAM_ROWS, _GRAM_ENTRIES = 4096, 1 << 19
 
 #: Small factors are crossed into one factor with at most this many cells.
 _MAX_CROSSED_CELLS = 100
@@ -64,7 +65,7 @@ class Block:
             return np.array([self._sparse_gram(row).toarray() for row in weights])
         width, n_rows = self.shape
         out = np.zeros((len(weights) * width, width))
-        for rows in slices(n_rows, max(_CACHE_ENTRIES // len(out), 512)):
+        for rows in slices(n_rows, min(max(_GRAM_ENTRIES // len(out), 512), _GRAM_ROWS)):
             part = self.matrix[:, rows]
             out += (weights[:, None, rows] * part).reshape(len(out), -1) @ part.T
         return out.reshape(len(weights), width, width)

@@ -254,6 +254,8 @@ class Design:
             suspects = [position for position, values in pairs if not np.isfinite(values).all()]
         else:
             with np.errstate(all="ignore"):
+                if np.isfinite(self.table.data.sum(dtype=float)):  # much faster than by column
+                    return
                 sums = np.ravel(np.asarray(self.table.data.sum(axis=0, dtype=float)))
             suspects = [position for position in self.positions if not np.isfinite(sums[position])]
         for column in self.table.columns(suspects):
