@@ -287,7 +287,7 @@ def signatures(
 
     It is the absolute covariance of the column with the targets' hash, per standard deviation.
     """
-    totals = sample.reduce(lambda partition: _column_sums(partition, targets, n_jobs))
+    totals = sample.reduce(lambda part: _column_sums(part.in_table_order, targets, n_jobs))
     mean, product, square = totals / sample.total_weight
     variance = np.where(square - mean**2 > 1e-10 * square, square - mean**2, np.inf)
     values = np.abs(product - mean * product[0]) / np.sqrt(variance)
