@@ -240,7 +240,14 @@ def as_one_operation(function: Callable[[Sequence[Jet]], Jet], inputs: Sequence[
     """
     local = function([Jet.variable(x.value, i, x.order) for i, x in enumerate(inputs)])
     gradient = [local.first.get(i, 0.0) for i in range(len(inputs))]
-    return compose(local.value, inputs, lambda: gradient, lambda: local.second or {})
+    # A coupling starts at 0, where most blocks of its Hessian vanish and need not be summed.
+    second = {pair: p for pair, p in (local.second or {}).items() if _is_nonzero(p)}
+    return compose(local.value, inputs, lambda: gradient, lambda: second)
+
+
+def _is_nonzero(partial: Value) -> bool:
+    """Whether any entry is not 0; the first one nearly always settles that."""
+    return bool(np.ravel(partial)[:1].any() or np.any(partial))
 
 
 def combine(linear: Callable[[Sequence[Value]], Value], jets: Sequence[Jet]) -> Jet:

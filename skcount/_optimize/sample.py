@@ -157,7 +157,7 @@ class Sample:
 
     @cached_property
     def total_weight(self) -> float:
-        return float(self.weights_in_use().sum())
+        return float(self.n_rows if self.data.weights is None else self.weights_in_use().sum())
 
     def squared_weights(self) -> float:
         return float((self.weights_in_use() ** 2).sum())

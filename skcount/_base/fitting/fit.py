@@ -238,8 +238,9 @@ def _choose_max_count(model: Model, schema: Schema, sample: AnySample, choice: A
         size = 1 + sample.reduce(lambda partition: int(partition.y.max()), max)
 
         def frequencies(partition: Sample) -> Array:
-            weights = partition.weights_in_use()
-            return np.array([np.bincount(partition.in_use(y), weights, size) for y in partition.y])
+            rows = partition.in_table_order
+            weights = None if rows.data.weights is None else rows.weights_in_use()
+            return np.array([np.bincount(rows.in_use(y), weights, size) for y in rows.y], float)
 
         choice = default_max_counts(sample.reduce(frequencies))
     return read_max_counts(choice, schema.target_names)

@@ -281,9 +281,12 @@ def warn_of_uneven_exposure(n_rows: int, first_row: str = "") -> None:
 def totals_by_target(sample: Sample) -> tuple[Array, Array, Array]:
     """By target: the claims, the exposure, and the covered rows without a claim."""
     sample = sample.in_table_order
-    weights = sample.weights_in_use()
     y, exposure = sample.in_use(sample.y), sample.in_use(sample.data.exposure)
-    return y @ weights, exposure @ weights, ((y == 0) & (exposure > 0)) @ weights
+    is_zero = (y == 0) & (exposure > 0)
+    if sample.data.weights is None:
+        return y.sum(axis=1, dtype=float), exposure.sum(axis=1), is_zero.sum(axis=1, dtype=float)
+    weights = sample.weights_in_use()
+    return y @ weights, exposure @ weights, is_zero @ weights
 
 
 @dataclass(frozen=True, kw_only=True)
