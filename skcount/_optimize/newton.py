@@ -46,8 +46,12 @@ class Step(NamedTuple):
     gain: float
 
     @property
+    def length(self) -> float:
+        return float(np.abs(self.direction).max(initial=0.0))
+
+    @property
     def is_short(self) -> bool:
-        return bool(np.abs(self.direction).max(initial=0.0) < _SHORT_STEP)
+        return self.length < _SHORT_STEP
 
 
 @dataclass(frozen=True)
@@ -166,15 +170,20 @@ class Solver:
         if not self.exact_finish:
             return step.gain <= self.tol
         return self.point.hessian is not None and step.gain <= (
-            self._polish_tol if step.is_short else self.tol
+            self._polish_tol(step.length) if step.is_short else self.tol
         )
 
-    @property
-    def _polish_tol(self) -> float:
-        """The gain from which `polish` alone gets within ``tol``, where that saves real time."""
+    def _polish_tol(self, length: float) -> float:
+        """The gain from which `polish` alone gets within ``tol``, where that saves real time.
+
+        The quadratic model's error is about the gain times the step's ``length``.
+        """
         if self.objective.defers_hessian:
             return 1e4 * self.tol
-        return self.tol * (100.0 if self.objective.hessian_cost else 1.0)
+        if not self.objective.hessian_cost:
+            return self.tol
+        shortness = _SHORT_STEP / max(length, 1e-300) if self.objective.is_light else 1.0
+        return 100.0 * self.tol * min(max(shortness, 1.0), 100.0)
 
     def wants_hessian(self, step: Step) -> bool:
         """Whether the next point should come with its exact Hessian."""
@@ -185,9 +194,11 @@ class Solver:
         is_cheap = cost == 0 or sparse.issparse(self.hessian)  # an update would fill in its zeros
         if self.objective.defers_hessian:
             # A Hessian that comes too early must be taken again, so wait for a short, small step.
-            is_last = step.gain <= (3.0 * self._polish_tol if step.is_short else self.tol)
+            limit = 3.0 * self._polish_tol(step.length) if step.is_short else self.tol
+            is_last = step.gain <= limit
         else:
-            is_last = step.gain * np.clip(contraction, 1e-3, 1.0) <= self._polish_tol
+            share = float(np.clip(contraction, 1e-3, 1.0))
+            is_last = step.gain * share <= self._polish_tol(step.length * share**0.5)
         return is_cheap or stalled or (self.exact_finish and is_last)
 
     def feasible_trial(
