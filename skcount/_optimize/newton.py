@@ -178,12 +178,14 @@ class Solver:
 
         The quadratic model's error is about the gain times the step's ``length``.
         """
-        if self.objective.defers_hessian:
+        objective = self.objective
+        if objective.defers_hessian:
             return 1e4 * self.tol
-        if not self.objective.hessian_cost:
+        if not objective.is_light:
+            return self.tol * (100.0 if objective.hessian_cost else 1.0)
+        if not objective.hessian_cost or objective.needs_last_hessian:
             return self.tol
-        shortness = _SHORT_STEP / max(length, 1e-300) if self.objective.is_light else 1.0
-        return 100.0 * self.tol * min(max(shortness, 1.0), 100.0)
+        return self.tol * float(np.clip(100.0 * _SHORT_STEP / max(length, 1e-300), 100.0, 1e4))
 
     def wants_hessian(self, step: Step) -> bool:
         """Whether the next point should come with its exact Hessian."""

@@ -33,9 +33,6 @@ DesignMaker = Callable[[Sequence[Array], int], Design]
 #: Some whole units, as arrays by name. The last axis runs over rows, or for "lengths" over units.
 Excerpt = dict[str, Array]
 
-#: A sample whose shards hold at most about so many numbers keeps them between passes.
-_MAX_KEPT_ENTRIES = 1 << 22
-
 
 @dataclass(frozen=True)
 class Shard:
@@ -104,24 +101,14 @@ class Sample:
         ``work`` gets the shard and the index of its first unit.
         """
         chunks = self.chunks(size)
-        is_small = self.n_rows * (self.design.n_dense_columns + 10) <= _MAX_KEPT_ENTRIES
-        kept = self._kept_shards if is_small else {}
 
         def on_chunk(units: slice) -> Result:
-            shard = kept.get((units.start, units.stop))
-            shard = shard or (self.whole if len(chunks) == 1 else self.shard(units))
-            if is_small:
-                kept[units.start, units.stop] = shard
+            shard = self.whole if len(chunks) == 1 else self.shard(units)
             return work(shard, self.first_unit + units.start)
 
         return reduce(combine, ordered_map(on_chunk, chunks, n_jobs))
 
-    @cached_property
-    def _kept_shards(self) -> dict[tuple[int, int], Shard]:
-        """The shards of a small sample, by their first and last unit, for the next pass."""
-        return {}
-
-    @cached_property
+    @property
     def in_table_order(self) -> Sample:
         """The same rows, unsorted if that is faster to read. The units get other numbers."""
         is_permuted = self.rows is not None and len(self.rows) == self.y.shape[1]

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from skcount import SarmanovGLM
 from skcount._data.design import matrix
-from skcount._data.design.blocks import FactorBlock
+from skcount._data.design.blocks import Block, FactorBlock
 from skcount._numerics.linalg import Cholesky
 from skcount._optimize import chain_rule, objective
 from tests import zoo
@@ -23,10 +23,18 @@ def tariff(n_rows, n_zones):
     return X, rng.poisson(rate[:, None] * rng.gamma(2, 0.5, (n_rows, 1)), (n_rows, 2))
 
 
-@pytest.mark.parametrize("n_zones", [20, 300])
-def test_a_block_of_factors_equals_its_dummy_columns(n_zones):
+@pytest.mark.parametrize(
+    ("n_zones", "options"),
+    [
+        (20, {"interactions": [("fuel", "weight")]}),
+        (300, {"interactions": [("fuel", "weight")]}),
+        (100, {"interactions": [("zone", "age")]}),  # sparse columns without cells
+        (100, None),  # no number but the ones
+    ],
+)
+def test_a_block_of_factors_equals_its_dummy_columns(n_zones, options):
     X, y = tariff(5000, n_zones)
-    model = SarmanovGLM(interactions=[("fuel", "weight")])
+    X, model = X if options else X.drop(columns=["age", "weight"]), SarmanovGLM(**options or {})
     schema, data = model._reader(model._new_model()).read_training(X, y, None, {})
     columns = {"1": np.ones(len(X))}
     for name in schema.design_names:
@@ -34,11 +42,15 @@ def test_a_block_of_factors_equals_its_dummy_columns(n_zones):
         columns[name] = np.prod([X[k] == int(v) if v else X[k] for k, _, v in pieces], axis=0)
     rows, rng = np.arange(0, len(X), 3), np.random.default_rng(1)
     block, matrix = data.design.block(rows), np.array([*columns.values()], dtype=float)[:, rows]
-    weights, coef = rng.normal(size=(2, len(rows))), rng.normal(size=(2, len(matrix)))
-    assert isinstance(block, FactorBlock) and block.is_sparse == (n_zones == 300)
+    weights, coef = rng.normal(size=(6, len(rows))), rng.normal(size=(2, len(matrix)))
+    assert isinstance(block, FactorBlock) and block.is_sparse == (n_zones > 20)
     assert_allclose(block.dense, matrix)
     assert_allclose(block.predictors(coef), coef @ matrix)
-    assert_allclose(block.project(weights), weights @ matrix.T, atol=1e-8)
+    for some in (weights[:2], weights):  # a pass for each, or one for all
+        assert_allclose(block.project(some), some @ matrix.T, atol=1e-8)
+        for each in (block, Block(matrix[:30])):
+            part = matrix[: each.shape[0]]
+            assert_allclose(each.grams(some), (part * some[:, None]) @ part.T, atol=1e-6)
     assert_allclose(block.gram(weights[0]), (matrix * weights[0]) @ matrix.T, atol=1e-6)
     assert_allclose(block.gram_diagonal(weights[0]), matrix**2 @ weights[0], atol=1e-6)
     assert_allclose(block.max_abs(), np.abs(matrix).max(axis=1))
