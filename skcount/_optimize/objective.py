@@ -140,6 +140,8 @@ class Objective:
     #: Which entries of ``x`` the solver may change. The others are fixed.
     is_free: Array
     n_jobs: int | None = None
+    #: Whether the passes over its shards hold every row's `scores`, which takes more room.
+    holds_scores: bool = False
 
     @property
     def accuracy(self) -> float:
@@ -199,7 +201,7 @@ class Objective:
             most = int(np.clip(entries // arrays_per_row, 2 * CHUNK_ROWS, 6 * CHUNK_ROWS))
             return max(min(layout.size**2 // 2, most), CHUNK_ROWS)
         else:
-            arrays_per_row += 2 * design.n_dense_columns
+            arrays_per_row += 2 * design.n_dense_columns + 3 * layout.size * self.holds_scores
         return int(np.clip(entries // arrays_per_row, 512, most))
 
     @property

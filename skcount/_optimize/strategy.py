@@ -184,10 +184,11 @@ class Estimate:
             score_cov = linalg.block_diag(*(dense(p.hessian) for _, p in self.equations)) * weight
             if len(self.equations) > 1:
                 first, point = self.equations[0]
+                first = replace(first, holds_scores=True)
                 score_cov[: len(point.x), : len(point.x)] += cross_target_covariance(first, point)
         else:
             score_cov = score_products(
-                [(replace(o, sample=clusters), p.x) for o, p in self.equations]
+                [(replace(o, sample=clusters, holds_scores=True), p.x) for o, p in self.equations]
             )
             score_cov[: prior.shape[0], : prior.shape[0]] += prior.toarray() if prior.nnz else 0.0
         return np.asarray(influence @ score_cov @ influence.T / weight**2)

@@ -31,7 +31,7 @@ def test_the_extreme_rates_hide_no_nearly_active_corner(
     layout, family = objective.layout, objective.likelihood.row_constraints[0](objective)
     x[np.flatnonzero(layout.column_of == 0)] += np.log(scale)
     x[layout.named("thinning")] *= 2.5
-    monkeypatch.setattr(Objective, "_chunk_rows", lambda *_: 100)
+    monkeypatch.setattr(Objective, "_chunk_rows", lambda *_: 50)
 
     def scan(omega):
         return family.scan(np.where(family.scaled, omega, x))
@@ -43,6 +43,12 @@ def test_the_extreme_rates_hide_no_nearly_active_corner(
         expected = [scan(omega) for omega in omegas]
     assert all(keys for _, keys in expected)
     assert [scan(omega) for omega in omegas] == expected
+    extremes, bounding_rows = [], family._bounding_rows
+    if bounding_rows:
+        family._bounding_rows = lambda rates: extremes.append(rates) or bounding_rows(rates)
+        scan(0.1)
+        rates = objective.sample.whole.rows(layout.coefficients(x), 0).rates
+        assert_allclose(extremes, [[(rate.value.min(), rate.value.max()) for rate in rates]])
     near_zero = np.where(family.scaled, 0.1, x)
     is_skipped = family._is_far_from_active(
         layout.coefficients(near_zero), layout.parameters(near_zero, objective.is_free, 0)
