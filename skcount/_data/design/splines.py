@@ -62,6 +62,8 @@ class DistinctValues:
 
 def tally(values: Array, weights: Array | None) -> tuple[Array, Array]:
     """The sorted distinct values that have a weight, and their weights."""
+    if weights is None:  # much faster, as the rows need no codes
+        return np.unique(values.astype(float), return_counts=True)
     distinct, codes = np.unique(values.astype(float), return_inverse=True)
     frequency = np.bincount(codes, weights)
     return distinct[frequency > 0], frequency[frequency > 0]
