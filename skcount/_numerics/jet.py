@@ -67,6 +67,8 @@ class Jet:
     def __add__(self, other: Jet | Array | float) -> Jet:
         if not isinstance(other, Jet):
             return Jet(self.value + other, self.first, self.second)
+        if not other.first and other.second is None:
+            return Jet(self.value + other.value, self.first, self.second)
         first = dict(self.first)
         _add_scaled(first, other.first, ONE)
         if self.second is None and other.second is None:
@@ -247,7 +249,8 @@ def as_one_operation(function: Callable[[Sequence[Jet]], Jet], inputs: Sequence[
 
 def _is_nonzero(partial: Value) -> bool:
     """Whether any entry is not 0; the first one nearly always settles that."""
-    return bool(np.ravel(partial)[:1].any() or np.any(partial))
+    entries = np.asarray(partial)
+    return bool(entries.size and (entries.flat[0] or entries.any()))
 
 
 def combine(linear: Callable[[Sequence[Value]], Value], jets: Sequence[Jet]) -> Jet:
@@ -314,7 +317,10 @@ def _add_products(
 ) -> None:
     """Add ``left[v] * right[w]`` to ``second[v, w]`` for ``v <= w``, in place."""
     for v, a in left.items():
-        _add_scaled(second, {(v, w): b for w, b in right.items() if v <= w}, a)
+        for w, b in right.items():
+            if v <= w:
+                term = b if a is ONE else a if b is ONE else a * b
+                second[v, w] = second[v, w] + term if (v, w) in second else term
 
 
 def _as_jet(operand: Jet | Array | float) -> Jet:

@@ -104,11 +104,10 @@ class Cholesky:
     def least_pivot(self) -> float:
         return float(np.append(1.0 / self.inner_inverse.diagonal(), self.lower.diagonal()).min())
 
-    def _solve_border(self, values: Array, trans: str = "N") -> Array:
+    def _solve_border(self, values: Array, transposed: bool = False) -> Array:
         if not values.size:
             return values
-        solved = linalg.solve_triangular(self.lower, values, trans, True, check_finite=False)
-        return np.asarray(solved)
+        return np.asarray(linalg.lapack.dtrtrs(self.lower, values, True, transposed)[0])
 
     def solve(self, values: Array) -> Array:
         """``L^-1 values``."""
@@ -119,9 +118,9 @@ class Cholesky:
 
     def solve_transposed(self, values: Array) -> Array:
         """``L'^-1 values``."""
-        first, last = np.split(values, [len(self.inner)])
+        first, last = values[: len(self.inner)], values[len(self.inner) :]
         out = np.empty(values.shape)
-        out[self.border] = last = self._solve_border(last, "T")
+        out[self.border] = last = self._solve_border(last, transposed=True)
         out[self.inner] = self.inner_inverse.T @ (first - self.cross.T @ last)
         return out
 
