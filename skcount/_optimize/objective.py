@@ -189,9 +189,10 @@ class Objective:
         if self.likelihood.integration_points is not None:
             return max(4 * CHUNK_ROWS // self.likelihood.integration_points, 32)
         n_variables = len(layout.active) + len(layout.entries)
-        arrays_per_row = (8 if self.is_light else 20) * n_variables + n_variables**2 * (order == 2)
+        is_light = self._is_light_on(sample)
+        arrays_per_row = (8 if is_light else 20) * n_variables + n_variables**2 * (order == 2)
         # Short operations need long arrays to hide Python's overhead.
-        entries, most = (9_000_000, 2 * CHUNK_ROWS) if self.is_light else (6_000_000, CHUNK_ROWS)
+        entries, most = (9_000_000, 2 * CHUNK_ROWS) if is_light else (6_000_000, CHUNK_ROWS)
         if order == 2 and sample.uses_full_history:
             # A shard of sorted subjects uses only some of a large factor's levels.
             width = min(design.n_columns, (~design.is_sparse_column).sum() + 48)
@@ -207,7 +208,11 @@ class Objective:
     @property
     def is_light(self) -> bool:
         """Whether a row's term is a closed form in that row alone: a few fast array operations."""
-        return self.likelihood.integration_points is None and not self.sample.uses_full_history
+        return self._is_light_on(self.sample)
+
+    def _is_light_on(self, sample: AnySample) -> bool:
+        """`is_light`, for use on a worker too, which has its partition but not the whole sample."""
+        return self.likelihood.integration_points is None and not sample.uses_full_history
 
     def over_shards(
         self,
@@ -223,7 +228,8 @@ class Objective:
 
         def on_partition(partition: Sample) -> Result:
             partition = partition.in_table_order if in_table_order else partition
-            n_jobs = None if self.is_light and partition.n_rows < _THREADED_ROWS else self.n_jobs
+            is_brief = self._is_light_on(partition) and partition.n_rows < _THREADED_ROWS
+            n_jobs = None if is_brief else self.n_jobs
             return partition.over_shards(work, self._chunk_rows(partition, order), combine, n_jobs)
 
         return self.sample.reduce(on_partition, combine)
