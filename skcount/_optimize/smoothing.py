@@ -5,7 +5,8 @@ factor, ``1 / smoothing`` is a variance component. Around a fit the log-likeliho
 quadratic, so the marginal likelihood of one smoothing parameter, given the others, has a closed
 form. Its maximum is the fixed point of the Fellner-Schall update (Wood and Fasiolo 2017).
 `maximise_penalised` alternates between fits and such maxima until the smoothing parameters
-converge.
+converge. The model's shared parameters maximise the same marginal likelihood, through a
+`LaplaceTerm` that is renewed on the way.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from skcount._numerics.linalg import Cholesky, add_to_corner, dense
+from skcount._optimize.laplace import LaplaceTerm, MarginalObjective, term_hessian
 from skcount._optimize.objective import Objective, Point
 from skcount._optimize.strategy import Estimate, Optimizer
 from skcount._utils.arrays import Array
@@ -34,6 +36,9 @@ _MAX_SWEEPS, _UNDAMPED_ROUNDS = 20, 10
 #: Gains in total log-likelihood at which the first fit, and the smoothing parameters, have
 #: converged.
 _FIRST_GAIN, _MIN_GAIN = 1.0, 1e-4
+#: The Laplace term costs Hessians, so it is first taken once the smoothing parameters have less
+#: than this to gain, or after so many rounds. It is renewed once the fit has moved this far.
+_LAPLACE_GAIN, _LAPLACE_ROUNDS, _LAPLACE_DISTANCE = 0.5, 3, 1e-3
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,8 @@ class Penalty:
     #: For each smoothing parameter, the square root of its penalty, ``(rank, coefficients)``.
     roots: Sequence[sparse.csr_array]
     smoothing_parameters: Array
+    #: What integrating over the coefficients adds, as a function of the shared parameters.
+    laplace_term: LaplaceTerm | None = None
 
     def estimated(self) -> sparse.csr_array:
         """The penalty matrix of the terms whose smoothing parameters are estimated."""
@@ -60,6 +67,8 @@ class Penalty:
     def on(self, objective: Objective) -> Objective:
         """The objective under this penalty."""
         matrix = self.fixed + self.estimated() / objective.sample.total_weight
+        if self.laplace_term is not None:
+            objective = MarginalObjective.of(objective, self.laplace_term)
         return replace(objective, penalty_matrix=sparse.csr_array(matrix))
 
 
@@ -82,7 +91,9 @@ def maximise_penalised(
     rounds = count()
     for is_approximate in (True, False, False):
         min_gain = max(_MIN_GAIN, objective.accuracy) if is_approximate else 0.01
-        last, updated = _alternate(optimizer, estimate, penalty, rounds, min_gain, is_approximate)
+        last, updated = _alternate(
+            optimizer, objective, estimate, penalty, rounds, min_gain, is_approximate
+        )
         if updated is penalty or estimate.influence is None:
             return last, updated
         # The model has its own estimating equations, and must solve them under the new penalty.
@@ -94,6 +105,7 @@ def maximise_penalised(
 
 def _alternate(
     optimizer: Optimizer,
+    reported: Objective,
     estimate: Estimate,
     penalty: Penalty,
     rounds: Iterator[int],
@@ -103,7 +115,7 @@ def _alternate(
     """Update the smoothing parameters and refit, until that would gain at most ``min_gain``.
 
     The gain is in marginal log-likelihood. ``is_approximate`` says that ``estimate`` was fitted to
-    a loose tolerance.
+    a loose tolerance. ``reported`` is the objective in the model's own layout.
     """
     weight = estimate.objective.sample.total_weight
     while estimate.solution.converged or (is_approximate and not optimizer.is_out_of_iterations):
@@ -114,6 +126,9 @@ def _alternate(
         # Two optima of nearly equal height could take turns for ever.
         damping = 0.5 ** max(n_rounds - _UNDAMPED_ROUNDS, 0)
         is_last = gain * damping**2 <= min_gain
+        is_due = gain < _LAPLACE_GAIN or n_rounds >= _LAPLACE_ROUNDS or penalty.laplace_term
+        if is_due and (term := _renewed_term(reported, estimate, penalty.laplace_term, damping)):
+            penalty, is_last = replace(penalty, laplace_term=term), False
         if is_last and not is_approximate:
             break
         smoothing_parameters = (
@@ -129,6 +144,20 @@ def _alternate(
     return estimate, penalty
 
 
+def _renewed_term(
+    reported: Objective, estimate: Estimate, previous: LaplaceTerm | None, damping: float
+) -> LaplaceTerm | None:
+    """The Laplace term at this estimate; None if none is needed, or the previous one holds."""
+    objective, point = estimate.equations[0]
+    if not reported.is_free[reported.layout.n_coefficients :].any():
+        return None
+    if previous is not None:
+        distance = previous.distance(objective.layout, point.x) * objective.sample.total_weight
+        if distance * damping**2 <= _LAPLACE_DISTANCE:
+            return None
+    return LaplaceTerm.around(reported, objective, point.x, _Posterior.around(objective, point).cov)
+
+
 def _refit(optimizer: Optimizer, estimate: Estimate, penalty: Penalty) -> Estimate:
     """Solve under another penalty, starting from the estimate and its Hessian."""
     previous, point = estimate.equations[0]
@@ -137,6 +166,9 @@ def _refit(optimizer: Optimizer, estimate: Estimate, penalty: Penalty) -> Estima
     hessian = add_to_corner(
         point.hessian.copy(), objective.penalty_matrix - previous.penalty_matrix
     )
+    if penalty.laplace_term is not None:
+        change = term_hessian(objective, point.x) - term_hessian(previous, point.x)
+        hessian = add_to_corner(hessian, change)
     return optimizer.run(objective, point.x, hessian)
 
 
