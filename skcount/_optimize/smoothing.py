@@ -18,7 +18,14 @@ from itertools import count
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from skcount._numerics.linalg import Cholesky, add_to_corner, dense
+from skcount._numerics.linalg import (
+    Cholesky,
+    Matrix,
+    add_to_corner,
+    dense,
+    stored_entries,
+    submatrix,
+)
 from skcount._optimize.laplace import LaplaceTerm, MarginalObjective, term_hessian
 from skcount._optimize.objective import Objective, Point
 from skcount._optimize.strategy import Estimate, Optimizer
@@ -32,6 +39,8 @@ _MIN_SMOOTHING = 0.01
 _MIN_EDF = 1e-4
 #: A precision for every coefficient, so that one without a finite estimate still has a variance.
 _VAGUE_PRECISION = 1e-4
+#: From so many levels on, a shrunk factor's smoothing parameter is found by `_ManyLevels`.
+_MIN_LEVELS = 300
 _MAX_SWEEPS, _UNDAMPED_ROUNDS = 20, 10
 #: Gains in total log-likelihood at which the first fit, and the smoothing parameters, have
 #: converged.
@@ -194,24 +203,45 @@ class _Posterior:
 
     mean: Array
     cov: Array
+    #: The inverse of ``cov``; None if the log-likelihood is not concave.
+    precision: Matrix | None
 
     @classmethod
     def around(cls, objective: Objective, point: Point) -> _Posterior:
         """The posterior with the model's shared parameters fixed at their values in ``point``."""
         assert point.hessian is not None
         n, weight = objective.layout.n_coefficients, objective.sample.total_weight
-        prior, on_bound = (
-            weight * objective.penalty_matrix.toarray(),
-            objective.layout.on_bound(point.x)[:n],
-        )
-        information = weight * dense(point.hessian)[:n, :n] - prior
-        cov = _posterior_covariance(information, prior + _VAGUE_PRECISION * np.eye(n), on_bound)
+        on_bound, vague = objective.layout.on_bound(point.x)[:n], sparse.eye_array(n, format="csr")
+        precision = add_to_corner(weight * point.hessian[:n, :n], _VAGUE_PRECISION * vague)
+        if factor := Cholesky.of(precision):
+            cov = factor.inverse()
+        else:
+            prior = dense(weight * objective.penalty_matrix + _VAGUE_PRECISION * vague)
+            cov = _posterior_covariance(dense(precision) - prior, prior, on_bound)
         # A monotone term gets the smoothing parameter of its unconstrained optimum.
         bound_gradient = np.where(on_bound, point.gradient[:n], 0.0)
-        return cls(point.x[:n] - weight * cov @ bound_gradient, cov)
+        return cls(
+            point.x[:n] - weight * (cov @ bound_gradient), cov, precision if factor else None
+        )
 
     def adjust(self, root: sparse.csr_array, smoothing: float) -> tuple[float, float]:
         """Update to the best smoothing parameter for one term. Return it, and the gain."""
+        if self.precision is None:
+            return self._adjust_along_axes(root, smoothing)
+        term = _ManyLevels.of(self.precision, self.mean, root, smoothing)
+        if term and term.total_information > 1e-3 * smoothing:
+            best, gain = _maximise_marginal_likelihood(term, smoothing)
+            changed = add_to_corner(self.precision.copy(), (best - smoothing) * (root.T @ root))
+            if factor := Cholesky.of(changed):
+                self.cov, self.precision = factor.inverse(), changed
+                self.mean = self.mean - (best - smoothing) * (root @ self.mean @ root) @ self.cov
+                return best, gain
+        best, gain = self._adjust_along_axes(root, smoothing)
+        self.precision = add_to_corner(self.precision, (best - smoothing) * (root.T @ root))
+        return best, gain
+
+    def _adjust_along_axes(self, root: sparse.csr_array, smoothing: float) -> tuple[float, float]:
+        """`adjust` for any term, in the eigenvectors of its covariance."""
         cross_cov = root @ self.cov
         variances, axes = linalg.eigh(root @ cross_cov.T, driver="evd", check_finite=False)
         is_positive = variances > 1e-12 * variances.max(initial=0.0)
@@ -221,7 +251,7 @@ class _Posterior:
         if information.max(initial=0.0) < 1e-9 * smoothing:  # the data say nothing of the term
             return smoothing, 0.0
         best, gain = _maximise_marginal_likelihood(
-            information, (effects / variances) ** 2, smoothing
+            _IndependentScores(information, (effects / variances) ** 2), smoothing
         )
         cross_cov, change = (
             axes.T @ cross_cov,
@@ -233,55 +263,120 @@ class _Posterior:
 
 
 def _posterior_covariance(information: Array, prior: Array, on_bound: Array) -> Array:
-    """The inverse of ``information + prior``, even if that is not positive definite.
+    """A stand-in for the inverse of ``information + prior``, which is not positive definite.
 
     A mixture's log-likelihood may be convex across a bound. The coefficients on a bound are then
     taken as fixed. If it is still convex in some direction, as it can be short of the optimum, it
     counts as flat in that direction.
     """
-    out = np.zeros(prior.shape)
-    for kept in (np.ones(len(prior), dtype=bool), ~on_bound):
-        block = np.ix_(kept, kept)
-        if factor := Cholesky.of((information + prior)[block]):
-            out[block] = factor.inverse()
-            return out
+    out, block = np.zeros(prior.shape), np.ix_(~on_bound, ~on_bound)
+    if factor := Cholesky.of((information + prior)[block]):
+        out[block] = factor.inverse()
+        return out
     eigenvalues, axes = linalg.eigh(information[block], check_finite=False)
     flattened = (axes * eigenvalues.clip(min=0.0)) @ axes.T + prior[block]
     out[block] = linalg.pinvh(flattened, atol=0.0, rtol=1e-15)
     return out
 
 
-def _maximise_marginal_likelihood(
-    information: Array, squares: Array, smoothing: float
-) -> tuple[float, float]:
-    """The most likely smoothing parameter for independent scores with these ``squares``.
+@dataclass(frozen=True)
+class _IndependentScores:
+    """The marginal likelihood of a smoothing parameter, from independent scores' ``squares``.
 
-    Each score has the variance ``information * (1 + information / smoothing)``. The second result
-    is the gain over the present ``smoothing``.
+    Each score has the variance ``information * (1 + information / smoothing)``.
     """
 
-    def log_marginal(log_smoothing: Array | float) -> Array:
-        candidate = np.exp(log_smoothing)[..., None]
-        return np.asarray(
-            (squares / (information + candidate) - np.log1p(information / candidate)).sum(-1) / 2
-        )
+    information: Array
+    squares: Array
 
-    def derivative(log_smoothing: float) -> float:
-        candidate = np.exp(log_smoothing)
-        return float(
-            (
-                (information - candidate * squares / (information + candidate))
-                / (information + candidate)
-            ).sum()
-        )
+    @property
+    def total_information(self) -> float:
+        return float(self.information.sum())
 
-    largest = max(information.sum() / _MIN_EDF, _MIN_SMOOTHING)
+    def log_marginal(self, log_smoothing: Array | float) -> Array:
+        smoothing, information = np.exp(log_smoothing)[..., None], self.information
+        terms = self.squares / (information + smoothing) - np.log1p(information / smoothing)
+        return np.asarray(terms.sum(-1) / 2)
+
+    def derivative(self, log_smoothing: float) -> float:
+        """Twice the derivative of `log_marginal`."""
+        smoothing = np.exp(log_smoothing)
+        precision = self.information + smoothing
+        return float(((self.information - smoothing * self.squares / precision) / precision).sum())
+
+
+@dataclass(frozen=True)
+class _ManyLevels:
+    """The same for a factor with many levels, which only a few other coefficients link.
+
+    Its block of the precision is diagonal. Eliminating that block leaves a small matrix, and spares
+    the eigenvectors of a large one.
+    """
+
+    #: The levels' own information, and their scores at effects of 0.
+    information: Array
+    scores: Array
+    #: The other coefficients' precision, and their block beside the levels, ``(others, levels)``.
+    others: Array
+    cross: Array
+
+    @classmethod
+    def of(
+        cls, precision: Matrix, mean: Array, root: sparse.csr_array, smoothing: float
+    ) -> _ManyLevels | None:
+        """None for any other term."""
+        levels, sizes = root.indices, root.data
+        others = np.setdiff1d(np.arange(len(mean)), levels)
+        if len(levels) < max(_MIN_LEVELS, 5 * len(others)) or (np.diff(root.indptr) != 1).any():
+            return None
+        if np.count_nonzero(stored_entries(submatrix(precision, levels))) > len(levels):
+            return None
+        own, border = precision.diagonal()[levels] / sizes**2, dense(precision[others])
+        among_others, cross, effects = border[:, others], border[:, levels] / sizes, root @ mean
+        # With the levels' effects at 0, the others are taken at their conditional means.
+        scores = own * effects - np.linalg.solve(among_others, cross @ effects) @ cross
+        return cls(own - smoothing, scores, among_others, cross)
+
+    @property
+    def total_information(self) -> float:
+        explained = np.linalg.solve(self.others, self.cross) * self.cross
+        return float(self.information.sum() - explained.sum())
+
+    def _eliminated(self, smoothing: float) -> tuple[Array, Array, Array]:
+        """The levels' variances given the others, the others' precision, and the levels' means."""
+        variances = 1.0 / (self.information + smoothing)
+        slopes = self.cross * variances
+        precision = self.others - slopes @ self.cross.T
+        means = variances * self.scores + np.linalg.solve(precision, slopes @ self.scores) @ slopes
+        return variances, precision, means
+
+    def log_marginal(self, log_smoothing: Array | float) -> Array:
+        def at(smoothing: float) -> float:
+            variances, precision, means = self._eliminated(smoothing)
+            log_determinant = np.linalg.slogdet(precision)[1] - np.log(smoothing * variances).sum()
+            return float(means @ self.scores - log_determinant) / 2
+
+        return np.asarray(np.vectorize(at, [float])(np.exp(log_smoothing)))
+
+    def derivative(self, log_smoothing: float) -> float:
+        smoothing = np.exp(log_smoothing)
+        variances, precision, means = self._eliminated(smoothing)
+        slopes = self.cross * variances
+        through_others = np.linalg.solve(precision, slopes @ slopes.T).trace()
+        return float(self.information @ variances - smoothing * (through_others + means @ means))
+
+
+def _maximise_marginal_likelihood(
+    term: _IndependentScores | _ManyLevels, smoothing: float
+) -> tuple[float, float]:
+    """The most likely smoothing parameter, and its gain over the present ``smoothing``."""
+    largest = max(term.total_information / _MIN_EDF, _MIN_SMOOTHING)
     grid = np.linspace(np.log(_MIN_SMOOTHING), np.log(largest), 70)
-    peak = int(log_marginal(grid).argmax())
+    peak = int(term.log_marginal(grid).argmax())
     best, low, high = grid[peak], grid[max(peak - 1, 0)], grid[min(peak + 1, len(grid) - 1)]
-    if derivative(low) > 0 > derivative(high):
-        best = optimize.brentq(derivative, low, high, xtol=1e-10)
-    gain = float(log_marginal(best) - log_marginal(np.log(smoothing)))
+    if term.derivative(low) > 0 > term.derivative(high):
+        best = optimize.brentq(term.derivative, low, high, xtol=1e-10)
+    gain = float(term.log_marginal(best) - term.log_marginal(np.log(smoothing)))
     # At its upper limit the parameter only follows the information, which is no reason for another
     # round.
     return float(np.exp(best)), max(gain, 0.0) if peak < len(grid) - 1 or gain > 1e-4 else 0.0

@@ -35,6 +35,7 @@ from skcount._base.model.fitted import (
 from skcount._data.design.blocks import Block
 from skcount._data.design.matrix import Design
 from skcount._data.design.schema import Schema
+from skcount._numerics.linalg import Matrix
 from skcount._optimize.covariance import invert_information
 from skcount._optimize.sample import AnySample, Sample
 from skcount._optimize.smoothing import Penalty
@@ -173,13 +174,14 @@ def term_figures(
             indices = problem.term_indices(*pair)
             block, root = np.ix_(indices, indices), root[:, indices]
             posterior = estimate.inverse_information[block] / estimate.objective.sample.total_weight
-            test = _penalised_wald(x[indices], posterior, cov[block], smoothing * (root.T @ root))
+            robust = None if np.array_equal(cov[block], posterior) else cov[block]
+            test = _penalised_wald(x[indices], posterior, robust, np.sqrt(smoothing) * root)
             figures.statistic[pair], figures.p_value[pair] = test
     return figures
 
 
 def _penalised_wald(
-    effects: Array, posterior: Array, cov: Array, penalty: sparse.csr_array
+    effects: Array, posterior: Array, cov: Array | None, root: sparse.csr_array
 ) -> tuple[float, float]:
     """The statistic ``effects' posterior^-1 effects``, and the p-value of there being no effect.
 
@@ -187,16 +189,23 @@ def _penalised_wald(
     would reject 8% of true hypotheses at the 5% level. Tests at three values that do not depend on
     the counts are combined instead, by the Cauchy rule (Liu and Xie 2020), which allows for their
     dependence.
+
+    ``cov`` is the effects' covariance, if that is not ``posterior``. The penalty is ``root' root``.
     """
     try:
-        precision = linalg.cho_solve(linalg.cho_factor(posterior), np.eye(len(effects)))
-        prior, axes = linalg.eigh(penalty.toarray(), precision)
+        lower = linalg.cholesky(posterior, lower=True)
+        whitened_root = root @ lower
+        prior, axes = linalg.eigh(whitened_root.T @ whitened_root, driver="evd")
     except (linalg.LinAlgError, ValueError):
         return np.nan, np.nan
     # Along each axis the precision is 1, of which the prior has its share and the data the rest.
-    to_scores, prior = axes.T @ precision, prior * (prior > 1e-9 * prior.max(initial=0.0))
-    scores, information = to_scores @ effects, np.maximum(1.0 - prior, 0.0)
-    variances = to_scores @ cov @ to_scores.T - np.diag(prior)
+    prior = prior * (prior > 1e-9 * prior.max(initial=0.0))
+    scores = linalg.solve_triangular(lower, effects, lower=True) @ axes
+    information = np.maximum(1.0 - prior, 0.0)
+    variances = sparse.diags_array(1.0 - prior, format="csr")
+    if cov is not None:
+        to_scores = linalg.solve_triangular(lower, axes, "T", lower=True).T
+        variances = to_scores @ cov @ to_scores.T - np.diag(prior)
     is_shrunk = (prior > 0) & (information > 1e-12)
     if not is_shrunk.any():
         return np.nan, np.nan
@@ -211,10 +220,10 @@ def _penalised_wald(
     return scores @ scores, combined
 
 
-def _quadratic_test(scores: Array, variances: Array, weights: Array) -> float:
+def _quadratic_test(scores: Array, variances: Matrix, weights: Array) -> float:
     """The p-value of ``weights @ scores**2``, by Pearson's three-moment approximation."""
-    weighted = weights[:, None] * variances
-    first, second = np.trace(weighted), (weighted * weighted.T).sum()
+    weighted = sparse.diags_array(weights) @ variances
+    first, second = weighted.trace(), (weighted * weighted.T).sum()
     third = ((weighted @ weighted) * weighted.T).sum()
     if not min(first, third) > 0:
         return np.nan
