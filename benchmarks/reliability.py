@@ -17,6 +17,7 @@ from sklearn.base import clone
 
 from skcount import CredibilityGLM, DynamicSarmanov, MultivariateINARRegressor, SarmanovGLM
 from skcount.exceptions import BalanceWarning, DependenceWarning, UnboundedEstimateWarning
+from skcount.inference import term_tests
 
 TRUTHS = {
     MultivariateINARRegressor: {"omega": [0.8], "thinning": [np.diag([0.2, 0.3])]},
@@ -33,6 +34,8 @@ POWER_TRUTH = {
     "shape_power": [0.4, 0.5],
     "frequency": [3.0, 5.0],
 }
+#: The numbers of subjects in the rare levels.
+RARE_SIZES = (1, 2, 5, 10, 20, 50)
 
 
 def random_options(estimator: type, rng: np.random.Generator) -> dict:
@@ -148,10 +151,34 @@ def coverage(estimator: type, options: dict, split: bool, seed: int) -> pd.Serie
     return truth.params_.between(summary["ci_lower"], summary["ci_upper"])
 
 
+def rare_coverage(estimator: type, options: dict, split: bool, seed: int) -> pd.Series:
+    """Whether the clustered 95% interval of each rare level, and the factor's test, hold the truth.
+
+    The factor has no effect. Its levels have `RARE_SIZES` of 500 subjects, whose counts over 3
+    periods have lasting random effects. A level without claims has no interval, and is left out.
+    """
+    rng = np.random.default_rng(seed)
+    period = np.repeat(np.arange(1500), np.repeat(rng.integers(1, 5, 500), 3) if split else 1)
+    inputs = dict(zip(("ids", "time"), np.divmod(period, 3), strict=True))
+    sizes = [*RARE_SIZES, 500 - sum(RARE_SIZES)]
+    X = pd.DataFrame({"x": rng.uniform(-1, 1, len(period))})
+    X["level"] = np.repeat([f"{size} subjects" for size in sizes], sizes)[inputs["ids"]]
+    y = rng.poisson(0.5 * np.exp(0.3 * X["x"]) * rng.gamma(3.0, 1 / 3, 500)[inputs["ids"]])
+    model = estimator(split_periods=split, cov_type="robust", **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnboundedEstimateWarning)
+        rows = model.fit(X, y, **inputs).summary().filter(like="level=", axis=0)
+    rows = rows[rows["note"] == ""].rename(lambda label: label.partition("=")[2].rstrip("]"))
+    covered = (rows["ci_lower"] < 0) & (rows["ci_upper"] > 0)
+    covered["the factor's test"] = term_tests(model).loc[("y0", "level"), "p_value"] > 0.05
+    return covered.astype(float)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=500)
-    parser.add_argument("--only", choices=["convergence", "terms", "coverage", "split", "size"])
+    choices = ["convergence", "terms", "coverage", "split", "rare", "size"]
+    parser.add_argument("--only", choices=choices)
     parser.add_argument("--estimator", choices=[estimator.__name__ for estimator in TRUTHS])
     parser.add_argument("--power", action="store_true")
     parser.add_argument("--jobs", type=int, default=-1)
@@ -181,6 +208,13 @@ def main() -> None:
         by_kind = shares.groupby(shares.index.str.partition("[").get_level_values(0), sort=False)
         print(f"{estimator.__name__}, {part}: {shares.min():.1%} to {shares.max():.1%}; by kind:")
         print("  " + ", ".join(f"{kind} {share:.1%}" for kind, share in by_kind.mean().items()))
+    for estimator, split in product(
+        estimators if args.only in (None, "rare") else (), (False, True)
+    ):
+        runs = parallel(delayed(rare_coverage)(estimator, options, split, seed) for seed in seeds)
+        shares = pd.DataFrame(runs).mean()
+        print(f"{estimator.__name__}, rare levels{', split periods' * split}:")
+        print("  " + ", ".join(f"{level} {share:.1%}" for level, share in shares.items()))
     if args.only in (None, "size") and not args.power:
         print_sizes(args.sets)
 
