@@ -12,13 +12,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, sparse
 
-from skcount._numerics.linalg import Cholesky, Matrix, dense, rescale, submatrix
+from skcount._numerics.linalg import Cholesky, Matrix, add_to_corner, dense, rescale, submatrix
 from skcount._optimize.objective import Objective, Point
 from skcount._optimize.sample import Shard
 from skcount._utils.arrays import Array, slices
 
 #: The effective number of clusters with claims from which the sandwich is taken as it stands.
 _ENOUGH_CLUSTERS = 10
+#: A shortfall up to this share of a penalty hardly changes a variance, and is left. Raising every
+#: shrunk level that falls short by chance would rob the factor's test of its power.
+_PENALTY_CREDIT = 0.2
 #: The step of the finite difference in the intercepts.
 _INTERCEPT_STEP = 1e-6
 
@@ -89,7 +92,8 @@ def _shortfall(objective: Objective, x: Array, products: Array) -> Array:
     whitened = np.zeros((len(x), is_kept.sum()))
     whitened[is_used] = scale[:, None] * axes[:, is_kept] / np.sqrt(variances[is_kept])
     thin = _thin_directions(objective, x, whitened)
-    ratios, axes = np.linalg.eigh(thin.T @ products @ thin)
+    credit = _PENALTY_CREDIT * objective.sample.total_weight * objective.penalty_matrix
+    ratios, axes = np.linalg.eigh(thin.T @ add_to_corner(products.copy(), credit) @ thin)
     missing = working @ (thin @ axes) * np.sqrt((1.0 - ratios).clip(min=0.0))
     return np.asarray(missing @ missing.T)
 

@@ -6,36 +6,40 @@ approximation integrates the coefficients out, which adds ``-log det(precision) 
 `LaplaceTerm` is a quadratic in the shared parameters that stands in for this, and a
 `MarginalObjective` is an objective with that term.
 
-The precision is differentiated by finite differences. That takes one Hessian for each shared
-parameter, and nothing else of the model.
+The precision is that of the penalised coefficients, with the others eliminated. So a term that is
+shrunk to nothing changes no estimate, and the flat prior of an intercept cannot pull at a parameter
+that trades off against it. It is differentiated by finite differences, which take one Hessian for
+each shared parameter and nothing else of the model.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy import sparse
 
 from skcount._numerics.jet import Jet
-from skcount._numerics.linalg import Matrix, add_to_corner
+from skcount._numerics.linalg import Cholesky, Matrix, add_to_corner, submatrix
 from skcount._optimize.cholesky import CholeskyPoint, covariance_entries
 from skcount._optimize.layout import Layout
 from skcount._optimize.objective import Objective, Point, _Sums
 from skcount._utils.arrays import Array
 
-#: A finite difference's relative step, and the relative changes in the precision between which it
-#: is neither rounding error nor too coarse.
-_STEP, _LEAST_CHANGE, _LARGEST_CHANGE = 1e-3, 1e-11, 1e-2
+#: A precision for every coefficient, so that one without a finite estimate still has a variance.
+VAGUE_PRECISION = 1e-4
+#: A finite difference's relative step; and that of a Hessian that is itself found by differences.
+_STEP, _COARSE_STEP = 1e-4, 1e-3
+#: The relative changes in the precision between which it is neither rounding nor too coarse.
+_LEAST_CHANGE, _LARGEST_CHANGE = 1e-12, 1e-2
 
 
 @dataclass(frozen=True)
 class LaplaceTerm:
     """``log det(precision) / 2`` per unit of weight, as a quadratic around ``centre``.
 
-    Its coordinates are the shared parameters as the model takes them, in which the counts' variance
-    is about linear. They mean the same in every layout of one model.
+    Its coordinates are the shared parameters as the model takes them, but the reciprocal of any
+    shape. The targets' variances are about linear in these, and they mean the same in every layout.
     """
 
     centre: Array
@@ -47,19 +51,36 @@ class LaplaceTerm:
     has_covariances: bool
 
     @classmethod
-    def around(cls, reported: Objective, solved: Objective, x: Array, cov: Array) -> LaplaceTerm:
-        """The term at the point ``x`` of ``solved``, where the coefficients have this ``cov``.
+    def around(
+        cls, reported: Objective, solved: Objective, x: Array, is_penalised: Array
+    ) -> LaplaceTerm | None:
+        """The term at the point ``x`` of ``solved``; None if the likelihood is not concave there.
 
         ``reported`` is the same objective in the model's own layout.
         """
         objective, weight = solved, solved.sample.total_weight
         if has_covariances := any(p.name == "root" for p in solved.layout.shared_parameters):
-            objective = replace(reported, likelihood=solved.likelihood)
+            objective = replace(solved, layout=reported.layout, is_free=reported.is_free)
             x = _in_layout(reported.layout, CholeskyPoint(reported, solved, x))
-        centre, moves, changes = _coordinates(objective.layout, x, has_covariances)[0], [], []
-        for moved, change in _precision_changes(objective, x, cov):
-            moves.append(_coordinates(objective.layout, moved, has_covariances)[0] - centre)
-            changes.append(change)
+        layout, n = objective.layout, objective.layout.n_coefficients
+        of_coefficients = replace(objective, is_free=objective.is_free & (np.arange(len(x)) < n))
+        base, is_inside = of_coefficients.evaluate(x, curvature=True), ~layout.on_bound(x)[:n]
+        cov, unpenalised_cov = (
+            _covariance(base, weight, kept) for kept in (is_inside, is_inside & ~is_penalised)
+        )
+        if cov is None or unpenalised_cov is None:
+            return None
+        centre, moves, changes = _coordinates(layout, x, has_covariances)[0], [], []
+        step = _STEP if objective.likelihood.has_hessian else _COARSE_STEP
+        for i in np.flatnonzero(objective.is_free & ~of_coefficients.is_free).tolist():
+            moved, change, size = _precision_change(of_coefficients, base, cov, i, step)
+            move = _coordinates(layout, moved, has_covariances)[0] - centre
+            # Along a ridge of the likelihood the change is of second order, and is no slope.
+            second_order = 10 * step * np.abs(move / np.maximum(np.abs(centre), 1.0)).max()
+            if max(second_order, _LEAST_CHANGE) < size <= _LARGEST_CHANGE:
+                moves.append(move)
+                changes.append(change)
+        cov -= unpenalised_cov
         traces, products = np.zeros(len(changes)), np.zeros((len(changes),) * 2)
         for k, change in enumerate(changes):
             traces[k], transported = (change * cov).sum(), cov @ (change @ cov)
@@ -113,32 +134,38 @@ def term_hessian(objective: Objective, x: Array) -> sparse.csr_array:
     return sparse.csr_array(sparse.block_diag([sparse.csr_array((n, n)), shared], format="csr"))
 
 
-def _precision_changes(
-    objective: Objective, x: Array, cov: Array
-) -> Iterator[tuple[Array, Matrix]]:
-    """Move each free shared entry a little, with the coefficients following their optimum.
+def _covariance(point: Point, weight: float, kept: Array) -> Array | None:
+    """The posterior covariance of the ``kept`` coefficients given the others, which get zeros."""
+    indices, out = np.flatnonzero(kept), np.zeros((len(kept),) * 2)
+    if len(indices):
+        vague = VAGUE_PRECISION * sparse.eye_array(len(indices), format="csr")
+        factor = Cholesky.of(add_to_corner(weight * submatrix(point.hessian, indices), vague))
+        if factor is None:
+            return None
+        out[np.ix_(indices, indices)] = factor.inverse()
+    return out
 
-    Yields the new point and the change in the coefficients' precision, if there is one.
+
+def _precision_change(
+    objective: Objective, base: Point, cov: Array, i: int, relative_step: float
+) -> tuple[Array, Matrix, float]:
+    """Move shared entry ``i`` a little, with the coefficients following their optimum.
+
+    Returns the new point, the change in the coefficients' precision, and its relative size.
     """
-    layout, n, weight = objective.layout, len(cov), objective.sample.total_weight
-    of_coefficients = replace(objective, is_free=objective.is_free & (np.arange(len(x)) < n))
-    base, follows = of_coefficients.evaluate(x, curvature=True), ~layout.on_bound(x)[:n]
     assert base.hessian is not None
-    for i in n + np.flatnonzero(objective.is_free[n:]):
-        lower, upper = layout.bounds[:, i]
-        step = _STEP * max(abs(x[i]), 1.0) * (1.0 if x[i] - lower <= upper - x[i] else -1.0)
-        for _ in range(4):
-            moved = x + step * (np.arange(len(x)) == i)
-            pull = (base.gradient - of_coefficients.evaluate(moved).gradient)[:n]
-            moved[:n] += weight * follows * (cov @ (follows * pull))
-            hessian = of_coefficients.evaluate(moved, curvature=True).hessian
-            change = weight * (hessian - base.hessian)[:n, :n]
-            size = np.abs(change.diagonal() / (1 + weight * abs(base.hessian.diagonal()[:n]))).max()
-            if not size > _LARGEST_CHANGE:
-                break
-            step *= _STEP / size
-        if _LEAST_CHANGE < size <= _LARGEST_CHANGE:
-            yield moved, change
+    x, n, weight = base.x, len(cov), objective.sample.total_weight
+    lower, upper = objective.layout.bounds[:, i]
+    step = relative_step * max(abs(x[i]), 1.0) * (1.0 if x[i] - lower <= upper - x[i] else -1.0)
+    for _ in range(4):
+        moved = x + step * (np.arange(len(x)) == i)
+        moved[:n] += weight * (cov @ (base.gradient - objective.evaluate(moved).gradient)[:n])
+        change = weight * (objective.evaluate(moved, curvature=True).hessian - base.hessian)[:n, :n]
+        size = np.abs(change.diagonal() / (1 + weight * abs(base.hessian.diagonal()[:n]))).max()
+        if not size > _LARGEST_CHANGE:
+            break
+        step *= relative_step / size
+    return moved, change, float(size)
 
 
 def _coordinates(layout: Layout, x: Array, has_covariances: bool) -> tuple[Array, Array, Array]:
@@ -148,7 +175,9 @@ def _coordinates(layout: Layout, x: Array, has_covariances: bool) -> tuple[Array
     }
     for i, (parameter, entry) in enumerate(layout.entries):
         variable = Jet.variable(x[layout.n_coefficients + i], i, 2)
-        parameters[parameter.key][entry.position] = parameter.link.to_model(variable)
+        value = parameter.link.to_model(variable)
+        is_shape = all(parameter.limits)
+        parameters[parameter.key][entry.position] = value.reciprocal() if is_shape else value
     replaced = ("sigma", "correlation", "root") if has_covariances else ()
     jets = [jet for key in parameters if key not in replaced for jet in parameters[key].values()]
     if has_covariances:

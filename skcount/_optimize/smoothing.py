@@ -26,7 +26,7 @@ from skcount._numerics.linalg import (
     stored_entries,
     submatrix,
 )
-from skcount._optimize.laplace import LaplaceTerm, MarginalObjective, term_hessian
+from skcount._optimize.laplace import VAGUE_PRECISION, LaplaceTerm, MarginalObjective, term_hessian
 from skcount._optimize.objective import Objective, Point
 from skcount._optimize.strategy import Estimate, Optimizer
 from skcount._utils.arrays import Array
@@ -37,17 +37,15 @@ _MIN_SMOOTHING = 0.01
 #: The largest smoothing parameter leaves a term these effective degrees of freedom. Much beyond it,
 #: rounding would hide the data's information, which is the posterior precision less the prior's.
 _MIN_EDF = 1e-4
-#: A precision for every coefficient, so that one without a finite estimate still has a variance.
-_VAGUE_PRECISION = 1e-4
 #: From so many levels on, a shrunk factor's smoothing parameter is found by `_ManyLevels`.
 _MIN_LEVELS = 300
 _MAX_SWEEPS, _UNDAMPED_ROUNDS = 20, 10
 #: Gains in total log-likelihood at which the first fit, and the smoothing parameters, have
 #: converged.
 _FIRST_GAIN, _MIN_GAIN = 1.0, 1e-4
-#: The Laplace term costs Hessians, so it is first taken once the smoothing parameters have less
-#: than this to gain, or after so many rounds. It is renewed once the fit has moved this far.
-_LAPLACE_GAIN, _LAPLACE_ROUNDS, _LAPLACE_DISTANCE = 0.5, 3, 1e-3
+#: The Laplace term costs Hessians, so it is taken when the smoothing parameters come to have less
+#: than this to gain; at first, after at most so many rounds; and once the fit has moved this far.
+_LAPLACE_GAIN, _LAPLACE_ROUNDS, _LAPLACE_DISTANCE = 2e-3, 3, 1e-3
 
 
 @dataclass(frozen=True)
@@ -126,17 +124,25 @@ def _alternate(
     The gain is in marginal log-likelihood. ``is_approximate`` says that ``estimate`` was fitted to
     a loose tolerance. ``reported`` is the objective in the model's own layout.
     """
-    weight = estimate.objective.sample.total_weight
+    weight, was_settled = estimate.objective.sample.total_weight, True
+    has_shared = reported.is_free[reported.layout.n_coefficients :].any()
+    is_penalised = penalty.estimated().diagonal() > 0
     while estimate.solution.converged or (is_approximate and not optimizer.is_out_of_iterations):
-        n_rounds = next(rounds)
+        n_rounds, (objective, point) = next(rounds), estimate.equations[0]
         smoothing_parameters, gain = _best_smoothing_parameters(
             estimate, penalty, 1 if n_rounds < 3 else _MAX_SWEEPS
         )
         # Two optima of nearly equal height could take turns for ever.
         damping = 0.5 ** max(n_rounds - _UNDAMPED_ROUNDS, 0)
         is_last = gain * damping**2 <= min_gain
-        is_due = gain < _LAPLACE_GAIN or n_rounds >= _LAPLACE_ROUNDS or penalty.laplace_term
-        if is_due and (term := _renewed_term(reported, estimate, penalty.laplace_term, damping)):
+        is_settled = gain * damping**2 < _LAPLACE_GAIN
+        if penalty.laplace_term is None:
+            is_due = has_shared and (is_settled or n_rounds >= _LAPLACE_ROUNDS)
+        else:
+            distance = penalty.laplace_term.distance(objective.layout, point.x) * weight
+            is_due = (is_settled and not was_settled) or distance * damping**2 > _LAPLACE_DISTANCE
+        was_settled = is_settled
+        if is_due and (term := LaplaceTerm.around(reported, objective, point.x, is_penalised)):
             penalty, is_last = replace(penalty, laplace_term=term), False
         if is_last and not is_approximate:
             break
@@ -151,20 +157,6 @@ def _alternate(
         if is_last:
             break
     return estimate, penalty
-
-
-def _renewed_term(
-    reported: Objective, estimate: Estimate, previous: LaplaceTerm | None, damping: float
-) -> LaplaceTerm | None:
-    """The Laplace term at this estimate; None if none is needed, or the previous one holds."""
-    objective, point = estimate.equations[0]
-    if not reported.is_free[reported.layout.n_coefficients :].any():
-        return None
-    if previous is not None:
-        distance = previous.distance(objective.layout, point.x) * objective.sample.total_weight
-        if distance * damping**2 <= _LAPLACE_DISTANCE:
-            return None
-    return LaplaceTerm.around(reported, objective, point.x, _Posterior.around(objective, point).cov)
 
 
 def _refit(optimizer: Optimizer, estimate: Estimate, penalty: Penalty) -> Estimate:
@@ -212,11 +204,11 @@ class _Posterior:
         assert point.hessian is not None
         n, weight = objective.layout.n_coefficients, objective.sample.total_weight
         on_bound, vague = objective.layout.on_bound(point.x)[:n], sparse.eye_array(n, format="csr")
-        precision = add_to_corner(weight * point.hessian[:n, :n], _VAGUE_PRECISION * vague)
+        precision = add_to_corner(weight * point.hessian[:n, :n], VAGUE_PRECISION * vague)
         if factor := Cholesky.of(precision):
             cov = factor.inverse()
         else:
-            prior = dense(weight * objective.penalty_matrix + _VAGUE_PRECISION * vague)
+            prior = dense(weight * objective.penalty_matrix + VAGUE_PRECISION * vague)
             cov = _posterior_covariance(dense(precision) - prior, prior, on_bound)
         # A monotone term gets the smoothing parameter of its unconstrained optimum.
         bound_gradient = np.where(on_bound, point.gradient[:n], 0.0)
