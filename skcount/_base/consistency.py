@@ -75,6 +75,12 @@ def check_schema(schema: Schema) -> None:
         )
         left, right = (len(schema.features[i].levels or ()) for i in pair)
         _require(_are_indices(cells, left * right), f"the empty cells of {pair} do not exist")
+    _require(len(schema.span_ends) in (0, len(schema.interactions)), "span_ends is incomplete")
+    for spans in schema.level_spans:
+        _require_shape(
+            "span_ends", spans.ends, (2, len(schema.features[spans.factor].levels or ()))
+        )
+        _require(spans.ends[0] <= spans.ends[1], f"a span of {spans.term.name!r} is reversed")
     if schema.trend is not None:
         periods = schema.trend.periods
         _require(len(periods) and (np.diff(periods) > 0).all(), "the trend's periods do not rise")

@@ -14,9 +14,10 @@ import numpy as np
 
 from skcount._base.model.fitted import UNBOUNDED, Fitted
 from skcount._base.prediction.predictor import rows_without_past
+from skcount._data.design.level_spans import LevelSpans
 from skcount._data.design.terms import Feature
 from skcount._data.design.unseen_levels import unseen_level_corrections
-from skcount._utils.arrays import Array
+from skcount._utils.arrays import Array, Selection
 
 
 @dataclass(frozen=True)
@@ -100,9 +101,29 @@ class PriceFactors:
             row[columns] = self._base_columns(t)
         return row
 
+    @cached_property
+    def _priced_base_row(self) -> Array:
+        """`_base_row`, with a curve held flat if its base lies beyond the base level's values."""
+        row = self._base_row.copy()
+        for spans in self.fitted.schema.flat_spans:
+            row[spans.columns] += self._flattening(spans, np.eye(len(spans.columns)), {})[:, 0]
+        return row
+
+    def _base(self, i: int) -> Array:
+        return self.bases.get(i, base_value(self.fitted.schema.features[i]))
+
+    def _flattening(self, spans: LevelSpans, coef: Array, given: dict[int, Array]) -> Array:
+        return spans.flattening_of_term(
+            coef, given, [*map(self._base, (spans.factor, spans.number))]
+        )
+
+    def flat_spans(self, t: int) -> list[LevelSpans]:
+        """The curves by level whose flat ends show in term ``t``."""
+        return [s for s in self.fitted.schema.flat_spans if t in (s.index, s.factor, s.number)]
+
     def log_base_rates(self) -> Array:
         """The log of each target's base rate, ``(m,)``."""
-        eta = self.coef[: len(self.fitted.targets)] @ self._base_row
+        eta = self.coef[: len(self.fitted.targets)] @ self._priced_base_row
         return np.asarray(eta + self._log_scale(self.fitted.values))
 
     def base_rate_errors(self) -> Array:
@@ -117,7 +138,7 @@ class PriceFactors:
         params, jacobian = self.fitted.params().to_numpy(), np.zeros((m, len(cov)))
         in_design = self.indices[:m, : 1 + len(self.fitted.schema.design_names)]
         for j, places in enumerate(in_design):
-            jacobian[j, places[places >= 0]] = self._base_row[: len(places)][places >= 0]
+            jacobian[j, places[places >= 0]] = self._priced_base_row[: len(places)][places >= 0]
         for i in np.setdiff1d(np.flatnonzero(np.diag(cov) > 0), in_design):
             step = 1e-5 * min(np.sqrt(cov[i, i]), abs(params[i]) or 1.0)
             perturbed = [params + sign * step * (np.arange(len(cov)) == i) for sign in (1, -1)]
@@ -133,8 +154,7 @@ class PriceFactors:
     def _base_columns(self, t: int) -> Array:
         """A main effect's columns of the design where its relativity is 1; 0 if it is fixed."""
         term = self.fitted.schema.terms[t]
-        base = self.bases.get(t, base_value(term.features[0]))
-        columns = term.part([base]).sparse_rows(slice(None)).toarray()[0]
+        columns = term.part([self._base(t)]).sparse_rows(slice(None)).toarray()[0]
         return np.asarray(columns * (not term.is_fixed))
 
     def uses(self, t: int) -> Array:
@@ -148,9 +168,15 @@ class PriceFactors:
         An unseen level has the average of the levels' effects; see `unseen_effects`.
         """
         term, columns = self.fitted.schema.terms[t], self.fitted.schema.term_columns[t]
-        coef = self.coef[: len(self.fitted.targets), columns]
-        at_base = coef @ self._base_row[columns]
-        return np.asarray(term.part(values).effects(coef, slice(None)) - at_base[:, None])
+        coef, given = (
+            self.coef[: len(self.fitted.targets)],
+            dict(zip(term.members, values, strict=True)),
+        )
+        at_base = coef[:, columns] @ self._base_row[columns]
+        effects = term.part(values).effects(coef[:, columns], slice(None)) - at_base[:, None]
+        for spans in self.flat_spans(t):
+            effects += self._flattening(spans, coef[:, spans.columns], given)
+        return np.asarray(effects)
 
     def unseen_effects(self, t: int, values: Sequence[Array]) -> Array:
         """What an unseen level adds to `effects` in a table, so that it gets the mean price.
@@ -176,8 +202,12 @@ class PriceFactors:
 
     def effect_errors(self, t: int, values: Sequence[Array]) -> Array:
         """The standard errors of `effects`. An unseen level's includes the levels' own spread."""
-        term, columns = self.fitted.schema.terms[t], self.fitted.schema.term_columns[t]
+        term, columns = self.fitted.schema.terms[t], np.r_[self.fitted.schema.term_columns[t]]
         contrasts = term.part(values).dense(slice(None)) - self._base_row[columns, None]
+        for spans in self.flat_spans(t):
+            given = dict(zip(term.members, values, strict=True))
+            further = self._flattening(spans, np.eye(len(spans.columns)), given)
+            contrasts, columns = np.vstack([contrasts, further]), np.append(columns, spans.columns)
         contrasts[np.abs(contrasts) < 1e-14] = 0.0
         errors, figures = self._contrast_errors(contrasts, columns), self.fitted.diagnostics.terms
         is_unseen = np.any([*map(_is_unseen, term.features, values)], axis=0)
@@ -207,7 +237,7 @@ class PriceFactors:
         assert schema.trend is not None
         return self._contrast_errors(schema.trend.columns(time), schema.trend_columns)
 
-    def _contrast_errors(self, contrasts: Array, columns: slice) -> Array:
+    def _contrast_errors(self, contrasts: Array, columns: Selection) -> Array:
         """The standard errors ``(m, n)`` of the coefficients in ``columns`` times ``contrasts``."""
         cov = self.fitted.diagnostics.cov
         errors = np.zeros((len(self.fitted.targets), contrasts.shape[1]))

@@ -205,7 +205,8 @@ class RatingPlan:
         if np.abs(logs).max() > 600:
             raise ValueError(
                 "The base rate has every linear number at 0, and is too far from 1 to be a number. "
-                "Subtract a typical value from columns such as the calendar year."
+                "Subtract a typical value from columns such as the calendar year, or drop one of "
+                "any numbers that are nearly collinear."
             )
         return Effects(logs, np.sqrt(variances))
 

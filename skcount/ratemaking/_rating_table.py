@@ -246,7 +246,7 @@ def relativities(model: Any, *, level: float = 0.95) -> pd.DataFrame:
     parameters = parameter_table(plan.main.fitted, level).rename(columns={"estimate": "relativity"})
     for t, term in enumerate(plan.terms):
         is_on_grid = plan.tariff or term.is_fixed or any(f.knots for f in term.features)
-        table = _term_rows(plan, t, z) if is_on_grid else None
+        table = _term_rows(plan, t, z) if is_on_grid or plan.main.flat_spans(t) else None
         for j, target in enumerate(plan.targets):
             if not plan.uses(t)[j]:
                 continue

@@ -11,7 +11,7 @@ number. A `Basis` combines them into the columns that suit its penalty and its c
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,6 +19,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skcount._data.design.factors import level_name, natural_order
+from skcount._data.design.level_spans import factor_and_number
 from skcount._data.design.matrix import Design
 from skcount._data.design.schema import Schema
 from skcount._data.design.splines import greville_abscissae, roughness_operator, splines_at
@@ -60,6 +61,16 @@ class Basis:
             return Curve(values, np.array(self.feature.knots), self.table.toarray()).tabulated()
         shift, slope = self.table.toarray()[:, 0]
         return Numbers(values if (shift, slope) == (0, 1) else shift + slope * values)
+
+    @property
+    def slopes(self) -> Array:
+        """Each straight column's change per unit of the number; 0 for others, and 1 for levels."""
+        if self.feature.levels is not None:
+            return np.ones(self.width)
+        if (knots := self.feature.knots) is None:
+            return np.asarray(self.table.toarray()[1])
+        is_line = (np.arange(self.width) == 0) & (not self.feature.direction)
+        return np.asarray(is_line / (knots[-1] - knots[0]))
 
     def in_contrasts(self) -> sparse.csr_array:
         """``(1 + contrasts, columns)``: each column in terms of 1 and the feature's contrasts."""
@@ -219,6 +230,32 @@ def _standard_deviation(data: Partitions[Data], i: int) -> float:
     return deviation if deviation > 1e-14 * abs(mean) else 1.0
 
 
+def _span_ends(schema: Schema, term: Term, data: Partitions[Data]) -> list[list[float]]:
+    """An interaction's `LevelSpans.ends`, over the rows that observe some target."""
+    if (members := factor_and_number(term)) is None:
+        return []
+    factor, number = (schema.features[i] for i in members)
+
+    def least(partition: Data) -> Array:
+        """By level, the least of the numbers and of their negatives."""
+        assert partition.y is not None
+        is_used = observed(partition.y, partition.exposure).any(axis=0)
+        is_used &= True if partition.weights is None else partition.weights > 0
+        levels, numbers = (partition.design.feature_values(i)[is_used] for i in members)
+        out = np.full((2, len(factor.levels or ())), np.inf)
+        np.minimum.at(out[0], levels, numbers.astype(float))
+        np.minimum.at(out[1], levels, -numbers.astype(float))
+        return out
+
+    ends = np.min(data.collect(least), axis=0) * [[1.0], [-1.0]]
+    return [*np.where(np.isinf(ends), np.array(number.span)[:, None], ends).tolist()]
+
+
+def observed(y: Array, exposure: Array) -> Array:
+    """``(targets, rows)``: whether the cover is in force, and any amount is known."""
+    return np.asarray((exposure > 0) & ~np.isnan(y))
+
+
 @dataclass(frozen=True)
 class Coding:
     """All the columns of a fit, term by term.
@@ -238,7 +275,8 @@ class Coding:
             (_main_effect if len(term.members) == 1 else _interaction)(term, data, ridge)
             for term in schema.terms
         ]
-        return cls(schema, terms, n_lag_columns)
+        ends = [_span_ends(schema, term, data) for term in schema.terms[len(schema.features) :]]
+        return cls(replace(schema, span_ends=ends), terms, n_lag_columns)
 
     @cached_property
     def columns(self) -> list[slice]:
@@ -282,6 +320,21 @@ class Coding:
         for term, columns in zip(self.terms, self.columns, strict=True):
             out[columns] = term.directions
         return out
+
+    def column_steps(self, steps: Mapping[int, float]) -> Array:
+        """How far each column moves if the numbers move by these ``steps``, by feature."""
+        out = np.zeros(self.n_columns)
+        for term, columns in zip(self.terms, self.columns, strict=True):
+            slopes: Array = np.ones(1)
+            for basis in term.bases:
+                slopes = np.kron(slopes, basis.slopes)
+            out[columns] = slopes * sum(steps.get(i, 0.0) for i in term.term.members)
+        return out
+
+    def term_name(self, column: int) -> str | None:
+        """The name of the term that has this column, if any has."""
+        pairs = zip(self.terms, self.columns, strict=True)
+        return next((t.term.name for t, own in pairs if own.start <= column < own.stop), None)
 
     @cached_property
     def redundant(self) -> list[int]:

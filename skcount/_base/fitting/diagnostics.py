@@ -11,7 +11,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -33,8 +33,10 @@ from skcount._base.model.fitted import (
     TermFigures,
 )
 from skcount._data.design.blocks import Block
+from skcount._data.design.level_spans import LevelSpans
 from skcount._data.design.matrix import Design
 from skcount._data.design.schema import Schema
+from skcount._data.design.terms import Product
 from skcount._numerics.linalg import Matrix
 from skcount._optimize.covariance import invert_information
 from skcount._optimize.sample import AnySample, Sample
@@ -234,7 +236,7 @@ def _quadratic_test(scores: Array, variances: Matrix, weights: Array) -> float:
 def with_spreads(
     figures: TermFigures, schema: Schema, coef: Array, sample: AnySample
 ) -> TermFigures:
-    """Add each term's standard deviation, in the columns of ``coef_``; on a subsample if large."""
+    """Add each term's standard deviation, which needs ``coef_``; on a subsample if large."""
     probe = sample.subsample(_SPREAD_ROWS)
     design = Design(probe.design.table, probe.design.positions)
     rows = probe.in_use(np.arange(design.table.n_rows))
@@ -242,12 +244,54 @@ def with_spreads(
     if probe.design.values is None:
         spread = np.abs(coef[:, 1 : design.n_columns]) * _standard_deviations(design, rows, weights)
     else:
-        spread = np.zeros(figures.edf.shape)
-        for t, (term, columns) in enumerate(zip(schema.terms, schema.term_columns, strict=True)):
-            part = term.part([probe.design.values[i] for i in term.members])
-            effects = part.effects(coef[:, columns], rows)
+        spread, values = np.zeros(figures.edf.shape), [v[rows] for v in probe.design.values]
+        for t, effects in _term_effects(schema, coef, values, weights):
             spread[:, t] = np.sqrt((effects - (effects @ weights)[:, None]) ** 2 @ weights)
     return replace(figures, spread=spread)
+
+
+def _term_effects(
+    schema: Schema, coef: Array, values: Sequence[Array], weights: Array
+) -> Iterator[tuple[int, Array]]:
+    """Each term's share ``(predictors, rows)`` of the predictors, whatever the bases.
+
+    In ``coef_``, a main effect is the one at its partner's base. Here it is the mean over the
+    partner's values, as in an analysis of variance, and the interaction is what remains.
+    """
+    rows, n_features = slice(None), len(schema.features)
+    flat_spans = {spans.index: spans for spans in schema.flat_spans}
+    from_interactions: dict[int, Array] = {}
+    for t, term in reversed([*enumerate(schema.terms)]):
+        part, own = term.part([values[i] for i in term.members]), coef[:, schema.term_columns[t]]
+        effects = part.effects(own, rows) + from_interactions.pop(t, 0.0)
+        if t >= n_features:
+            assert isinstance(part, Product)
+            grid = own.reshape(len(own), part.left.width, part.right.width)
+            left, right = (weights @ side.sparse_rows(rows) for side in (part.left, part.right))
+            mains = part.left.effects(grid @ right, rows), part.right.effects(left @ grid, rows)
+            shares = [*zip(term.members, mains, strict=True)]
+            if t in flat_spans:
+                shares += _mean_flattening(flat_spans[t], coef, values, weights)
+            for i, share in shares:
+                from_interactions[i] = from_interactions.get(i, 0.0) + share
+                effects -= share
+        yield t, effects
+
+
+def _mean_flattening(
+    spans: LevelSpans, coef: Array, values: Sequence[Array], weights: Array
+) -> list[tuple[int, Array]]:
+    """For the factor and for the number, the mean of `LevelSpans.flattening` over the other."""
+    levels, numbers = values[spans.factor], values[spans.number]
+    of_levels, of_numbers = (
+        np.zeros((len(coef), spans.ends.shape[1])),
+        np.zeros((len(coef), len(levels))),
+    )
+    for level, share in enumerate(np.bincount(levels, weights)):
+        flattening = spans.flattening(coef[:, spans.columns], np.array([level]), numbers)
+        of_levels[:, level] = flattening @ weights
+        of_numbers += share * flattening
+    return [(spans.factor, of_levels[:, levels]), (spans.number, of_numbers)]
 
 
 def _standard_deviations(design: Design, rows: Array, weights: Array) -> Array:

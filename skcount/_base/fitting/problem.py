@@ -102,7 +102,7 @@ class Problem:
         candidates[:, coding.trend_columns] = specification.estimates_trend(coding.schema)
         is_unpenalised = ~_is_penalised(coding, alpha)
         design, active, scale, too_collinear = independent_columns(
-            sample, candidates, is_unpenalised, coding.directions != 0, n_jobs
+            sample, candidates, is_unpenalised, coding, n_jobs
         )
         sample = sample.with_design(design)
         # More extra zeros mean a lower price, so their predictors go the other way.

@@ -30,6 +30,7 @@ from skcount._data.design.factors import (
     spell_out,
 )
 from skcount._data.design.fixed import as_effect, by_level, check_levels_are_fixed
+from skcount._data.design.level_spans import LevelSpans, factor_and_number
 from skcount._data.design.matrix import Design, finite_numbers
 from skcount._data.design.splines import MIN_DISTINCT_VALUES, DistinctValues
 from skcount._data.design.terms import Feature, Term, list_terms
@@ -65,6 +66,8 @@ class Schema:
     interactions: list[list[int]] = field(default_factory=list)
     empty_cells: list[list[int]] = field(default_factory=list)
     trend: Trend | None = None
+    #: For each interaction, `LevelSpans.ends` or nothing. The formats before 5 have none.
+    span_ends: list[list[list[float]]] = field(default_factory=list)
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -87,6 +90,21 @@ class Schema:
         start = 1 + len(self.design_names)
         return slice(start, start + (self.trend.n_columns if self.trend else 0))
 
+    @cached_property
+    def level_spans(self) -> list[LevelSpans]:
+        out = []
+        for t, ends in enumerate(self.span_ends, start=len(self.features)):
+            if members := factor_and_number(term := self.terms[t]):
+                factor, number = members
+                is_flat = term.kind == "smooth" and len(self.partners(number)) == 1
+                columns = np.r_[self.term_columns[number], self.term_columns[t]]
+                out.append(LevelSpans(term, t, factor, number, np.array(ends), is_flat, columns))
+        return out
+
+    @property
+    def flat_spans(self) -> list[LevelSpans]:
+        return [spans for spans in self.level_spans if spans.is_flat_beyond]
+
     def partners(self, feature: int) -> list[str]:
         """The names of the features that interact with the one at this index."""
         pairs = (pair for pair in self.interactions if feature in pair)
@@ -96,7 +114,10 @@ class Schema:
         """The design in the columns of ``coef_``, from each feature's ``values``."""
         if values is None:
             return design
-        parts = [term.part([values[i] for i in term.members]) for term in self.terms]
+        held = list(values)
+        for spans in self.flat_spans:
+            held[spans.number] = spans.held(values[spans.factor], values[spans.number])
+        parts = [term.part([held[i] for i in term.members]) for term in self.terms]
         return replace(design, values=values, parts=parts)
 
     def code(self, table: Table, positions: Sequence[int]) -> Design:
@@ -117,6 +138,8 @@ class Schema:
                 UnseenLevelWarning,
             )
         self._warn_of_empty_cells(values)
+        for spans in self.level_spans:
+            spans.warn_if_far(values)
         return self.with_parts(design, values)
 
     def _warn_of_empty_cells(self, values: Sequence[Array]) -> None:
