@@ -79,7 +79,7 @@ class ApproximationWarning(UserWarning):
 
 
 class CollinearityWarning(UserWarning):
-    """A column is so nearly a combination of the others that it was left out of the fit."""
+    """A column is so nearly a combination of the others that it is left out, or is mostly noise."""
 
 
 class LeverageWarning(UserWarning):
@@ -99,7 +99,7 @@ class ReplacedHistoryWarning(UserWarning):
 
 
 class UnseenLevelWarning(UserWarning):
-    """A row has a level, a combination of levels or an unknown past that no training row had."""
+    """A row has a level, a combination of values or an unknown past that no training row had."""
 
 
 class SpellingWarning(UserWarning):

@@ -24,7 +24,6 @@ _WORDINGS = {
     "match_key_types": "Write the keys alike in both files.",
     "model_as_amounts": "Check that --targets names the numbers of claims, not their amounts.",
     "no_dependence": "",
-    "no_extra_zeros": "",
     "no_standard_errors": "",
     "no_thinning": "The other models take larger counts.",
     "pass_dates": "give dates and --freq",

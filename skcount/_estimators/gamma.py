@@ -111,7 +111,7 @@ class GammaGLM(AmountRegressor):
     Attributes
     ----------
     shape_ : ndarray of shape (m,)
-        The maximum-likelihood shape of one claim's cost, whose variance is ``mean**2 / shape``.
+        The shape of one claim's cost, whose variance is ``mean**2 / shape``.
     {shared_attributes}
 
     See Also
