@@ -84,17 +84,19 @@ def _observed_products(equations: Sequence[tuple[Objective, Array]]) -> Array:
 def _shortfall(objective: Objective, x: Array, products: Array) -> Array:
     """What ``products`` lacks of the working covariance, in the directions with few clusters."""
     working = _working_covariance(objective, x)
+    penalty = objective.sample.total_weight * objective.penalty_matrix
+    precision = add_to_corner(working.copy(), penalty)
     is_used = objective.is_free & ~objective.layout.has_no_standard_error(x)
-    is_used &= working.diagonal() > 0
-    scale = working.diagonal()[is_used] ** -0.5
-    variances, axes = np.linalg.eigh(rescale(submatrix(working, np.flatnonzero(is_used)), scale))
-    is_kept = variances > 1e-12
+    used = np.flatnonzero(is_used & (precision.diagonal() > 0))
+    scale = precision.diagonal()[used] ** -0.5
+    eigenvalues, axes = np.linalg.eigh(rescale(submatrix(precision, used), scale))
+    is_kept = eigenvalues > 1e-12
     whitened = np.zeros((len(x), is_kept.sum()))
-    whitened[is_used] = scale[:, None] * axes[:, is_kept] / np.sqrt(variances[is_kept])
+    whitened[used] = scale[:, None] * axes[:, is_kept] / np.sqrt(eigenvalues[is_kept])
     thin = _thin_directions(objective, x, whitened)
-    credit = _PENALTY_CREDIT * objective.sample.total_weight * objective.penalty_matrix
-    ratios, axes = np.linalg.eigh(thin.T @ add_to_corner(products.copy(), credit) @ thin)
-    missing = working @ (thin @ axes) * np.sqrt((1.0 - ratios).clip(min=0.0))
+    gap = add_to_corner(working - products, -_PENALTY_CREDIT * penalty)
+    gaps, axes = np.linalg.eigh(thin.T @ gap @ thin)
+    missing = precision @ (thin @ axes[:, gaps > 0]) * np.sqrt(gaps[gaps > 0])
     return np.asarray(missing @ missing.T)
 
 
