@@ -103,7 +103,7 @@ def _over_shards(
     combine: Combine[Result],
     n_jobs: int | None,
 ) -> Result:
-    size = 1 << 17 if sample.design.is_sparse else max(2**18 // sample.design.n_columns, 512)
+    size = 1 << 17 if sample.design.is_sparse else max(2**19 // sample.design.n_dense_columns, 512)
     return sample.reduce(
         lambda partition: partition.over_shards(on_shard, size, combine, n_jobs), combine
     )
