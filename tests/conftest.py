@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings
 from matplotlib import pyplot
 
+from skcount import build_panel
 from skcount.exceptions import BalanceWarning
 
 matplotlib.use("Agg")
@@ -59,3 +60,16 @@ def wisconsin(real):
     table = real("wisconsin_property_fund.csv")
     columns = ["PolicyNum", "Year", "LnCoverage", "lnDeduct", "NoClaimCredit"]
     return table[columns], table[["VF", "VE", "VS"]]
+
+
+@pytest.fixture
+def french_fleets(real):
+    """The French fleets' dated spells and claims, as a panel with split periods."""
+    return build_panel(
+        real("french_fleet_policies.csv.gz"),
+        real("french_fleet_claims.csv.gz"),
+        id_col="PolicyID",
+        start_col="BeginDate",
+        end_col="EndDate",
+        on=["PolicyID", "LicNb", "Year", "BeginDate", "EndDate"],
+    )

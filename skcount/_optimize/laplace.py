@@ -38,8 +38,9 @@ _LEAST_CHANGE, _LARGEST_CHANGE = 1e-12, 1e-2
 class LaplaceTerm:
     """``log det(precision) / 2`` per unit of weight, as a quadratic around ``centre``.
 
-    Its coordinates are the shared parameters as the model takes them, but the reciprocal of any
-    shape. The targets' variances are about linear in these, and they mean the same in every layout.
+    Its coordinates mean the same in every layout. They are the shared parameters as the model takes
+    them, but a shape's reciprocal: the targets' variances are about linear in these. Several shapes
+    trade off along a ridge, which is straight only in their logarithms, so those are taken instead.
     """
 
     centre: Array
@@ -173,11 +174,13 @@ def _coordinates(layout: Layout, x: Array, has_covariances: bool) -> tuple[Array
     parameters: dict[str, dict[tuple[int, ...], Jet]] = {
         parameter.key: {} for parameter in layout.shared_parameters
     }
+    shapes = {parameter.name for parameter, _ in layout.entries if all(parameter.limits)}
     for i, (parameter, entry) in enumerate(layout.entries):
         variable = Jet.variable(x[layout.n_coefficients + i], i, 2)
         value = parameter.link.to_model(variable)
-        is_shape = all(parameter.limits)
-        parameters[parameter.key][entry.position] = value.reciprocal() if is_shape else value
+        if parameter.name in shapes:
+            value = value.reciprocal() if len(shapes) == 1 else value.log()
+        parameters[parameter.key][entry.position] = value
     replaced = ("sigma", "correlation", "root") if has_covariances else ()
     jets = [jet for key in parameters if key not in replaced for jet in parameters[key].values()]
     if has_covariances:

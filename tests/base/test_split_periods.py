@@ -11,7 +11,6 @@ from skcount import (
     DynamicSarmanov,
     SarmanovGLM,
     add_lags,
-    build_panel,
     metrics,
     plotting,
 )
@@ -228,16 +227,8 @@ def test_add_lags_pools_a_period():
 
 
 @pytest.mark.slow
-def test_experience_improves_the_french_fleets_2013(real):
-    keys = ["PolicyID", "LicNb", "Year", "BeginDate", "EndDate"]
-    X, y = build_panel(
-        real("french_fleet_policies.csv.gz"),
-        real("french_fleet_claims.csv.gz"),
-        id_col="PolicyID",
-        start_col="BeginDate",
-        end_col="EndDate",
-        on=keys,
-    )
+def test_experience_improves_the_french_fleets_2013(french_fleets):
+    X, y = french_fleets
     assert y["claims"].sum() == 4568
     X = X[["PolicyID", "period", "exposure", "Area", "FleetSizeCateg", "VehiclAge", "Deduc"]]
     roles, past = {"id_col": "PolicyID", "time_col": "period", **SPLIT}, X["period"] < 2013

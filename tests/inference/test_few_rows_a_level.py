@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from sklearn.base import clone
 
-from skcount import CredibilityGLM, GammaGLM, SarmanovGLM, build_panel
+from skcount import CredibilityGLM, GammaGLM, SarmanovGLM
 from skcount.exceptions import BalanceWarning, UnboundedEstimateWarning
 from skcount.inference import term_tests
 from skcount.ratemaking import rating_table
@@ -212,15 +212,8 @@ def test_every_estimator_gives_a_level_of_one_subject_at_least_its_own_error(nam
 
 @pytest.mark.slow
 @ignoring(UnboundedEstimateWarning)
-def test_the_french_fleets_level_with_one_claim(real):
-    X, y = build_panel(
-        real("french_fleet_policies.csv.gz"),
-        real("french_fleet_claims.csv.gz"),
-        id_col="PolicyID",
-        start_col="BeginDate",
-        end_col="EndDate",
-        on=["PolicyID", "LicNb", "Year", "BeginDate", "EndDate"],
-    )
+def test_the_french_fleets_level_with_one_claim(french_fleets):
+    X, y = french_fleets
     roles = {"id_col": "PolicyID", "time_col": "period", "exposure_col": "exposure"}
     X = X[[*roles.values(), "SumInsured", "VehiclAge"]]
     model = SarmanovGLM(split_periods=True, **roles).fit(X, y)
