@@ -25,10 +25,11 @@ def companies(n_levels, n_rows, seed=0, mean=5.0, shape=3.0):
     return pd.DataFrame({"company": company}), y
 
 
+@pytest.mark.slow
 def test_the_shape_is_close_to_that_of_mgcv():
     """mgcv 1.9.4 has 3.332 by REML; the penalised likelihood alone would give 5.95."""
     assert_allclose(
-        SarmanovGLM(shrink=["company"]).fit(*companies(150, 3)).shape_, 3.332, rtol=0.04
+        SarmanovGLM(shrink=["company"]).fit(*companies(150, 3)).shape_, 3.332, rtol=0.01
     )
 
 
@@ -147,6 +148,7 @@ def test_levels_with_many_clusters_keep_the_plain_sandwich():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_no_term_with_one_claim_gets_a_smaller_error_than_the_models_own(options):
     X, y = fleets(n_rare=30)
     X["x"] = np.resize([0, 1, 2, 3, 4], len(X))

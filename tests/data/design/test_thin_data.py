@@ -31,7 +31,7 @@ ROUNDINGS = {
 }
 
 
-@pytest.mark.parametrize("rounding", ROUNDINGS)
+@pytest.mark.parametrize("rounding", zoo.slow_except(ROUNDINGS, "8 decimals", "percent"))
 def test_the_last_of_some_rounded_shares_is_left_out(rounding):
     X, y = shares()
     X = ROUNDINGS[rounding](X)
@@ -49,6 +49,7 @@ def test_the_last_of_some_rounded_shares_is_left_out(rounding):
     ],
     ids=["curves", "slopes by level"],
 )
+@pytest.mark.slow
 def test_rounded_shares_in_other_terms_price_as_the_exact_ones_do(options):
     X, y = shares()
     X["kind"] = np.resize(["a", "b", "c"], len(X))
@@ -103,6 +104,7 @@ def vehicles(n=2000):
 
 BY_KIND = {"smooth": ["power"], "interactions": [("power", "kind")]}
 QUOTES = pd.DataFrame({"kind": ["moped", "moped", "car", "car"], "power": [35, 159, 1, 100]})
+OTHER_BASES = [{"kind": "moped"}, {"power": 2}]
 NEAREST = QUOTES.assign(power=[4, 4, 40, 100])
 
 
@@ -117,7 +119,9 @@ def price_by_table(table, quotes):
     ]
 
 
-@pytest.mark.parametrize("bases", [{}, {"kind": "moped"}, {"power": 2}], ids=str)
+@pytest.mark.parametrize(
+    "bases", [{}, *(pytest.param(b, marks=pytest.mark.slow) for b in OTHER_BASES)], ids=str
+)
 def test_a_levels_curve_is_flat_beyond_its_own_values(bases, tmp_path):
     X, y = vehicles()
     model = poisson(base_levels=bases, **BY_KIND).fit(X, y)
@@ -133,6 +137,7 @@ def test_a_levels_curve_is_flat_beyond_its_own_values(bases, tmp_path):
         assert rows[["ci_lower", "ci_upper"]].stack().between(0.1, 10).all()
 
 
+@pytest.mark.slow
 def test_the_interval_of_a_flat_end_is_that_of_the_nearest_values():
     """A moped at the base of 100 kW is one of 4 kW; by finite differences of the predictions."""
     model = poisson(base_levels={"power": 100}, **BY_KIND).fit(*vehicles())
@@ -150,6 +155,7 @@ def test_the_interval_of_a_flat_end_is_that_of_the_nearest_values():
     assert_allclose(error, np.sqrt(contrast @ model.cov_params_ @ contrast), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_rows_that_are_not_fitted_do_not_stretch_a_levels_curve():
     X, y = vehicles()
     X, y = pd.concat([X, QUOTES[:2]], ignore_index=True), np.append(y, [0, 0])
@@ -174,6 +180,7 @@ def test_a_slope_far_beyond_its_levels_values_gets_a_warning():
         model.predict(QUOTES)
 
 
+@pytest.mark.slow
 def test_a_curve_in_two_interactions_is_named_in_the_fit_and_in_predictions():
     X, y = vehicles()
     model = poisson(smooth=["power"], interactions=[("power", "kind"), ("power", "use")])
@@ -192,6 +199,7 @@ def test_a_curve_in_two_interactions_is_named_in_the_fit_and_in_predictions():
     ],
     ids=["slopes", "cells", "curves"],
 )
+@pytest.mark.slow
 def test_importances_are_an_analysis_of_variance_whatever_the_bases(options, bases):
     """Here it is done on the predictions for every row's one column with every row's other."""
     X, y = vehicles(150)
