@@ -33,7 +33,9 @@ from skcount.distributions._grid import limit_grid_size, read_max_counts
 #: 2 added the exposures in the history of a model with lags, and the report's "composite".
 #: 3 added the terms: the features' curves, shrinkage and bases, and the report's "terms".
 #: 4 added the trend, the typical exposure of lags as regressors, and the power form of dispersion.
-FORMAT_VERSION = 4
+#: 5 added the fixed effects, the range of each level's curve, tariffs, and the tagged values of
+#: `json_values`.
+FORMAT_VERSION = 5
 UPGRADE = "If it comes from a newer release, upgrade skcount."
 
 _STATISTICS = (

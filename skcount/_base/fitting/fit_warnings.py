@@ -87,7 +87,9 @@ def _warn_of_undetermined_trend(fitted: Fitted) -> None:
 def _warn_of_undetermined_parameters(fitted: Fitted, sample: AnySample) -> None:
     """Warn of the parameters that the data do not determine, if there are any."""
     labels, targets, sentences = fitted.params().index, fitted.targets, []
-    is_observed, has_claims = sample.reduce(lambda p: np.array([m.any(axis=1) for m in _masks(p)]))
+    is_observed, has_claims = sample.reduce(
+        lambda partition: np.array([m.any(axis=1) for m in _masks(partition.in_table_order)])
+    )
     if unobserved := [*compress(targets, ~is_observed)]:
         sentences.append(
             f"No fitted row observes {_short_list(unobserved)}: the exposure is 0, or the amount "
