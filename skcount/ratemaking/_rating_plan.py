@@ -102,7 +102,8 @@ class RatingPlan:
                     continue
                 members = [_place(feature, by_name, is_apart) for feature in term.features]
                 features |= dict(zip(members, term.members, strict=True))
-                terms[groups.setdefault(tuple(members), len(groups))] = t
+                pair = tuple(members[::-1] if tuple(members[::-1]) in groups else members)
+                terms[groups.setdefault(pair, len(groups))] = t
             part = min(number, 1)
             components.append(
                 Component(source, PriceFactors(fitted), part, targets, own_targets, features, terms)
@@ -220,8 +221,16 @@ class RatingPlan:
         term = self.terms[t]
         for component in self.components:
             if t in component.terms:
-                triples = zip(term.features, term.members, values, strict=True)
-                yield component, component.terms[t], [component.own_values(*v) for v in triples]
+                own_t, triples = (
+                    component.terms[t],
+                    zip(term.features, term.members, values, strict=True),
+                )
+                own = {component.features[i]: component.own_values(f, i, v) for f, i, v in triples}
+                yield (
+                    component,
+                    own_t,
+                    [own[i] for i in component.fitted.schema.terms[own_t].members],
+                )
 
     def log_relativities(self, t: int, values: Sequence[Array]) -> Array:
         """`Effects.logs` of term ``t``, at these numbers or level numbers."""

@@ -228,3 +228,15 @@ def test_the_default_severity_predicts_the_pricing_game(real):
         tariff.predict(X[rows]) / tariff.frequency_.predict(X[rows])
     )
     assert np.average(2 * (ratio - 1 - np.log(ratio)), weights=claims[rows]) <= 0.965
+
+
+def test_an_interaction_is_listed_once_in_either_order():
+    X, y, amounts = simulated()
+    frequency, severity = (
+        poisson(interactions=[("urban", "zone")]),
+        GammaGLM(interactions=[("zone", "urban")]),
+    )
+    tariff = Tariff(frequency, severity).fit(X, y, amounts)
+    table = rating_table(tariff).query("target == 'fire' and factor.str.contains(':')")
+    assert table["level"].tolist() == [f"per unit:{zone}" for zone in "abc"]
+    assert_allclose(np.log(table["severity"][1:]), tariff.severity_["fire"].coef_[0, -2:])

@@ -6,11 +6,10 @@ have very many claims, a model with random effects can fall far short of the boo
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from skcount._base.model.model import Model
+from skcount._data.design.schema import Schema
 from skcount._likelihood.base import ConditionalCountDistribution
 from skcount._optimize.objective import Objective
 from skcount._optimize.sample import Shard
@@ -32,7 +31,7 @@ def is_out_of_balance(observed: Array, expected: Array, variance: Array | float)
     return np.asarray(np.abs(expected - observed) > np.maximum(_TOLERANCE * observed, chance))
 
 
-def imbalance(model: Model, objective: Objective, x: Array, targets: Sequence[str]) -> str:
+def imbalance(model: Model, objective: Objective, x: Array, schema: Schema) -> str:
     """A warning's text if some target of a fit is out of balance, else ""."""
     if model.count_limit is None:
         return ""
@@ -59,8 +58,8 @@ def imbalance(model: Model, objective: Objective, x: Array, targets: Sequence[st
     if not is_off.any():
         return ""
     figures = "; ".join(
-        f"{expected[j]:,.0f} claims of {targets[j]} where there were {observed[j]:,.0f} "
-        f"({expected[j] / observed[j]:.0%})"
+        f"{expected[j]:,.0f} claims of {schema.target_names[j]} where there were "
+        f"{observed[j]:,.0f} ({expected[j] / observed[j]:.0%})"
         for j in np.flatnonzero(is_off).tolist()
     )
     remedy = "The model does not suit these counts: "
@@ -69,6 +68,12 @@ def imbalance(model: Model, objective: Objective, x: Array, targets: Sequence[st
             "The usual cause is a few very large risks. Price them apart, add a rating factor for "
             "their size, or "
         )
+        if shrunk := [feature.name for feature in schema.features if feature.shrunk]:
+            remedy = (
+                f"With overdispersed counts, a shrunk factor of few rows a level (here {shrunk}) "
+                "underprices the levels with most claims; so do a few very large risks. Merge "
+                "levels, price such risks apart, or "
+            )
     return (
         f"The model is out of balance: in its own training rows it expects {figures}. {remedy}"
         + phrase("compare_balance", "compare other models with ratemaking.check_prices")

@@ -106,7 +106,7 @@ def fit_model(
         if estimate.solution.converged and not model.heavy_tail_message(
             fitted.values, fitted.targets
         ):
-            balance_message = imbalance(model, estimate.objective, x, fitted.targets)
+            balance_message = imbalance(model, estimate.objective, x, fitted.schema)
         progress.say(f"done: log-likelihood {fitted.statistics['log_likelihood']:,.2f}")
         _warn_of_dropped_columns(problem)
         warn_of_leverage(fitted.schema, training.rows)

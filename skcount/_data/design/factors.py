@@ -95,6 +95,20 @@ def check_is_a_factor(column: Column, codes: Array, levels: list[Any], n_rows: i
         )
 
 
+def check_one_type_per_level(column: Column, codes: Array, levels: list[Any]) -> None:
+    """Refuse a level that some rows have as a number and others as text, as after a concat."""
+    texts = {level for level in levels if isinstance(level, str)}
+    is_twin = [
+        not isinstance(level, str | None) and bool({str(level), level_text(level)} & texts)
+        for level in levels
+    ]
+    column.refuse(
+        np.array(is_twin)[codes],
+        "has a level both as a number and as text",
+        "Give all its rows one type, for example with astype(str).",
+    )
+
+
 def natural_order(level: Any) -> tuple[bool, list[Any], str]:
     """Sorts "A2" before "A10", and missing last."""
     pieces = re.split(r"([0-9]+)", str(level))

@@ -18,6 +18,9 @@ from skcount._utils.arrays import Array
 from skcount._utils.messages import option_name, warn
 from skcount.exceptions import UnseenLevelWarning
 
+#: How far a level's straight line and its curve may run on, as shares of its span's width.
+_REACH_OF_LINE, _REACH_OF_CURVE = 1.0, 0.25
+
 
 def factor_and_number(term: Term) -> tuple[int, int] | None:
     """The members in this order, if each level of a plain factor gets a slope or a curve."""
@@ -80,11 +83,12 @@ class LevelSpans:
         return np.asarray(sum(parts))
 
     def is_far(self, levels: Array, numbers: Array) -> Array:
-        """Whether a number lies further beyond its level's span than that is wide."""
+        """Whether a number lies so far beyond its level's span that its price is a guess."""
+        reach = _REACH_OF_LINE
         if knots := self._feature(self.number).knots:
-            numbers = numbers.clip(knots[0], knots[-1])
+            numbers, reach = numbers.clip(knots[0], knots[-1]), _REACH_OF_CURVE
         low, high = self.ends[:, levels]
-        return np.asarray(np.maximum(low - numbers, numbers - high) > high - low)
+        return np.asarray(np.maximum(low - numbers, numbers - high) > reach * (high - low))
 
     def describe(self, level: int) -> str:
         factor, (low, high) = self._feature(self.factor), self.ends[:, level]

@@ -21,6 +21,7 @@ from scipy import sparse
 from skcount._data.design.factors import (
     MAKE_IT_A_FACTOR,
     check_is_a_factor,
+    check_one_type_per_level,
     declared_order,
     factorize,
     level_text,
@@ -410,6 +411,7 @@ def learn_factor(
     feature = Feature(name, shrunk=index in options.shrink, direction=direction)
     base = options.base_levels.get(index, _NO_BASE)
     codes, column_levels = factorize(column)
+    check_one_type_per_level(column, codes, column_levels)
     if column.is_numeric:  # such as postcodes, which one missing value turns into floats
         column_levels = [
             int(v) if isinstance(v, float) and v.is_integer() else v for v in column_levels

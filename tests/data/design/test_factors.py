@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from sklearn.linear_model import PoissonRegressor
 
 from skcount import SarmanovGLM
-from skcount.exceptions import SpellingWarning, UnseenLevelWarning
+from skcount.exceptions import BalanceWarning, SpellingWarning, UnseenLevelWarning
 from skcount.inference import term_tests
 from skcount.ratemaking import explain
 
@@ -183,3 +183,33 @@ def test_levels_that_differ_in_a_dot_get_no_warning():
     X = pd.DataFrame({"load": [".5 t", "5 t", "5 t."] * 2})
     model = poisson().fit(X, [1, 2, 3, 1, 2, 3])  # a warning would be an error here
     assert_allclose(model.predict(X[:3]), [1, 2, 3], rtol=1e-6)
+
+
+@pytest.mark.parametrize("twins", [("1", 1), ("2", 2.0), ("True", True)])
+def test_a_level_as_both_number_and_text_is_refused(twins):
+    X = pd.DataFrame({"zone": pd.Series(["other", *twins] * 4, dtype=object)})
+    with pytest.raises(ValueError, match=r"'zone'.*both as a number and as text.*row 2 .*astype"):
+        SarmanovGLM().fit(X, np.arange(12) % 4)
+
+
+@pytest.mark.slow
+def test_a_shortfall_under_a_shrunk_factor_names_it(real):
+    book = real("wisconsin_property_fund.csv")
+    with pytest.warns(
+        BalanceWarning, match=r"shrunk factor of few rows a level \(here \['PolicyNum"
+    ):
+        SarmanovGLM(shrink=["PolicyNum"]).fit(book[["PolicyNum", "LnCoverage"]], book["VE"])
+
+
+def test_a_curve_in_two_interactions_warns_soon_beyond_its_level():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.integers(18, 76, 600), "sex": rng.choice([*"FM"], 600)})
+    X["job"] = np.where((X["age"] >= 40) & (rng.random(600) < 0.5), "retired", "working")
+    model = SarmanovGLM(
+        margins="poisson", smooth=["age"], interactions=[("age", "job"), ("age", "sex")]
+    )
+    with pytest.warns(UserWarning, match="job=retired has 'age' only from 40"):
+        model.fit(X, rng.poisson(1.0, 600))
+    model.predict(X[:1].assign(job="retired", age=35))
+    with pytest.warns(UserWarning, match="far beyond their level's data"):
+        model.predict(X[:1].assign(job="retired", age=25))
