@@ -75,7 +75,8 @@ def check_schema(schema: Schema) -> None:
         )
         left, right = (len(schema.features[i].levels or ()) for i in pair)
         _require(_are_indices(cells, left * right), f"the empty cells of {pair} do not exist")
-    _require(len(schema.span_ends) in (0, len(schema.interactions)), "span_ends is incomplete")
+    if schema.span_ends is not None:
+        _require(len(schema.span_ends) == len(schema.interactions), "span_ends is incomplete")
     for spans in schema.level_spans:
         _require_shape(
             "span_ends", spans.ends, (2, len(schema.features[spans.factor].levels or ()))

@@ -137,7 +137,7 @@ def test_columns_work_everywhere(name, tmp_path):
     model.fit(X[past], y[past])
     drops = permutation_importance(model, X[~past], y[~past], n_repeats=2, random_state=0)
     importance = pd.Series(drops.importances_mean, X.columns)
-    assert importance["policy"] != 0 == importance["year"]
+    assert (importance["policy"] != 0) == (name in zoo.CLASSES_WITH_PAST) and not importance["year"]
 
 
 def arrays(name):

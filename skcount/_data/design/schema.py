@@ -68,7 +68,7 @@ class Schema:
     empty_cells: list[list[int]] = field(default_factory=list)
     trend: Trend | None = None
     #: For each interaction, `LevelSpans.ends` or nothing. The formats before 5 have none.
-    span_ends: list[list[list[float]]] = field(default_factory=list)
+    span_ends: list[list[list[float]]] | None = None
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -94,7 +94,7 @@ class Schema:
     @cached_property
     def level_spans(self) -> list[LevelSpans]:
         out = []
-        for t, ends in enumerate(self.span_ends, start=len(self.features)):
+        for t, ends in enumerate(self.span_ends or (), start=len(self.features)):
             if members := factor_and_number(term := self.terms[t]):
                 factor, number = members
                 is_flat = term.kind == "smooth" and len(self.partners(number)) == 1
