@@ -3,6 +3,7 @@
 import ast
 import re
 from collections import Counter
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -36,6 +37,7 @@ LAYERS = [
 ]
 
 
+@cache
 def imports():
     """For each module of the package, the modules that it imports anywhere in its file."""
     graph = {}

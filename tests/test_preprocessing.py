@@ -247,7 +247,9 @@ def test_new_rows_are_read_as_the_estimators_read_them(change, expected):
 
 
 def test_levels_that_look_alike_stay_apart():
-    X = pd.DataFrame({"zone": [1, "1", "north", "North"] * 3})
+    X = pd.DataFrame({"zone": [1, "2", "north", "North"] * 3})
+    with pytest.raises(ValueError, match="both as a number and as text"):
+        BoostedRates(BY_LEVEL).fit(X.replace("2", "1"), CLAIMS)
     with pytest.warns(SpellingWarning, match="differ only in letter case"):
         boosted = BoostedRates(BY_LEVEL).fit(X, CLAIMS)
     assert_allclose(np.exp(boosted.transform(X)["log_rate_y0"]), CLAIMS, rtol=1e-5)

@@ -41,7 +41,7 @@ def assert_same_as_copies(call, model, book, weights, new_ids=True, **tolerances
     assert_same(weighted, copied, **tolerances)
 
 
-@books.every_case("glm", "poisson_gamma-split")
+@books.every_case("glm")
 def test_a_weighted_call_is_that_of_copies(case):
     def check(call):
         book = call.book(case)

@@ -391,7 +391,9 @@ def reloaded(tariff, path, **options):
     return skcount.load_model(path)
 
 
-@pytest.mark.parametrize("kind", ["default", "stated", "model", "frozen"])
+@pytest.mark.parametrize(
+    "kind", zoo.slow_for(["default", "stated", "model", "frozen"], "model", "frozen")
+)
 def test_it_clones_pickles_and_saves(kind, tmp_path):
     (X, y, amounts), tariff = simulated(), fitted()
     severity = GammaGLM(features=["zone"], trend="linear")
