@@ -448,7 +448,7 @@ def _learn_features(
 
 
 def _level_names(feature: Feature) -> list[str]:
-    """The levels as text, which tells even 1 from "1"."""
+    """The levels as text, in which no two read alike: not even None and "<missing>"."""
     names = [*map(level_name, feature.levels or ())]
     return names if len(set(names)) == len(names) else [*map(repr, feature.levels or ())]
 

@@ -61,6 +61,11 @@ class Data:
         return self.design.table.n_rows
 
     @property
+    def row_weights(self) -> Array:
+        """The weights, or ones if none were given."""
+        return np.ones(self.n_rows) if self.weights is None else self.weights
+
+    @property
     def is_timed(self) -> bool:
         return self.keys is not None and self.keys.time is not None
 

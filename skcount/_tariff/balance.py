@@ -35,10 +35,7 @@ def warn_if_out_of_balance(
     if not is_modelled.any():
         return
     assert data.y is not None
-    weights, rows = (
-        np.ones(data.n_rows) if data.weights is None else data.weights,
-        frequency.with_past(data),
-    )
+    weights, rows = data.row_weights, frequency.with_past(data)
     joint = joint_distribution(
         replace(rows, model=rows.model.for_totals()), frequency.fitted.schema
     )
@@ -75,7 +72,7 @@ def off_balance(
     """
     if not frequency.fitted.model.memory.is_needed:
         return np.ones(costs.shape[1])
-    weights = np.ones(data.n_rows) if data.weights is None else data.weights
+    weights = data.row_weights
     last = _rows_of_last_period(data, weights)
     if data.lags is None:
         frequency = frequency.updated(data)

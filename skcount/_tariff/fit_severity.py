@@ -14,9 +14,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skcount._base.meta_estimators import (
-    is_frozen,
-)
+from skcount._base.meta_estimators import is_frozen
 from skcount._base.prediction.predictor import Predictor
 from skcount._data.reader import Data
 from skcount._tariff.amounts import read_costs
@@ -47,25 +45,27 @@ def fit_severity(
     if np.isinf(stated).any():
         raise InputError(option_name("severity"), "has an infinite cost.", "Give a finite one.")
     costs: dict[str, Any] = dict(zip(targets, stated.tolist(), strict=True))
-    if is_model and is_frozen(option):
+    is_unstated, is_frozen_model = np.isnan(stated), is_model and is_frozen(option)
+    if is_frozen_model:
         costs = dict.fromkeys(targets, deepcopy(option))
     m = len(targets)
     if amounts is None:
-        if np.isnan(stated).any() and not (is_model and is_frozen(option)):
+        if is_unstated.any() and not is_frozen_model:
             raise ValueError(
                 "The cost of a claim cannot be estimated without amounts. Pass fit(X, y, amounts), "
                 "or state each target's cost as severity."
             )
         return Severity(costs, np.ones(m), np.full(m, np.nan), np.zeros(m), None)
     claims = _Claims.of(frequency, data, amounts, cap)
-    for j in np.flatnonzero(np.isnan(stated)).tolist():
+    unstated = np.flatnonzero(is_unstated).tolist()
+    for j in unstated:
         claims.check_amounts(j, targets[j], cap[j])
     if not is_model:
-        for j in np.flatnonzero(np.isnan(stated)).tolist():
+        for j in unstated:
             costs[targets[j]] = claims.default_cost(j, frequency)
-    elif not is_frozen(option):
+    elif not is_frozen_model:
         costs = dict.fromkeys(targets, claims.given_model(clone(option), frequency))
-    return claims.scaled(costs, np.isnan(stated), amount_names)
+    return claims.scaled(costs, is_unstated, amount_names)
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class _Claims:
     @classmethod
     def of(cls, frequency: Predictor, data: Data, amounts: Array, cap: Array) -> _Claims:
         assert data.y is not None
-        weights = np.ones(data.n_rows) if data.weights is None else data.weights
+        weights = data.row_weights
         rows = data.y.any(axis=0) & (weights > 0)
         counts, amounts = data.y.T[rows], amounts[rows]
         capped = np.where(amounts > 0, np.fmin(amounts, cap * np.maximum(counts, 1)), np.nan)
@@ -124,15 +124,16 @@ class _Claims:
     def default_cost(self, target: int, frequency: Predictor) -> Any:
         """A model on the features that the target's frequency estimates; or 1.0, for flat."""
         fitted, rows = frequency.fitted, self.capped[:, target] > 0
+        inputs = self.inputs.take(rows)
         is_listed = fitted.diagnostics.requested[target]
         pairs = zip(fitted.schema.features, fitted.schema.term_columns, strict=False)
         model = fit_default_severity(
             [feature for feature, columns in pairs if is_listed[columns].any()],
-            self.inputs.features[rows],
+            inputs.features,
             pd.Series(self.capped[rows, target], name=fitted.targets[target]),
             self.counts[rows, target],
             self.weights[rows],
-            self.inputs.take(rows).keys.get("ids"),
+            inputs.keys.get("ids"),
         )
         return 1.0 if model is None else model
 

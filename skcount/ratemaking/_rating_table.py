@@ -174,8 +174,7 @@ def _volumes(plan: RatingPlan, data: Data, X: Any, y: Any, amounts: Any) -> dict
         if plan.tariff is None:
             raise TypeError(NEEDS_TARIFF)
         volumes["amount"] = plan.tariff._read_amounts(X, y, amounts).T
-    weights = np.ones(data.n_rows) if data.weights is None else data.weights
-    return {name: values * weights for name, values in volumes.items()}
+    return {name: values * data.row_weights for name, values in volumes.items()}
 
 
 def explain(model: Any, X: Any, **row_inputs: Any) -> pd.DataFrame:

@@ -125,7 +125,7 @@ def typical_exposure(data: Partitions[Data], n_targets: int) -> list[float]:
 def _covered_periods(data: Data, target: int) -> tuple[Array, Array]:
     """The exposure and the weight of each period in which ``target`` is covered."""
     exposure = data.exposure[target]
-    weights = np.ones(data.n_rows) if data.weights is None else data.weights
+    weights = data.row_weights
     exposure = exposure * (weights > 0)
     weighted = exposure * weights
     if data.keys is not None and data.are_periods_pooled:

@@ -217,7 +217,7 @@ def _mean(data: Partitions[Data], i: int, function: Callable[[Array], Array] = n
 
     def sums(partition: Data) -> Array:
         values = function(partition.design.feature_values(i).astype(float))
-        weights = np.ones(len(values)) if partition.weights is None else partition.weights
+        weights = partition.row_weights
         return np.array([(values * weights).sum(), weights.sum()])
 
     return float(np.divide(*data.reduce(sums)))

@@ -99,8 +99,7 @@ def check_one_type_per_level(column: Column, codes: Array, levels: list[Any]) ->
     """Refuse a level that some rows have as a number and others as text, as after a concat."""
     texts = {level for level in levels if isinstance(level, str)}
     is_twin = [
-        not isinstance(level, str | None) and bool({str(level), level_text(level)} & texts)
-        for level in levels
+        not isinstance(level, str | None) and is_among_texts(level, texts) for level in levels
     ]
     column.refuse(
         np.array(is_twin)[codes],
@@ -124,6 +123,11 @@ def declared_order(column: Column) -> list[Any] | None:
 
 def level_name(level: Any) -> str:
     return "<missing>" if level is None else str(level)
+
+
+def is_among_texts(level: Any, texts: set[str]) -> bool:
+    """Whether ``texts`` has the level as text. A whole float may be written either way."""
+    return str(level) in texts or level_text(level) in texts
 
 
 def level_text(level: Any) -> str:

@@ -24,7 +24,7 @@ from skcount._data.design.factors import (
     check_one_type_per_level,
     declared_order,
     factorize,
-    level_text,
+    is_among_texts,
     look_alikes,
     natural_order,
     plain_level,
@@ -166,9 +166,7 @@ def _level_numbers(feature: Feature, column: Column, unseen_notes: list[str]) ->
     index_of = {level: i for i, level in enumerate(feature.levels)}
     if new_levels := [level for level in levels if level not in index_of]:
         known_texts = {str(level) for level in feature.levels if level is not None}
-        is_retyped = [
-            v not in index_of and bool({str(v), level_text(v)} & known_texts) for v in levels
-        ]
+        is_retyped = [v not in index_of and is_among_texts(v, known_texts) for v in levels]
         column.refuse(
             np.array(is_retyped)[codes],
             "has a known level in another type than in fit (text against number)",
